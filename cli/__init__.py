@@ -1,0 +1,51 @@
+"""The `bedres` command. Commands parse, call and print; each imports its work when it runs."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+
+import click
+
+from bedres import __version__
+from bedres.cli.prepare import prepare
+from bedres.console import log
+from bedres.errors import BedresError
+from bedres.threads import granted
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> object:
+        handler, level = _Notes(), log.level
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+        try:
+            return super().invoke(ctx)
+        except BedresError as error:
+            raise click.ClickException(str(error)) from None
+        finally:
+            log.removeHandler(handler)
+            log.setLevel(level)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[prepare],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(__version__, prog_name="bedres")
+def commands() -> None:
+    """Map the bed under glaciers and ice sheets from a prior and sparse radar."""
+
+
+def main() -> None:
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "GDAL_NUM_THREADS"):
+        os.environ.setdefault(name, str(granted()))
+    commands(prog_name="bedres")

@@ -1,0 +1,3 @@
+from bedres.cli import main
+
+main()

@@ -1,0 +1,40 @@
+"""Notes and progress bars, on standard error."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger("bedres")
+
+
+@contextmanager
+def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each piece of work.
+
+    A terminal gets a bar. A log file gets a line at each tenth, if the work is slow.
+    """
+    if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task(escape(label), total=total, completed=done)
+            yield lambda: bar.advance(task)
+        return
+
+    from time import monotonic
+
+    last_time, last_done = monotonic(), done
+
+    def advance() -> None:
+        nonlocal done, last_time, last_done
+        done += 1
+        if monotonic() - last_time > 20 and 10 * (done - last_done) >= total:
+            log.info("%s: %d of %d", label, done, total)
+            last_time, last_done = monotonic(), done
+
+    yield advance

@@ -1,0 +1,126 @@
+"""A north-up grid of square cells, and windows into it.
+
+Arrays are indexed (row, col), and row 0 is the northern edge: y descends. Cell centres lie at
+whole rows and columns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Window(NamedTuple):
+    """Rows top to bottom and columns left to right, ends excluded. It may overhang the grid."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    @property
+    def empty(self) -> bool:
+        return min(self.shape) <= 0
+
+    def grow(self, cells: int) -> Window:
+        return Window(self.top - cells, self.left - cells, self.bottom + cells, self.right + cells)
+
+    def clip(self, other: Window) -> Window:
+        """Return the part that lies in `other`."""
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        return Window(top, left, min(self.bottom, other.bottom), min(self.right, other.right))
+
+    def within(self, outer: Window) -> tuple[slice, slice]:
+        """Return the slices that cut this window from an array that covers `outer`."""
+        return (
+            slice(self.top - outer.top, self.bottom - outer.top),
+            slice(self.left - outer.left, self.right - outer.left),
+        )
+
+    def blocks(self, size: int) -> Iterator[Window]:
+        """Cover the window, row by row, with blocks that do not overlap."""
+        for top in range(self.top, self.bottom, size):
+            for left in range(self.left, self.right, size):
+                yield Window(top, left, top + size, left + size).clip(self)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`west` and `north` are outer edges, in metres of the projected `crs` (WKT)."""
+
+    crs: str
+    spacing: float
+    west: float
+    north: float
+    rows: int
+    cols: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.cols
+
+    @property
+    def window(self) -> Window:
+        return Window(0, 0, self.rows, self.cols)
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """Outer edges: xmin, ymin, xmax, ymax."""
+        south, east = self.north - self.rows * self.spacing, self.west + self.cols * self.spacing
+        return self.west, south, east, self.north
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.west + (np.arange(self.cols) + 0.5) * self.spacing
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.north - (np.arange(self.rows) + 0.5) * self.spacing
+
+    def locate(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the fractional (row, col) of map coordinates."""
+        return (self.north - y) / self.spacing - 0.5, (x - self.west) / self.spacing - 0.5
+
+    def coordinates(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the map coordinates (x, y) of fractional rows and columns."""
+        return self.west + (cols + 0.5) * self.spacing, self.north - (rows + 0.5) * self.spacing
+
+    def subgrid(self, window: Window) -> Grid:
+        west = self.west + window.left * self.spacing
+        north = self.north - window.top * self.spacing
+        return Grid(self.crs, self.spacing, west, north, *window.shape)
+
+
+def sample(field: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """Interpolate the last two axes bilinearly, from those of the four corners that have a value.
+
+    Points beyond the outer cell centres take the value at the edge.
+
+    >>> sample(np.array([[0.0, 2.0], [np.nan, np.nan]]), np.array([0.5]), np.array([0.25]))
+    array([0.5])
+    """
+    height, width = field.shape[-2:]
+    rows, cols = np.clip(rows, 0, height - 1), np.clip(cols, 0, width - 1)
+    top, left = rows.astype(np.intp), cols.astype(np.intp)
+    down, across = rows - top, cols - left
+    total = np.zeros((*field.shape[:-2], len(rows)))
+    weight = np.zeros_like(total)
+    for row, row_share in ((top, 1 - down), (np.minimum(top + 1, height - 1), down)):
+        for col, col_share in ((left, 1 - across), (np.minimum(left + 1, width - 1), across)):
+            value = field[..., row, col]
+            known = np.isfinite(value)
+            share = row_share * col_share * known
+            total += share * np.where(known, value, 0.0)
+            weight += share
+    return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)

@@ -1,0 +1,65 @@
+"""The CF skeleton that regions and beds share: coordinates, projection and chunked fields."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pyproj
+
+from bedres import __version__
+from bedres.grid import Grid
+
+CHUNK = 256
+
+
+def create(path: Path, grid: Grid, title: str, *, ascending: bool = False) -> netCDF4.Dataset:
+    """Start a file with `x`, `y` and `mapping`. y descends unless `ascending`."""
+    file = netCDF4.Dataset(path, "w")
+    file.setncatts(
+        {
+            "Conventions": "CF-1.8",
+            "title": title,
+            "source": f"bedres {__version__}",
+            "history": f"written by bedres {__version__}",
+            "spacing": grid.spacing,
+        }
+    )
+    for name, values in (("y", grid.y[::-1] if ascending else grid.y), ("x", grid.x)):
+        file.createDimension(name, len(values))
+        axis = file.createVariable(name, "f8", (name,))
+        axis.setncatts(
+            {"standard_name": f"projection_{name}_coordinate", "units": "m", "axis": name.upper()}
+        )
+        axis[:] = values
+    mapping = file.createVariable("mapping", "i4")
+    mapping.setncatts(_projection(grid))
+    mapping.assignValue(0)
+    return file
+
+
+def _projection(grid: Grid) -> dict[str, object]:
+    attributes: dict[str, object] = dict(pyproj.CRS(grid.crs).to_cf())
+    parallel = attributes.get("standard_parallel")
+    if attributes.get("grid_mapping_name") == "polar_stereographic" and isinstance(parallel, float):
+        # CF requires the pole, which pyproj leaves out.
+        attributes.setdefault("latitude_of_projection_origin", float(np.copysign(90.0, parallel)))
+    return attributes
+
+
+def add_field(
+    file: netCDF4.Dataset,
+    name: str,
+    attributes: dict[str, object],
+    dtype: str = "f4",
+    fill: float | None = np.nan,
+) -> netCDF4.Variable:
+    """Add a compressed (y, x) variable. With `fill` None, it declares no fill value."""
+    chunks = [min(CHUNK, len(file.dimensions[axis])) for axis in ("y", "x")]
+    variable = file.createVariable(
+        name, dtype, ("y", "x"), zlib=True, complevel=1, chunksizes=chunks, fill_value=fill
+    )
+    variable.set_var_chunk_cache(size=2**24)
+    variable.setncatts({**attributes, "grid_mapping": "mapping"})
+    return variable
