@@ -1,0 +1,262 @@
+"""Geometric kernels, written in Rust.
+
+Grids are indexed (row, col), and distances on them are in cells. Any array-like is accepted,
+whatever its dtype and strides; a bad argument raises ValueError. The kernels release the GIL, use
+the CPUs that the job was given, and return the same bits on any number of threads.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from bedres import _core
+
+__all__ = ["distance_to", "erode", "splat"]
+
+
+def distance_to(mask: ArrayLike) -> NDArray[np.float32]:
+    """Return the exact distance in cells to the nearest True cell, or inf if there is none.
+
+    >>> distance_to([[True, False, False]])
+    array([[0., 1., 2.]], dtype=float32)
+    """
+    sites = _array("mask", mask, np.bool_, ndim=2)
+    distance = _zeros(sites.shape, np.float32)
+    _core.distance_to(sites.view(np.uint8), distance)
+    return distance
+
+
+def erode(mask: ArrayLike, cells: float) -> NDArray[np.bool_]:
+    """Return True where the nearest False cell is more than `cells` away.
+
+    The distance is Euclidean, and the edge of the grid does not erode.
+
+    >>> erode([[False, True, True, True]], 1)
+    array([[False, False,  True,  True]])
+    """
+    inside = _array("mask", mask, np.bool_, ndim=2)
+    core = _zeros(inside.shape, np.bool_)
+    _core.erode(inside.view(np.uint8), _real("cells", cells), core)
+    return core
+
+
+def splat(
+    rows: ArrayLike,
+    cols: ArrayLike,
+    values: ArrayLike,
+    shape: Sequence[int],
+    k: int = 9,
+    radius: float = 2.5,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Spread picks over a grid; return each cell's weighted mean and total weight.
+
+    Cell centres lie at whole rows and cols. Each pick goes to its `k` nearest cells, ties to the
+    lowest row-major index, with weight exp(-(d / radius)^2). So does a pick off the edge, whose
+    weight vanishes some 26 radii out. Picks with a NaN or infinite position or value are ignored.
+    The mean is NaN where the weight is zero.
+
+    A block has the same bits as that part of the whole grid if it is splatted with a halo of
+    2 * k cells (5 will do for k = 9 on a grid of at least 3 x 3), from picks in the same order.
+
+    >>> splat([0, 0], [0, 0], [10, 20], (1, 2), k=1)
+    (array([[15., nan]]), array([[2., 0.]]))
+    """
+    size = _pair("shape", shape, least=0)
+    mean, weight = _zeros(size, np.float64), _zeros(size, np.float64)
+    _core.splat(
+        _array("rows", rows, np.float64, ndim=1),
+        _array("cols", cols, np.float64, ndim=1),
+        _array("values", values, np.float64, ndim=1),
+        _whole("k", k, least=1),
+        _real("radius", radius),
+        mean,
+        weight,
+    )
+    return mean, weight
+
+
+def blur(fields: ArrayLike, sigma: float, radius: int) -> NDArray[np.float32]:
+    """Blur the last two axes with a Gaussian, normalised over 2 * radius + 1 taps.
+
+    NaN, and cells beyond the edge, count as zero. Given `radius` cells of halo, a cell has the
+    same bits wherever the array was cut.
+    """
+    source = _array("fields", fields, np.float32)
+    if source.ndim < 2:
+        raise ValueError(f"fields must have at least 2 dimensions, not shape {source.shape}")
+    stack = source.reshape(math.prod(source.shape[:-2]), *source.shape[-2:])
+    blurred = _zeros(stack.shape, np.float32)
+    _core.blur(stack, _real("sigma", sigma), _whole("radius", radius, least=0), blurred)
+    return blurred.reshape(source.shape)
+
+
+def schedule_tiles(
+    shape: Sequence[int], core: int, stride: int, origin: Sequence[int] = (0, 0)
+) -> NDArray[np.int64]:
+    """Return (top, left, bottom, right) of as few square cores as cover the grid, row-major.
+
+    Their corners lie at `origin` plus multiples of `stride`. They may overhang any edge.
+
+    >>> schedule_tiles((3, 6), core=4, stride=3).tolist()
+    [[0, 0, 4, 4], [0, 3, 4, 7]]
+    """
+    return _core.schedule_tiles(
+        _pair("shape", shape, least=0),
+        _whole("core", core, least=1),
+        _whole("stride", stride, least=1),
+        _pair("origin", origin),
+    ).reshape(-1, 4)
+
+
+class Stitcher:
+    """The mean of overlapping tiles on a grid. Where all tiles agree, it is exactly their value."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        size = _pair("shape", shape, least=0)
+        self._mean, self._count = _zeros(size, np.float32), _zeros(size, np.uint32)
+        self._lock = threading.Lock()
+
+    def add(self, tiles: ArrayLike, corners: ArrayLike) -> None:
+        """Add (n, h, w) tiles at their (n, 2) top-left corners, skipping overhang and NaN."""
+        cells = _array("tiles", tiles, np.float32, ndim=3)
+        places = _points("corners", corners, np.int64)
+        if len(places) != len(cells):
+            raise ValueError(f"there are {len(places)} corners for {len(cells)} tiles")
+        with self._lock:
+            _core.stitch_add(cells, places, self._mean, self._count)
+
+    def mean(self) -> NDArray[np.float32]:
+        """Return the mean so far, NaN where nothing has landed."""
+        mean = _zeros(self._mean.shape, np.float32)
+        with self._lock:
+            _core.stitch_finish(self._mean, self._count, mean)
+        return mean
+
+
+class KDTree:
+    """A KD-tree over a copy of (n, 2) finite points."""
+
+    def __init__(self, points: ArrayLike) -> None:
+        self._tree = _core.KDTree(_points("points", points))
+
+    def __len__(self) -> int:
+        return len(self._tree)
+
+    def query(self, targets: ArrayLike, k: int) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+        """Return the (m, k) distances and indices of the points nearest to (m, 2) targets.
+
+        They are sorted, ties by lowest index, and padded with inf and -1 if points run out.
+        Queries are fastest when each target is near the one before it.
+
+        >>> KDTree([[3, 4], [0, 1]]).query([[0, 0]], k=3)
+        (array([[ 1.,  5., inf]]), array([[ 1,  0, -1]]))
+        """
+        places = _points("targets", targets)
+        size = len(places), _whole("k", k, least=1)
+        distance, index = _zeros(size, np.float64), _zeros(size, np.int64)
+        self._tree.query(places, distance, index)
+        return distance, index
+
+
+def krige(
+    tree: KDTree,
+    values: ArrayLike,
+    targets: ArrayLike,
+    *,
+    sill: float,
+    length: float,
+    nugget: ArrayLike,
+    k: int = 32,
+    ordinary: bool = False,
+    taper: bool = False,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Krige each target from its `k` nearest points; return the estimate and its variance.
+
+    The field has covariance sill * exp(-d / length), and mean zero unless `ordinary`. `nugget` is
+    the variance of the measurements' noise, one for all or one for each point, and at least
+    1e-10 * sill is used, so points may coincide. The variance returned is that of the noise-free
+    field. Without points the result is (0, sill). No target's result depends on the others.
+
+    With `taper`, a neighbour's noise grows to infinity as its distance nears that of the nearest
+    point left out. The result is then continuous, except where the k + 1 nearest points are all
+    equally far. It can still be steep midway between lines of closely spaced points: thin them.
+    """
+    if not isinstance(tree, KDTree):
+        raise ValueError(f"tree must be a KDTree, not {type(tree).__name__}")
+    places = _points("targets", targets)
+    noise = _array("nugget", nugget, np.float64)
+    if noise.shape not in ((), (len(tree),)):
+        raise ValueError(f"nugget must be one number or {len(tree)}, not shape {noise.shape}")
+    estimate, variance = _zeros((len(places),), np.float64), _zeros((len(places),), np.float64)
+    _core.krige(
+        tree._tree,
+        _array("values", values, np.float64, ndim=1),
+        noise.reshape(-1),
+        places,
+        _real("sill", sill),
+        _real("length", length),
+        _whole("k", k, least=1),
+        bool(ordinary),
+        bool(taper),
+        estimate,
+        variance,
+    )
+    return estimate, variance
+
+
+def _array(name: str, value: ArrayLike, dtype: DTypeLike, ndim: int | None = None) -> NDArray[Any]:
+    """Return `value` contiguous, aligned and of `dtype`, copying only if it is not."""
+    try:
+        array = np.asarray(value)
+        whole = np.dtype(dtype).kind == "i"
+        if array.size and array.dtype.kind not in ("iu" if whole else "biufO"):
+            raise TypeError(f"its dtype is {array.dtype}")
+        array = np.require(array, dtype, ["C_CONTIGUOUS", "ALIGNED"])
+    except (TypeError, ValueError, OverflowError, MemoryError) as error:
+        raise ValueError(f"{name} cannot be read as {np.dtype(dtype)}: {error}") from None
+    if ndim is not None and array.ndim != ndim:
+        raise ValueError(f"{name} must be {ndim}-dimensional, not of shape {array.shape}")
+    return array
+
+
+def _points(name: str, value: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    array = _array(name, value, dtype)
+    if array.shape != (0,) and array.shape[1:] != (2,):
+        raise ValueError(f"{name} must have shape (n, 2), not {array.shape}")
+    return array.reshape(-1, 2)
+
+
+def _zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    try:
+        return np.zeros(shape, dtype)
+    except (MemoryError, ValueError):
+        raise ValueError(f"a result of shape {shape} does not fit in memory") from None
+
+
+def _real(name: str, value: float) -> float:
+    return float(_array(name, value, np.float64, ndim=0))
+
+
+def _whole(name: str, value: int, least: int = -(2**63)) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be an integer, not {value!r}") from None
+    if not least <= number < 2**63:
+        raise ValueError(f"{name} must be at least {least} and under 2**63, not {number}")
+    return number
+
+
+def _pair(name: str, value: Sequence[int], least: int = -(2**63)) -> tuple[int, int]:
+    try:
+        rows, cols = value
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be two integers, not {value!r}") from None
+    return _whole(name, rows, least), _whole(name, cols, least)

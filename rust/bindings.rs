@@ -1,0 +1,179 @@
+//! The module `bedres._core`. It turns contiguous arrays into slices, and nothing more.
+
+use numpy::{
+    IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyReadonlyArray3, PyReadwriteArray1,
+    PyReadwriteArray2, PyReadwriteArray3, PyUntypedArrayMethods,
+};
+use pyo3::exceptions::{PyOSError, PyValueError};
+use pyo3::prelude::*;
+
+use crate::error::{Invalid, Result};
+
+impl From<Invalid> for PyErr {
+    fn from(Invalid(message): Invalid) -> Self {
+        PyValueError::new_err(message)
+    }
+}
+
+/// Run a kernel without the GIL, on as many threads as `bedres.threads.granted()` allows.
+fn run<T: Send>(py: Python, kernel: impl FnOnce() -> Result<T> + Send) -> PyResult<T> {
+    let threads = py.import("bedres.threads")?.call_method0("granted")?.extract()?;
+    let pool = crate::pool::sized(threads)
+        .map_err(|error| PyOSError::new_err(format!("cannot start {threads} threads: {error}")))?;
+    Ok(py.detach(|| pool.install(kernel))?)
+}
+
+#[pymodule]
+mod _core {
+    use super::*;
+
+    #[pyfunction]
+    fn distance_to(
+        py: Python,
+        mask: PyReadonlyArray2<u8>,
+        mut out: PyReadwriteArray2<f32>,
+    ) -> PyResult<()> {
+        let (width, mask, out) = (mask.shape()[1], mask.as_slice()?, out.as_slice_mut()?);
+        run(py, || crate::distance::distance_to(mask, width, out))
+    }
+
+    #[pyfunction]
+    fn erode(
+        py: Python,
+        mask: PyReadonlyArray2<u8>,
+        cells: f64,
+        mut out: PyReadwriteArray2<bool>,
+    ) -> PyResult<()> {
+        let (width, mask, out) = (mask.shape()[1], mask.as_slice()?, out.as_slice_mut()?);
+        run(py, || crate::erode::erode(mask, width, cells, out))
+    }
+
+    #[pyfunction]
+    #[expect(clippy::too_many_arguments)]
+    fn splat(
+        py: Python,
+        rows: PyReadonlyArray1<f64>,
+        cols: PyReadonlyArray1<f64>,
+        values: PyReadonlyArray1<f64>,
+        k: usize,
+        radius: f64,
+        mut mean: PyReadwriteArray2<f64>,
+        mut weight: PyReadwriteArray2<f64>,
+    ) -> PyResult<()> {
+        let picks = crate::splat::Picks {
+            rows: rows.as_slice()?,
+            cols: cols.as_slice()?,
+            values: values.as_slice()?,
+        };
+        let (width, mean, weight) = (mean.shape()[1], mean.as_slice_mut()?, weight.as_slice_mut()?);
+        run(py, || crate::splat::splat(&picks, width, k, radius, mean, weight))
+    }
+
+    #[pyfunction]
+    fn blur(
+        py: Python,
+        fields: PyReadonlyArray3<f32>,
+        sigma: f64,
+        radius: usize,
+        mut out: PyReadwriteArray3<f32>,
+    ) -> PyResult<()> {
+        let shape = [fields.shape()[1], fields.shape()[2]];
+        let (fields, out) = (fields.as_slice()?, out.as_slice_mut()?);
+        run(py, || crate::blur::blur(fields, shape, sigma, radius, out))
+    }
+
+    #[pyfunction]
+    fn schedule_tiles(
+        py: Python<'_>,
+        shape: [i64; 2],
+        core: i64,
+        stride: i64,
+        origin: [i64; 2],
+    ) -> PyResult<Bound<'_, PyArray1<i64>>> {
+        let tiles = py.detach(|| crate::tiles::schedule(shape, core, stride, origin))?;
+        Ok(tiles.into_flattened().into_pyarray(py))
+    }
+
+    #[pyfunction]
+    fn stitch_add(
+        py: Python,
+        tiles: PyReadonlyArray3<f32>,
+        corners: PyReadonlyArray2<i64>,
+        mut mean: PyReadwriteArray2<f32>,
+        mut count: PyReadwriteArray2<u32>,
+    ) -> PyResult<()> {
+        let tiles = crate::stitch::Tiles {
+            cells: tiles.as_slice()?,
+            shape: [tiles.shape()[1], tiles.shape()[2]],
+            corners: corners.as_slice()?.as_chunks().0,
+        };
+        let (width, mean, count) = (mean.shape()[1], mean.as_slice_mut()?, count.as_slice_mut()?);
+        run(py, || crate::stitch::add(&tiles, width, mean, count))
+    }
+
+    #[pyfunction]
+    fn stitch_finish(
+        py: Python,
+        mean: PyReadonlyArray2<f32>,
+        count: PyReadonlyArray2<u32>,
+        mut out: PyReadwriteArray2<f32>,
+    ) -> PyResult<()> {
+        let (mean, count, out) = (mean.as_slice()?, count.as_slice()?, out.as_slice_mut()?);
+        run(py, || crate::stitch::finish(mean, count, out))
+    }
+
+    #[pyclass(frozen, module = "bedres._core")]
+    struct KDTree(crate::kdtree::KdTree);
+
+    #[pymethods]
+    impl KDTree {
+        #[new]
+        fn new(py: Python, points: PyReadonlyArray2<f64>) -> PyResult<Self> {
+            let points = points.as_slice()?.as_chunks().0;
+            run(py, || crate::kdtree::KdTree::new(points)).map(Self)
+        }
+
+        fn __len__(&self) -> usize {
+            self.0.len()
+        }
+
+        fn query(
+            &self,
+            py: Python,
+            targets: PyReadonlyArray2<f64>,
+            mut distance: PyReadwriteArray2<f64>,
+            mut index: PyReadwriteArray2<i64>,
+        ) -> PyResult<()> {
+            let (targets, k) = (targets.as_slice()?.as_chunks().0, distance.shape()[1]);
+            let (distance, index) = (distance.as_slice_mut()?, index.as_slice_mut()?);
+            run(py, || self.0.query(targets, k, distance, index))
+        }
+    }
+
+    #[pyfunction]
+    #[expect(clippy::too_many_arguments)]
+    fn krige(
+        py: Python,
+        tree: &KDTree,
+        values: PyReadonlyArray1<f64>,
+        nugget: PyReadonlyArray1<f64>,
+        targets: PyReadonlyArray2<f64>,
+        sill: f64,
+        length: f64,
+        k: usize,
+        ordinary: bool,
+        taper: bool,
+        mut estimate: PyReadwriteArray1<f64>,
+        mut variance: PyReadwriteArray1<f64>,
+    ) -> PyResult<()> {
+        let samples = crate::krige::Samples {
+            tree: &tree.0,
+            values: values.as_slice()?,
+            nugget: nugget.as_slice()?,
+        };
+        let model = crate::krige::Model { sill, length, k, ordinary, taper };
+        let targets = targets.as_slice()?.as_chunks().0;
+        let (estimate, variance) = (estimate.as_slice_mut()?, variance.as_slice_mut()?);
+        run(py, || crate::krige::krige(&samples, model, targets, estimate, variance))
+    }
+}

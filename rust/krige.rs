@@ -1,0 +1,338 @@
+//! Local kriging from the nearest points.
+//!
+//! Each target has a system of its own, solved in one lane of the vectors, so that nothing passes
+//! between targets. With the neighbours' correlations factored as `L L'`, and `c`, `v` and `u`
+//! the target's correlations, the values and a vector of ones, each multiplied by `L^-1`:
+//!
+//! ```text
+//! simple:    estimate  = c.v                       variance / sill  = 1 - c.c
+//! ordinary:  estimate += (1 - c.u) (u.v) / (u.u)   variance / sill += (1 - c.u)^2 / (u.u)
+//! ```
+//!
+//! The three vectors are further rows of the matrix, so the factorisation alone yields them.
+
+use rayon::prelude::*;
+
+use crate::error::{Result, ensure, ensure_positive};
+use crate::kdtree::{KdTree, Search, ensure_coordinates};
+use crate::simd::{LANES, Lanes, vectorised};
+
+const MAX_K: usize = 1024;
+/// The side of the blocks that the factorisation keeps in registers.
+const BLOCK: usize = 4;
+/// The least noise, as a share of the sill. It keeps coincident points apart.
+const LEAST_NOISE: f64 = 1e-10;
+/// Noise under which a point counts for nothing, though its arithmetic stays finite.
+const MOST_NOISE: f64 = 1e30;
+
+/// The field's covariance, and how the neighbours are used.
+#[derive(Clone, Copy)]
+pub struct Model {
+    pub sill: f64,
+    pub length: f64,
+    pub k: usize,
+    /// Estimate the mean from the neighbours, rather than take it as zero.
+    pub ordinary: bool,
+    /// Fade neighbours out before they leave the neighbourhood.
+    pub taper: bool,
+}
+
+impl Model {
+    /// The covariance at a distance, over the sill.
+    #[inline(always)]
+    fn correlation<const FMA: bool>(&self, distance: Lanes<FMA>) -> Lanes<FMA> {
+        // The cap keeps products of correlations out of the slow subnormal range.
+        (distance * Lanes::all(1.0 / self.length)).at_most(60.0).decay()
+    }
+}
+
+/// Measurements at the points of a tree.
+#[derive(Clone, Copy)]
+pub struct Samples<'a> {
+    pub tree: &'a KdTree,
+    pub values: &'a [f64],
+    /// The variance of the noise: one for all points, or one for each.
+    pub nugget: &'a [f64],
+}
+
+/// Write the estimate of the noise-free field at each target, and its variance.
+pub fn krige(
+    samples: &Samples,
+    model: Model,
+    targets: &[[f64; 2]],
+    estimate: &mut [f64],
+    variance: &mut [f64],
+) -> Result {
+    const TASK: usize = 1024;
+    let (Samples { tree, values, nugget }, k) = (*samples, model.k);
+    let n = tree.len();
+    ensure_positive("sill", model.sill)?;
+    ensure_positive("length", model.length)?;
+    ensure!(model.length.is_normal(), "length is too small: {:e}", model.length);
+    ensure!(k > 0 && k.min(n) <= MAX_K, "k must be from 1 to {MAX_K}, not {k}");
+    ensure!(values.len() == n, "there are {} values for {n} points", values.len());
+    ensure!([1, n].contains(&nugget.len()), "there are {} nuggets for {n} points", nugget.len());
+    ensure!(values.iter().all(|value| value.is_finite()), "values must be finite");
+    ensure!(nugget.iter().all(|&nugget| nugget >= 0.0), "nugget must be zero or more");
+    ensure_coordinates("targets", targets)?;
+    ensure!(
+        [estimate.len(), variance.len()] == [targets.len(); 2],
+        "the outputs must hold one element for each target"
+    );
+    if tree.is_empty() {
+        estimate.fill(0.0);
+        variance.fill(model.sill);
+        return Ok(());
+    }
+    let model = Model { k: k.min(n), taper: model.taper && n > k, ..model };
+    (targets.par_chunks(TASK), estimate.par_chunks_mut(TASK), variance.par_chunks_mut(TASK))
+        .into_par_iter()
+        .for_each(|(targets, estimate, variance)| {
+            krige_run(samples, model, targets, estimate, variance)
+        });
+    Ok(())
+}
+
+vectorised!(
+    fn krige_run(
+        samples: &Samples,
+        model: Model,
+        targets: &[[f64; 2]],
+        estimate: &mut [f64],
+        variance: &mut [f64],
+    ) {
+        let mut search = Search::new(samples.tree, model.k + usize::from(model.taper));
+        let mut systems = Systems::<FMA>::new(model);
+        let outputs = estimate.chunks_mut(LANES).zip(variance.chunks_mut(LANES));
+        for (targets, (estimate, variance)) in targets.chunks(LANES).zip(outputs) {
+            for (lane, &target) in targets.iter().enumerate() {
+                let (squares, slots) = search.nearest(target);
+                systems.load(lane, samples, squares, slots);
+            }
+            let (estimates, variances) = systems.solve();
+            estimate.copy_from_slice(&estimates.0[..targets.len()]);
+            variance.copy_from_slice(&variances.0[..targets.len()]);
+        }
+    }
+);
+
+#[derive(Clone, Copy, Default)]
+struct Neighbour<const FMA: bool> {
+    x: Lanes<FMA>,
+    y: Lanes<FMA>,
+    value: Lanes<FMA>,
+    nugget: Lanes<FMA>,
+    /// The squared distance to the target.
+    square: Lanes<FMA>,
+}
+
+/// One column of a block of rows.
+type Column<const FMA: bool> = [Lanes<FMA>; BLOCK];
+
+/// The kriging systems of `LANES` targets.
+struct Systems<const FMA: bool> {
+    model: Model,
+    /// Padded to whole blocks with points of infinite noise.
+    neighbours: Vec<Neighbour<FMA>>,
+    /// With a taper, the squared distance of the nearest point that is left out.
+    rim: Lanes<FMA>,
+    /// `L` by blocks of rows, each up to its diagonal, whose entries are held as reciprocals.
+    /// The last block of rows is `c`, `v`, `u` and one unused.
+    factor: Vec<Column<FMA>>,
+}
+
+impl<const FMA: bool> Systems<FMA> {
+    fn new(model: Model) -> Self {
+        let blocks = model.k.div_ceil(BLOCK);
+        let padding = Neighbour { nugget: Lanes::all(f64::INFINITY), ..Neighbour::default() };
+        Self {
+            model,
+            neighbours: vec![padding; blocks * BLOCK],
+            rim: Lanes::default(),
+            factor: vec![Column::default(); Self::start(blocks) + blocks * BLOCK],
+        }
+    }
+
+    /// Where a block of rows starts in `factor`.
+    #[inline(always)]
+    fn start(block: usize) -> usize {
+        BLOCK * block * (block + 1) / 2
+    }
+
+    #[inline(always)]
+    fn load(&mut self, lane: usize, samples: &Samples, squares: &[f64], slots: &[u32]) {
+        let nearest = self.neighbours[..self.model.k].iter_mut();
+        for ((neighbour, &square), &slot) in nearest.zip(squares).zip(slots) {
+            let ([x, y], index) = samples.tree.point(slot);
+            neighbour.x.0[lane] = x;
+            neighbour.y.0[lane] = y;
+            neighbour.value.0[lane] = samples.values[index];
+            neighbour.nugget.0[lane] = samples.nugget[index.min(samples.nugget.len() - 1)];
+            neighbour.square.0[lane] = square;
+        }
+        self.rim.0[lane] = squares[squares.len() - 1];
+    }
+
+    /// A neighbour's own variance over the sill: 1 and its noise.
+    ///
+    /// The taper follows its place `t` in squared distance, from 0 at the nearest point to 1 at
+    /// the rim. Counting from the nearest point spares the inner neighbours even when all lie
+    /// along one distant line. The noise starts to grow at `t = 1/4`, and halves the precision
+    /// at `t = 3/4`.
+    #[inline(always)]
+    fn diagonal(&self, neighbour: &Neighbour<FMA>) -> Lanes<FMA> {
+        let (one, nearest) = (Lanes::all(1.0), self.neighbours[0].square);
+        let mut total =
+            one + (neighbour.nugget / Lanes::all(self.model.sill)).at_least(LEAST_NOISE);
+        if self.model.taper {
+            let onset = nearest.add_product(Lanes::all(0.25), self.rim - nearest);
+            let fade = ((neighbour.square - onset) / (self.rim - neighbour.square)).at_least(0.0);
+            total = total * one.add_product(fade, fade * Lanes::all(0.25));
+        }
+        total.at_most(MOST_NOISE)
+    }
+
+    /// Write the matrix, with the three vectors under it, into `factor`.
+    #[inline(always)]
+    fn assemble(&mut self) {
+        let model = self.model;
+        let blocks = self.neighbours.len() / BLOCK;
+        for (i, a) in self.neighbours.iter().enumerate() {
+            let diagonal = self.diagonal(a);
+            let columns = &mut self.factor[Self::start(i / BLOCK)..];
+            for (column, b) in columns.iter_mut().zip(&self.neighbours[..i]) {
+                let (dx, dy) = (a.x - b.x, a.y - b.y);
+                column[i % BLOCK] = model.correlation((dx * dx).add_product(dy, dy).sqrt());
+            }
+            columns[i][i % BLOCK] = diagonal;
+            let real = Lanes::all(if i < model.k { 1.0 } else { 0.0 });
+            let target = real * model.correlation(a.square.sqrt());
+            self.factor[Self::start(blocks) + i] = [target, a.value, real, Lanes::default()];
+        }
+    }
+
+    /// Cholesky's factorisation in place, one block of rows after another.
+    #[inline(always)]
+    fn factorise(&mut self) {
+        let blocks = self.neighbours.len() / BLOCK;
+        for row in 0..=blocks {
+            let (above, rows) = self.factor.split_at_mut(Self::start(row));
+            for col in 0..row {
+                let (known, pivots) = above[Self::start(col)..].split_at(col * BLOCK);
+                let (left, block) = rows.split_at_mut(col * BLOCK);
+                let mut new = reduced(block, left, known);
+                for j in 0..BLOCK {
+                    for i in 0..BLOCK {
+                        for m in 0..j {
+                            new[j][i] = new[j][i].sub_product(new[m][i], pivots[m][j]);
+                        }
+                        new[j][i] = new[j][i] * pivots[j][j];
+                    }
+                }
+                block[..BLOCK].copy_from_slice(&new);
+            }
+            if row < blocks {
+                let (left, block) = rows.split_at_mut(row * BLOCK);
+                let mut new = reduced(block, left, left);
+                for j in 0..BLOCK {
+                    let pivot = Lanes::all(1.0) / new[j][j].at_least(LEAST_NOISE / 2.0).sqrt();
+                    block[j][j] = pivot;
+                    for i in j + 1..BLOCK {
+                        block[j][i] = new[j][i] * pivot;
+                        for m in j + 1..=i {
+                            new[m][i] = new[m][i].sub_product(block[j][i], block[j][m]);
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    /// The estimates and their variances.
+    #[inline(always)]
+    fn solve(&mut self) -> (Lanes<FMA>, Lanes<FMA>) {
+        self.assemble();
+        self.factorise();
+        let [mut cv, mut cc, mut cu, mut uv, mut uu] = [Lanes::default(); 5];
+        for &[c, v, u, _] in
+            &self.factor[Self::start(self.neighbours.len() / BLOCK)..][..self.model.k]
+        {
+            (cv, cc) = (cv.add_product(c, v), cc.add_product(c, c));
+            (cu, uv, uu) = (cu.add_product(c, u), uv.add_product(u, v), uu.add_product(u, u));
+        }
+        let (mut estimate, mut variance) = (cv, Lanes::all(1.0) - cc);
+        if self.model.ordinary {
+            let shortfall = Lanes::all(1.0) - cu;
+            estimate = estimate.add_product(shortfall, uv / uu);
+            variance = variance.add_product(shortfall, shortfall / uu);
+        }
+        (estimate, variance.at_least(0.0) * Lanes::all(self.model.sill))
+    }
+}
+
+/// The first block of `columns`, less the product of the rows `a` and the transposed rows `b`.
+#[inline(always)]
+fn reduced<const FMA: bool>(
+    columns: &[Column<FMA>],
+    a: &[Column<FMA>],
+    b: &[Column<FMA>],
+) -> [Column<FMA>; BLOCK] {
+    let mut block: [Column<FMA>; BLOCK] = *columns.first_chunk().expect("a whole block");
+    for (a, b) in a.iter().zip(b) {
+        for j in 0..BLOCK {
+            for i in 0..BLOCK {
+                block[j][i] = block[j][i].sub_product(a[i], b[j]);
+            }
+        }
+    }
+    block
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MODEL: Model = Model { sill: 4.0, length: 2.0, k: 32, ordinary: false, taper: false };
+
+    fn at(
+        target: [f64; 2],
+        points: &[[f64; 2]],
+        values: &[f64],
+        nugget: f64,
+        model: Model,
+    ) -> [f64; 2] {
+        let samples = Samples { tree: &KdTree::new(points).unwrap(), values, nugget: &[nugget] };
+        let (mut estimate, mut variance) = ([0.0], [0.0]);
+        krige(&samples, model, &[target], &mut estimate, &mut variance).unwrap();
+        [estimate[0], variance[0]]
+    }
+
+    fn assert_close(got: [f64; 2], expected: [f64; 2]) {
+        assert!((0..2).all(|i| (got[i] - expected[i]).abs() < 1e-5), "{got:?} is not {expected:?}");
+    }
+
+    #[test]
+    fn one_noisy_point_has_a_closed_form() {
+        let rho = (-1f64).exp();
+        let got = at([2.0, 0.0], &[[0.0, 0.0]], &[10.0], 1.0, MODEL);
+        assert_close(got, [8.0 * rho, 4.0 - 3.2 * rho * rho]);
+    }
+
+    #[test]
+    fn on_a_line_the_nearest_point_screens_the_rest() {
+        let points: Vec<_> = (0..30).map(|i| [f64::from(i), 0.0]).collect();
+        let values: Vec<_> = (0..30).map(|i| f64::from(i * i % 7 + 1)).collect();
+        let rho = (-0.5f64).exp();
+        assert_close(at([-1.0, 0.0], &points, &values, 0.0, MODEL), [rho, 4.0 * (1.0 - rho * rho)]);
+    }
+
+    #[test]
+    fn coincident_points_are_averaged() {
+        assert_close(at([1.0, 1.0], &[[1.0, 1.0]; 3], &[1.0, 2.0, 6.0], 0.0, MODEL), [3.0, 0.0]);
+    }
+
+    #[test]
+    fn no_points_give_the_prior() {
+        assert_eq!(at([0.0, 0.0], &[], &[], 0.0, Model { ordinary: true, ..MODEL }), [0.0, 4.0]);
+    }
+}

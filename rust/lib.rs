@@ -1,0 +1,20 @@
+//! Geometric kernels of bedres, offered to Python by `bedres.geometry`.
+//!
+//! Grids are row-major slices. Kernels write into slices that the caller owns, so that NumPy
+//! allocates whatever is large. They run on the current rayon pool, and no result depends on how
+//! the work is shared among its threads.
+
+#[cfg(not(test))]
+mod bindings;
+pub mod blur;
+mod columns;
+pub mod distance;
+pub mod erode;
+pub mod error;
+pub mod kdtree;
+pub mod krige;
+pub mod pool;
+mod simd;
+pub mod splat;
+pub mod stitch;
+pub mod tiles;

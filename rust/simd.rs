@@ -1,0 +1,148 @@
+//! Vector arithmetic, with the instructions chosen at run time.
+//!
+//! Kernels are plain loops over small arrays. `vectorised!` compiles one for each instruction
+//! set; whatever it calls must be `#[inline(always)]` to share in that.
+
+use std::ops::{Add, Div, Mul, Sub};
+
+/// Define a function that runs with AVX-512, AVX2 or the baseline, as the CPU allows.
+///
+/// In its body the constant `FMA` says whether the CPU has a fused multiply-add.
+macro_rules! vectorised {
+    ($(#[$meta:meta])* $vis:vis fn $name:ident($($arg:ident: $type:ty),* $(,)?) $(-> $out:ty)? $body:block) => {
+        $(#[$meta])*
+        $vis fn $name($($arg: $type),*) $(-> $out)? {
+            #[inline(always)]
+            fn body<const FMA: bool>($($arg: $type),*) $(-> $out)? $body
+
+            #[cfg(target_arch = "x86_64")]
+            {
+                use std::arch::is_x86_feature_detected as has;
+
+                #[target_feature(enable = "avx512bw,avx512cd,avx512dq,avx512vl")]
+                fn avx512($($arg: $type),*) $(-> $out)? {
+                    body::<true>($($arg),*)
+                }
+                #[target_feature(enable = "avx2,fma")]
+                fn avx2($($arg: $type),*) $(-> $out)? {
+                    body::<true>($($arg),*)
+                }
+                if has!("avx512bw") && has!("avx512cd") && has!("avx512dq") && has!("avx512vl") {
+                    // SAFETY: the CPU has the features that the function was compiled with.
+                    return unsafe { avx512($($arg),*) };
+                }
+                if has!("avx2") && has!("fma") {
+                    // SAFETY: as above.
+                    return unsafe { avx2($($arg),*) };
+                }
+            }
+            body::<{ cfg!(target_arch = "aarch64") }>($($arg),*)
+        }
+    };
+}
+pub(crate) use vectorised;
+
+pub const LANES: usize = 8;
+
+/// Numbers that go through the same arithmetic side by side, and never mix.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+pub struct Lanes<const FMA: bool>(pub [f64; LANES]);
+
+impl<const FMA: bool> Lanes<FMA> {
+    #[inline(always)]
+    pub fn all(value: f64) -> Self {
+        Self([value; LANES])
+    }
+
+    #[inline(always)]
+    pub fn zip(mut self, other: Self, f: impl Fn(f64, f64) -> f64) -> Self {
+        for lane in 0..LANES {
+            self.0[lane] = f(self.0[lane], other.0[lane]);
+        }
+        self
+    }
+
+    #[inline(always)]
+    pub fn map(self, f: impl Fn(f64) -> f64) -> Self {
+        self.zip(self, |a, _| f(a))
+    }
+
+    /// `self + a * b`
+    #[inline(always)]
+    pub fn add_product(mut self, a: Self, b: Self) -> Self {
+        for lane in 0..LANES {
+            let (a, b, c) = (a.0[lane], b.0[lane], self.0[lane]);
+            self.0[lane] = if FMA { a.mul_add(b, c) } else { a * b + c };
+        }
+        self
+    }
+
+    /// `self - a * b`
+    #[inline(always)]
+    pub fn sub_product(self, a: Self, b: Self) -> Self {
+        self.add_product(a.map(|a| -a), b)
+    }
+
+    /// The larger of each lane and `floor`; `floor` for NaN.
+    #[inline(always)]
+    pub fn at_least(self, floor: f64) -> Self {
+        self.map(|a| if a > floor { a } else { floor })
+    }
+
+    /// The smaller of each lane and `ceiling`; `ceiling` for NaN.
+    #[inline(always)]
+    pub fn at_most(self, ceiling: f64) -> Self {
+        self.map(|a| if a < ceiling { a } else { ceiling })
+    }
+
+    #[inline(always)]
+    pub fn sqrt(self) -> Self {
+        self.map(f64::sqrt)
+    }
+
+    /// `exp(-self)` for lanes from 0 to 700, with a relative error under 1e-13.
+    #[inline(always)]
+    pub fn decay(self) -> Self {
+        use std::f64::consts::{LN_2, LOG2_E};
+        // Adding this rounds to a whole number and leaves that in the low bits.
+        let round = Self::all(1.5 * (1u64 << 52) as f64);
+        // exp(-x) = 2^n exp(-r), with |r| <= ln(2) / 2 for the Taylor series.
+        let shifted = round.sub_product(self, Self::all(LOG2_E));
+        let r = self.add_product(shifted - round, Self::all(LN_2));
+        let mut series = Self::all(-1.0 / 39_916_800.0);
+        for divisor in [3_628_800, -362_880, 40_320, -5040, 720, -120, 24, -6, 2, -1, 1] {
+            series = Self::all(1.0 / f64::from(divisor)).add_product(series, r);
+        }
+        series.zip(shifted, |a, n| f64::from_bits(a.to_bits().wrapping_add(n.to_bits() << 52)))
+    }
+}
+
+macro_rules! lanewise {
+    ($($trait:ident $method:ident),*) => {$(
+        impl<const FMA: bool> $trait for Lanes<FMA> {
+            type Output = Self;
+
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                self.zip(other, f64::$method)
+            }
+        }
+    )*};
+}
+lanewise!(Add add, Sub sub, Mul mul, Div div);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn decay_is_the_exponential_with_and_without_fma() {
+        for x in (0..=70_000).map(|i| f64::from(i) / 100.0) {
+            for got in [Lanes::<true>::all(x).decay().0[0], Lanes::<false>::all(x).decay().0[7]] {
+                assert!((got / (-x).exp() - 1.0).abs() < 1e-13, "{x}");
+            }
+        }
+        assert_eq!(Lanes::<true>::all(0.0).decay().0, [1.0; LANES]);
+    }
+}

@@ -1,0 +1,104 @@
+"""What each kernel must compute, by brute force in NumPy."""
+
+import numpy as np
+
+
+def squared_distances(targets, points):
+    return ((targets[:, None] - points[None]) ** 2).sum(axis=-1)
+
+
+def cell_centres(shape):
+    return np.indices(shape, dtype=float).reshape(2, -1).T
+
+
+def distance_to(mask):
+    squares = squared_distances(cell_centres(mask.shape), np.argwhere(mask))
+    return np.sqrt(squares.min(axis=1, initial=np.inf)).reshape(mask.shape)
+
+
+def erode(mask, cells):
+    return distance_to(~mask) > cells
+
+
+def nearest(points, targets, k):
+    squares = squared_distances(targets, points)
+    index = np.argsort(squares, axis=1, kind="stable")[:, :k]
+    distance = np.sqrt(np.take_along_axis(squares, index, axis=1))
+    padding = (0, 0), (0, k - index.shape[1])
+    return (
+        np.pad(distance, padding, constant_values=np.inf),
+        np.pad(index, padding, constant_values=-1),
+    )
+
+
+def splat(rows, cols, values, shape, k, radius, nearest=nearest):
+    keep = np.isfinite([rows, cols, values]).all(axis=0)
+    distance, index = nearest(cell_centres(shape), np.column_stack([rows, cols])[keep], k)
+    weights, found = np.exp(-((distance / radius) ** 2)), index >= 0
+    weight, total = (
+        np.bincount(index[found], terms[found], minlength=np.prod(shape)).reshape(shape)
+        for terms in (weights, weights * values[keep, None])
+    )
+    return total / np.where(weight > 0, weight, np.nan), weight.astype(float)
+
+
+def blur(fields, sigma, radius):
+    def matrix(size):
+        offsets = np.subtract.outer(np.arange(size), np.arange(size))
+        total = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2).sum()
+        return np.exp(-0.5 * (offsets / sigma) ** 2) * (abs(offsets) <= radius) / total
+
+    return matrix(fields.shape[-2]) @ np.nan_to_num(fields) @ matrix(fields.shape[-1])
+
+
+def schedule_tiles(shape, core, stride, origin):
+    def starts(size, offset):
+        lattice = offset + stride * np.arange(-200, 200)
+        first = lattice[lattice <= 0].max()
+        last = lattice[(lattice >= first) & (lattice + core >= size)].min()
+        return range(first, last + 1, stride) if size else []
+
+    tops, lefts = map(starts, shape, origin)
+    tiles = [(top, left, top + core, left + core) for top in tops for left in lefts]
+    return np.array(tiles, dtype=np.int64).reshape(-1, 4)
+
+
+def stitch(shape, tiles, corners):
+    total, count = np.zeros(shape), np.zeros(shape)
+    for tile, corner in zip(tiles, corners, strict=True):
+        known = ~np.isnan(tile)
+        cells = np.argwhere(known) + corner
+        inside = ((cells >= 0) & (cells < shape)).all(axis=1)
+        total[*cells[inside].T] += tile[known][inside]
+        count[*cells[inside].T] += 1
+    return total / np.where(count > 0, count, np.nan)
+
+
+def tapered(variance, squares, rim):
+    """Inflate the variances of sorted neighbours, given squared distances to them and the rim."""
+    excess = np.maximum(squares - (squares[0] + (rim - squares[0]) / 4), 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        fade = np.where(excess > 0, excess / (rim - squares), 0)
+    return np.minimum(variance * (1 + fade**2 / 4), 1e30)
+
+
+def krige(points, values, targets, *, sill, length, nugget, k, ordinary, taper):
+    estimate, variance = np.zeros(len(targets)), np.full(len(targets), float(sill))
+    if len(points) == 0:
+        return estimate, variance
+    own = 1 + np.maximum(np.broadcast_to(nugget, len(points)) / sill, 1e-10)
+    for i, squares in enumerate(squared_distances(targets, points)):
+        near, far = np.split(np.argsort(squares, kind="stable"), [k])
+        matrix = np.exp(-np.sqrt(squared_distances(points[near], points[near])) / length)
+        fades = taper and len(far) > 0
+        diagonal = tapered(own[near], squares[near], squares[far[0]]) if fades else own[near]
+        np.fill_diagonal(matrix, diagonal)
+        wanted = np.exp(-np.sqrt(squares[near]) / length)
+        if ordinary:
+            matrix = np.pad(matrix, (0, 1), constant_values=1)
+            matrix[-1, -1] = 0
+            wanted = np.append(wanted, 1)
+        weights = np.linalg.solve(matrix, wanted)
+        estimate[i] = weights[: len(near)] @ values[near]
+        variance[i] = sill * (1 - weights @ wanted)
+    return estimate, variance
