@@ -1,0 +1,1 @@
+"""Files in, a region out. Nothing here imports torch."""

@@ -1,0 +1,106 @@
+"""Warnings about inputs that are possible, but look like a mistake."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bedres.geometry import blur
+from bedres.sources.cover import afloat
+from bedres.sources.notes import Notes
+
+Overview = dict[str, np.ndarray]
+
+# The 90th percentile of a field's size on the ice, beyond which its units are in doubt.
+_USUAL_SIZES = {"speed": (0.3, 15000.0), "smb": (0.005, 20.0), "dhdt": (0.0, 30.0)}
+_SLOW = 10.0
+_LEAST_CELLS = 50
+
+_MIX_UPS = {
+    "[vy] has its sign reversed": lambda vx, vy: (vx, -vy),
+    "[vx] has its sign reversed": lambda vx, vy: (-vx, vy),
+    "both signs are reversed": lambda vx, vy: (-vx, -vy),
+    "[vx] and [vy] are swapped": lambda vx, vy: (vy, vx),
+    "[vx] and [vy] are swapped and both reversed": lambda vx, vy: (-vy, -vx),
+    "[vx] and [vy] are swapped and [vx] is reversed": lambda vx, vy: (vy, -vx),
+    "[vx] and [vy] are swapped and [vy] is reversed": lambda vx, vy: (-vy, vx),
+}
+
+
+def check_sizes(fields: Overview, speed_has_units: bool, notes: Notes) -> None:
+    ice = fields["mask"] == 1
+    if "vx" in fields:
+        fields = fields | {"speed": np.hypot(fields["vx"], fields["vy"])}
+    for name, (least, most) in _USUAL_SIZES.items():
+        values = fields[name][ice & np.isfinite(fields[name])] if name in fields else np.empty(0)
+        if not values.any():
+            continue
+        size = float(np.percentile(np.abs(values[values != 0]), 90))
+        if name == "speed" and not speed_has_units:
+            least = _SLOW
+        if not least <= size <= most:
+            notes.warn(
+                f"{'[vx] and [vy]' if name == 'speed' else f'[{name}]'} values of about {size:.3g} "
+                f"m/yr are unusually {'small' if size < least else 'large'}. If the units are "
+                'wrong, set units = "...".'
+            )
+
+
+def check_flow(fields: Overview, notes: Notes) -> None:
+    """Ice flows down its smoothed surface. See whether it would do so better with a mix-up undone."""
+    if "vx" not in fields or min(fields["mask"].shape) < 3:
+        return
+    ice = fields["mask"] == 1
+    by_row, by_col = np.gradient(np.where(ice, fields["surface"], np.nan))
+    downhill = blur([-by_col, by_row], sigma=3, radius=9).astype(float)
+    flow = np.array([fields["vx"], fields["vy"]], float)
+    slope, speed = np.hypot(*downhill), np.hypot(*flow)
+    usable = ice & (slope > 0) & (speed > 0)
+    if np.count_nonzero(usable) < _LEAST_CELLS:
+        return
+    # Slow ice has the noisier direction, so it counts for less.
+    weight = np.minimum(speed[usable], np.percentile(speed[usable], 75))
+    downhill, flow = downhill[:, usable] / slope[usable], flow[:, usable] / speed[usable]
+
+    def agreement(vx: np.ndarray, vy: np.ndarray) -> float:
+        return float(np.average(vx * downhill[0] + vy * downhill[1], weights=weight))
+
+    scores = {cause: agreement(*undo(*flow)) for cause, undo in _MIX_UPS.items()}
+    cause, now = max(scores, key=scores.__getitem__), agreement(*flow)
+    if now < 0.2 or (scores[cause] > now + 0.1 and 1 - scores[cause] < 0.6 * (1 - now)):
+        guess = f"Perhaps {cause}" if scores[cause] > 0.4 else "Perhaps a grid is misplaced"
+        notes.warn(
+            f"The ice flows uphill or across the slope (mean cosine with downhill {now:.2f}). "
+            f"{guess}. Positive [vy] must point to larger y."
+        )
+
+
+def check_heights(fields: Overview, mask_tells_floating: bool, datum: str, notes: Notes) -> None:
+    ice = fields["mask"] == 1
+    surface, bed = fields["surface"], fields["prior"]
+    if not ice.any():
+        return
+    if (share := np.mean(bed[ice] > surface[ice] + 1)) > 0.1:
+        notes.warn(
+            f"The prior lies above the surface on {share:.0%} of the ice. Check the units and datum "
+            "of both, quantity under [prior] and ice under [mask]."
+        )
+    if not mask_tells_floating:
+        if (share := np.mean(afloat(surface[ice] + 5, bed[ice]))) > 0.02:
+            notes.warn(
+                f"{share:.0%} of the ice in [mask] is thin enough to float. Under [mask], list only "
+                "the codes of grounded ice in ice = [...]."
+            )
+        if datum == "ellipsoid" and (bed[ice] < 0).any():
+            notes.warn("Floating ice is told by heights above sea level. Add [geoid] to give them.")
+    bare = (fields["cover"] == 1) & np.isfinite(surface - bed)
+    if np.count_nonzero(bare) >= _LEAST_CELLS and "geoid" in fields:
+        gap, geoid = np.median((surface - bed)[bare]), np.median(fields["geoid"][bare])
+        if like_geoid(gap, geoid):
+            notes.warn(
+                f"On bare land the surface is {gap:+.0f} m from the prior, about the geoid's height "
+                f"({geoid:.0f} m). Check datum under [surface] and [prior]."
+            )
+
+
+def like_geoid(offset: float, geoid: float) -> bool:
+    return abs(geoid) > 8 and abs(abs(offset) - abs(geoid)) < 0.35 * abs(geoid)

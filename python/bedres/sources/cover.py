@@ -1,0 +1,88 @@
+"""What covers each cell: ocean, bare land, grounded ice or floating ice."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from bedres.errors import BedresError
+from bedres.region import FLOATING, GROUNDED, LAND, OCEAN
+from bedres.sources.notes import Notes, listing
+from bedres.sources.rasters.hdf import numbers_in
+from bedres.sources.rasters.raster import Raster
+from bedres.sources.units import ICE_DENSITY, SEA_DENSITY
+
+LEAST_THICKNESS = 0.5
+
+# The first that matches decides.
+_MEANINGS = (
+    (r"float|shel[fv]|vostok|transient", FLOATING),
+    (r"ocean|\bsea\b|water", OCEAN),
+    (r"free|rock|bare|tundra|\bno[nt]?\b", LAND),
+    (r"ground|glaci|\bice\b", GROUNDED),
+    (r"land", LAND),
+)
+
+
+def afloat(surface: np.ndarray, bed: np.ndarray) -> np.ndarray:
+    """Tell where ice that reached from the surface to the bed would be too thin to rest there."""
+    return (bed < 0) & (ICE_DENSITY * (surface - bed) < SEA_DENSITY * -bed)
+
+
+def from_heights(surface: np.ndarray, bed: np.ndarray) -> np.ndarray:
+    cover = np.where(surface - bed > LEAST_THICKNESS, np.int8(GROUNDED), np.int8(LAND))
+    cover[afloat(surface, bed)] = FLOATING
+    cover[(bed < 0) & ~(surface > LEAST_THICKNESS)] = OCEAN
+    return cover
+
+
+class Legend:
+    """What the codes of a mask mean: by the manifest's `ice`, then by the file's own words."""
+
+    def __init__(self, raster: Raster, ice: list[float] | None, notes: Notes) -> None:
+        self._raster = raster
+        words = _words(raster)
+        self._codes = {
+            code: kind for code, text in words.items() if (kind := _meaning(text)) is not None
+        }
+        self._binary = ice is None and GROUNDED not in self._codes.values()
+        if ice is None:
+            ice = [code for code, kind in self._codes.items() if kind == GROUNDED] or [1]
+        self._codes = {code: kind for code, kind in self._codes.items() if kind != GROUNDED}
+        self._codes |= dict.fromkeys(ice, GROUNDED)
+        self.tells_floating = FLOATING in self._codes.values()
+        named = (f"{code:g} ({words[code]})" if code in words else f"{code:g}" for code in ice)
+        notes.say(f"[mask] grounded ice is {listing(named)}")
+
+    def cover(self, codes: np.ndarray, surface: np.ndarray, bed: np.ndarray) -> np.ndarray:
+        if self._binary and (others := codes[(codes != 0) & (codes != 1) & ~np.isnan(codes)]).size:
+            raise BedresError(
+                f"{self._raster.path}: {self._raster.name} holds "
+                f"{listing((f'{code:g}' for code in np.unique(others)), 8)}, and does not say what "
+                "its codes mean. Under [mask], list those of grounded ice, as in ice = [2]."
+            )
+        cover = from_heights(surface, bed)
+        cover[cover == GROUNDED] = LAND
+        for code, kind in self._codes.items():
+            cover[codes == code] = kind
+        return cover
+
+
+def _words(raster: Raster) -> dict[float, str]:
+    attributes = raster.attributes
+    meanings = str(attributes.get("flag_meanings", "")).lower().split()
+    values = attributes.get("flag_values")
+    codes = numbers_in(attributes, "flag_values")
+    if isinstance(values, str):
+        codes = [float(code) for code in re.findall(r"-?\d+", values)]
+    if meanings and len(meanings) == len(codes):
+        return {code: text.replace("_", " ") for code, text in zip(codes, meanings, strict=True)}
+    for text in (raster.description, str(attributes.get("legend", ""))):
+        if pairs := re.findall(r"(\d+) ?[=:] ?([a-z][a-z _-]*)", text):
+            return {float(code): words.replace("_", " ").strip() for code, words in pairs}
+    return {}
+
+
+def _meaning(text: str) -> int | None:
+    return next((kind for pattern, kind in _MEANINGS if re.search(pattern, text)), None)

@@ -1,0 +1,109 @@
+"""Coordinate reference systems. Coordinates are always (x, y) or (longitude, latitude)."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
+
+from bedres.errors import BedresError
+
+Transform = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+LONLAT = CRS("EPSG:4326")
+
+_WKT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string")
+_CODE_KEYS = (
+    *("proj4", "proj4text", "proj4string", "proj4_string", "proj4_params", "proj_params", "proj"),
+    *("pyproj_srs", "spatial_proj4", "spatial_proj", "epsg", "epsg_code", "spatial_epsg"),
+    *("srid", "crs", "projection"),
+)
+
+
+def understand(value: object) -> CRS | None:
+    """Return the horizontal CRS that an EPSG code, a PROJ string or WKT names, if any."""
+    text = str(value).strip()
+    if code := re.fullmatch(r"(?:(?:\+init=)?epsg\s*:?\s*)?(\d{4,6})(?:\.0)?", text, re.I):
+        text = f"EPSG:{code[1]}"
+    if not re.search(r"[:=\[]", text) and text.upper() not in ("WGS84", "WGS 84"):
+        return None  # PROJ would match a bare phrase to whatever name is most like it.
+    with suppress(ProjError, ValueError), warnings.catch_warnings(action="ignore"):
+        crs = CRS(text).to_2d()
+        return crs if crs.is_projected or crs.is_geographic else None
+    return None
+
+
+def stated(text: str, where: str) -> CRS:
+    """Return the CRS that a manifest gives."""
+    if crs := understand(text):
+        return crs
+    raise BedresError(
+        f'{where} crs {text!r:.80} is not a known map projection. Give a code such as "EPSG:3413", '
+        "a PROJ string or WKT."
+    )
+
+
+def from_attributes(mapping: Mapping[str, Any], *outer: Mapping[str, Any]) -> CRS | None:
+    """Read a NetCDF file's CRS: WKT, then a PROJ or EPSG attribute, and CF parameters last."""
+    for keys in (_WKT_KEYS, _CODE_KEYS):
+        for attributes in (mapping, *outer):
+            for key in keys:
+                if key in attributes and (crs := understand(attributes[key])):
+                    return crs
+    for attributes in outer:
+        crs = understand(attributes.get("geospatial_bounds_crs"))
+        if crs and crs.is_projected:
+            return crs
+    with suppress(ProjError, KeyError, ValueError, TypeError):
+        return CRS.from_cf(dict(mapping))
+    return None
+
+
+def metres_per_unit(crs: CRS) -> float:
+    return float(crs.axis_info[0].unit_conversion_factor)
+
+
+def label(crs: CRS) -> str:
+    if code := crs.to_epsg():
+        return f"EPSG:{code}"
+    with warnings.catch_warnings(action="ignore"):
+        return str(crs.to_proj4()).removesuffix(" +type=crs")
+
+
+@lru_cache(maxsize=32)
+def transform(source: CRS, target: CRS) -> Transform:
+    """Return the change of coordinates. Points that have no image become NaN."""
+    if source == target:
+        return lambda x, y: (x, y)
+    try:
+        transformer = Transformer.from_crs(source, target, always_xy=True)
+    except ProjError:
+        raise BedresError(
+            f"No transformation leads from {source.name} to {target.name}. Check each crs."
+        ) from None
+
+    def apply(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # pyproj takes an array of one element for a scalar, so give it a spare.
+        moved = np.array(transformer.transform(np.append(x, 0.0), np.append(y, 0.0)))[:, :-1]
+        moved[:, ~np.isfinite(moved).all(axis=0)] = np.nan
+        return moved[0].reshape(x.shape), moved[1].reshape(x.shape)
+
+    return apply
+
+
+def coincide(first: CRS, second: CRS, x: np.ndarray, y: np.ndarray) -> bool:
+    """Tell whether two CRSs, however spelt, give the same numbers to these points of the first."""
+    return bool(np.allclose(transform(first, second)(x, y), (x, y), rtol=0, atol=1e-3))
+
+
+def extent(x: np.ndarray, y: np.ndarray) -> str:
+    if not (np.isfinite(x).any() and np.isfinite(y).any()):
+        return "nowhere"
+    return f"x {np.nanmin(x):.8g} to {np.nanmax(x):.8g}, y {np.nanmin(y):.8g} to {np.nanmax(y):.8g}"

@@ -1,0 +1,36 @@
+"""A section of the manifest as values on the region's grid, in the region's units."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bedres.grid import Grid, Window
+from bedres.sources.notes import Notes
+from bedres.sources.quantities import Quantity, conversion
+from bedres.sources.rasters.raster import Raster
+from bedres.sources.rasters.resample import Resampler
+from bedres.sources.screen import Screen
+
+
+class Field:
+    def __init__(
+        self, raster: Raster, quantity: Quantity, units: str | None, grid: Grid, notes: Notes
+    ) -> None:
+        self.raster = raster
+        factor = conversion(quantity, raster, units, notes)
+        self.screen = Screen(raster.section, quantity, factor)
+        self.resampler = Resampler(
+            replace(raster, read=self._converted), grid, nearest=quantity.kind == "class"
+        )
+        notes.say(f"{raster.section} {raster.path.name}, {raster.name}: {self.resampler}")
+
+    def _converted(self, window: Window) -> np.ndarray:
+        values = self.raster.read(window)
+        if self.raster.zero_is_fill:
+            values[values == 0] = np.nan
+        return self.screen.convert(values)
+
+    def read(self, window: Window) -> np.ndarray:
+        return self.resampler.read(window)

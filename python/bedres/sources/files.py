@@ -1,0 +1,133 @@
+"""Finds input files, tells their formats apart, and names the file when reading fails."""
+
+from __future__ import annotations
+
+import glob
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import unquote, urlsplit
+
+from bedres.console import log
+from bedres.errors import BedresError, nearest
+
+if TYPE_CHECKING:
+    from bedres.sources.manifest import FileSpec
+
+_SIGNATURES = {
+    "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
+    "matlab": (b"MATLAB 5.0", b"MATLAB 7.3"),
+    "parquet": (b"PAR1",),
+    "vector": (b"SQLite format", b"\x00\x00\x27\x0a"),
+    "gdal": (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+", b"<VRTDataset"),
+    "archive": (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"),
+}
+_SUFFIXES = {
+    "netcdf": (".nc", ".nc4", ".h5", ".hdf5"),
+    "matlab": (".mat",),
+    "parquet": (".parquet",),
+    "vector": (".gpkg", ".shp", ".geojson"),
+    "gdal": (".tif", ".tiff", ".vrt"),
+}
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Blame `path` for whatever a library raises: on a damaged file they raise nearly anything."""
+    try:
+        yield
+    except BedresError:
+        raise
+    except PermissionError:
+        raise BedresError(f"{path}: permission to read it was denied. Change that.") from None
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error.__cause__ or error) or repr(error)
+        raise BedresError(
+            f"{path}: cannot be read ({' '.join(cause.split()):.200}). It may be truncated, "
+            "damaged or of another format. Download or export it again."
+        ) from error
+
+
+def format_of(path: Path) -> str:
+    """Return netcdf (any HDF5), matlab, parquet, vector, gdal or text, by content, else by name."""
+    with reading(path), path.open("rb") as file:
+        head = file.read(64)
+    if not head:
+        raise BedresError(f"{path}: the file is empty. Download or export it again.")
+    by_content = (kind for kind, marks in _SIGNATURES.items() if head.startswith(marks))
+    by_name = (kind for kind, ends in _SUFFIXES.items() if path.suffix.lower() in ends)
+    kind = next(by_content, None) or next(by_name, "text")
+    if kind == "archive":
+        raise BedresError(f"{path}: is an archive or a spreadsheet. Unpack it, or save it as CSV.")
+    return kind
+
+
+def find(spec: FileSpec, manifest: Path, section: str) -> list[Path]:
+    """Return the files of a section, in order of name."""
+    if spec.url:
+        return [_fetch(spec.url, str(spec.sha256), f"{manifest}: {section}")]
+    try:
+        paths = _match(str(spec.path), manifest.parent)
+    except (OSError, ValueError) as error:
+        raise BedresError(f"{manifest}: {section} path is unusable ({error}). Retype it.") from None
+    if not paths:
+        wanted = manifest.parent / str(spec.path)
+        beside = glob.glob("*", root_dir=wanted.parent)  # noqa: PTH207
+        hint = f" The nearest name there is {nearest(wanted.name, beside)}." if beside else ""
+        raise BedresError(
+            f"{wanted}: no such file, for {section}. Paths are relative to {manifest.name}.{hint}"
+        )
+    for path in paths:
+        if spec.sha256 and _digest(path) != spec.sha256:
+            raise BedresError(
+                f"{path}: its sha256 is {_digest(path)}, not the one in {section}. "
+                "Download it again, or correct the checksum."
+            )
+    return paths
+
+
+def _match(typed: str, folder: Path) -> list[Path]:
+    pattern = os.path.expanduser(typed.replace("\\", "/"))  # noqa: PTH111
+    if (folder / pattern).is_file():
+        return [folder / pattern]
+    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
+    return [folder / name for name in sorted(set(names)) if (folder / name).is_file()]
+
+
+def _digest(path: Path) -> str:
+    with reading(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _fetch(url: str, sha256: str, where: str) -> Path:
+    """Look under $BEDRES_DATA, then in the cache, then download."""
+    try:
+        parts = urlsplit(url)
+    except ValueError:
+        parts = urlsplit("")
+    name = Path(unquote(parts.path)).name
+    if parts.scheme not in ("http", "https") or name in ("", "..") or not name.isprintable():
+        raise BedresError(f"{where} url must start with https:// and end with a file's name.")
+    if data := os.environ.get("BEDRES_DATA"):
+        for path in sorted(Path(data).rglob(glob.escape(name))):
+            if path.is_file() and _digest(path) == sha256:
+                return path
+            log.warning("%s: passed over, as its sha256 is not the manifest's.", path)
+
+    import pooch
+
+    cache = Path(pooch.os_cache("bedres")) / sha256[:16]
+    pooch.get_logger().setLevel("WARNING")
+    if not (cache / name).exists():
+        log.info("Downloading %s to %s", name, cache)
+    try:
+        return Path(pooch.retrieve(url, f"sha256:{sha256}", fname=name, path=cache))
+    except (OSError, ValueError) as error:
+        cause = "its sha256 is not the manifest's" if "SHA256" in str(error) else f"{error!s:.200}"
+        raise BedresError(
+            f"{where} {name} could not be downloaded ({cause}). Check url and sha256, or fetch "
+            "it yourself and put it under $BEDRES_DATA."
+        ) from None

@@ -1,0 +1,1 @@
+"""Radar picks: read from tables and grids, cleaned, and tied to a region."""

@@ -1,0 +1,1 @@
+"""Grids as their producers wrote them, read by window and resampled."""

@@ -1,0 +1,84 @@
+"""GeoTIFF, VRT and whatever else GDAL reads."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from rasterio.enums import MaskFlags
+from rasterio.errors import NotGeoreferencedWarning
+
+from bedres.errors import BedresError
+from bedres.grid import Window
+from bedres.sources import crs
+from bedres.sources.files import reading
+from bedres.sources.manifest import FieldSpec
+from bedres.sources.notes import listing
+from bedres.sources.rasters.layouts import Axes, Axis, Layout, Tilted
+from bedres.sources.rasters.raster import Raster, fill_values, no_crs, unpack
+from bedres.threads import granted
+
+_CACHE_BYTES = 2**28
+
+
+def open_band(path: Path, spec: FieldSpec, section: str, stack: ExitStack) -> Raster:
+    if spec.period or spec.x:
+        raise BedresError(f"{path}: period, x and y apply to NetCDF. Remove them from {section}.")
+    stack.enter_context(rasterio.Env(GDAL_NUM_THREADS=str(granted()), GDAL_CACHEMAX=_CACHE_BYTES))
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        file = stack.enter_context(rasterio.open(path))
+    for part in file.files[1:] if file.driver == "VRT" else ():
+        if not part.startswith("/vsi") and ":" not in part and not Path(part).exists():
+            raise BedresError(f"{path}: it refers to {part}, which is missing. Put that back.")
+    band = _band(file, path, spec, section)
+    declared = file.nodatavals[band - 1]
+    fills, zero_is_fill = fill_values([] if declared is None else [declared], spec.nodata)
+    masked = MaskFlags.per_dataset in file.mask_flag_enums[band - 1]
+
+    def read(window: Window) -> np.ndarray:
+        ranges = (window.top, window.bottom), (window.left, window.right)
+        with reading(path):
+            stored = file.read(band, window=ranges)
+            values = unpack(stored, fills, file.scales[band - 1], file.offsets[band - 1])
+            if masked:
+                values[file.read_masks(band, window=ranges) == 0] = np.nan
+        return values
+
+    attributes = {key.lower(): value for key, value in (file.tags() | file.tags(band)).items()}
+    if file.units[band - 1]:
+        attributes["units"] = file.units[band - 1]
+    name = file.descriptions[band - 1] or f"band {band}"
+    layout = _layout(file, path, spec, section)
+    return Raster(path, section, name, layout, read, attributes, zero_is_fill)
+
+
+def _band(file: rasterio.DatasetReader, path: Path, spec: FieldSpec, section: str) -> int:
+    names = [(name or "").casefold() for name in file.descriptions]
+    wanted = (spec.variable or "").casefold()
+    if spec.band is None and wanted and wanted in names:
+        return names.index(wanted) + 1
+    if spec.band is None and file.count == 1 and not (wanted and names[0]):
+        return 1
+    if spec.band is not None and spec.band <= file.count:
+        return spec.band
+    bands = listing(f"{number} {name}".strip() for number, name in enumerate(names, 1))
+    raise BedresError(f"{path}: its bands are {bands}. Under {section}, choose one with band = 1.")
+
+
+def _layout(file: rasterio.DatasetReader, path: Path, spec: FieldSpec, section: str) -> Layout:
+    t = file.transform
+    if t.is_identity or t.is_degenerate:
+        raise BedresError(f"{path}: the image is not georeferenced. Export it as a GeoTIFF.")
+    if spec.crs:
+        system = crs.stated(spec.crs, f"{path}: {section}")
+    elif found := crs.understand(file.crs and file.crs.to_wkt()):
+        system = found
+    else:
+        raise no_crs(path, section)
+    if t.b or t.d:
+        return Tilted(system, file.shape, t)
+    x, y = Axis.even(t.c + t.a / 2, t.a, file.width), Axis.even(t.f + t.e / 2, t.e, file.height)
+    return Axes(system, x, y)

@@ -1,0 +1,91 @@
+"""What is known about gridded products that their files leave out or get wrong."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyproj import CRS
+
+from bedres.sources import units
+from bedres.sources.notes import Notes
+from bedres.sources.rasters.hdf import Attributes, Container, Variable, attributes_of
+
+# The sections that [bedmachine] stands for, and their variables.
+BEDMACHINE = {
+    "surface": "surface",
+    "prior": "bed",
+    "prior_error": "errbed",
+    "mask": "mask",
+    "geoid": "geoid",
+    "firn": "firn",
+}
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Attributes for `variables`, in files whose title has `title` or that hold all of `marks`."""
+
+    title: str
+    marks: str
+    variables: str
+    attributes: Attributes
+
+
+_CORRECTIONS = (
+    Correction(
+        "bedmachine",
+        "bed errbed surface thickness mask geoid",
+        "surface bed thickness",
+        {"vertical_datum": "geoid", "ice_equivalent": True},
+    ),
+    Correction(
+        "bedmachine",
+        "bed errbed surface thickness mask",
+        "mask",
+        {"legend": "0 = ocean, 1 = land, 2 = grounded, 3 = floating"},
+    ),
+    Correction(
+        "bedmap3",
+        "surface_topography bed_topography",
+        "surface_topography bed_topography",
+        {"vertical_datum": "geoid"},
+    ),
+    Correction(
+        "bedmap3",
+        "surface_topography bed_topography",
+        "mask",
+        {"legend": "1 = grounded, 2 = transiently grounded, 3 = floating, 4 = rock"},
+    ),
+)
+# OGGM labels these rates "m".
+_YEARLY = ("hugonnet_dhdt", "millan_vx", "millan_vy")
+
+
+def corrected(file: Container, name: str, section: str, notes: Notes) -> Attributes:
+    """Return a variable's attributes, completed from what is known of its product."""
+    found = attributes_of(file.variables[name])
+    if "vertical_datum" in file.attributes:
+        found.setdefault("vertical_datum", file.attributes["vertical_datum"])
+    if "bedres_region_version" in file.attributes:
+        found["ice_equivalent"] = True
+    title = str(file.attributes.get("title", "")).lower()
+    for product in _CORRECTIONS:
+        recognised = product.title in title or file.variables.keys() >= set(product.marks.split())
+        if recognised and name in product.variables.split():
+            found = product.attributes | found
+    if name in _YEARLY and found.get("units") == "m":
+        notes.say(f"{section} OGGM labels {name} 'm': taken as m/yr")
+        found["units"] = "m/yr"
+    return found
+
+
+def implied_crs(name: str, y: Variable, section: str, notes: Notes) -> CRS | None:
+    """Recognise RACMO's 1 km grid of Greenland, whose files name no CRS."""
+    if name.lower() != "smb_rec":
+        return None
+    northings = np.asarray(y[...]) * (units.length(str(attributes_of(y).get("units"))) or 1.0)
+    if not ((northings > -3.5e6) & (northings < -5e5)).all():
+        return None
+    notes.say(f"{section} recognised as RACMO's 1 km grid of Greenland: EPSG:3413")
+    return CRS("EPSG:3413")

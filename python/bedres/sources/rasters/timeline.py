@@ -1,0 +1,99 @@
+"""Time axes: which steps fall in a period, and how long a step lasts."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from bedres.errors import BedresError
+from bedres.sources.rasters.hdf import Variable, attributes_of
+from bedres.sources.units import DAYS_A_YEAR
+
+_USUAL_STEPS_A_YEAR = (1.0, 2.0, 4.0, 12.0, DAYS_A_YEAR)
+_DAYS_BEFORE = np.cumsum([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Steps in decimal years, and the number in a year if they all last equally long."""
+
+    years: np.ndarray
+    steps_a_year: float | None
+
+    def within(self, period: list[int | date], where: str) -> np.ndarray:
+        """Return the steps from the start of the first year or day to the end of the last."""
+        first, last = period
+        start = first if isinstance(first, int) else _decimal(first)
+        end = last + 1 if isinstance(last, int) else _decimal(last) + 1 / 366
+        chosen = np.flatnonzero((self.years >= start - 1e-6) & (self.years < end - 1e-6))
+        if not len(chosen):
+            raise BedresError(
+                f"{where} no time step falls in the period {first} to {last}. The file runs from "
+                f"{self.span()}. Change period."
+            )
+        return chosen
+
+    def span(self, steps: np.ndarray | slice = slice(None)) -> str:
+        return f"{self.years[steps].min():.2f} to {self.years[steps].max():.2f}"
+
+
+def is_time(dimension: str, axis: Variable | None) -> bool:
+    unit = str(attributes_of(axis).get("units", "")).lower() if axis is not None else ""
+    return " since " in unit or dimension.lower() in ("time", "t", "year", "years")
+
+
+def read_timeline(axis: Variable | None, around: dict[str, Variable]) -> Timeline | None:
+    """Decode a time axis. Return None if it does not say when its steps are."""
+    if axis is None or axis.ndim != 1:
+        return None
+    attributes = attributes_of(axis)
+    bounds = around.get(str(attributes.get("bounds")))
+    try:
+        if bounds is not None and bounds.shape == (axis.size, 2):
+            edges = _years(np.ravel(bounds[...]), attributes).reshape(-1, 2)
+            if (edges[:, 1] > edges[:, 0]).all():
+                return Timeline(edges.mean(axis=1), _steps_a_year(edges[:, 1] - edges[:, 0]))
+        years = _years(np.asarray(axis[...]), attributes)
+    except (ValueError, OverflowError, TypeError):
+        return None
+    return Timeline(years, _steps_a_year(np.abs(np.diff(years))))
+
+
+def _years(stored: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
+    values, unit = stored.astype(float), str(attributes.get("units", "")).lower().strip()
+    if not np.isfinite(values).all():
+        raise ValueError("a time is missing")
+    # UDUNITS and cftime have no calendar months or years.
+    if counted := re.match(r"(month|year)s? since (\d+)(?:-(\d+))?(?:-(\d+))?", unit):
+        year, month, day = (int(part or 1) for part in counted.groups()[1:])
+        months = month - 1 + values * (1 if counted[1] == "month" else 12)
+        return year + months / 12 + (day - 1) / 366
+    if " since " in unit:
+        calendar = str(attributes.get("calendar", "standard")).lower()
+        return np.array([_decimal(time) for time in netCDF4.num2date(values, unit, calendar)])
+    if unit in ("", "a", "yr", "year", "years") and ((values > 1000) & (values < 3000)).all():
+        return values
+    raise ValueError(f"unknown time unit {unit}")
+
+
+def _decimal(time: Any) -> float:
+    """Return a decimal year in which every year has 366 days, so that dates keep their place."""
+    clock = timedelta(hours=getattr(time, "hour", 0), minutes=getattr(time, "minute", 0))
+    return float(
+        time.year + (_DAYS_BEFORE[time.month - 1] + time.day - 1 + clock / timedelta(1)) / 366
+    )
+
+
+def _steps_a_year(lengths: np.ndarray) -> float | None:
+    if not len(lengths) or not lengths.min() > 0:
+        return None
+    usual = float(np.median(lengths))
+    # A step may span the 29 February that its year lacks.
+    if (np.abs(lengths - usual) > 0.12 * usual + 1.01 / 366).any():
+        return None
+    return next((n for n in _USUAL_STEPS_A_YEAR if abs(n * usual - 1) < 0.08), 1 / usual)
