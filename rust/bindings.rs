@@ -158,8 +158,8 @@ mod _core {
         values: PyReadonlyArray1<f64>,
         nugget: PyReadonlyArray1<f64>,
         targets: PyReadonlyArray2<f64>,
-        sill: f64,
-        length: f64,
+        sills: Vec<f64>,
+        lengths: Vec<f64>,
         k: usize,
         ordinary: bool,
         taper: bool,
@@ -171,7 +171,8 @@ mod _core {
             values: values.as_slice()?,
             nugget: nugget.as_slice()?,
         };
-        let model = crate::krige::Model { sill, length, k, ordinary, taper };
+        let covariance = crate::krige::Covariance::new(&sills, &lengths)?;
+        let model = crate::krige::Model { covariance, k, ordinary, taper };
         let targets = targets.as_slice()?.as_chunks().0;
         let (estimate, variance) = (estimate.as_slice_mut()?, variance.as_slice_mut()?);
         run(py, || crate::krige::krige(&samples, model, targets, estimate, variance))

@@ -106,12 +106,19 @@ fn fill_from_envelope(
     if rest.is_empty() {
         return out[stretch].fill(f32::INFINITY);
     }
-    for (x, out) in (stretch.start as i64..).zip(&mut out[stretch]) {
-        let square = |(q, height): (i64, i64)| height + x * (x - 2 * q);
-        while rest.len() > 1 && square(rest[1]) <= square(rest[0]) {
-            rest = &rest[1..];
+    let mut squares = [0; CHUNK];
+    for (start, out) in (stretch.start as i64..).step_by(CHUNK).zip(out[stretch].chunks_mut(CHUNK))
+    {
+        for (x, least) in (start..).zip(&mut squares) {
+            let square = |(q, height): (i64, i64)| height + x * (x - 2 * q);
+            while rest.len() > 1 && square(rest[1]) <= square(rest[0]) {
+                rest = &rest[1..];
+            }
+            *least = square(rest[0]);
         }
-        *out = (square(rest[0]) as f64).sqrt() as f32;
+        for (out, &square) in out.iter_mut().zip(&squares) {
+            *out = (square as f64).sqrt() as f32;
+        }
     }
 }
 

@@ -5,6 +5,7 @@
 
 use crate::columns::{self, NONE};
 use crate::error::{Result, ensure};
+use crate::simd::{keep_lanes, vectorised};
 
 /// Write whether the nearest zero of `mask` is more than `cells` away from each cell.
 pub fn erode(mask: &[u8], width: usize, cells: f64, out: &mut [bool]) -> Result {
@@ -12,24 +13,62 @@ pub fn erode(mask: &[u8], width: usize, cells: f64, out: &mut [bool]) -> Result 
     let limit = largest_square_within(cells.min(2.0 * f64::from(NONE)));
     let rows = mask.len().checked_div(width).unwrap_or(0) as u64;
     // By gap: the cells cleared to one side, the hole's own column included. The last is for none.
-    let runs: Vec<u32> = (0..rows.min(limit.isqrt() + 1))
+    let by_gap: Vec<u32> = (0..rows.min(limit.isqrt() + 1))
         .map(|gap| (limit - gap * gap).isqrt().min(u64::from(NONE)) as u32 + 1)
         .chain([0])
         .collect();
 
-    columns::for_each_row(mask, false, width, out, |_: &mut (), gaps, out| {
-        let run = |gap: u32| runs[(gap as usize).min(runs.len() - 1)];
-        let mut cleared = 0;
-        for (x, (keep, &gap)) in (0..).zip(out.iter_mut().zip(gaps)) {
-            cleared = cleared.max(x + run(gap));
-            *keep = cleared <= x;
-        }
-        cleared = 0;
-        for (x, (keep, &gap)) in (0..).zip(out.iter_mut().zip(gaps).rev()) {
-            cleared = cleared.max(x + run(gap));
-            *keep &= cleared <= x;
-        }
+    columns::for_each_row(mask, false, width, out, |runs, gaps, out| {
+        finish_row(&by_gap, gaps, runs, out)
     })
+}
+
+vectorised!(
+    fn finish_row(by_gap: &[u32], gaps: &[u32], runs: &mut Vec<u32>, keep: &mut [bool]) {
+        let Some(last) = by_gap.len().checked_sub(1) else { return };
+        runs.resize(gaps.len(), 0);
+        for (run, &gap) in runs.iter_mut().zip(gaps) {
+            keep_lanes();
+            *run = by_gap[(gap as usize).min(last)];
+        }
+        keep.fill(true);
+        for _ in 0..2 {
+            clear_forwards(runs, keep);
+            runs.reverse();
+            keep.reverse();
+        }
+    }
+);
+
+/// Clear the run that starts at each cell. Only a chunk with an end of one goes cell by cell.
+#[inline(always)]
+fn clear_forwards(runs: &[u32], keep: &mut [bool]) {
+    const CHUNK: usize = 32;
+    let ((whole, rest), (keep, keep_rest)) =
+        (runs.as_chunks::<CHUNK>(), keep.as_chunks_mut::<CHUNK>());
+    // Where the runs so far end, counted from the start of the chunk.
+    let mut end = 0;
+    for (runs, keep) in whole.iter().zip(keep) {
+        let mut farthest = 0;
+        for (x, &run) in runs.iter().enumerate() {
+            farthest = farthest.max(if run > 0 { x as u32 + run } else { 0 });
+        }
+        if end >= CHUNK as u32 {
+            *keep = [false; CHUNK];
+        } else if end > 0 || farthest > 0 {
+            scan(end, runs, keep);
+        }
+        end = end.max(farthest).saturating_sub(CHUNK as u32);
+    }
+    scan(end, rest, keep_rest);
+}
+
+#[inline(always)]
+fn scan(mut end: u32, runs: &[u32], keep: &mut [bool]) {
+    for (x, (keep, &run)) in (0..).zip(keep.iter_mut().zip(runs)) {
+        end = end.max(x + run);
+        *keep &= end <= x;
+    }
 }
 
 /// The largest whole number whose rounded root is at most `cells`.

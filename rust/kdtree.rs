@@ -184,6 +184,8 @@ pub(crate) struct Search<'a> {
     squares: Vec<f64>,
     slots: Vec<u32>,
     found: usize,
+    /// Where the candidates are sorted to.
+    spare: (Vec<f64>, Vec<u32>),
     pending: Vec<Branch>,
     sorting: Vec<(Key, u32)>,
 }
@@ -193,7 +195,8 @@ impl<'a> Search<'a> {
         let k = k.min(tree.len());
         let room = 2 * k + LEAF + COUNTED;
         let (squares, slots) = (vec![0.0; room], vec![0; room]);
-        Self { tree, k, squares, slots, found: 0, pending: Vec::new(), sorting: Vec::new() }
+        let spare = (squares.clone(), slots.clone());
+        Self { tree, k, squares, slots, found: 0, spare, pending: Vec::new(), sorting: Vec::new() }
     }
 
     /// The squared distances and the slots of the nearest points, in order.
@@ -293,29 +296,29 @@ impl<'a> Search<'a> {
         }
         // Equal distances share a rank, which makes the ranks fall short of their full sum.
         let tied = ranks[..found].iter().sum::<usize>() != found * (found - 1) / 2;
-        let mut sorted = [(0.0, 0); COUNTED];
+        let (sorted_squares, sorted_slots) =
+            (&mut self.spare.0[..COUNTED], &mut self.spare.1[..COUNTED]);
         if tied {
             let mut taken = [0u8; COUNTED];
             let index = |slot: u32| self.tree.index[slot as usize];
             for i in (0..found).filter(|&i| ranks[i] < self.k) {
                 let mut at = ranks[i] + usize::from(taken[ranks[i]]);
                 taken[ranks[i]] += 1;
-                while at > ranks[i] && index(sorted[at - 1].1) > index(slots[i]) {
-                    sorted[at] = sorted[at - 1];
+                sorted_squares[at] = squares[i];
+                while at > ranks[i] && index(sorted_slots[at - 1]) > index(slots[i]) {
+                    sorted_slots[at] = sorted_slots[at - 1];
                     at -= 1;
                 }
-                sorted[at] = (squares[i], slots[i]);
+                sorted_slots[at] = slots[i];
             }
         } else {
             for i in 0..found {
-                sorted[ranks[i]] = (squares[i], slots[i]);
+                let rank = ranks[i] % COUNTED;
+                (sorted_squares[rank], sorted_slots[rank]) = (squares[i], slots[i]);
             }
         }
-        for ((square, slot), &point) in
-            self.squares.iter_mut().zip(&mut self.slots).zip(&sorted[..self.k])
-        {
-            (*square, *slot) = point;
-        }
+        std::mem::swap(&mut self.squares, &mut self.spare.0);
+        std::mem::swap(&mut self.slots, &mut self.spare.1);
     }
 
     fn sort_by_comparison(&mut self, found: usize) {

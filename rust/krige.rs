@@ -15,7 +15,7 @@ use rayon::prelude::*;
 
 use crate::error::{Result, ensure, ensure_positive};
 use crate::kdtree::{KdTree, Search, ensure_coordinates};
-use crate::simd::{LANES, Lanes, vectorised};
+use crate::simd::{LANES, Lanes, keep_lanes, vectorised};
 
 const MAX_K: usize = 1024;
 /// The side of the blocks that the factorisation keeps in registers.
@@ -25,25 +25,58 @@ const LEAST_NOISE: f64 = 1e-10;
 /// Noise under which a point counts for nothing, though its arithmetic stays finite.
 const MOST_NOISE: f64 = 1e30;
 
+/// The covariance `sum of sill * exp(-distance / length)` over one or two structures.
+#[derive(Clone, Copy)]
+pub struct Covariance {
+    /// The sum of the sills.
+    sill: f64,
+    /// Each structure's share of that, and the reciprocal of its length.
+    first: (f64, f64),
+    second: Option<(f64, f64)>,
+}
+
+impl Covariance {
+    pub fn new(sills: &[f64], lengths: &[f64]) -> Result<Self> {
+        ensure!(
+            sills.len() == lengths.len() && (1..=2).contains(&sills.len()),
+            "sill and length must be one or two numbers each, not {sills:?} and {lengths:?}"
+        );
+        ensure!(
+            sills.iter().all(|&sill| sill >= 0.0) && sills.iter().sum::<f64>().is_finite(),
+            "sill must be finite and zero or more, not {sills:?}"
+        );
+        for &length in lengths {
+            ensure_positive("length", length)?;
+        }
+        let sill = sills.iter().sum();
+        let mut structures = (sills.iter().zip(lengths))
+            .filter(|&(&part, _)| part > 0.0)
+            .map(|(part, length)| (part / sill, length.recip().min(f64::MAX)));
+        // A field without variance is constant.
+        Ok(Self { sill, first: structures.next().unwrap_or((1.0, 0.0)), second: structures.next() })
+    }
+
+    /// The covariance at a distance, over the sill.
+    #[inline(always)]
+    fn correlation<const FMA: bool>(&self, distance: Lanes<FMA>) -> Lanes<FMA> {
+        // The cap keeps products of correlations out of the slow subnormal range.
+        const CAP: f64 = 60.0;
+        let first = (distance * Lanes::all(self.first.1)).at_most(CAP).decay();
+        let Some((share, rate)) = self.second else { return first };
+        let second = (distance * Lanes::all(rate)).at_most(CAP).decay();
+        (first * Lanes::all(self.first.0)).add_product(second, Lanes::all(share))
+    }
+}
+
 /// The field's covariance, and how the neighbours are used.
 #[derive(Clone, Copy)]
 pub struct Model {
-    pub sill: f64,
-    pub length: f64,
+    pub covariance: Covariance,
     pub k: usize,
     /// Estimate the mean from the neighbours, rather than take it as zero.
     pub ordinary: bool,
     /// Fade neighbours out before they leave the neighbourhood.
     pub taper: bool,
-}
-
-impl Model {
-    /// The covariance at a distance, over the sill.
-    #[inline(always)]
-    fn correlation<const FMA: bool>(&self, distance: Lanes<FMA>) -> Lanes<FMA> {
-        // The cap keeps products of correlations out of the slow subnormal range.
-        (distance * Lanes::all(1.0 / self.length)).at_most(60.0).decay()
-    }
 }
 
 /// Measurements at the points of a tree.
@@ -66,9 +99,10 @@ pub fn krige(
     const TASK: usize = 1024;
     let (Samples { tree, values, nugget }, k) = (*samples, model.k);
     let n = tree.len();
-    ensure_positive("sill", model.sill)?;
-    ensure_positive("length", model.length)?;
-    ensure!(model.length.is_normal(), "length is too small: {:e}", model.length);
+    ensure!(
+        model.covariance.sill > 0.0 || !model.ordinary,
+        "ordinary kriging needs a positive sill"
+    );
     ensure!(k > 0 && k.min(n) <= MAX_K, "k must be from 1 to {MAX_K}, not {k}");
     ensure!(values.len() == n, "there are {} values for {n} points", values.len());
     ensure!([1, n].contains(&nugget.len()), "there are {} nuggets for {n} points", nugget.len());
@@ -79,9 +113,9 @@ pub fn krige(
         [estimate.len(), variance.len()] == [targets.len(); 2],
         "the outputs must hold one element for each target"
     );
-    if tree.is_empty() {
+    if tree.is_empty() || model.covariance.sill == 0.0 {
         estimate.fill(0.0);
-        variance.fill(model.sill);
+        variance.fill(model.covariance.sill);
         return Ok(());
     }
     let model = Model { k: k.min(n), taper: model.taper && n > k, ..model };
@@ -126,6 +160,14 @@ struct Neighbour<const FMA: bool> {
     square: Lanes<FMA>,
 }
 
+impl<const FMA: bool> Neighbour<FMA> {
+    #[inline(always)]
+    fn distance(&self, other: &Self) -> Lanes<FMA> {
+        let (dx, dy) = (self.x - other.x, self.y - other.y);
+        (dx * dx).add_product(dy, dy).sqrt()
+    }
+}
+
 /// One column of a block of rows.
 type Column<const FMA: bool> = [Lanes<FMA>; BLOCK];
 
@@ -161,13 +203,14 @@ impl<const FMA: bool> Systems<FMA> {
 
     #[inline(always)]
     fn load(&mut self, lane: usize, samples: &Samples, squares: &[f64], slots: &[u32]) {
+        let Samples { tree, values, nugget } = *samples;
         let nearest = self.neighbours[..self.model.k].iter_mut();
         for ((neighbour, &square), &slot) in nearest.zip(squares).zip(slots) {
-            let ([x, y], index) = samples.tree.point(slot);
+            let ([x, y], index) = tree.point(slot);
             neighbour.x.0[lane] = x;
             neighbour.y.0[lane] = y;
-            neighbour.value.0[lane] = samples.values[index];
-            neighbour.nugget.0[lane] = samples.nugget[index.min(samples.nugget.len() - 1)];
+            neighbour.value.0[lane] = values[index];
+            neighbour.nugget.0[lane] = nugget[index.min(nugget.len() - 1)];
             neighbour.square.0[lane] = square;
         }
         self.rim.0[lane] = squares[squares.len() - 1];
@@ -183,7 +226,7 @@ impl<const FMA: bool> Systems<FMA> {
     fn diagonal(&self, neighbour: &Neighbour<FMA>) -> Lanes<FMA> {
         let (one, nearest) = (Lanes::all(1.0), self.neighbours[0].square);
         let mut total =
-            one + (neighbour.nugget / Lanes::all(self.model.sill)).at_least(LEAST_NOISE);
+            one + (neighbour.nugget / Lanes::all(self.model.covariance.sill)).at_least(LEAST_NOISE);
         if self.model.taper {
             let onset = nearest.add_product(Lanes::all(0.25), self.rim - nearest);
             let fade = ((neighbour.square - onset) / (self.rim - neighbour.square)).at_least(0.0);
@@ -195,19 +238,31 @@ impl<const FMA: bool> Systems<FMA> {
     /// Write the matrix, with the three vectors under it, into `factor`.
     #[inline(always)]
     fn assemble(&mut self) {
-        let model = self.model;
+        let Model { covariance, k, .. } = self.model;
         let blocks = self.neighbours.len() / BLOCK;
-        for (i, a) in self.neighbours.iter().enumerate() {
-            let diagonal = self.diagonal(a);
-            let columns = &mut self.factor[Self::start(i / BLOCK)..];
-            for (column, b) in columns.iter_mut().zip(&self.neighbours[..i]) {
-                let (dx, dy) = (a.x - b.x, a.y - b.y);
-                column[i % BLOCK] = model.correlation((dx * dx).add_product(dy, dy).sqrt());
+        for (block, rows) in self.neighbours.as_chunks::<BLOCK>().0.iter().enumerate() {
+            let columns = &mut self.factor[Self::start(block)..Self::start(block + 1)];
+            let (left, corner) = columns.split_at_mut(block * BLOCK);
+            for (column, other) in left.iter_mut().zip(&self.neighbours) {
+                keep_lanes();
+                for i in 0..BLOCK {
+                    column[i] = covariance.correlation(rows[i].distance(other));
+                }
             }
-            columns[i][i % BLOCK] = diagonal;
-            let real = Lanes::all(if i < model.k { 1.0 } else { 0.0 });
-            let target = real * model.correlation(a.square.sqrt());
-            self.factor[Self::start(blocks) + i] = [target, a.value, real, Lanes::default()];
+            for j in 0..BLOCK {
+                for i in j + 1..BLOCK {
+                    keep_lanes();
+                    corner[j][i] = covariance.correlation(rows[i].distance(&rows[j]));
+                }
+            }
+        }
+        for (i, neighbour) in self.neighbours.iter().enumerate() {
+            keep_lanes();
+            self.factor[Self::start(i / BLOCK) + i][i % BLOCK] = self.diagonal(neighbour);
+            let real = Lanes::all(if i < k { 1.0 } else { 0.0 });
+            let target = real * covariance.correlation(neighbour.square.sqrt());
+            self.factor[Self::start(blocks) + i] =
+                [target, neighbour.value, real, Lanes::default()];
         }
     }
 
@@ -266,7 +321,7 @@ impl<const FMA: bool> Systems<FMA> {
             estimate = estimate.add_product(shortfall, uv / uu);
             variance = variance.add_product(shortfall, shortfall / uu);
         }
-        (estimate, variance.at_least(0.0) * Lanes::all(self.model.sill))
+        (estimate, variance.at_least(0.0) * Lanes::all(self.model.covariance.sill))
     }
 }
 
@@ -292,7 +347,12 @@ fn reduced<const FMA: bool>(
 mod tests {
     use super::*;
 
-    const MODEL: Model = Model { sill: 4.0, length: 2.0, k: 32, ordinary: false, taper: false };
+    const MODEL: Model = Model {
+        covariance: Covariance { sill: 4.0, first: (1.0, 0.5), second: None },
+        k: 32,
+        ordinary: false,
+        taper: false,
+    };
 
     fn at(
         target: [f64; 2],
@@ -324,6 +384,15 @@ mod tests {
         let values: Vec<_> = (0..30).map(|i| f64::from(i * i % 7 + 1)).collect();
         let rho = (-0.5f64).exp();
         assert_close(at([-1.0, 0.0], &points, &values, 0.0, MODEL), [rho, 4.0 * (1.0 - rho * rho)]);
+    }
+
+    #[test]
+    fn nested_structures_add_up() {
+        let model =
+            Model { covariance: Covariance::new(&[1.0, 3.0], &[1.0, 2.0]).unwrap(), ..MODEL };
+        let shared = (-2f64).exp() + 3.0 * (-1f64).exp();
+        let got = at([2.0, 0.0], &[[0.0, 0.0]], &[4.0], 0.0, model);
+        assert_close(got, [shared, 4.0 - shared * shared / 4.0]);
     }
 
     #[test]

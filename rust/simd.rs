@@ -42,6 +42,13 @@ macro_rules! vectorised {
 }
 pub(crate) use vectorised;
 
+/// Keep the compiler from vectorising the enclosing loop across its iterations, which would turn
+/// plain loads into gathers. Those are several times slower on many CPUs.
+#[inline(always)]
+pub fn keep_lanes() {
+    std::hint::black_box(());
+}
+
 pub const LANES: usize = 8;
 
 /// Numbers that go through the same arithmetic side by side, and never mix.

@@ -6,7 +6,7 @@
 use rayon::prelude::*;
 
 use crate::error::{Result, ensure, ensure_grids, ensure_positive};
-use crate::simd::{Lanes, vectorised};
+use crate::simd::{LANES, Lanes, keep_lanes, vectorised};
 
 /// Away from the edge, this many nearest cells lie in the 4 x 4 cells around a pick.
 const SMALL_K: usize = 9;
@@ -44,7 +44,7 @@ pub fn splat(
         return Ok(());
     }
     let stencil = Stencil { height: mean.len() / width, width, k: k.min(mean.len()), radius };
-    let band_rows = (2 * stencil.k).max(stencil.height / 1024).next_power_of_two();
+    let band_rows = stencil.k.max(16).max(stencil.height / 1024).next_power_of_two();
     let shift = band_rows.ilog2();
 
     let share = rows.len().div_ceil(rayon::current_num_threads()).max(1);
@@ -91,7 +91,7 @@ vectorised!(
             if stencil.is_small(row, col) {
                 let (first, left) = (row as usize - 1, col as usize - 1);
                 let weights = stencil.small_weights::<FMA>(row, col);
-                for (row, weights) in (first..).zip(weights.as_chunks::<4>().0) {
+                for (row, weights) in (first..).zip(weights.as_flattened().as_chunks::<4>().0) {
                     if (top..top + height).contains(&row) {
                         let at = (row - top) * width + left;
                         let (sum, weight) = (&mut sum[at..at + 4], &mut weight[at..at + 4]);
@@ -103,15 +103,12 @@ vectorised!(
                 }
             } else {
                 stencil.nearest(row, col, &mut cells);
-                for &(_, row_at, col_at) in
-                    cells.iter().filter(|cell| (top..top + height).contains(&cell.1))
-                {
-                    let mut offsets = Lanes::<FMA>::default();
-                    (offsets.0[0], offsets.0[1]) = (row_at as f64 - row, col_at as f64 - col);
-                    let [down, across, ..] = stencil.falloff(offsets).0;
-                    let at = (row_at - top) * width + col_at;
-                    sum[at] += down * across * value;
-                    weight[at] += down * across;
+                for &(square, row, col) in &cells {
+                    if (top..top + height).contains(&row) {
+                        let share = stencil.falloff(Lanes::<FMA>::all(f64::from_bits(square))).0[0];
+                        sum[(row - top) * width + col] += share * value;
+                        weight[(row - top) * width + col] += share;
+                    }
                 }
             }
         }
@@ -132,6 +129,15 @@ struct Stencil {
 impl Stencil {
     /// The exponent beyond which a weight is zero.
     const CUTOFF: f64 = 700.0;
+    /// 1 at `[i][j]` if the `i`th of 16 cells wins a tie with the `j`th.
+    const EARLIER: [[i64; 16]; 16] = {
+        let (mut table, mut i) = ([[0; 16]; 16], 0);
+        while i < 256 {
+            table[i / 16][i % 16] = (i / 16 < i % 16) as i64;
+            i += 1;
+        }
+        table
+    };
 
     /// Whether the pick's cells are sure to be among the 4 x 4 around it.
     #[inline(always)]
@@ -151,34 +157,39 @@ impl Stencil {
         (near(row, self.height) && near(col, self.width)).then(|| around(row, self.k, self.height))
     }
 
-    /// `exp(-(offset / radius)^2)`. A cell's weight is that of its row times that of its column.
+    /// The weights at these squared distances.
     #[inline(always)]
-    fn falloff<const FMA: bool>(&self, offsets: Lanes<FMA>) -> Lanes<FMA> {
-        let scaled = offsets / Lanes::all(self.radius);
-        let exponent = scaled * scaled;
+    fn falloff<const FMA: bool>(&self, squares: Lanes<FMA>) -> Lanes<FMA> {
+        let inverse = Lanes::all(1.0 / self.radius).at_most(f64::MAX);
+        let exponent = squares * inverse * inverse;
         exponent.decay().zip(exponent, |weight, x| if x < Self::CUTOFF { weight } else { 0.0 })
     }
 
     /// The weights of the 4 x 4 cells around a pick, zero for all but the `k` nearest.
     #[inline(always)]
-    fn small_weights<const FMA: bool>(&self, row: f64, col: f64) -> [f64; 16] {
-        let at = Lanes::<FMA>([row, row, row, row, col, col, col, col]);
-        let offsets = at.map(f64::floor) + Lanes([-1.0, 0.0, 1.0, 2.0, -1.0, 0.0, 1.0, 2.0]) - at;
-        let (squares, falloff) = ((offsets * offsets).0, self.falloff(offsets).0);
+    fn small_weights<const FMA: bool>(&self, row: f64, col: f64) -> [[f64; LANES]; 2] {
+        // Hidden from the compiler, which would split the vectors to save on repeated lanes.
+        let [upper, lower, across] = *std::hint::black_box(&[
+            Lanes::<FMA>([-1.0, -1.0, -1.0, -1.0, 0.0, 0.0, 0.0, 0.0]),
+            Lanes([1.0, 1.0, 1.0, 1.0, 2.0, 2.0, 2.0, 2.0]),
+            Lanes([-1.0, 0.0, 1.0, 2.0, -1.0, 0.0, 1.0, 2.0]),
+        ]);
+        let (down, right) = (Lanes::all(row - row.floor()), Lanes::all(col - col.floor()));
+        let (upper, lower, across) = (upper - down, lower - down, across - right);
+        let squares = [upper * upper + across * across, lower * lower + across * across];
+        let mut weights = [self.falloff(squares[0]).0, self.falloff(squares[1]).0];
+
         // The bits of positive floats sort as the floats do.
-        let (mut keys, mut weights) = ([0; 16], [0.0; 16]);
-        for i in 0..16 {
-            keys[i] = (squares[i / 4] + squares[4 + i % 4]).to_bits() as i64;
-            weights[i] = falloff[i / 4] * falloff[4 + i % 4];
-        }
+        let key = |i: usize| squares[i / LANES].0[i % LANES].to_bits() as i64;
         let mut ranks = [0; 16];
-        for other in 0..16 {
+        for (other, earlier) in std::hint::black_box(&Self::EARLIER).iter().enumerate() {
+            keep_lanes();
             for i in 0..16 {
-                ranks[i] += usize::from(keys[other] < keys[i] + i64::from(other < i));
+                ranks[i] += usize::from(key(other) < key(i) + earlier[i]);
             }
         }
-        for i in 0..16 {
-            weights[i] = if ranks[i] < self.k { weights[i] } else { 0.0 };
+        for (weight, rank) in weights.as_flattened_mut().iter_mut().zip(ranks) {
+            *weight = if rank < self.k { *weight } else { 0.0 };
         }
         weights
     }
@@ -232,6 +243,7 @@ mod tests {
             for i in 0..256 {
                 let (row, col) = (4.0 + f64::from(i / 16) / 16.0, 4.0 + f64::from(i % 16) / 16.0);
                 let weights = stencil.small_weights::<false>(row, col);
+                let weights = weights.as_flattened();
                 stencil.nearest(row, col, &mut cells);
                 assert_eq!(weights.iter().filter(|&&weight| weight > 0.0).count(), k);
                 assert!(cells.iter().all(|(_, r, c)| weights[(r - 3) * 4 + c - 3] > 0.0));

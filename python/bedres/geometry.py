@@ -170,8 +170,8 @@ def krige(
     values: ArrayLike,
     targets: ArrayLike,
     *,
-    sill: float,
-    length: float,
+    sill: ArrayLike,
+    length: ArrayLike,
     nugget: ArrayLike,
     k: int = 32,
     ordinary: bool = False,
@@ -179,10 +179,11 @@ def krige(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Krige each target from its `k` nearest points; return the estimate and its variance.
 
-    The field has covariance sill * exp(-d / length), and mean zero unless `ordinary`. `nugget` is
-    the variance of the measurements' noise, one for all or one for each point, and at least
-    1e-10 * sill is used, so points may coincide. The variance returned is that of the noise-free
-    field. Without points the result is (0, sill). No target's result depends on the others.
+    The field has covariance sill * exp(-d / length), or the sum of two such structures if `sill`
+    and `length` are pairs; a sill may be zero. Its mean is zero unless `ordinary`. `nugget` is
+    the variance of the measurements' noise, one for all or one for each point. At least 1e-10 of
+    the total sill is used, so points may coincide. The variance returned is that of the noise-free
+    field. Without points the result is (0, total sill). No target's result depends on the others.
 
     With `taper`, a neighbour's noise grows to infinity as its distance nears that of the nearest
     point left out. The result is then continuous, except where the k + 1 nearest points are all
@@ -194,14 +195,15 @@ def krige(
     noise = _array("nugget", nugget, np.float64)
     if noise.shape not in ((), (len(tree),)):
         raise ValueError(f"nugget must be one number or {len(tree)}, not shape {noise.shape}")
+    sills, lengths = np.broadcast_arrays(_structures("sill", sill), _structures("length", length))
     estimate, variance = _zeros((len(places),), np.float64), _zeros((len(places),), np.float64)
     _core.krige(
         tree._tree,
         _array("values", values, np.float64, ndim=1),
         noise.reshape(-1),
         places,
-        _real("sill", sill),
-        _real("length", length),
+        sills.tolist(),
+        lengths.tolist(),
         _whole("k", k, least=1),
         bool(ordinary),
         bool(taper),
@@ -231,6 +233,13 @@ def _points(name: str, value: ArrayLike, dtype: DTypeLike = np.float64) -> NDArr
     if array.shape != (0,) and array.shape[1:] != (2,):
         raise ValueError(f"{name} must have shape (n, 2), not {array.shape}")
     return array.reshape(-1, 2)
+
+
+def _structures(name: str, value: ArrayLike) -> NDArray[np.float64]:
+    array = np.atleast_1d(_array(name, value, np.float64))
+    if array.shape not in ((1,), (2,)):
+        raise ValueError(f"{name} must be one or two numbers, not {value!r}")
+    return array
 
 
 def _zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:

@@ -83,17 +83,23 @@ def tapered(variance, squares, rim):
 
 
 def krige(points, values, targets, *, sill, length, nugget, k, ordinary, taper):
+    sills, lengths = np.broadcast_arrays(np.atleast_1d(sill), length)
+    sill = sills.sum()
+
+    def correlation(squares):
+        return np.exp(-np.sqrt(squares)[..., None] / lengths) @ sills / sill
+
     estimate, variance = np.zeros(len(targets)), np.full(len(targets), float(sill))
     if len(points) == 0:
         return estimate, variance
     own = 1 + np.maximum(np.broadcast_to(nugget, len(points)) / sill, 1e-10)
     for i, squares in enumerate(squared_distances(targets, points)):
         near, far = np.split(np.argsort(squares, kind="stable"), [k])
-        matrix = np.exp(-np.sqrt(squared_distances(points[near], points[near])) / length)
+        matrix = correlation(squared_distances(points[near], points[near]))
         fades = taper and len(far) > 0
         diagonal = tapered(own[near], squares[near], squares[far[0]]) if fades else own[near]
         np.fill_diagonal(matrix, diagonal)
-        wanted = np.exp(-np.sqrt(squares[near]) / length)
+        wanted = correlation(squares[near])
         if ordinary:
             matrix = np.pad(matrix, (0, 1), constant_values=1)
             matrix[-1, -1] = 0

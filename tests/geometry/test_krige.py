@@ -9,10 +9,11 @@ from bedres.geometry import KDTree, krige
 from geometry import references
 from geometry.strategies import generators, layouts, points, quick
 
+sills, lengths = st.floats(0.1, 100), st.floats(0.05, 50)
 models = st.fixed_dictionaries(
     {
-        "sill": st.floats(0.1, 100),
-        "length": st.floats(0.05, 50),
+        "sill": st.tuples(sills, sills | st.just(0)).flatmap(st.permutations) | sills,
+        "length": st.tuples(lengths, lengths) | lengths,
         "k": st.just(32) | st.integers(1, 45),
         "ordinary": st.booleans(),
         "taper": st.booleans(),
@@ -93,6 +94,11 @@ def test_coincident_points_without_noise_are_averaged(taper):
     tree = KDTree(np.ones((100, 2)))
     got = krige(tree, np.arange(100), [[1, 1]], sill=1, length=1, nugget=0, taper=taper)
     assert_allclose(got, [[15.5], [0]], atol=1e-3)
+
+
+def test_a_field_without_variance_is_zero():
+    got = krige(KDTree([[0, 0]]), [5], [[0, 0]], sill=(0, 0), length=(1, 2), nugget=0)
+    assert_array_equal(got, [[0], [0]])
 
 
 def test_a_point_of_infinite_noise_is_ignored():
