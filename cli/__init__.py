@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import logging
 import os
+import signal
 import sys
 
 import click
 
 from bedres import __version__
+from bedres.cli.demo import demo
+from bedres.cli.predict import predict
 from bedres.cli.prepare import prepare
+from bedres.cli.train import train
 from bedres.console import log
 from bedres.errors import BedresError
+from bedres.interrupts import Interrupted
 from bedres.threads import granted
 
 
@@ -30,6 +35,13 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except BedresError as error:
             raise click.ClickException(str(error)) from None
+        except MemoryError:
+            raise click.ClickException("Out of memory. Use smaller tiles or blocks.") from None
+        except KeyboardInterrupt as stop:
+            command = self.commands[ctx.invoked_subcommand or "prepare"]
+            resumes = any(option.name == "resume" for option in command.params)
+            log.info("Stopped.%s", " Add --resume to go on." if resumes else "")
+            ctx.exit(128 + (stop.number if isinstance(stop, Interrupted) else signal.SIGINT))
         finally:
             log.removeHandler(handler)
             log.setLevel(level)
@@ -37,7 +49,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[prepare],
+    commands=[demo, prepare, train, predict],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="bedres")
@@ -45,7 +57,12 @@ def commands() -> None:
     """Map the bed under glaciers and ice sheets from a prior and sparse radar."""
 
 
+def _stop(number: int, _: object) -> None:
+    raise Interrupted(number)
+
+
 def main() -> None:
+    signal.signal(signal.SIGTERM, _stop)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "GDAL_NUM_THREADS"):
         os.environ.setdefault(name, str(granted()))
     commands(prog_name="bedres")

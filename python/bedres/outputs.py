@@ -43,12 +43,17 @@ class Workspace:
         return self.folder / "saved"
 
     @property
+    def identity(self) -> Path:
+        """Says which inputs and settings the saved work belongs to."""
+        return self.saved / "run.json"
+
+    @property
     def previous(self) -> Path:
         """Holds an earlier output folder for the moment in which the new one takes its name."""
         return self.folder / "previous"
 
     def has_progress(self) -> bool:
-        return self.saved.is_dir() and any(self.saved.iterdir())
+        return any(path != self.identity for path in self.saved.glob("[!.]*"))
 
 
 @contextmanager
@@ -87,6 +92,13 @@ def claim(
             _remove(space.saved, space.previous)
         finally:
             _remove(space.staged)
+
+
+def tidy(target: Path) -> None:
+    """Remove what a run left behind if it was killed just after it published `target`."""
+    space = Workspace(Path(os.path.realpath(target)))
+    with _disk_errors(target), _locked(space, target):
+        _remove(space.saved, space.previous, space.staged)
 
 
 @contextmanager

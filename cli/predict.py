@@ -1,0 +1,22 @@
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import bedres
+from bedres.cli import options
+
+
+@click.command()
+@click.argument("model", type=options.PATH)
+@click.argument("region", type=options.PATH)
+@options.output("The bed to write: bed.nc or bed.tif.")
+@options.settings
+@options.choice("--layout", ("bedmachine", "pism", "igm"), "For ISSM, PISM or IGM.")
+@options.device
+@options.resume
+@options.overwrite
+def predict(**arguments: Any) -> None:
+    """Map a region's bed with a trained model."""
+    bedres.predict(**arguments)

@@ -1,0 +1,24 @@
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import bedres
+from bedres.cli import options
+
+
+@click.command()
+@click.argument("region", type=options.PATH)
+@options.output("The model folder to write.")
+@options.preset
+@options.choice("--split", ("none", "vertical", "horizontal"), "Keep half the grid for testing.")
+@options.config
+@options.settings
+@options.seed
+@options.device
+@options.resume
+@options.overwrite
+def train(**arguments: Any) -> None:
+    """Learn a correction to a region's prior from its radar picks."""
+    bedres.train(**arguments)

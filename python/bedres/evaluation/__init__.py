@@ -1,0 +1,1 @@
+"""Scores, baselines, reports and the synthetic demonstration."""

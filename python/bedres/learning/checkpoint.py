@@ -1,0 +1,95 @@
+"""The state of a training run, saved as one safetensors file."""
+
+from __future__ import annotations
+
+import json
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from bedres.errors import BedresError
+from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.precision import reduced_type
+from bedres.outputs import replacing
+from bedres.settings import TrainSettings
+
+
+@dataclass
+class Record:
+    """How far a run has come. `sums` adds up the loss terms of the epoch under way."""
+
+    step: int = 0
+    history: list[dict[str, float]] = field(default_factory=list)
+    sums: dict[str, float] = field(default_factory=dict)
+    best_rmse: float | None = None
+    best_epoch: int = 0
+    finished: bool = False
+
+
+class State:
+    """The network, its moving average, the best such average so far, and the optimiser."""
+
+    def __init__(self, network: Ensemble, settings: TrainSettings) -> None:
+        self.network, self.record = network, Record()
+        self.average = deepcopy(network).eval().requires_grad_(False)
+        self.best = deepcopy(self.average) if settings.patience else self.average
+        device = next(network.parameters()).device
+        self.optimiser = torch.optim.AdamW(
+            network.parameters(),
+            settings.learning_rate,
+            weight_decay=settings.weight_decay,
+            fused=device.type in ("cpu", "cuda"),
+        )
+        narrow = settings.mixed_precision and reduced_type(device) == torch.float16
+        self.scaler = torch.amp.GradScaler("cuda", enabled=narrow)
+
+    def _networks(self) -> dict[str, Ensemble]:
+        return {"network": self.network, "average": self.average, "best": self.best}
+
+    def save(self, path: Path) -> None:
+        groups = {name: network.state_dict() for name, network in self._networks().items()}
+        groups |= {str(i): part for i, part in self.optimiser.state_dict()["state"].items()}
+        tensors = {
+            f"{group}/{name}": portable(tensor)
+            for group, part in groups.items()
+            for name, tensor in part.items()
+        }
+        notes = {"record": asdict(self.record), "scaler": self.scaler.state_dict()}
+        with replacing(path) as draft:
+            save_file(tensors, draft, {name: json.dumps(note) for name, note in notes.items()})
+
+    def load(self, path: Path) -> None:
+        groups: dict[str, dict[str, Tensor]] = {}
+        try:
+            with safe_open(path, "pt") as file:
+                notes = {name: json.loads(note) for name, note in file.metadata().items()}
+                for key in file.keys():  # noqa: SIM118 (not a dict)
+                    group, name = key.split("/")
+                    groups.setdefault(group, {})[name] = file.get_tensor(key)
+        except SafetensorError as error:
+            raise BedresError(
+                f"{path}: the checkpoint is damaged ({error}). Start again with --overwrite."
+            ) from None
+        for name, network in self._networks().items():
+            network.load_state_dict(groups.pop(name))
+        saved = self.optimiser.state_dict()
+        for index, parameter in enumerate(self.network.parameters()):
+            # The fused optimiser takes its moments to be laid out in memory as the weights are.
+            if moments := groups.get(str(index)):
+                saved["state"][index] = {
+                    name: value if name == "step" else torch.empty_like(parameter).copy_(value)
+                    for name, value in moments.items()
+                }
+        self.optimiser.load_state_dict(saved)
+        if notes["scaler"]:
+            self.scaler.load_state_dict(notes["scaler"])
+        self.record = Record(**notes["record"])
+
+
+def portable(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)

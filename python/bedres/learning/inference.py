@@ -1,0 +1,105 @@
+"""Runs a network over any window of a region, tile by tile."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bedres.geometry import Stitcher
+from bedres.grid import Window
+from bedres.learning.augmentation import TRANSFORMS, restore, transform
+from bedres.learning.features import Features
+from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.precision import autocast
+from bedres.learning.tiling import align, cores
+from bedres.region import Region
+from bedres.settings import Settings
+
+_SEAMLESS_CORE = 512
+
+
+@dataclass(frozen=True)
+class Inferred:
+    """A network's outputs as (member, ...), and the novelty of its input as (...)."""
+
+    deep: np.ndarray
+    fine: np.ndarray
+    log_scale: np.ndarray
+    novelty: np.ndarray
+
+    @classmethod
+    def unstack(cls, layers: np.ndarray) -> Inferred:
+        deep, fine, log_scale = np.split(layers[:-1], 3)
+        return cls(deep, fine, log_scale, layers[-1])
+
+
+def tile_layout(network: Ensemble, settings: Settings) -> tuple[int, int, int]:
+    """Return the core, border and stride of the tiles to predict on.
+
+    A network that depends on its whole tile gets tiles like those that it was trained on.
+    """
+    train, tile = settings.train, settings.predict.tile
+    if network.reach is not None:
+        core = _SEAMLESS_CORE if tile is None else max(tile - 2 * network.reach, 32)
+        return core, network.reach, core
+    core = max((tile or train.tile) - 2 * train.border, train.stride)
+    return (
+        core,
+        train.border,
+        core - (train.core - train.stride) if core > train.core else train.stride,
+    )
+
+
+@torch.inference_mode()
+def infer(
+    network: Ensemble,
+    features: Features,
+    region: Region,
+    window: Window,
+    settings: Settings,
+    *,
+    tta: bool,
+    wanted: np.ndarray,
+) -> np.ndarray:
+    """Return the layers of `Inferred` over a window.
+
+    Tiles take their borders from their real neighbours, and cores are averaged where they overlap.
+    Tiles that hold no `wanted` cell are skipped, and cells that no tile covers are NaN.
+    """
+    core, border, stride = tile_layout(network, settings)
+    tiles = cores(region.grid, core, stride, window)
+    tiles = [tile for tile in tiles if wanted[tile.clip(window).within(window)].any()]
+    if network.reach is not None:
+        tiles = [tile.clip(align(region.grid, window)) for tile in tiles]
+    stitchers = [Stitcher(window.shape) for _ in range(3 * len(network.deep) + 1)]
+    device = next(network.parameters()).device
+    # Rounding to 16 bits would show at the edges of tiles that otherwise agree.
+    mixed = settings.train.mixed_precision and network.reach is None
+    # Features are made for a band of tiles at once, since their halos overlap.
+    for _, band in groupby(tiles, lambda tile: (tile.top - tiles[0].top) // _SEAMLESS_CORE):
+        members = list(band)
+        corners = np.array(members)
+        span = Window(*corners[:, :2].min(0).tolist(), *corners[:, 2:].max(0).tolist()).grow(border)
+        stack = features.read(region, span)
+        for tile in members:
+            inputs = torch.from_numpy(stack[:, *tile.grow(border).within(span)])[None].to(device)
+            with autocast(device, mixed):
+                outputs = _averaged(network, inputs, features.vectors, border, tta)
+            layers = [*outputs[0].cpu().numpy(), features.novelty(stack[:, *tile.within(span)])]
+            for stitcher, layer in zip(stitchers, layers, strict=True):
+                stitcher.add(layer[None], [[tile.top - window.top, tile.left - window.left]])
+    return np.stack([stitcher.mean() for stitcher in stitchers])
+
+
+def _averaged(
+    network: Ensemble, inputs: Tensor, vectors: list[int], border: int, tta: bool
+) -> Tensor:
+    outputs = []
+    for which in TRANSFORMS if tta else (0,):
+        turned = transform(inputs, which, vectors).contiguous(memory_format=torch.channels_last)
+        outputs.append(restore(torch.cat(network(turned, border=border), dim=1), which))
+    return torch.stack(outputs).mean(0) if tta else outputs[0]

@@ -1,0 +1,169 @@
+"""Draws training tiles and picks. What a step draws depends on the seed and the step alone."""
+
+from __future__ import annotations
+
+from concurrent.futures import Future, ThreadPoolExecutor
+from math import ceil, sqrt
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bedres.errors import BedresError
+from bedres.geometry import KDTree
+from bedres.grid import Window
+from bedres.learning.augmentation import TRANSFORMS, transform
+from bedres.learning.patches import LAYER_VECTORS, Batch, Patch
+from bedres.learning.ranks import Ranks
+from bedres.learning.survey import PATCH, Survey
+from bedres.learning.tiling import align
+from bedres.settings import TrainSettings
+from bedres.threads import granted
+
+# A region of more patches than this is visited in rounds: this many patches are held in memory
+# for so many steps, while those of the next round are read.
+ROUND_PATCHES = 16
+ROUND_STEPS = 64
+
+_PAIRS_A_STEP, _NEIGHBOURS = 96, 16
+_FEWEST_STEPS = 10
+_ROUNDS, _TILES, _PICKS = range(3)
+
+
+def whole_batch(settings: TrainSettings, ranks: Ranks) -> int:
+    """Return the tiles in a step: the batch, rounded up until the ranks get equal shares."""
+    return ceil(settings.batch / ranks.size) * ranks.size
+
+
+class TileSampler:
+    """Samples tile positions that hold trainable ice, favouring those with radar in their core."""
+
+    def __init__(self, survey: Survey, ranks: Ranks) -> None:
+        self.survey, self.ranks, self.settings = survey, ranks, survey.settings.train
+        self.batch = whole_batch(self.settings, ranks)
+        grid = survey.region.grid
+        side = max(PATCH // self.settings.stride, 1) * self.settings.stride
+        found = (self._positions(patch) for patch in align(grid, grid.window).blocks(side))
+        self.positions = [positions for positions in found if len(positions)]
+        if not self.positions:
+            raise BedresError(f"{survey.region.path}: no grounded ice to train on. Check its mask.")
+        self._weight = np.array([positions[:, 2].sum() for positions in self.positions], float)
+        self._loader = ThreadPoolExecutor(max(1, granted() // 2))
+        self._patches: dict[int, Future[Patch]] = {}
+
+    def _positions(self, patch: Window) -> np.ndarray:
+        """Return (top, left, weight) of the cores that start in a patch."""
+        survey, core, stride = self.survey, self.settings.core, self.settings.stride
+        reach = Window(patch.top, patch.left, patch.bottom + core, patch.right + core)
+        real = reach.clip(survey.region.grid.window)
+        ice, picked = np.zeros((2, *reach.shape), bool)
+        ice[real.within(reach)] = survey.region.read("mask", real) > 0
+        ice[real.within(reach)] &= survey.split.train_core(real)
+        which = survey.cells.inside(real)
+        if survey.members == 1:
+            which = which[survey.fold[which] != 0]
+        rows, cols = np.divmod(survey.cells.cell[which], survey.cells.width)
+        picked[rows - reach.top, cols - reach.left] = True
+        found = [
+            (patch.top + row, patch.left + col, picked[row : row + core, col : col + core].any())
+            for row in range(0, patch.shape[0], stride)
+            for col in range(0, patch.shape[1], stride)
+            if ice[row : row + core, col : col + core].any()
+        ]
+        positions = np.array(found, float).reshape(-1, 3)
+        positions[:, 2] = np.where(positions[:, 2], self.settings.radar_tile_weight, 1)
+        return positions
+
+    @property
+    def steps_an_epoch(self) -> int:
+        """One tile a position or, for "root", a number that grows as the root of the ice area."""
+        count = sum(map(len, self.positions))
+        if self.settings.epoch_size == "positions":
+            return ceil(count / self.batch)
+        side = sqrt(count) * self.settings.stride
+        return max(_FEWEST_STEPS, round(side / 10 / self.batch))
+
+    def _round(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the patches of a round and the chance of each."""
+        chance = self._weight / self._weight.sum()
+        if len(chance) <= ROUND_PATCHES:
+            return np.arange(len(chance)), chance
+        random = np.random.default_rng([self.settings.seed, _ROUNDS, number])
+        chosen = random.choice(len(chance), ROUND_PATCHES, p=chance)
+        return chosen, np.full(ROUND_PATCHES, 1 / ROUND_PATCHES)
+
+    def _read(self, patch: int) -> Patch:
+        corners, core = self.positions[patch][:, :2].astype(int), self.settings.core
+        window = Window(*corners.min(axis=0).tolist(), *(corners.max(axis=0) + core).tolist())
+        return Patch.read(self.survey, window.grow(self.settings.border))
+
+    def draw(self, step: int) -> Batch:
+        """Return this rank's share of a step's tiles, on its device."""
+        settings, vectors = self.settings, self.survey.features.vectors
+        patches, chance = self._round(step // ROUND_STEPS)
+        wanted = dict.fromkeys([*patches, *self._round(step // ROUND_STEPS + 1)[0]])
+        self._patches = {
+            patch: self._patches.get(patch) or self._loader.submit(self._read, patch)
+            for patch in wanted
+        }
+        tiles = []
+        for index in range(self.ranks.rank, self.batch, self.ranks.size):
+            random = np.random.default_rng([settings.seed, _TILES, step, index])
+            patch = random.choice(patches, p=chance)
+            positions = self.positions[patch]
+            top, left, _ = map(
+                int, random.choice(positions, p=positions[:, 2] / self._weight[patch])
+            )
+            core = Window(top, left, top + settings.core, left + settings.core)
+            features, layers = self._patches[patch].result().cut(core.grow(settings.border))
+            which = int(random.choice(TRANSFORMS)) if random.random() < settings.augment else 0
+            noise = random.standard_normal((len(features), 1, 1), np.float32)
+            tiles.append(
+                (
+                    transform(features, which, vectors),
+                    transform(layers, which, LAYER_VECTORS),
+                    torch.from_numpy(noise * settings.feature_noise),
+                )
+            )
+        stacks = [torch.stack(part).to(self.ranks.device) for part in zip(*tiles, strict=True)]
+        return Batch.of(stacks[0], stacks[1], stacks[2], settings.border)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._loader.shutdown(cancel_futures=True)
+        self._patches.clear()
+
+
+class PickSampler:
+    """Samples, for each member's fine path, the features and residuals at its training picks."""
+
+    def __init__(self, survey: Survey, device: torch.device) -> None:
+        self.settings, self.table, self.device = survey.settings.train, survey.table, device
+        residual = survey.cells.residual[survey.sampled]
+        self.target = ((residual - survey.offset) / survey.scale).astype(np.float32)
+        fold = survey.fold[survey.sampled]
+        self.own = [np.flatnonzero(fold != member) for member in range(survey.members)]
+        points = survey.cells.points[survey.sampled]
+        self.neighbours = [
+            own[KDTree(points[own]).query(points[own], min(_NEIGHBOURS + 1, len(own)))[1]]
+            for own in self.own
+        ]
+
+    def draw(self, step: int) -> tuple[Tensor, Tensor]:
+        """Return noisy (member, pick, channel) features and (member, pick) normalised residuals.
+
+        The second half of the picks are neighbours of the first. Warm-up steps are negative.
+        """
+        random = np.random.default_rng([self.settings.seed, _PICKS, int(step < 0), abs(step)])
+        which = np.empty((len(self.own), 2 * _PAIRS_A_STEP), np.int64)
+        for drawn, own, near in zip(which, self.own, self.neighbours, strict=True):
+            first = random.integers(len(own), size=_PAIRS_A_STEP)
+            other = random.integers(1, near.shape[1], size=_PAIRS_A_STEP)
+            drawn[:] = np.concatenate([own[first], near[first, other]])
+        features = self.table[which]
+        features += self.settings.feature_noise * random.standard_normal(features.shape, np.float32)
+        target = torch.from_numpy(self.target[which])
+        return torch.from_numpy(features).to(self.device), target.to(self.device)

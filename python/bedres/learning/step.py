@@ -1,0 +1,96 @@
+"""One optimiser step: forward, losses, backward, and the moving average."""
+
+from __future__ import annotations
+
+from math import cos, pi
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from bedres.learning import losses
+from bedres.learning.checkpoint import State
+from bedres.learning.networks.ensemble import Ensemble, Output
+from bedres.learning.objective import Objective
+from bedres.learning.patches import Batch
+from bedres.learning.precision import autocast
+from bedres.learning.ranks import Ranks
+from bedres.settings import TrainSettings
+
+Picks = tuple[Tensor, Tensor]
+
+
+def learning_rate(settings: TrainSettings, progress: float) -> float:
+    """Cosine annealing with warm restarts, over the share of the run that is done."""
+    period = settings.first_restart
+    while progress >= period:
+        progress, period = progress - period, period * settings.restart_growth
+    return settings.learning_rate * (1 + cos(pi * progress / period)) / 2
+
+
+def pick_loss(network: Ensemble, picks: Picks, delta: float) -> Tensor:
+    assert network.fine is not None
+    residual, log_scale = network.fine(picks[0])
+    error = residual - picks[1]
+    return losses.scatter(error, log_scale, delta) + losses.contrast(error, log_scale, delta)
+
+
+class _Forward(nn.Module):
+    """Every use of the weights in one call, as DistributedDataParallel requires."""
+
+    def __init__(self, network: Ensemble, delta: float, mixed: bool) -> None:
+        super().__init__()
+        self.network, self.delta, self.mixed = network, delta, mixed
+
+    def forward(
+        self, features: Tensor, jitter: Tensor, picks: Picks | None
+    ) -> tuple[Output, Tensor | None]:
+        with autocast(features.device, self.mixed):
+            output = self.network(features, jitter)
+        return output, None if picks is None else pick_loss(self.network, picks, self.delta)
+
+
+class Stepper:
+    def __init__(
+        self, state: State, objective: Objective, settings: TrainSettings, ranks: Ranks
+    ) -> None:
+        self.state, self.objective, self.settings, self.ranks = state, objective, settings, ranks
+        forward = _Forward(state.network, objective.settings.radar_delta, settings.mixed_precision)
+        self.forward = DistributedDataParallel(forward) if ranks.size > 1 else forward
+
+    def backward(self, batch: Batch, picks: Picks | None, progress: float) -> dict[str, Tensor]:
+        """Find the gradient. Return the loss and each of its unweighted terms, over all ranks."""
+        output, at_picks = self.forward(batch.features, batch.jitter, picks)
+        terms = self.objective.terms(output.deep, output.fine, batch, progress)
+        parts = torch.stack([torch.stack(term) for _, term in terms])
+        totals, counts = self.ranks.sum(parts).T
+        counts = counts.clamp(min=1e-12)
+        weights = parts.new_tensor([self.objective.weight(name, progress) for name, _ in terms])
+        # Ranks average their gradients, and each holds one share of these means.
+        loss = (weights * parts[:, 0] / counts).sum() * self.ranks.size
+        report = {"loss": (weights * totals / counts).sum()}
+        for (name, _), value in zip(terms, totals / counts, strict=True):
+            report[name] = report.get(name, 0) + value
+        if at_picks is not None:
+            loss = loss + self.objective.settings.radar * at_picks
+            report["picks"] = at_picks.detach()
+            report["loss"] = report["loss"] + self.objective.settings.radar * report["picks"]
+        self.state.optimiser.zero_grad()
+        self.state.scaler.scale(loss).backward()
+        return report
+
+    def gradient_is_finite(self) -> bool:
+        """A loss scaler expects overflows, and skips those steps itself."""
+        gradients = [p.grad for p in self.state.network.parameters() if p.grad is not None]
+        return self.state.scaler.is_enabled() or bool(nn.utils.get_total_norm(gradients).isfinite())
+
+    @torch.no_grad()
+    def update(self, step: int, progress: float) -> None:
+        state = self.state
+        state.optimiser.param_groups[0]["lr"] = learning_rate(self.settings, progress)
+        state.scaler.step(state.optimiser)
+        state.scaler.update()
+        # Warmed up, or a short run's average would be mostly the initial weights.
+        decay = min(self.settings.ema, (1 + step) / (10 + step))
+        average, current = list(state.average.parameters()), list(state.network.parameters())
+        torch.optim.swa_utils.get_ema_multi_avg_fn(decay)(average, current, step)

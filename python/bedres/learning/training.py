@@ -1,0 +1,149 @@
+"""The training loop: warm-up, epochs, early stopping and checkpoints."""
+
+from __future__ import annotations
+
+from math import isfinite
+from pathlib import Path
+from time import monotonic
+
+import torch
+
+from bedres.console import log, progress
+from bedres.errors import BedresError
+from bedres.interrupts import Interrupted, deferred
+from bedres.learning.checkpoint import State
+from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.objective import Objective
+from bedres.learning.ranks import Ranks
+from bedres.learning.sampler import PickSampler, TileSampler
+from bedres.learning.step import Stepper, learning_rate, pick_loss
+from bedres.learning.survey import Survey
+from bedres.learning.validation import validation_rmse
+
+# Checkpoints are at least this many seconds apart, and take at most this share of the time.
+_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 2.0, 0.03
+_WARMUP_RATE = 6e-3
+
+
+def fit(survey: Survey, ranks: Ranks, checkpoint: Path) -> tuple[Ensemble, list[dict[str, float]]]:
+    """Train, or go on from the checkpoint if there is one. Return the weights and the history."""
+    settings, objective = survey.settings.train, Objective.of(survey)
+    if not objective.active:
+        raise BedresError(f"{survey.region.path}: every loss term is off. Give one a weight.")
+    with torch.random.fork_rng(devices=[]), TileSampler(survey, ranks) as tiles:
+        torch.manual_seed(settings.seed)
+        network = Ensemble(len(survey.features.names), survey.settings.model, survey.members)
+        network.to(ranks.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        fits_picks = network.fine is not None and "radar" in objective.active
+        picks = PickSampler(survey, ranks.device) if fits_picks else None
+        resumes = ranks.share(checkpoint.exists())
+        if picks is not None and not resumes:
+            _warm_up(network, picks, survey)
+        state = State(network, settings)
+        if resumes:
+            state.load(checkpoint)
+            log.info("Resuming from step %d.", state.record.step)
+        _Loop(survey, Stepper(state, objective, settings, ranks), tiles, picks, checkpoint).run()
+    return state.best, state.record.history
+
+
+def _warm_up(network: Ensemble, picks: PickSampler, survey: Survey) -> None:
+    """Fit the fine path at the picks alone, where a step costs a fraction of one on tiles."""
+    assert network.fine is not None
+    settings = survey.settings.train
+    optimiser = torch.optim.AdamW(network.fine.parameters(), weight_decay=settings.weight_decay)
+    for step in range(1, settings.warmup_steps + 1):
+        optimiser.param_groups[0]["lr"] = _WARMUP_RATE * min(step / 20, 1)
+        optimiser.zero_grad()
+        pick_loss(network, picks.draw(-step), survey.settings.loss.radar_delta).backward()
+        optimiser.step()
+
+
+class _Loop:
+    def __init__(
+        self,
+        survey: Survey,
+        stepper: Stepper,
+        tiles: TileSampler,
+        picks: PickSampler | None,
+        checkpoint: Path,
+    ) -> None:
+        self.survey, self.stepper, self.tiles, self.picks = survey, stepper, tiles, picks
+        self.state, self.ranks, self.settings = stepper.state, stepper.ranks, stepper.settings
+        self.checkpoint, self.save_after = checkpoint, 0.0
+        self.epoch_steps = tiles.steps_an_epoch
+        self.steps = self.settings.epochs * self.epoch_steps
+
+    def run(self) -> None:
+        record = self.state.record
+        log.info(
+            "Training %d network(s) on %s for %d epochs of %d steps of %d tiles.",
+            *(self.survey.members, self.ranks.device, self.settings.epochs),
+            *(self.epoch_steps, self.tiles.batch),
+        )
+        with deferred() as signals, progress("Training", self.steps, record.step) as advance:
+            while not record.finished:
+                # Ranks agree on a signal that only some of them have had.
+                mine = torch.tensor([bool(signals), signals[0] if signals else 0])
+                told, numbers = self.ranks.sum(mine.to(self.ranks.device)).tolist()
+                if told or monotonic() >= self.save_after:
+                    self._save()
+                if told:
+                    self.ranks.wait()
+                    raise Interrupted(signals[0] if signals else max(numbers // told, 2))
+                self._step()
+                if record.step % self.epoch_steps == 0:
+                    self._end_epoch()
+                advance()
+            self._save()
+
+    def _save(self) -> None:
+        start = monotonic()
+        if self.ranks.leads:
+            self.state.save(self.checkpoint)
+        cost = monotonic() - start
+        self.save_after = monotonic() + max(_CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
+
+    def _step(self) -> None:
+        record = self.state.record
+        step, done = record.step, record.step / self.steps
+        torch.manual_seed(hash((self.settings.seed, step, self.ranks.rank)) % 2**63)
+        picks = None if self.picks is None else self.picks.draw(step)
+        report = self.stepper.backward(self.tiles.draw(step), picks, done)
+        values = torch.stack(list(report.values())).tolist()
+        if not (all(map(isfinite, values)) and self.stepper.gradient_is_finite()):
+            raise self._diverged(f"the loss is not finite at step {step + 1}")
+        self.stepper.update(step, done)
+        for name, value in zip(report, values, strict=True):
+            record.sums[name] = record.sums.get(name, 0.0) + value
+        record.step += 1
+
+    def _diverged(self, cause: str) -> BedresError:
+        return BedresError(
+            f"{self.survey.region.path}: {cause}. The last good checkpoint is kept in "
+            f"{self.checkpoint}. Check the region's fields, or lower train.learning_rate and "
+            "start again with --overwrite."
+        )
+
+    def _end_epoch(self) -> None:
+        state, record, settings = self.state, self.state.record, self.settings
+        epoch = record.step // self.epoch_steps
+        rate = learning_rate(settings, (record.step - 1) / self.steps)
+        row = {"epoch": epoch, "learning_rate": rate}
+        row |= {name: total / self.epoch_steps for name, total in record.sums.items()}
+        record.sums, record.finished = {}, epoch == settings.epochs
+        if record.finished or epoch % settings.validate_every == 0:
+            scores = validation_rmse(state.average, self.survey) if self.ranks.leads else (0.0, 0.0)
+            rmse, prior_rmse = self.ranks.share(scores)
+            if not isfinite(rmse):
+                raise self._diverged(f"the network's output is not finite after epoch {epoch}")
+            row |= {"validation_rmse": rmse, "prior_rmse": prior_rmse}
+            if record.best_rmse is None or rmse < record.best_rmse:
+                record.best_rmse, record.best_epoch = rmse, epoch
+                state.best.load_state_dict(state.average.state_dict())
+            elif settings.patience and epoch - record.best_epoch >= settings.patience:
+                log.info(
+                    "Stopping: no gain since epoch %d, whose weights are kept.", record.best_epoch
+                )
+                record.finished = True
+        record.history.append(row)

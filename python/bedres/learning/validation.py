@@ -1,0 +1,51 @@
+"""The network's outputs at training picks, for stopping and for calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bedres.grid import Window
+from bedres.learning.inference import Inferred, infer
+from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.survey import Survey
+
+# Validation between epochs looks at no more patches than this.
+_MONITORED = 12
+
+
+def at_picks(
+    network: Ensemble, survey: Survey, patches: Sequence[Window], chosen: np.ndarray
+) -> tuple[np.ndarray, Inferred]:
+    """Return the rising indices of the `chosen` cells in the patches, and the outputs there."""
+    cells, region = survey.cells, survey.region
+    found, outputs = [], []
+    for patch in patches:
+        which = cells.inside(patch)
+        if not len(which := which[chosen[which]]):
+            continue
+        rows, cols = np.divmod(cells.cell[which], cells.width)
+        around = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
+        window = around.grow(1).clip(patch)
+        wanted = np.zeros(window.shape, bool)
+        wanted[rows - window.top, cols - window.left] = True
+        layers = infer(
+            network, survey.features, region, window, survey.settings, tta=False, wanted=wanted
+        )
+        found.append(which)
+        outputs.append(cells.sample(layers, window, which))
+    which = np.concatenate(found)
+    order = np.argsort(which)
+    return which[order], Inferred.unstack(np.hstack(outputs)[:, order])
+
+
+def validation_rmse(network: Ensemble, survey: Survey) -> tuple[float, float]:
+    """Return the RMSE of members at the picks that they never saw, and the prior's there."""
+    held = survey.fold < survey.members
+    patches = [patch for patch in survey.studied if held[survey.cells.inside(patch)].any()]
+    which, outputs = at_picks(network, survey, patches[:_MONITORED], held)
+    own = (outputs.deep + outputs.fine)[survey.fold[which], np.arange(len(which))]
+    residual = survey.cells.residual[which]
+    error = survey.offset + survey.scale * own - residual
+    return float(np.sqrt(np.mean(error**2))), float(np.sqrt(np.mean(residual**2)))

@@ -1,0 +1,1 @@
+"""From a trained network to a bed: calibration, conditioning on radar, writers."""

@@ -1,0 +1,47 @@
+"""What any method of mapping offers, and the layers of a bed that follow from it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bedres.grid import Window
+from bedres.region import FLOATING, GROUNDED, Region
+
+# Thickness of floating ice per metre of freeboard, for sea water of 1023 and ice of 917 kg/m3.
+_FLOTATION = 1023 / (1023 - 917)
+
+
+class Estimate(NamedTuple):
+    """Metres to add to the prior's thickness, and the one-sigma error if the method has one."""
+
+    change: np.ndarray
+    sigma: np.ndarray | None = None
+
+
+class BedMap(Protocol):
+    """A network, an interpolator or the prior, fitted to one region."""
+
+    def estimate(self, window: Window) -> Estimate:
+        """Estimate a window inside the grid. `change` is read on grounded ice alone."""
+        ...
+
+
+def layers(method: BedMap, region: Region, window: Window) -> dict[str, np.ndarray]:
+    """Return `bed`, `thickness`, `surface`, `errbed`, `mask` and `correction` over a window."""
+    surface, prior, cover = (region.read(name, window) for name in ("surface", "prior", "cover"))
+    ice = region.read("mask", window) > 0
+    change, sigma = method.estimate(window)
+    bed = np.where(ice, np.minimum(prior - change, surface), prior).astype(np.float32)
+    column = np.maximum(surface - bed, 0)
+    afloat = np.fmin(column, np.maximum(surface, 0) * _FLOTATION)
+    thickness = np.select([cover == GROUNDED, cover == FLOATING], [column, afloat], 0)
+    return {
+        "bed": bed,
+        "thickness": np.where(np.isnan(bed), np.nan, thickness).astype(np.float32),
+        "surface": surface,
+        "errbed": np.where(np.isnan(bed), np.nan, np.nan if sigma is None else sigma),
+        "mask": cover,
+        "correction": bed - prior,
+    }

@@ -1,0 +1,133 @@
+"""The bed map of a trained model: the networks, then kriging of what they leave, then balance."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from bedres.console import log
+from bedres.geometry import KDTree
+from bedres.grid import Window
+from bedres.learning.inference import Inferred, infer
+from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.radar import Radar
+from bedres.learning.ranks import Ranks
+from bedres.learning.tiling import blocks
+from bedres.mapping import balance
+from bedres.mapping.bed import Estimate
+from bedres.mapping.model import Model
+from bedres.mapping.store import BlockStore
+from bedres.physics import MASS_FIELDS
+from bedres.region import Region
+
+_LEAST_SIGMA = 1.0
+
+
+class LearnedMap:
+    """Making one runs the networks and the kriging over all ice, by blocks kept in `folder`."""
+
+    def __init__(
+        self, model: Model, network: Ensemble, region: Region, folder: Path, ranks: Ranks
+    ) -> None:
+        self.model, self.network, self.region = model, network, region
+        self.settings, self.calibration = model.settings.predict, model.calibration
+        everywhere = blocks(region.grid, self.settings.block)
+        icy = [block for block in everywhere if region.read("mask", block).any()]
+        self._learned = BlockStore(folder, "learned", 4, icy)
+        self._learned.fill(self._learn, ranks, "Network")
+        self._tree, self._left, self._shift = KDTree([]), np.zeros(0), 0.0
+        if self.settings.condition:
+            self._take_picks()
+        self._conditioned = BlockStore(folder, "conditioned", 3, icy)
+        self._conditioned.fill(self._condition, ranks, "Kriging")
+
+    def _learn(self, block: Window) -> np.ndarray:
+        """Return the change, the local error scale, the members' doubt and the familiarity."""
+        region, model, trust = self.region, self.model, self.calibration.trust
+        ice = region.read("mask", block) > 0
+        outputs = Inferred.unstack(
+            infer(
+                *(self.network, model.features, region, block, model.settings),
+                tta=self.settings.tta,
+                wanted=ice,
+            )
+        )
+        members, familiarity = trust.corrections(outputs), trust.familiarity(outputs)
+        thickness = region.read("surface", block) - region.read("prior", block)
+        doubt = members.var(axis=0) + ((1 - familiarity) * self.calibration.validated.prior) ** 2
+        local = self.calibration.local_scale(outputs.log_scale.mean(axis=0))
+        change = np.maximum(members.mean(axis=0), -thickness)
+        return np.where(ice, np.stack([change, local, doubt, familiarity]), np.float32(np.nan))
+
+    def _take_picks(self) -> None:
+        """Find what the networks leave at each cell of usable picks."""
+        cells = Radar.locate(self.region, self.model.usable(self.region)).per_cell()
+        left = np.full(len(cells), np.nan)
+        for block in self._learned.blocks:
+            if len(here := cells.inside(block)):
+                window = block.grow(1)
+                learned = cells.sample(self._learned.read(window)[0], window, here)
+                left[here] = cells.residual[here] - learned
+        known = np.isfinite(left)
+        if self.region.fingerprint != self.model.region and known.any():
+            # The offset that was learned elsewhere need not hold here.
+            self._shift = float(np.median(left[known]))
+        self._tree, self._left = KDTree(cells.points[known]), left[known] - self._shift
+
+    def _condition(self, block: Window) -> np.ndarray:
+        """Return the change, its one-sigma error, and the variance that radar leaves free."""
+        calibration, variogram = self.calibration, self.calibration.variogram
+        learned = self._learned.read(block)
+        ice = np.isfinite(learned[0])
+        change, local, doubt, _ = learned[:, ice]
+        targets = np.argwhere(ice) + np.array([block.top, block.left], float)
+        kriged, variance = variogram.krige(
+            self._tree, self._left, targets, self.settings.neighbours
+        )
+        if "prior_error" in self.region.fields:
+            # Validation sees the prior only along flight lines, where it is at its best.
+            stated = self.region.read("prior_error", block)[ice]
+            doubt = doubt + np.fmax(stated**2 - calibration.usual_prior_error**2, 0)
+        far = (variance + variogram.nugget) / (variogram.sill + variogram.nugget)
+        scale = local * (calibration.factor if self.settings.condition else calibration.bare_factor)
+        sigma = np.sqrt(scale**2 * (variance + variogram.nugget) + far * doubt)
+        result = np.full((3, *block.shape), np.nan, np.float32)
+        result[:, ice] = change + self._shift + kriged, sigma, scale**2 * variance
+        return result
+
+    def estimate(self, window: Window) -> Estimate:
+        region = self.region
+        balances = self.settings.balance > 0 and set(MASS_FIELDS) <= set(region.fields)
+        wide = window.grow(balance.HALO if balances else 0).clip(region.grid.window)
+        change, sigma, variance = self._conditioned.read(wide)
+        inner = window.within(wide)
+        if balances and np.isfinite(change[inner]).any():
+            fields = region.read_all((*MASS_FIELDS, "mask", "surface", "prior"), wide)
+            prior = fields["surface"] - fields["prior"]
+            factor, strength = self.model.settings.loss.velocity_factor, self.settings.balance
+            start = np.maximum(prior + change, 0)
+            change = balance.balanced(
+                start, variance, fields, region.grid.spacing, factor, strength
+            )
+            change -= prior
+        # Where the bed is the prior, so is the error: as stated, or as measured at the picks.
+        others = np.full(window.shape, self.calibration.validated.prior, np.float32)
+        if "prior_error" in region.fields:
+            stated = region.read("prior_error", window)
+            others = np.where(np.isfinite(stated), stated, others)
+        sigma = np.where(np.isfinite(sigma[inner]), sigma[inner], others)
+        return Estimate(change[inner], np.maximum(sigma, _LEAST_SIGMA))
+
+    def warn_if_unfamiliar(self) -> None:
+        unfamiliar = ice = 0
+        for block in self._learned.blocks:
+            familiarity = self._learned.read(block)[3]
+            unfamiliar += int((familiarity < 0.5).sum())
+            ice += int(np.isfinite(familiarity).sum())
+        if unfamiliar > 0.1 * ice:
+            log.warning(
+                "On %.0f%% of the ice the inputs are unlike those at any training pick. There the "
+                "bed falls back towards the prior and kriging.",
+                100 * unfamiliar / ice,
+            )

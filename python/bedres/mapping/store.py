@@ -1,0 +1,54 @@
+"""Layers of a grid kept on disk, one file a block, so that ranks share them and runs resume."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bedres.console import progress
+from bedres.errors import BedresError
+from bedres.grid import Window
+from bedres.learning.ranks import Ranks
+from bedres.outputs import replacing
+
+
+@dataclass(frozen=True)
+class BlockStore:
+    """`depth` float32 layers over the `blocks`, and NaN elsewhere."""
+
+    folder: Path
+    name: str
+    depth: int
+    blocks: list[Window]
+
+    def _path(self, block: Window) -> Path:
+        return self.folder / f"{self.name}-{block.top}-{block.left}.npy"
+
+    def fill(self, compute: Callable[[Window], np.ndarray], ranks: Ranks, label: str) -> None:
+        """Compute the blocks that are not there yet, shared among the ranks."""
+        missing = ranks.share([block for block in self.blocks if not self._path(block).exists()])
+        mine = missing[ranks.rank :: ranks.size]
+        with progress(label, len(mine)) as advance:
+            for block in mine:
+                values = np.ascontiguousarray(compute(block), np.float32)
+                with replacing(self._path(block)) as draft, draft.open("wb") as file:
+                    np.save(file, values)
+                advance()
+        ranks.wait()
+
+    def read(self, window: Window) -> np.ndarray:
+        values = np.full((self.depth, *window.shape), np.nan, np.float32)
+        for block in self.blocks:
+            if not (part := block.clip(window)).empty:
+                try:
+                    saved = np.load(self._path(block), mmap_mode="r")
+                except (OSError, ValueError, EOFError) as error:
+                    raise BedresError(
+                        f"{self._path(block)}: cannot be read ({error}). Every rank must see the "
+                        "output's folder. If the file is damaged, start again with --overwrite."
+                    ) from None
+                values[:, *part.within(window)] = saved[:, *part.within(block)]
+        return values

@@ -1,0 +1,67 @@
+"""Smoothing, derivatives and the continuity equation on NumPy grids with holes.
+
+Lengths are metres and rates are metres of ice a year. Rows run southward, so d/dy is minus the
+derivative along rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from math import ceil
+
+import numpy as np
+
+from bedres.geometry import blur
+
+MASS_FIELDS = ("vx", "vy", "smb", "dhdt")
+
+# The smoothing under which a mass residual is reported: the loss's last kernel, 15 cells wide.
+MASS_SIGMA, MASS_RADIUS = 5.0, 7
+
+
+def smooth(field: np.ndarray, sigma: float, radius: int | None = None) -> np.ndarray:
+    """Gaussian mean of the values within `radius` cells (three sigma by default); NaN if none."""
+    radius = radius or ceil(3 * sigma)
+    weight = blur(np.isfinite(field).astype(np.float32), sigma, radius)
+    with np.errstate(invalid="ignore"):
+        return blur(field, sigma, radius) / weight
+
+
+def gradient(field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Central differences (d/dx, d/dy) per cell; NaN beside a hole or the edge.
+
+    >>> [float(d[1, 1]) for d in gradient(np.array([[0.0, 4, 0], [1, 0, 3], [0, 0, 0]]))]
+    [1.0, 2.0]
+    """
+    east, north = np.empty_like(field), np.empty_like(field)
+    np.subtract(field[:, 2:], field[:, :-2], out=east[:, 1:-1])
+    np.subtract(field[:-2], field[2:], out=north[1:-1])
+    east[:, [0, -1]] = north[[0, -1]] = np.nan
+    east *= 0.5
+    north *= 0.5
+    return east, north
+
+
+def divergence(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """dx/dx + dy/dy of a vector field, per cell."""
+    return gradient(x)[0] + gradient(y)[1]
+
+
+def imbalance(
+    thickness: np.ndarray, fields: Mapping[str, np.ndarray], spacing: float, factor: float = 1.0
+) -> np.ndarray:
+    """dh/dt + div(h v) - SMB, where the stencil sees only grounded ice with every field.
+
+    `factor` turns surface velocity into depth-mean velocity.
+    """
+    ice = np.where(fields["mask"] > 0, thickness, np.float32(np.nan))
+    flux = divergence(ice * fields["vx"], ice * fields["vy"]) * np.float32(factor / spacing)
+    return np.where(np.isfinite(ice), fields["dhdt"] + flux - fields["smb"], np.float32(np.nan))
+
+
+def mass_residual(
+    thickness: np.ndarray, fields: Mapping[str, np.ndarray], spacing: float, factor: float = 1.0
+) -> np.ndarray:
+    """The imbalance, smoothed as in the loss. It needs MASS_RADIUS + 1 cells of halo."""
+    raw = imbalance(thickness, fields, spacing, factor)
+    return np.where(np.isfinite(raw), smooth(raw, MASS_SIGMA, MASS_RADIUS), np.float32(np.nan))

@@ -1,0 +1,221 @@
+"""Settings: one typed tree, filled from a preset, then a file, then single overrides."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from bedres.errors import BedresError, nearest
+
+PRESETS = ("default", "paper")
+
+# Tiles start on multiples of this many cells, so that a strided network sees a cell the same way
+# in whichever tile it falls.
+LATTICE = 8
+
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+Weight = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Tile = Annotated[int, Field(ge=32, le=2048, multiple_of=32)]
+Border = Annotated[int, Field(ge=0, multiple_of=LATTICE)]
+Stride = Annotated[int, Field(ge=LATTICE, multiple_of=LATTICE)]
+Architecture = Literal["compact", "deeplabv3plus", "cnn", "unet", "attention-unet", "fpn"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class FeatureSettings(Section):
+    stack: Literal["bandpass", "paper"]
+    fourier_bands: Annotated[int, Field(ge=0, le=16)]
+
+
+class RadarSettings(Section):
+    splat: Literal["residual", "bed"]
+    neighbours: Annotated[int, Field(ge=1, le=64)]
+    radius: Positive
+    confidence_decay: Positive
+
+
+class ModelSettings(Section):
+    architecture: Architecture
+    encoder: str
+    pretrained: bool
+    channels: Annotated[int, Field(ge=8, le=1024, multiple_of=8)]
+    aspp_rates: tuple[Count, Count, Count]
+    dropout: Annotated[float, Field(ge=0, lt=1)]
+    fine_channels: Annotated[int, Field(ge=0, le=1024)]
+
+
+class LossSettings(Section):
+    normalised: bool
+    radar: Weight
+    radar_delta: Positive
+    mass: Weight
+    mass_delta: Positive
+    mass_ramp: tuple[Share, Share]
+    mass_pooling: Annotated[tuple[Literal[1, 2, 4, 8], ...], Field(min_length=1)]
+    mass_kernels: Annotated[tuple[tuple[Count, Positive], ...], Field(min_length=1)]
+    velocity_factor: Positive
+    flow_tv: Weight
+    tv_across: Weight
+    tv_along: Weight
+    laplacian: Weight
+    nonnegative: Weight
+    prior: Weight
+    prior_delta: Positive
+    prior_ramp: tuple[Share, Share]
+    prior_slope_percentile: Annotated[float, Field(gt=0, le=100)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if any(size % 2 == 0 for size, _ in self.mass_kernels):
+            raise ValueError("each size in mass_kernels must be odd")
+        if any(start > end for start, end in (self.mass_ramp, self.prior_ramp)):
+            raise ValueError("a ramp cannot end before it starts")
+        return self
+
+
+class Tiling(Section):
+    tile: Tile
+    border: Border
+    stride: Stride
+
+    @property
+    def core(self) -> int:
+        return self.tile - 2 * self.border
+
+    @model_validator(mode="after")
+    def _check_core(self) -> Self:
+        if self.stride > self.core:
+            raise ValueError(
+                f"a tile of {self.tile} less two borders of {self.border} leaves a core of "
+                f"{self.core}, less than the stride of {self.stride}. Use a tile of at least "
+                f"{2 * self.border + self.stride}, or a smaller border or stride"
+            )
+        return self
+
+
+class TrainSettings(Tiling):
+    epochs: Count
+    epoch_size: Literal["root", "positions"]
+    seed: Annotated[int, Field(ge=0, lt=2**32)]
+    batch: Count
+    learning_rate: Positive
+    weight_decay: Weight
+    first_restart: Annotated[float, Field(gt=0, le=1)]
+    restart_growth: Count
+    ema: Annotated[float, Field(ge=0, lt=1)]
+    patience: Annotated[int, Field(ge=0)]
+    validate_every: Count
+    radar_tile_weight: Positive
+    augment: Share
+    feature_noise: Weight
+    warmup_steps: Annotated[int, Field(ge=0)]
+    folds: Annotated[int, Field(ge=2, le=10)]
+    ensemble: bool
+    shrink: bool
+    split_buffer: Annotated[int, Field(ge=0)]
+    mixed_precision: bool
+
+
+class PredictSettings(Section):
+    tta: bool
+    condition: bool
+    neighbours: Annotated[int, Field(ge=1, le=128)]
+    balance: Annotated[float, Field(ge=0, le=1)]
+    tile: Tile | None = None
+    block: Annotated[int, Field(ge=64, le=4096, multiple_of=64)]
+
+
+class Settings(Section):
+    features: FeatureSettings
+    radar: RadarSettings
+    model: ModelSettings
+    loss: LossSettings
+    train: TrainSettings
+    predict: PredictSettings
+
+    def flat(self) -> dict[str, Any]:
+        """Return every value under its dotted key."""
+        return dict(_flatten(self.model_dump(mode="json")))
+
+    def override(self, values: Mapping[str, Any], source: str = "--set") -> Settings:
+        """Return a copy with other values, given under dotted keys or as nested tables."""
+        tree, known = self.model_dump(mode="json"), self.flat()
+        for key, value in _flatten(values):
+            if key not in known:
+                raise BedresError(
+                    f"{source}: unknown setting {key!r}. Did you mean {nearest(key, known)!r}?"
+                )
+            section, name = key.split(".")
+            if isinstance(value, bool) and not isinstance(known[key], bool):
+                raise BedresError(f"{source}: {key} cannot be true or false.")
+            tree[section][name] = value
+        return validate(tree, source)
+
+
+def validate(tree: Any, source: str) -> Settings:
+    try:
+        return Settings.model_validate(tree)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(str(part) for part in first["loc"][:2])
+        seen = "" if isinstance(first["input"], dict) else f" = {first['input']!r}"
+        cause = first["msg"].removeprefix("Value error, ")
+        raise BedresError(f"{source}: {key}{seen}: {cause}.") from None
+
+
+def load(
+    preset: str = "default",
+    config: Path | str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Settings:
+    if preset not in PRESETS:
+        raise BedresError(f"Unknown preset {preset!r}. Choose one of: {', '.join(PRESETS)}.")
+    text = (files("bedres") / "presets" / f"{preset}.toml").read_text(encoding="utf-8")
+    settings = validate(tomllib.loads(text), f"preset {preset}")
+    values = dict(_flatten(_read(Path(config)))) if config is not None else {}
+    sources = ([str(config)] if values else []) + (["--set"] if overrides else [])
+    return settings.override(values | dict(_flatten(overrides or {})), " with ".join(sources))
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """Split KEY=VALUE. The value is TOML, or else a bare word.
+
+    >>> parse_assignment("train.epochs=5"), parse_assignment("model.architecture=unet")
+    (('train.epochs', 5), ('model.architecture', 'unet'))
+    """
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise BedresError(f"--set {text}: expected KEY=VALUE, such as train.epochs=5.")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key.strip(), value.strip()
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        return tomllib.loads(data.decode(encoding, errors="replace"))
+    except OSError as error:
+        raise BedresError(f"{path}: cannot be read ({error.strerror}).") from None
+    except tomllib.TOMLDecodeError as error:
+        raise BedresError(f"{path}: not valid TOML: {error}.") from None
+
+
+def _flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
