@@ -43,31 +43,24 @@ vectorised!(
 /// Clear the run that starts at each cell. Only a chunk with an end of one goes cell by cell.
 #[inline(always)]
 fn clear_forwards(runs: &[u32], keep: &mut [bool]) {
-    const CHUNK: usize = 32;
-    let ((whole, rest), (keep, keep_rest)) =
-        (runs.as_chunks::<CHUNK>(), keep.as_chunks_mut::<CHUNK>());
+    const CHUNK: usize = 64;
+    let places: [u32; CHUNK] = std::array::from_fn(|x| x as u32);
     // Where the runs so far end, counted from the start of the chunk.
     let mut end = 0;
-    for (runs, keep) in whole.iter().zip(keep) {
-        let mut farthest = 0;
-        for (x, &run) in runs.iter().enumerate() {
-            farthest = farthest.max(if run > 0 { x as u32 + run } else { 0 });
+    for (runs, keep) in runs.chunks(CHUNK).zip(keep.chunks_mut(CHUNK)) {
+        let (mut farthest, mut any) = (end, end);
+        for (&run, x) in runs.iter().zip(&places) {
+            (farthest, any) = (farthest.max(x + run), any | run);
         }
         if end >= CHUNK as u32 {
-            *keep = [false; CHUNK];
-        } else if end > 0 || farthest > 0 {
-            scan(end, runs, keep);
+            keep.fill(false);
+        } else if any > 0 {
+            for (x, (keep, &run)) in (0..).zip(keep.iter_mut().zip(runs)) {
+                end = end.max(x + run);
+                *keep &= end <= x;
+            }
         }
-        end = end.max(farthest).saturating_sub(CHUNK as u32);
-    }
-    scan(end, rest, keep_rest);
-}
-
-#[inline(always)]
-fn scan(mut end: u32, runs: &[u32], keep: &mut [bool]) {
-    for (x, (keep, &run)) in (0..).zip(keep.iter_mut().zip(runs)) {
-        end = end.max(x + run);
-        *keep &= end <= x;
+        end = farthest.saturating_sub(CHUNK as u32);
     }
 }
 

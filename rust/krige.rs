@@ -56,16 +56,26 @@ impl Covariance {
         Ok(Self { sill, first: structures.next().unwrap_or((1.0, 0.0)), second: structures.next() })
     }
 
-    /// The covariance at a distance, over the sill.
+    /// The covariance at these distances, over the sill.
     #[inline(always)]
-    fn correlation<const FMA: bool>(&self, distance: Lanes<FMA>) -> Lanes<FMA> {
-        // The cap keeps products of correlations out of the slow subnormal range.
-        const CAP: f64 = 60.0;
-        let first = (distance * Lanes::all(self.first.1)).at_most(CAP).decay();
-        let Some((share, rate)) = self.second else { return first };
-        let second = (distance * Lanes::all(rate)).at_most(CAP).decay();
-        (first * Lanes::all(self.first.0)).add_product(second, Lanes::all(share))
+    fn correlation<const FMA: bool>(&self, distances: Column<FMA>) -> Column<FMA> {
+        let mut total = structure(distances, self.first.1);
+        if let Some((share, rate)) = self.second {
+            for (total, second) in total.iter_mut().zip(structure(distances, rate)) {
+                *total = (*total * Lanes::all(self.first.0)).add_product(second, Lanes::all(share));
+            }
+        }
+        total
     }
+}
+
+/// `exp(-distance * rate)`, with a floor that keeps products out of the slow subnormal range.
+#[inline(always)]
+fn structure<const FMA: bool>(mut distances: Column<FMA>, rate: f64) -> Column<FMA> {
+    for distance in &mut distances {
+        *distance = (*distance * Lanes::all(rate)).at_most(60.0);
+    }
+    Lanes::decay(distances)
 }
 
 /// The field's covariance, and how the neighbours are used.
@@ -77,6 +87,32 @@ pub struct Model {
     pub ordinary: bool,
     /// Fade neighbours out before they leave the neighbourhood.
     pub taper: bool,
+}
+
+impl Model {
+    /// A neighbour's own variance over the sill: 1 and its noise.
+    ///
+    /// The taper follows its place `t` in squared distance, from 0 at the nearest point to 1 at
+    /// the rim. Counting from the nearest point spares the inner neighbours even when all lie
+    /// along one distant line. The noise starts to grow at `t = 1/4`, and halves the precision
+    /// at `t = 3/4`.
+    #[inline(always)]
+    fn diagonal<const FMA: bool>(
+        &self,
+        neighbour: &Neighbour<FMA>,
+        nearest: Lanes<FMA>,
+        rim: Lanes<FMA>,
+    ) -> Lanes<FMA> {
+        let one = Lanes::all(1.0);
+        let mut total =
+            one + (neighbour.nugget / Lanes::all(self.covariance.sill)).at_least(LEAST_NOISE);
+        if self.taper {
+            let onset = nearest.add_product(Lanes::all(0.25), rim - nearest);
+            let fade = ((neighbour.square - onset) / (rim - neighbour.square)).at_least(0.0);
+            total = total * one.add_product(fade, fade * Lanes::all(0.25));
+        }
+        total.at_most(MOST_NOISE)
+    }
 }
 
 /// Measurements at the points of a tree.
@@ -216,53 +252,37 @@ impl<const FMA: bool> Systems<FMA> {
         self.rim.0[lane] = squares[squares.len() - 1];
     }
 
-    /// A neighbour's own variance over the sill: 1 and its noise.
-    ///
-    /// The taper follows its place `t` in squared distance, from 0 at the nearest point to 1 at
-    /// the rim. Counting from the nearest point spares the inner neighbours even when all lie
-    /// along one distant line. The noise starts to grow at `t = 1/4`, and halves the precision
-    /// at `t = 3/4`.
-    #[inline(always)]
-    fn diagonal(&self, neighbour: &Neighbour<FMA>) -> Lanes<FMA> {
-        let (one, nearest) = (Lanes::all(1.0), self.neighbours[0].square);
-        let mut total =
-            one + (neighbour.nugget / Lanes::all(self.model.covariance.sill)).at_least(LEAST_NOISE);
-        if self.model.taper {
-            let onset = nearest.add_product(Lanes::all(0.25), self.rim - nearest);
-            let fade = ((neighbour.square - onset) / (self.rim - neighbour.square)).at_least(0.0);
-            total = total * one.add_product(fade, fade * Lanes::all(0.25));
-        }
-        total.at_most(MOST_NOISE)
-    }
-
     /// Write the matrix, with the three vectors under it, into `factor`.
     #[inline(always)]
     fn assemble(&mut self) {
-        let Model { covariance, k, .. } = self.model;
+        let covariance = self.model.covariance;
         let blocks = self.neighbours.len() / BLOCK;
+        let (matrix, vectors) = self.factor.split_at_mut(Self::start(blocks));
         for (block, rows) in self.neighbours.as_chunks::<BLOCK>().0.iter().enumerate() {
-            let columns = &mut self.factor[Self::start(block)..Self::start(block + 1)];
-            let (left, corner) = columns.split_at_mut(block * BLOCK);
-            for (column, other) in left.iter_mut().zip(&self.neighbours) {
+            // The last column has only its diagonal, and lends its room to the target.
+            let columns = &mut matrix[Self::start(block)..Self::start(block + 1)];
+            let (to_target, to_others) = columns.split_last_mut().expect("a whole block");
+            for (column, other) in to_others.iter_mut().zip(&self.neighbours) {
                 keep_lanes();
                 for i in 0..BLOCK {
-                    column[i] = covariance.correlation(rows[i].distance(other));
+                    column[i] = rows[i].distance(other);
                 }
             }
-            for j in 0..BLOCK {
-                for i in j + 1..BLOCK {
-                    keep_lanes();
-                    corner[j][i] = covariance.correlation(rows[i].distance(&rows[j]));
-                }
+            for i in 0..BLOCK {
+                keep_lanes();
+                to_target[i] = rows[i].square.sqrt();
             }
-        }
-        for (i, neighbour) in self.neighbours.iter().enumerate() {
-            keep_lanes();
-            self.factor[Self::start(i / BLOCK) + i][i % BLOCK] = self.diagonal(neighbour);
-            let real = Lanes::all(if i < k { 1.0 } else { 0.0 });
-            let target = real * covariance.correlation(neighbour.square.sqrt());
-            self.factor[Self::start(blocks) + i] =
-                [target, neighbour.value, real, Lanes::default()];
+            for column in &mut *columns {
+                keep_lanes();
+                *column = covariance.correlation(*column);
+            }
+            for (i, neighbour) in rows.iter().enumerate() {
+                keep_lanes();
+                let (row, target) = (block * BLOCK + i, columns[columns.len() - 1][i]);
+                vectors[row] = [target, neighbour.value, Lanes::all(1.0), Lanes::default()];
+                columns[row][i] =
+                    self.model.diagonal(neighbour, self.neighbours[0].square, self.rim);
+            }
         }
     }
 
@@ -277,6 +297,7 @@ impl<const FMA: bool> Systems<FMA> {
                 let (left, block) = rows.split_at_mut(col * BLOCK);
                 let mut new = reduced(block, left, known);
                 for j in 0..BLOCK {
+                    #[allow(clippy::needless_range_loop)]
                     for i in 0..BLOCK {
                         for m in 0..j {
                             new[j][i] = new[j][i].sub_product(new[m][i], pivots[m][j]);

@@ -51,6 +51,16 @@ pub fn keep_lanes() {
 
 pub const LANES: usize = 8;
 
+/// The coefficients of `exp(-r)`, from the highest power down.
+const TAYLOR: [f64; 12] = {
+    let (mut terms, mut power) = ([1.0; 12], 1);
+    while power < 12 {
+        terms[11 - power] = -terms[12 - power] / power as f64;
+        power += 1;
+    }
+    terms
+};
+
 /// Numbers that go through the same arithmetic side by side, and never mix.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
@@ -108,20 +118,30 @@ impl<const FMA: bool> Lanes<FMA> {
         self.map(f64::sqrt)
     }
 
-    /// `exp(-self)` for lanes from 0 to 700, with a relative error under 1e-13.
+    /// `exp(-x)` for lanes from 0 to 700, with a relative error under 1e-13.
+    ///
+    /// Each step waits for the one before, so several vectors take hardly longer than one.
     #[inline(always)]
-    pub fn decay(self) -> Self {
+    pub fn decay<const N: usize>(x: [Self; N]) -> [Self; N] {
         use std::f64::consts::{LN_2, LOG2_E};
         // Adding this rounds to a whole number and leaves that in the low bits.
         let round = Self::all(1.5 * (1u64 << 52) as f64);
         // exp(-x) = 2^n exp(-r), with |r| <= ln(2) / 2 for the Taylor series.
-        let shifted = round.sub_product(self, Self::all(LOG2_E));
-        let r = self.add_product(shifted - round, Self::all(LN_2));
-        let mut series = Self::all(-1.0 / 39_916_800.0);
-        for divisor in [3_628_800, -362_880, 40_320, -5040, 720, -120, 24, -6, 2, -1, 1] {
-            series = Self::all(1.0 / f64::from(divisor)).add_product(series, r);
+        let (mut n, mut r, mut series) = (x, x, [Self::all(TAYLOR[0]); N]);
+        for i in 0..N {
+            n[i] = round.sub_product(x[i], Self::all(LOG2_E));
+            r[i] = x[i].add_product(n[i] - round, Self::all(LN_2));
         }
-        series.zip(shifted, |a, n| f64::from_bits(a.to_bits().wrapping_add(n.to_bits() << 52)))
+        for &term in &TAYLOR[1..] {
+            for i in 0..N {
+                series[i] = Self::all(term).add_product(series[i], r[i]);
+            }
+        }
+        for i in 0..N {
+            series[i] = series[i]
+                .zip(n[i], |a, n| f64::from_bits(a.to_bits().wrapping_add(n.to_bits() << 52)));
+        }
+        series
     }
 }
 
@@ -143,13 +163,17 @@ lanewise!(Add add, Sub sub, Mul mul, Div div);
 mod tests {
     use super::*;
 
+    fn decay<const FMA: bool>(x: f64) -> f64 {
+        Lanes::<FMA>::decay([Lanes::all(x)])[0].0[LANES - 1]
+    }
+
     #[test]
     fn decay_is_the_exponential_with_and_without_fma() {
         for x in (0..=70_000).map(|i| f64::from(i) / 100.0) {
-            for got in [Lanes::<true>::all(x).decay().0[0], Lanes::<false>::all(x).decay().0[7]] {
+            for got in [decay::<true>(x), decay::<false>(x)] {
                 assert!((got / (-x).exp() - 1.0).abs() < 1e-13, "{x}");
             }
         }
-        assert_eq!(Lanes::<true>::all(0.0).decay().0, [1.0; LANES]);
+        assert_eq!(decay::<true>(0.0), 1.0);
     }
 }

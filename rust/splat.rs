@@ -86,29 +86,36 @@ vectorised!(
         sum.fill(0.0);
         weight.fill(0.0);
         let (width, height) = (stencil.width, sum.len() / stencil.width);
-        let mut cells = Vec::new();
-        for &[row, col, value] in picks.iter().copied().flatten() {
-            if stencil.is_small(row, col) {
-                let (first, left) = (row as usize - 1, col as usize - 1);
-                let weights = stencil.small_weights::<FMA>(row, col);
-                for (row, weights) in (first..).zip(weights.as_flattened().as_chunks::<4>().0) {
-                    if (top..top + height).contains(&row) {
-                        let at = (row - top) * width + left;
-                        let (sum, weight) = (&mut sum[at..at + 4], &mut weight[at..at + 4]);
-                        for i in 0..4 {
-                            sum[i] += weights[i] * value;
-                            weight[i] += weights[i];
+        let (mut cells, mut small) = (Vec::new(), [Lanes::<FMA>::default(); 16]);
+        for batch in picks.iter().flat_map(|picks| picks.chunks(LANES)) {
+            let mut at = [Lanes::default(); 2];
+            for (lane, &[row, col, _]) in batch.iter().enumerate() {
+                (at[0].0[lane], at[1].0[lane]) = (row, col);
+            }
+            stencil.small_weights(&at, &mut small);
+            for (lane, &[row, col, value]) in (0..LANES).zip(batch) {
+                if stencil.is_small(row, col) {
+                    let (first, left) = (row as usize - 1, col as usize - 1);
+                    for (row, shares) in (first..).zip(small.as_chunks::<4>().0) {
+                        if (top..top + height).contains(&row) {
+                            let at = (row - top) * width + left;
+                            let (sum, weight) = (&mut sum[at..at + 4], &mut weight[at..at + 4]);
+                            for i in 0..4 {
+                                sum[i] += shares[i].0[lane] * value;
+                                weight[i] += shares[i].0[lane];
+                            }
                         }
                     }
+                    continue;
                 }
-            } else {
                 stencil.nearest(row, col, &mut cells);
-                for &(square, row, col) in &cells {
-                    if (top..top + height).contains(&row) {
-                        let share = stencil.falloff(Lanes::<FMA>::all(f64::from_bits(square))).0[0];
-                        sum[(row - top) * width + col] += share * value;
-                        weight[(row - top) * width + col] += share;
-                    }
+                for &(_, r, c) in cells.iter().filter(|cell| (top..top + height).contains(&cell.1))
+                {
+                    let mut offsets = Lanes::<FMA>::default();
+                    (offsets.0[0], offsets.0[1]) = (r as f64 - row, c as f64 - col);
+                    let [down, across, ..] = stencil.falloff(offsets).0;
+                    sum[(r - top) * width + c] += down * across * value;
+                    weight[(r - top) * width + c] += down * across;
                 }
             }
         }
@@ -129,15 +136,6 @@ struct Stencil {
 impl Stencil {
     /// The exponent beyond which a weight is zero.
     const CUTOFF: f64 = 700.0;
-    /// 1 at `[i][j]` if the `i`th of 16 cells wins a tie with the `j`th.
-    const EARLIER: [[i64; 16]; 16] = {
-        let (mut table, mut i) = ([[0; 16]; 16], 0);
-        while i < 256 {
-            table[i / 16][i % 16] = (i / 16 < i % 16) as i64;
-            i += 1;
-        }
-        table
-    };
 
     /// Whether the pick's cells are sure to be among the 4 x 4 around it.
     #[inline(always)]
@@ -157,41 +155,42 @@ impl Stencil {
         (near(row, self.height) && near(col, self.width)).then(|| around(row, self.k, self.height))
     }
 
-    /// The weights at these squared distances.
+    /// `exp(-(offset / radius)^2)`. A cell's weight is that of its row times that of its column.
     #[inline(always)]
-    fn falloff<const FMA: bool>(&self, squares: Lanes<FMA>) -> Lanes<FMA> {
-        let inverse = Lanes::all(1.0 / self.radius).at_most(f64::MAX);
-        let exponent = squares * inverse * inverse;
-        exponent.decay().zip(exponent, |weight, x| if x < Self::CUTOFF { weight } else { 0.0 })
+    fn falloff<const FMA: bool>(&self, offsets: Lanes<FMA>) -> Lanes<FMA> {
+        let scaled = offsets * Lanes::all(1.0 / self.radius).at_most(f64::MAX);
+        let exponent = scaled * scaled;
+        let [weights] = Lanes::decay([exponent]);
+        weights.zip(exponent, |weight, x| if x < Self::CUTOFF { weight } else { 0.0 })
     }
 
-    /// The weights of the 4 x 4 cells around a pick, zero for all but the `k` nearest.
+    /// For a pick in each lane, the weights of the 4 x 4 cells around it: zero for all but the
+    /// `k` nearest.
     #[inline(always)]
-    fn small_weights<const FMA: bool>(&self, row: f64, col: f64) -> [[f64; LANES]; 2] {
-        // Hidden from the compiler, which would split the vectors to save on repeated lanes.
-        let [upper, lower, across] = *std::hint::black_box(&[
-            Lanes::<FMA>([-1.0, -1.0, -1.0, -1.0, 0.0, 0.0, 0.0, 0.0]),
-            Lanes([1.0, 1.0, 1.0, 1.0, 2.0, 2.0, 2.0, 2.0]),
-            Lanes([-1.0, 0.0, 1.0, 2.0, -1.0, 0.0, 1.0, 2.0]),
-        ]);
-        let (down, right) = (Lanes::all(row - row.floor()), Lanes::all(col - col.floor()));
-        let (upper, lower, across) = (upper - down, lower - down, across - right);
-        let squares = [upper * upper + across * across, lower * lower + across * across];
-        let mut weights = [self.falloff(squares[0]).0, self.falloff(squares[1]).0];
-
-        // The bits of positive floats sort as the floats do.
-        let key = |i: usize| squares[i / LANES].0[i % LANES].to_bits() as i64;
-        let mut ranks = [0; 16];
-        for (other, earlier) in std::hint::black_box(&Self::EARLIER).iter().enumerate() {
+    fn small_weights<const FMA: bool>(&self, at: &[Lanes<FMA>; 2], weights: &mut [Lanes<FMA>; 16]) {
+        let [mut squares, mut falloffs] = [[Lanes::default(); 8]; 2];
+        for i in 0..8 {
             keep_lanes();
-            for i in 0..16 {
-                ranks[i] += usize::from(key(other) < key(i) + earlier[i]);
+            let offsets = at[i / 4].map(f64::floor) + Lanes::all((i % 4) as f64 - 1.0) - at[i / 4];
+            (squares[i], falloffs[i]) = (offsets * offsets, self.falloff(offsets));
+        }
+        let mut keys = [Lanes::default(); 16];
+        for i in 0..16 {
+            keep_lanes();
+            keys[i] = squares[i / 4] + squares[4 + i % 4];
+        }
+        // Each pair of cells moves its loser one rank back. The earlier cell wins a tie.
+        let (mut ranks, k) = ([Lanes::default(); 16], self.k as f64);
+        for i in 0..16 {
+            let mut rank = ranks[i] + Lanes::all((15 - i) as f64);
+            for later in i + 1..16 {
+                keep_lanes();
+                let wins = keys[i].zip(keys[later], |a, b| if a <= b { 1.0 } else { 0.0 });
+                (rank, ranks[later]) = (rank - wins, ranks[later] + wins);
             }
+            let weight = falloffs[i / 4] * falloffs[4 + i % 4];
+            weights[i] = weight.zip(rank, |weight, rank| if rank < k { weight } else { 0.0 });
         }
-        for (weight, rank) in weights.as_flattened_mut().iter_mut().zip(ranks) {
-            *weight = if rank < self.k { *weight } else { 0.0 };
-        }
-        weights
     }
 
     /// Find the `k` nearest cells of any pick, as `(bits of the squared distance, row, col)`, by
@@ -242,8 +241,9 @@ mod tests {
             let stencil = Stencil { height: 9, width: 9, k, radius: 2.5 };
             for i in 0..256 {
                 let (row, col) = (4.0 + f64::from(i / 16) / 16.0, 4.0 + f64::from(i % 16) / 16.0);
-                let weights = stencil.small_weights::<false>(row, col);
-                let weights = weights.as_flattened();
+                let mut weights = [Lanes::<false>::default(); 16];
+                stencil.small_weights(&[row, col].map(Lanes::all), &mut weights);
+                let weights = weights.map(|lanes| lanes.0[3]);
                 stencil.nearest(row, col, &mut cells);
                 assert_eq!(weights.iter().filter(|&&weight| weight > 0.0).count(), k);
                 assert!(cells.iter().all(|(_, r, c)| weights[(r - 3) * 4 + c - 3] > 0.0));
