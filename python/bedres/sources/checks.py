@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bedres.geometry import blur
+from bedres.region import LAND
 from bedres.sources.cover import afloat
 from bedres.sources.notes import Notes
 
@@ -46,7 +47,7 @@ def check_sizes(fields: Overview, speed_has_units: bool, notes: Notes) -> None:
 
 
 def check_flow(fields: Overview, notes: Notes) -> None:
-    """Ice flows down its smoothed surface. See whether it would do so better with a mix-up undone."""
+    """Ice flows down its smoothed surface. See whether undoing a mix-up would make it do so."""
     if "vx" not in fields or min(fields["mask"].shape) < 3:
         return
     ice = fields["mask"] == 1
@@ -81,26 +82,33 @@ def check_heights(fields: Overview, mask_tells_floating: bool, datum: str, notes
         return
     if (share := np.mean(bed[ice] > surface[ice] + 1)) > 0.1:
         notes.warn(
-            f"The prior lies above the surface on {share:.0%} of the ice. Check the units and datum "
-            "of both, quantity under [prior] and ice under [mask]."
+            f"The prior lies above the surface on {share:.0%} of the ice. Check the units and "
+            "datum of both, quantity under [prior] and ice under [mask]."
         )
     if not mask_tells_floating:
         if (share := np.mean(afloat(surface[ice] + 5, bed[ice]))) > 0.02:
             notes.warn(
-                f"{share:.0%} of the ice in [mask] is thin enough to float. Under [mask], list only "
-                "the codes of grounded ice in ice = [...]."
+                f"{share:.0%} of the ice in [mask] is thin enough to float. Under [mask], list "
+                "only the codes of grounded ice in ice = [...]."
             )
         if datum == "ellipsoid" and (bed[ice] < 0).any():
             notes.warn("Floating ice is told by heights above sea level. Add [geoid] to give them.")
-    bare = (fields["cover"] == 1) & np.isfinite(surface - bed)
-    if np.count_nonzero(bare) >= _LEAST_CELLS and "geoid" in fields:
-        gap, geoid = np.median((surface - bed)[bare]), np.median(fields["geoid"][bare])
-        if like_geoid(gap, geoid):
+    bare = (fields["cover"] == LAND) & np.isfinite(surface - bed)
+    if np.count_nonzero(bare) >= _LEAST_CELLS:
+        low, gap, high = np.percentile((surface - bed)[bare], [25, 50, 75])
+        like = like_geoid(gap, fields["geoid"][bare] if "geoid" in fields else np.empty(0))
+        # Ice outside the mask makes a gap too, but not so even a one.
+        if like and high - low < 0.5 * abs(gap):
             notes.warn(
-                f"On bare land the surface is {gap:+.0f} m from the prior, about the geoid's height "
-                f"({geoid:.0f} m). Check datum under [surface] and [prior]."
+                f"On bare land the surface is {gap:+.0f} m from the prior, {like}. Check datum "
+                "under [surface] and [prior]."
             )
 
 
-def like_geoid(offset: float, geoid: float) -> bool:
-    return abs(geoid) > 8 and abs(abs(offset) - abs(geoid)) < 0.35 * abs(geoid)
+def like_geoid(offset: float, geoid: np.ndarray) -> str | None:
+    """Say how an offset resembles the geoid's heights, or any geoid's if none are known."""
+    if not np.isfinite(geoid).any():
+        return "which could be the geoid's height" if 15 < abs(offset) < 110 else None
+    height = float(np.nanmedian(geoid))
+    alike = abs(height) > 8 and abs(abs(offset) - abs(height)) < 0.35 * abs(height)
+    return f"about the geoid's height ({height:.0f} m)" if alike else None

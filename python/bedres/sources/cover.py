@@ -17,7 +17,7 @@ LEAST_THICKNESS = 0.5
 
 # The first that matches decides.
 _MEANINGS = (
-    (r"float|shel[fv]|vostok|transient", FLOATING),
+    (r"float|shel[fv]|vostok|subglacial|transient", FLOATING),
     (r"ocean|\bsea\b|water", OCEAN),
     (r"free|rock|bare|tundra|\bno[nt]?\b", LAND),
     (r"ground|glaci|\bice\b", GROUNDED),

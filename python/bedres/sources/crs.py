@@ -10,10 +10,13 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
 from bedres.errors import BedresError
+from bedres.grid import Grid
+from bedres.sources import units
 
 Transform = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -70,6 +73,13 @@ def metres_per_unit(crs: CRS) -> float:
     return float(crs.axis_info[0].unit_conversion_factor)
 
 
+def axis_scale(unit: str, crs: CRS) -> float:
+    """Return the factor from coordinates labelled `unit` to those of the CRS."""
+    metres = units.length(unit)
+    return metres / metres_per_unit(crs) if metres and crs.is_projected else 1.0
+
+
+@lru_cache(maxsize=32)
 def label(crs: CRS) -> str:
     if code := crs.to_epsg():
         return f"EPSG:{code}"
@@ -103,7 +113,13 @@ def coincide(first: CRS, second: CRS, x: np.ndarray, y: np.ndarray) -> bool:
     return bool(np.allclose(transform(first, second)(x, y), (x, y), rtol=0, atol=1e-3))
 
 
-def extent(x: np.ndarray, y: np.ndarray) -> str:
+def extent(x: ArrayLike, y: ArrayLike) -> str:
     if not (np.isfinite(x).any() and np.isfinite(y).any()):
-        return "nowhere"
-    return f"x {np.nanmin(x):.8g} to {np.nanmax(x):.8g}, y {np.nanmin(y):.8g} to {np.nanmax(y):.8g}"
+        return "nothing"
+    return f"x {np.nanmin(x):.9g} to {np.nanmax(x):.9g}, y {np.nanmin(y):.9g} to {np.nanmax(y):.9g}"
+
+
+def extents(x: np.ndarray, y: np.ndarray, grid: Grid) -> str:
+    """Set the extent of a file's points beside that of the grid."""
+    own = extent(grid.bounds[::2], grid.bounds[1::2])
+    return f"In {label(CRS(grid.crs))} the file covers {extent(x, y)}, and the grid {own}"

@@ -22,7 +22,7 @@ class Datums:
     has_geoid: bool
 
     def shift(self, datum: str) -> int | None:
-        """Return how many geoid heights to add to heights on `datum`, or None if it can't be told."""
+        """Return how many geoid heights to add to heights on `datum`; None if that is unknown."""
         if datum in (self.region, UNKNOWN):
             return 0
         if not self.has_geoid or self.region == UNKNOWN:
@@ -48,7 +48,7 @@ def datum_of(raster: Raster, stated: str | None, notes: Notes) -> str:
 def reconcile(
     given: dict[str, str], has_geoid: bool, manifest: Path, notes: Notes
 ) -> tuple[Datums, dict[str, str]]:
-    """Return the region's datums, and that of each section in `given` with the unknown filled in."""
+    """Return the region's datums, and `given` with the unknown ones filled in."""
     known = set(given.values()) - {UNKNOWN}
     silent = [name for name, datum in given.items() if datum == UNKNOWN]
     if has_geoid:

@@ -18,7 +18,7 @@ class Field:
     def __init__(
         self, raster: Raster, quantity: Quantity, units: str | None, grid: Grid, notes: Notes
     ) -> None:
-        self.raster = raster
+        self._raster = raster
         factor = conversion(quantity, raster, units, notes)
         self.screen = Screen(raster.section, quantity, factor)
         self.resampler = Resampler(
@@ -27,10 +27,7 @@ class Field:
         notes.say(f"{raster.section} {raster.path.name}, {raster.name}: {self.resampler}")
 
     def _converted(self, window: Window) -> np.ndarray:
-        values = self.raster.read(window)
-        if self.raster.zero_is_fill:
-            values[values == 0] = np.nan
-        return self.screen.convert(values)
+        return self.screen.convert(self._raster.read_strictly(window))
 
     def read(self, window: Window) -> np.ndarray:
         return self.resampler.read(window)

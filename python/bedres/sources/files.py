@@ -51,6 +51,10 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
+def truncated(path: Path) -> BedresError:
+    return BedresError(f"{path}: the file is truncated. Download or export it again.")
+
+
 def format_of(path: Path) -> str:
     """Return netcdf (any HDF5), matlab, parquet, vector, gdal or text, by content, else by name."""
     with reading(path), path.open("rb") as file:
@@ -123,8 +127,12 @@ def _fetch(url: str, sha256: str, where: str) -> Path:
     pooch.get_logger().setLevel("WARNING")
     if not (cache / name).exists():
         log.info("Downloading %s to %s", name, cache)
+    # pooch leaves the connection open after an error.
+    get = pooch.HTTPDownloader(
+        hooks={"response": lambda reply, **_: None if reply.ok else reply.close()}
+    )
     try:
-        return Path(pooch.retrieve(url, f"sha256:{sha256}", fname=name, path=cache))
+        return Path(pooch.retrieve(url, f"sha256:{sha256}", name, cache, downloader=get))
     except (OSError, ValueError) as error:
         cause = "its sha256 is not the manifest's" if "SHA256" in str(error) else f"{error!s:.200}"
         raise BedresError(

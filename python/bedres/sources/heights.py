@@ -48,7 +48,8 @@ class Heights:
         self._with_air = [
             name
             for name in (("surface", "prior") if self.from_thickness else ("surface",))
-            if "firn" in sections and not sections[name].raster.attributes.get("ice_equivalent")
+            if "firn" in sections
+            and sections[name].raster.attributes.get("ice_equivalent") is not True
         ]
         for name in self._with_air:
             notes.say(f"[{name}] to ice equivalent: [firn] subtracted")

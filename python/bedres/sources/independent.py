@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from pyproj import CRS
+
 from bedres.errors import BedresError
 from bedres.region import Picks, Region
 from bedres.sources.datum import Datums
 from bedres.sources.manifest import PicksManifest, PicksSpec, load
 from bedres.sources.notes import Notes
-from bedres.sources.picks.gather import Group, find_picks, gather
+from bedres.sources.picks.gather import gather
+from bedres.sources.picks.groups import Group, find_picks
 from bedres.sources.picks.settle import settle
 
 
@@ -24,7 +27,7 @@ def read_picks(path: Path | str, region: Region) -> Picks:
     if path.suffix.lower() == ".toml":
         groups = find_picks(load(path, PicksManifest).picks, path)
     else:
-        groups = [Group("[[picks]]", PicksSpec(path=path.name), [path], region.grid.crs)]
+        groups = [Group("[[picks]]", PicksSpec(path=path.name), [path], CRS(region.grid.crs))]
     datums = Datums(region.datum, region.datum, "geoid" in region.fields)
-    gathered = gather(groups, region.grid, datums, notes)
-    return settle(gathered, region.grid, region.read, region.fields, notes)
+    gather(groups, region.grid, datums, notes)
+    return settle(groups, region.grid, region.read, region.fields, notes)

@@ -14,18 +14,17 @@ from bedres.grid import Grid, Window
 from bedres.netcdf import CHUNK
 from bedres.region import OPTIONAL_FIELDS
 from bedres.sources import checks, radar
-from bedres.sources.fields import Field
+from bedres.sources.extras import Extras
 from bedres.sources.heights import Heights
 from bedres.sources.manifest import Manifest, load
 from bedres.sources.notes import Notes
-from bedres.sources.picks.gather import find_picks, gather
+from bedres.sources.picks.gather import gather
+from bedres.sources.picks.groups import find_picks
 from bedres.sources.picks.settle import settle
-from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.library import Library
 from bedres.sources.sections import Section, find_grids, open_grids
 from bedres.sources.summary import Summary
 from bedres.sources.target import check_refinement, choose_grid
-from bedres.sources.velocity import Velocity
 from bedres.sources.writer import Writer
 
 BLOCK = 4 * CHUNK
@@ -35,8 +34,8 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
     """Put the grids and picks that `manifest` names on one grid, and write the region `output`."""
     manifest, output, notes = Path(manifest), Path(output), Notes()
     spec = load(manifest, Manifest)
-    grid_files, pick_files = find_grids(spec, manifest), find_picks(spec.picks, manifest)
-    inputs = [manifest, *grid_files.values(), *(p for group in pick_files for p in group.paths)]
+    grid_files, groups = find_grids(spec, manifest), find_picks(spec.picks, manifest)
+    inputs = [manifest, *grid_files.values(), *(p for group in groups for p in group.paths)]
     with (
         outputs.claim(output, overwrite=overwrite, inputs=inputs) as space,
         Library(notes, lender=grid_files.get("surface")) as library,
@@ -46,8 +45,8 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
         heights = Heights(sections, grid, manifest, notes)
         finest = min(heights.fields[name].resampler.cell_size for name in ("surface", "prior"))
         check_refinement(grid, finest, manifest)
-        others = _Others(sections, grid, notes)
-        gathered = gather(pick_files, grid, heights.datums, notes)
+        extras = Extras(sections, grid, notes)
+        gather(groups, grid, heights.datums, notes)
 
         with Writer(space.staged, grid) as writer:
             summary = Summary(grid)
@@ -57,40 +56,14 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
             if not summary.ice_cells:
                 raise BedresError(
                     f"{manifest}: the grid has no grounded ice with both a surface and a prior. "
-                    "Check ice under [mask], quantity under [prior], units, and bounds under [grid]."
+                    "Check ice under [mask], quantity under [prior], units, and [grid]."
                 )
-            picks = settle(gathered, grid, writer.read, sections.keys(), notes)
-            _write_others(others, radar.Radar(picks, grid), writer, summary)
-            _report(sections, heights, others, summary, notes)
+            picks = settle(groups, grid, writer.read, sections.keys(), notes)
+            _write_extras(extras, radar.Radar(picks, grid), writer, summary)
+            _report(sections, heights, extras, summary, notes)
             writer.finish(picks, heights.datums.region, str(notes))
     notes.say(f"Wrote {output}")
     return output
-
-
-class _Others:
-    """The optional fields on which the mask does not depend."""
-
-    def __init__(self, sections: dict[str, Section], grid: Grid, notes: Notes) -> None:
-        self._scalars = {
-            name: Field(section.raster, QUANTITIES[name], section.spec.units, grid, notes)
-            for name, section in sections.items()
-            if name in ("prior_error", "smb", "dhdt")
-        }
-        self._velocity = (
-            Velocity(sections["vx"], sections["vy"], grid, notes) if "vx" in sections else None
-        )
-        self.fields = (self._velocity.fields if self._velocity else {}) | self._scalars
-
-    def read(self, window: Window, near_ice: np.ndarray) -> dict[str, np.ndarray]:
-        """Copy fields that are on the grid already; resample the rest only near ice."""
-        everywhere = {n for n, f in self.fields.items() if f.resampler.copies or n == "prior_error"}
-        wanted = self.fields.keys() if near_ice.any() else everywhere
-        values = self._velocity.read(window) if self._velocity and {"vx", "vy"} & wanted else {}
-        values |= {name: f.read(window) for name, f in self._scalars.items() if name in wanted}
-        return {
-            name: array if name in everywhere else np.where(near_ice, array, np.nan)
-            for name, array in values.items()
-        }
 
 
 def _blocks(grid: Grid, label: str) -> Iterator[Window]:
@@ -112,12 +85,12 @@ def _write_heights(heights: Heights, writer: Writer, summary: Summary) -> None:
         summary.add(block, values, ice)
 
 
-def _write_others(others: _Others, picks: radar.Radar, writer: Writer, summary: Summary) -> None:
-    for name in (*others.fields, *radar.NAMES):
+def _write_extras(extras: Extras, picks: radar.Radar, writer: Writer, summary: Summary) -> None:
+    for name in (*extras.fields, *radar.NAMES):
         writer.declare(name)
     for block in _blocks(writer.grid, "Other fields and radar maps"):
         near_ice = summary.near_ice(block)
-        values = others.read(block, near_ice)
+        values = extras.read(block, near_ice)
         writer.write(block, values)
         if near_ice.any():
             summary.add(block, values, writer.read("mask", block) == 1)
@@ -127,12 +100,12 @@ def _write_others(others: _Others, picks: radar.Radar, writer: Writer, summary: 
 
 
 def _report(
-    sections: dict[str, Section], heights: Heights, others: _Others, summary: Summary, notes: Notes
+    sections: dict[str, Section], heights: Heights, extras: Extras, summary: Summary, notes: Notes
 ) -> None:
     summary.report(notes)
     if absent := [name for name in OPTIONAL_FIELDS if name not in sections]:
         notes.say(f"Not given: {', '.join(absent)}")
-    for field in others.fields.values():
+    for field in extras.fields.values():
         field.screen.report(notes)
     vx, legend = sections.get("vx"), heights.legend
     checks.check_sizes(summary.overview, bool(vx and (vx.spec.units or vx.raster.units)), notes)

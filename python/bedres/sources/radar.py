@@ -46,7 +46,7 @@ class Radar:
         return mean[window.within(outer)]
 
     def _distance(self, window: Window) -> np.ndarray:
-        """Transform a halo that is sure to hold each cell's nearest pick, unless that is too wide."""
+        """Transform a halo sure to hold each cell's nearest pick, unless that is too wide."""
         halo = math.ceil(self._nearest(window, _PROBE_STEP).max()) + 2 * _PROBE_STEP
         if halo > _WIDEST_HALO:
             return self._nearest(window, 1).astype(np.float32)

@@ -11,7 +11,7 @@ from bedres.sources.files import find, format_of
 from bedres.sources.manifest import FIELDS, FieldSpec, FileSpec, Manifest
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.library import Library
-from bedres.sources.rasters.products import BEDMACHINE
+from bedres.sources.rasters.products import BEDMACHINE, BEDMACHINE_HEIGHTS
 from bedres.sources.rasters.raster import Raster
 
 
@@ -65,6 +65,6 @@ def open_grids(manifest: Manifest, files: dict[str, Path], library: Library) -> 
             quantity = QUANTITIES["thickness" if thickness else name]
             raster = library.raster(path, spec, f"[{name}]", quantity)
             if name not in files:
-                raster.attributes.update(vertical_datum="geoid", ice_equivalent=True)
+                raster.attributes.update(BEDMACHINE_HEIGHTS | raster.attributes)
             sections[name] = Section(spec, raster)
     return sections

@@ -30,7 +30,7 @@ class Summary:
 
     def add_cover(self, window: Window, cover: np.ndarray, ice: np.ndarray) -> None:
         self._covers += [np.count_nonzero(cover == code) for code in range(4)]
-        self.ice_cells += np.count_nonzero(ice)
+        self.ice_cells += int(np.count_nonzero(ice))
         chunks = (chunk for chunk in window.blocks(CHUNK) if ice[chunk.within(window)].any())
         self._icy_chunks.update((chunk.top, chunk.left) for chunk in chunks)
 
@@ -66,7 +66,7 @@ class Summary:
         )
         if holes := self._covers[GROUNDED] - self.ice_cells:
             (notes.warn if holes > 0.05 * grounded else notes.say)(
-                f"{holes:,} cells of grounded ice lack a surface or a prior, and will not be mapped."
+                f"{holes:,} cells of grounded ice lack a surface or a prior and are not mapped."
             )
         notes.say(f"{'On the ice':<14}{'least':>10}{'greatest':>10}{'':8}coverage")
         for name, (low, high, count) in self._ranges.items():

@@ -62,7 +62,7 @@ def choose_grid(spec: GridSpec, prior: Layout, manifest: Path, notes: Notes) -> 
     _check_scale(grid, system, notes)
     notes.say(
         f"Grid: {cols} x {rows} cells of {spacing:g} m in {crs.label(system)}, "
-        + crs.extent(np.array(grid.bounds[::2]), np.array(grid.bounds[1::2]))
+        + crs.extent(grid.bounds[::2], grid.bounds[1::2])
     )
     return grid
 

@@ -29,7 +29,7 @@ _ICE = r"i\.? ?e\.?(?:q\.?)?|ice(?: eq(?:uivalent|uiv)?\.?)?"
 _TIME = "|".join(_PER_YEAR)
 _GRAMMAR = re.compile(
     rf"(?:(?P<mass>kg[ .]?(?:m-2|/ ?m2|per m2))|(?P<length>{'|'.join(_METRES)}))"
-    rf"(?: ?(?:of )?(?:(?P<water>{_WATER})|(?P<ice>{_ICE})))?"
+    rf"(?:[ .]?(?:of )?(?:(?P<water>{_WATER})|(?P<ice>{_ICE})))?"
     rf"(?: ?(?:/|per) ?(?P<per>{_TIME})|[ .]?(?P<inverse>{_TIME})-1)?"
     rf"(?: (?:of )?(?:(?P<water_last>{_WATER})|(?P<ice_last>{_ICE})))?"
 )

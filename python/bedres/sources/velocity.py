@@ -54,7 +54,7 @@ class Velocity:
         return {"vx": east * keep_speed, "vy": north * keep_speed}
 
     def _directions(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the source's x and y axes as unit vectors on the grid: its Jacobian, normalised."""
+        """Return the source's axes as unit vectors on the grid: its Jacobian, normalised."""
         u, v = crs.transform(self._target, self._basis)(x, y)
         back = crs.transform(self._basis, self._target)
         step = 1e-6 if self._basis.is_geographic else 1 / crs.metres_per_unit(self._basis)

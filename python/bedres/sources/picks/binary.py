@@ -15,6 +15,7 @@ from pyproj import CRS
 
 from bedres.errors import BedresError
 from bedres.sources import crs
+from bedres.sources.files import truncated
 from bedres.sources.manifest import PicksSpec
 from bedres.sources.notes import listing
 from bedres.sources.picks.columns import split_header
@@ -121,11 +122,17 @@ def parquet(path: Path, spec: PicksSpec) -> Columns:
 
 def vector(path: Path, spec: PicksSpec, section: str) -> Columns:
     pyogrio = _optional("pyogrio", path)
+    if path.suffix.lower() == ".shp":
+        # GDAL would read the missing points as empty ones.
+        with path.open("rb") as file:
+            if 2 * int.from_bytes(file.read(28)[24:], "big") > path.stat().st_size:
+                raise truncated(path)
     with warnings.catch_warnings(action="ignore"):
         layers = [str(name) for name, _ in pyogrio.list_layers(path)]
         if spec.layer not in layers and (spec.layer or len(layers) != 1):
             raise BedresError(
-                f'{path}: its layers are {listing(layers)}. Under {section}, choose one with layer = "...".'
+                f"{path}: its layers are {listing(layers)}. Under {section}, choose one with "
+                'layer = "...".'
             )
         info = pyogrio.read_info(path, layer=spec.layer)
     fields = [str(name) for name in info["fields"]]

@@ -1,4 +1,4 @@
-"""Decides which columns of a table hold what: by the manifest, a product's header, or usual names."""
+"""Decides which columns hold what: by the manifest, a product's header, or usual names."""
 
 from __future__ import annotations
 
@@ -88,9 +88,8 @@ def split_header(header: str) -> tuple[str, str]:
     text, unit = header.strip("\ufeff\u200b#%'\" \t\xa0").casefold(), ""
     if bracketed := re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", text):
         text, unit = bracketed[1], bracketed[2].strip()
-    elif suffixed := re.fullmatch(r"(.+)[_ /](\w+)", text):
-        if units.length(suffixed[2]):
-            text, unit = suffixed[1], suffixed[2]
+    elif (suffixed := re.fullmatch(r"(.+)[_ /](\w+)", text)) and units.length(suffixed[2]):
+        text, unit = suffixed[1], suffixed[2]
     return re.sub(r"[\s_-]+", "_", text).strip("_"), unit
 
 
@@ -98,6 +97,7 @@ def plan_columns(headers: Sequence[str], spec: PicksSpec, section: str, projecte
     """Match the columns. `projected` tells that x and y, if both kinds are there, have a CRS."""
     parts = [split_header(header) for header in headers]
     names = [name for name, _ in parts]
+    stated = (spec.x, spec.y, spec.thickness, spec.bed, spec.variable)
     present = f"Its columns are: {listing(header.strip() for header in headers)}"
 
     def column(wanted: str | int, key: str) -> int:
@@ -105,11 +105,10 @@ def plan_columns(headers: Sequence[str], spec: PicksSpec, section: str, projecte
             found = [wanted - 1] if wanted <= len(headers) else []
         else:
             name = split_header(wanted)
-            found = (
-                [i for i, header in enumerate(headers) if header.strip() == wanted]
-                or [i for i, part in enumerate(parts) if part == name]
-                or [i for i, part in enumerate(parts) if part[0] == name[0] and not name[1]]
-            )
+            alike = [i for i, own in enumerate(names) if own == name[0]]
+            exact = [i for i in alike if parts[i] == name and (name[1] or wanted in stated)]
+            found = [i for i in exact if headers[i].strip() == wanted] or exact
+            found = found or ([] if name[1] else alike)
         if len(found) != 1:
             cause = "several columns are called" if found else "there is no column"
             raise Unmatched(f"{cause} {wanted!r}. {present}. Under {section}, set {key} to one")
@@ -123,7 +122,10 @@ def plan_columns(headers: Sequence[str], spec: PicksSpec, section: str, projecte
         wanted |= {r: name for r, name in (("thickness", thickness), ("bed", spec.bed)) if name}
     elif not plan.product:
         for role, usual in _VALUES.items():
-            wanted |= {role: name for name in usual[::-1] if name in names}
+            found = [name for name in usual if name in names]
+            if len(found) > 1:
+                raise Unmatched(f"it has {listing(found)}. Under {section}, set {role} to one")
+            wanted |= dict(zip([role], found, strict=False))
     if spec.x and spec.y:
         wanted |= {"x": spec.x, "y": spec.y}
     elif not plan.product or projected:
@@ -137,8 +139,8 @@ def plan_columns(headers: Sequence[str], spec: PicksSpec, section: str, projecte
         )
     if not wanted.keys() & {"thickness", "bed"}:
         raise Unmatched(
-            f'no thickness or bed was recognised. {present}. Under {section}, add thickness = "..." '
-            'or bed = "..."'
+            f"no thickness or bed was recognised. {present}. Under {section}, add "
+            'thickness = "..." or bed = "..."'
         )
     if plan.product and plan.product.flag in names:
         wanted["flag"] = plan.product.flag

@@ -21,10 +21,11 @@ from bedres.sources.picks.numbers import NumberReader, is_number
 from bedres.sources.text import open_text
 
 BATCH = 2**16
+_FIRST_BATCH = 2**9  # Cells are read slowly until the decimal mark is known.
 _HEAD_LINES = 1000
 _BLANKS = " "
 _DELIMITERS = (";", "\t", "|", ",", _BLANKS)
-_COMMENTS = ("#", "%", ">")
+_COMMENT = re.compile(r"[%>]|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error
 _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?')
 
 Planner = Callable[[list[str]], Plan]
@@ -44,7 +45,7 @@ def read_text(
     """`numbered` are the columns, counted from 1, if the manifest gives them all by number."""
     with open_text(path) as file:
         head = [line for _ in range(_HEAD_LINES) if (line := file.readline(2**16))]
-    if any("\0" in line for line in head[:20]):
+    if "\0" in "".join(head[:1]) or "".join(head[:20]).count("\0") > 200:
         raise BedresError(f"{path}: is not a known format of picks. Save it as CSV.")
     dialect = _by_position(head, planner, numbered) if numbered else _by_header(head, planner)
     return dialect.plan, _batches(path, dialect, notes)
@@ -52,9 +53,7 @@ def read_text(
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     """Split lines. A comment is an empty row, so that a stray quote in it swallows nothing."""
-    lines = (
-        "" if line.startswith(_COMMENTS) and not line.startswith("#N/A") else line for line in lines
-    )
+    lines = ("" if _COMMENT.match(line) else line for line in lines)
     if delimiter == _BLANKS:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -82,11 +81,11 @@ def _by_header(head: list[str], planner: Planner) -> _Dialect:
     if fallback:
         return fallback
     # Let the planner say what the likeliest header lacks.
-    lines = [line for line in head[:50] if not line.startswith(_COMMENTS)]
+    lines = [line for line in head[:50] if not _COMMENT.match(line)]
     splits = [_cells(line, d) for d in _DELIMITERS[:-1] for line in lines]
     widest = max(splits, key=len, default=[])
     planner(
-        widest if len(widest) > 2 else _cells(next((x for x in lines if x.strip()), ""), _BLANKS)
+        widest if len(widest) > 1 else _cells(next((x for x in lines if x.strip()), ""), _BLANKS)
     )
     raise Unmatched("no header names three columns. Give each of x, y and thickness its own")
 
@@ -123,18 +122,16 @@ def _by_position(head: list[str], planner: Planner, numbered: list[int]) -> _Dia
 
 
 def _batches(path: Path, dialect: _Dialect, notes: Notes) -> Iterator[dict[str, np.ndarray]]:
-    roles, numbers = dialect.plan.columns, NumberReader(path)
+    roles, angles = dialect.plan.columns, ("x", "y") if dialect.plan.degrees else ()
+    numbers = NumberReader(path, angles, doubt_points=dialect.delimiter == ";")
     with open_text(path) as file:
         records = _records(path, islice(file, dialect.skip, None), dialect, notes)
-        while batch := list(islice(records, BATCH)):
-            lines, cells = zip(*batch, strict=True)
-            yield dict(zip(roles, numbers.read(list(zip(*cells, strict=True)), lines), strict=True))
-    if numbers.unreadable:
-        line, cell = numbers.first_unreadable
-        notes.warn(
-            f"{path.name}: {numbers.unreadable:,} cells are not numbers and count as missing, such "
-            f"as {cell!r:.40} on line {line}."
-        )
+        size = _FIRST_BATCH
+        while batch := list(islice(records, size)):
+            lines, rows = zip(*batch, strict=True)
+            yield numbers.read(dict(zip(roles, zip(*rows, strict=True), strict=True)), lines)
+            size = BATCH
+    numbers.report(notes)
 
 
 def _records(
@@ -143,47 +140,52 @@ def _records(
     """Yield each row's line number and wanted cells."""
     width, columns = len(dialect.headers), list(dialect.plan.columns.values())
     wanted, first = itemgetter(*columns), columns[0]
-    header = split_header(dialect.headers[first])
-    reader = _rows(lines, dialect.delimiter)
-    line, short = dialect.skip, []
-    for row in reader:
-        start, line = line + 1, dialect.skip + reader.line_num  # type: ignore[attr-defined]
-        if (
-            line > start
-            and sum(cell.count(dialect.delimiter) for cell in row if "\n" in cell) >= width - 1
-        ):
+    number, text, short = dialect.skip, "", []
+
+    def counted() -> Iterator[str]:
+        nonlocal number, text
+        for text in lines:
+            number += 1
+            yield text
+
+    previous = number
+    for row in _rows(counted(), dialect.delimiter):
+        line, previous = previous + 1, number
+        if number > line and sum(c.count(dialect.delimiter) for c in row if "\n" in c) >= width - 1:
             raise BedresError(
-                f"{path}: line {start} opens a quote that it does not close. Remove it."
+                f"{path}: line {line} opens a quote and does not close it. Remove it."
             )
-        if len(row) != width or not row[first] or row[first][0].isalpha():
-            if not "".join(row).strip("\x1a\ufeff \t"):
-                continue
-            if len(row) > first and split_header(row[first]) == header:
-                if list(map(split_header, row)) == list(map(split_header, dialect.headers)):
-                    continue
-            if (
-                sum(
-                    split_header(cell)[0] in map(str.casefold, wanted(dialect.headers))
-                    for cell in row
-                )
-                > 2
-            ):
-                raise BedresError(
-                    f"{path}: line {line} starts other columns. Split the file there."
-                )
-            if "".join(row[width:]).strip() and any(map(is_number, row)):
-                raise BedresError(
-                    f"{path}: line {line} has {len(row)} fields and the header {width}. If its "
-                    "numbers hold commas, save it with decimal points, or with semicolons between "
-                    "fields."
-                )
-            if len(row) < width:
-                # A missing field may have shifted the others, or the last may be cut short.
-                short.append(line)
-                row = [""] * width
+        usual = len(row) == width and row[first] and not row[first][0].isalpha()
+        if not (usual or _is_data(row, dialect.headers, f"{path}: line {line}")):
+            continue
+        # Between blanks, a missing field shifts the others; a file may be cut within its last.
+        if len(row) < width and (
+            len(row) <= max(columns) or dialect.delimiter == _BLANKS or not text.endswith("\n")
+        ):
+            short.append(line)
+            row = [""] * width
         yield line, wanted(row)
     if short:
         notes.warn(
             f"{path.name}: {len(short):,} rows have fewer than the header's {width} fields and "
             f"count as missing, the first on line {short[0]}."
         )
+
+
+def _is_data(row: list[str], headers: list[str], where: str) -> bool:
+    """Tell a row of data from an empty one or a repeated header, and refuse one that misleads."""
+    if not "".join(row).strip("\x1a\ufeff \t"):
+        return False
+    if any(map(is_number, row)):
+        if "".join(row[len(headers) :]).strip():
+            raise BedresError(
+                f"{where} has {len(row)} fields and the header {len(headers)}. If its numbers hold "
+                "commas, save it with decimal points, or with semicolons between fields."
+            )
+        return True
+    if not any(cell[:1].isalpha() for cell in row):
+        return True
+    own, first = ([split_header(cell) for cell in cells if cell] for cells in (row, headers))
+    if own != first and len({name for name, _ in own} & {name for name, _ in first}) > 1:
+        raise BedresError(f"{where} starts a table with other columns. Split the file there.")
+    return own != first

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from bedres.errors import BedresError
+from bedres.sources.notes import Notes
 
 _MISSING = re.compile(r"|[-.?*\u2013\u2014]+|#?n/?a!?|n\.[ad]\.?|nan|null|none|\\n|missing", re.I)
-_TIDY = str.maketrans("\u2212\u2013\u2019\xa0\u202f\u2009", "--'   ", "\ufeff\u200b\x1a")
+_TIDY = str.maketrans("\u2212\u2013\u2019", "--'", "\ufeff\u200b\x1a\0")
+_ACCOUNTED = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -23,7 +26,10 @@ _STYLES = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def _tidy(cell: str) -> str:
-    return cell.translate(_TIDY).strip().strip("'\"")
+    cell = unicodedata.normalize("NFKC", cell).translate(_TIDY).strip().strip("'\"")
+    if cell.endswith(("-", ")")) and (negative := _ACCOUNTED.fullmatch(cell)):
+        return "-" + (negative[1] or negative[2])
+    return cell
 
 
 def is_number(cell: str) -> bool:
@@ -33,55 +39,70 @@ def is_number(cell: str) -> bool:
 class NumberReader:
     """Reads the cells of one file, which must keep to one decimal mark.
 
-    `unreadable` counts the cells that are neither a number nor a mark for a missing one.
+    A number such as 1,043 is read as the file's other numbers are, and refused if they leave it
+    open; so is 1.043 with `doubt_points`. The columns in `angles` never hold thousands.
     """
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(
+        self, path: Path, angles: Collection[str] = (), doubt_points: bool = False
+    ) -> None:
+        self._path, self._angles, self._doubt_points = path, angles, doubt_points
         self._evidence: dict[str, tuple[int, str]] = {}
-        self.unreadable = 0
-        self.first_unreadable = (0, "")
+        self._unreadable = 0
+        self._first_unreadable = (0, "")
 
-    def read(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> list[np.ndarray]:
+    def read(
+        self, columns: Mapping[str, Sequence[str]], lines: Sequence[int]
+    ) -> dict[str, np.ndarray]:
         """Convert columns of cells. `lines` are their rows' numbers, for messages."""
-        plain = [_plain(cells) for cells in columns]
-        if "," not in self._evidence and all(values is not None for values in plain):
-            if "." not in self._evidence:
-                pointed = (
-                    (n, c) for cs in columns for n, c in zip(lines, cs, strict=True) if "." in c
-                )
-                self._evidence |= {".": found} if (found := next(pointed, None)) else {}
-            return [values for values in plain if values is not None]
-        tidied = [[_tidy(cell) for cell in cells] for cells in columns]
-        mark = self._decimal_mark(tidied, lines)
-        return [self._convert(cells, lines, mark) for cells in tidied]
+        plain = {}
+        if self._evidence.keys() == {"."}:
+            plain = {name: v for name, cells in columns.items() if (v := _plain(cells)) is not None}
+        rest = {
+            name: list(map(_tidy, cells)) for name, cells in columns.items() if name not in plain
+        }
+        mark = self._decimal_mark(rest, lines)
+        return plain | {name: self._convert(cells, lines, mark) for name, cells in rest.items()}
 
-    def _decimal_mark(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> str:
-        doubt = None
-        for cells in columns:
+    def report(self, notes: Notes) -> None:
+        if self._unreadable:
+            line, cell = self._first_unreadable
+            notes.warn(
+                f"{self._path.name}: what is not a number counts as missing, such as {cell!r:.40} "
+                f"on line {line} ({self._unreadable:,} in all)."
+            )
+
+    def _decimal_mark(self, columns: Mapping[str, Sequence[str]], lines: Sequence[int]) -> str:
+        doubts: dict[str, tuple[int, str]] = {}
+        for name, cells in columns.items():
             for line, cell in zip(lines, cells, strict=True):
-                if "," in cell or (
-                    "." in cell and ("." not in self._evidence or "," in self._evidence)
-                ):
-                    fits = [mark for mark, style in _STYLES.items() if style.fullmatch(cell)]
-                    if len(fits) == 1:
-                        self._evidence.setdefault(fits[0], (line, cell))
-                    elif fits and "," in cell:
-                        doubt = doubt or (line, cell)
+                if "," not in cell and "." not in cell:
+                    continue
+                fits = [mark for mark, style in _STYLES.items() if style.fullmatch(cell)]
+                if len(fits) == 1:
+                    self._evidence.setdefault(fits[0], (line, cell))
+                elif fits:
+                    found = self._evidence if name in self._angles else doubts
+                    found.setdefault("," if "," in cell else ".", (line, cell))
         if len(self._evidence) > 1:
             (first, point), (second, comma) = self._evidence["."], self._evidence[","]
             raise BedresError(
                 f"{self._path}: line {first} has a decimal point ({point}) and line {second} a "
                 f"decimal comma ({comma}). Save it with decimal points throughout."
             )
-        if doubt and not self._evidence:
-            raise BedresError(
-                f"{self._path}: line {doubt[0]}: the comma in {doubt[1]} may mark decimals or "
-                "thousands. Save it with decimal points and no thousands separators."
-            )
+        if doubts and not self._evidence:
+            if "," in doubts or self._doubt_points:
+                line, cell = doubts.get(",") or doubts["."]
+                raise BedresError(
+                    f"{self._path}: line {line}: the mark in {cell} may set off decimals or "
+                    "thousands. Save it with commas between fields and no thousands separators."
+                )
+            self._evidence = doubts
         return next(iter(self._evidence), ".")
 
     def _convert(self, cells: Sequence[str], lines: Sequence[int], mark: str) -> np.ndarray:
+        if mark == "." and (plain := _plain(cells)) is not None:
+            return plain
         style = _STYLES[mark]
         to_python = str.maketrans(f"{mark}dD", ".ee", "' " + ("," if mark == "." else "."))
         values = np.full(len(cells), np.nan)
@@ -89,9 +110,9 @@ class NumberReader:
             if style.fullmatch(cell):
                 values[row] = float(cell.translate(to_python))
             elif not _MISSING.fullmatch(cell):
-                if not self.unreadable:
-                    self.first_unreadable = lines[row], cell
-                self.unreadable += 1
+                if not self._unreadable:
+                    self._first_unreadable = lines[row], cell
+                self._unreadable += 1
         return values
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from bedres.grid import Grid, Window, sample
 from bedres.region import FLOATING, GROUNDED, Picks
 from bedres.sources.checks import like_geoid
-from bedres.sources.datum import UNKNOWN
 from bedres.sources.notes import Notes
-from bedres.sources.picks.gather import NOT_POSITIVE, ROW, Gathered, causes, no_picks, passing
+from bedres.sources.picks.groups import NOT_POSITIVE, ROW, Group, causes, no_picks
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.layouts import nearest_cell
 
@@ -23,13 +22,13 @@ Reader = Callable[[str, Window], np.ndarray]
 
 
 def settle(
-    results: list[Gathered], grid: Grid, read: Reader, fields: Collection[str], notes: Notes
+    groups: list[Group], grid: Grid, read: Reader, fields: Collection[str], notes: Notes
 ) -> Picks:
     """Return the accepted picks in the order of their files, and report on each group."""
     parts = []
-    for result in results:
-        rows = np.concatenate([np.empty(0, ROW), *result.rows])
-        result.rows.clear()
+    for group in groups:
+        rows = np.concatenate([np.empty(0, ROW), *group.rows])
+        group.rows.clear()
         kept = np.zeros(len(rows), bool)
         prior, geoid = np.zeros((2, len(rows)), np.float32)
         for window, members in _by_block(rows, grid):
@@ -44,14 +43,14 @@ def settle(
             }
             thickness = _thickness(block, under)
             cover = read("cover", window)[cell]
-            tests = {
+            failures = {
                 "on floating ice": cover == FLOATING,
                 "off the ice": cover != GROUNDED,
                 "in a hole of the grids": (read("mask", window)[cell] != 1) | np.isnan(thickness),
                 NOT_POSITIVE: thickness <= 0,
                 f"over {_THICKEST:g} m thick": thickness > _THICKEST,
             }
-            kept[members] = passing(tests, result.dropped)
+            kept[members] = group.passing(failures)
             rows["height"][members] = thickness
             prior[members], geoid[members] = (
                 under["surface"] - under["prior"],
@@ -59,14 +58,14 @@ def settle(
             )
         rows = rows[kept]
         if "firn" in fields and not rows["is_bed"].all():
-            notes.say(f"{result.group.section} thickness to ice equivalent: [firn] subtracted")
-        _report(result, rows, prior[kept], geoid[kept], notes)
+            notes.say(f"{group.section} thickness to ice equivalent: [firn] subtracted")
+        _report(group, rows, prior[kept], geoid[kept], notes)
         parts.append(rows)
     picks = Picks(
         *(np.concatenate([rows[name] for rows in parts]) for name in ("x", "y", "height"))
     )
     if not len(picks):
-        raise no_picks(results, grid)
+        raise no_picks(groups, grid)
     return picks
 
 
@@ -88,14 +87,14 @@ def _thickness(rows: np.ndarray, under: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _report(
-    result: Gathered, rows: np.ndarray, prior: np.ndarray, geoid: np.ndarray, notes: Notes
+    group: Group, rows: np.ndarray, prior: np.ndarray, geoid: np.ndarray, notes: Notes
 ) -> None:
-    section, total = result.group.section, len(rows) + result.dropped.total()
+    section, total = group.section, len(rows) + group.dropped.total()
     beds = np.count_nonzero(rows["is_bed"])
     notes.say(
-        f"{section} {result.group}: kept {len(rows):,} of {total:,}"
+        f"{section} {group}: kept {len(rows):,} of {total:,}"
         + (f", {beds:,} of them by their bed elevation" if beds else "")
-        + f"; dropped {causes(result.dropped)}"
+        + f"; dropped {causes(group.dropped)}"
     )
     if not len(rows):
         notes.warn(f"{section} gave no usable picks.")
@@ -114,19 +113,9 @@ def _report(
             f"{section} the picks' median thickness is {picked:.4g} m, and the prior's there is "
             f"{expected:.4g} m. Check the units of both, and which of bed and thickness each holds."
         )
-    scatter = 1.48 * np.median(np.abs(error + offset))
-    remedy = "Check datum under [[picks]], [surface] and [prior]."
-    if np.isfinite(geoid).any():
-        height = float(np.nanmedian(geoid))
-        if like_geoid(offset, height):
-            notes.warn(
-                f"{section} the picks lie {offset:+.0f} m from the prior, about the geoid's height "
-                f"({height:.0f} m), so one may be on the ellipsoid. {remedy}"
-            )
-    elif 15 < abs(offset) < 110:
-        undeclared = beds > len(rows) / 2 and not result.datum_given
-        if undeclared or (result.datums.region == UNKNOWN and abs(offset) > 3 * scatter):
-            notes.warn(
-                f"{section} the picks lie {offset:+.0f} m from the prior, as they might if one were "
-                f"on the ellipsoid and the other on the geoid. {remedy}"
-            )
+    assumed = group.datum_assumed and beds > len(rows) / 2
+    if (assumed or np.isfinite(geoid).any()) and (like := like_geoid(offset, geoid)):
+        notes.warn(
+            f"{section} the picks lie {offset:+.0f} m from the prior, {like}, so one may be on the "
+            "ellipsoid. Check datum under [[picks]], [surface] and [prior]."
+        )

@@ -133,7 +133,7 @@ def _choose_slices(
     if steps is None:
         steps = np.arange(shape[time])
     if len(steps) > 1 and (
-        quantity.kind == "class" or quantity.kind == "length" and not spec.period
+        quantity.kind == "class" or (quantity.kind == "length" and not spec.period)
     ):
         raise BedresError(
             f"{file.path}: {name} has {len(steps)} time steps. Under {section}, choose one with "
@@ -143,11 +143,9 @@ def _choose_slices(
     if shape[time] > 1:
         span = f", {timeline.span(steps)}" if timeline else ""
         notes.say(f"{section} mean of {len(steps)} of its {shape[time]} time steps{span}")
-    if quantity.kind == "balance" and per_year and per_year > 1:
-        years = len(steps) / per_year
-        if abs(years - max(1, round(years))) > 0.02:
-            notes.warn(
-                f"{section} the steps cover {years:.2f} years, so some seasons count more than "
-                "others. Choose whole years with period = [first, last]."
-            )
+    if quantity.kind == "balance" and timeline and (cause := timeline.seasonal_bias(len(steps))):
+        notes.warn(
+            f"{section} {cause}, so some seasons may count more than others. Average whole years, "
+            "as with period = [first, last]."
+        )
     return _Slices([[*index[:time], int(step), *index[time + 1 :]] for step in steps], per_year)

@@ -15,6 +15,7 @@ from bedres.sources.notes import Notes, listing
 from bedres.sources.rasters import hdf, products
 from bedres.sources.rasters.hdf import Container, Variable
 from bedres.sources.rasters.layouts import Axes, Axis, Layout
+from bedres.sources.rasters.mesh import Mesh
 from bedres.sources.rasters.raster import no_crs
 
 _NAMES = {
@@ -25,6 +26,9 @@ _NAMES = {
     "rlon": r"rlon|grid_longitude",
     "rlat": r"rlat|grid_latitude",
 }
+_MOST_NODES = 25_000_000
+
+Coordinates = tuple[Variable, Variable]
 
 
 class Placement(NamedTuple):
@@ -49,6 +53,7 @@ def place(
     """
     variable, where = file.variables[name], f"{file.path}: {section}"
     system = crs.stated(spec.crs, where) if spec.crs else _declared_crs(file, name)
+    flat: Coordinates | None
     if spec.x and spec.y:
         home = lender if lender and not file.matching(spec.x) and lender.matching(spec.x) else file
         if home is not file:
@@ -64,13 +69,14 @@ def place(
         flat, degrees = _candidates(file, name)
     if flat:
         system = system or products.implied_crs(name, flat[1], section, notes)
-    usable = flat and system and (spec.x or _suits(system, flat[0]))
-    if flat and system and usable:
+    if flat and system and (spec.x or _suits(system, flat[0], bool(degrees))):
         placement = _build(variable, *flat, system, where)
         if not degrees or _agree(placement.layout, *degrees):
             return placement
-        if spec.crs:
-            notes.warn(f"{section} crs disagrees with the longitudes and latitudes in the file.")
+        if spec.crs or degrees[0].size > _MOST_NODES:
+            notes.warn(
+                f"{section} its crs disagrees with the longitudes and latitudes in the file."
+            )
             return placement
     if degrees:
         if degrees[0].ndim > 1:
@@ -114,9 +120,6 @@ def _role(variable: Variable) -> str | None:
     return None
 
 
-Coordinates = tuple[Variable, Variable]
-
-
 def _candidates(file: Container, name: str) -> tuple[Coordinates | None, Coordinates | None]:
     """Return the variable's map coordinates, and its longitudes and latitudes, if it has them."""
     variable = file.variables[name]
@@ -151,11 +154,12 @@ def _are_degrees(x: Variable, y: Variable) -> bool:
     return bool(abs(_values(y, middle)) <= 90)
 
 
-def _suits(system: CRS, x: Variable) -> bool:
+def _suits(system: CRS, x: Variable, has_degrees: bool) -> bool:
     if _role(x) == "rlon":
-        return bool(system.is_geographic and system.is_derived)
+        # Descriptions of a rotated pole are often wrong, so they are the last resort.
+        return bool(system.is_geographic and system.is_derived) and not has_degrees
     if system.is_geographic:
-        in_metres = units.length(str(hdf.attributes_of(x).get("units", "")))
+        in_metres = units.length(hdf.units_of(x))
         return not in_metres and bool(np.abs(_values(x)).max() <= 360)
     return True
 
@@ -168,8 +172,7 @@ def _values(variable: Variable, where: object = ...) -> np.ndarray:
 
 
 def _scale(coordinate: Variable, system: CRS) -> float:
-    metres = units.length(str(hdf.attributes_of(coordinate).get("units", "")))
-    return metres / crs.metres_per_unit(system) if metres and system.is_projected else 1.0
+    return crs.axis_scale(hdf.units_of(coordinate), system)
 
 
 def _dimensions(variable: Variable, coordinate: Variable, where: str) -> list[int]:
@@ -223,9 +226,11 @@ def _build(variable: Variable, x: Variable, y: Variable, system: CRS, where: str
         return Placement(Axes(system, columns, rows), y_line[1], x_line[1])
     if x_axes != y_axes:
         raise BedresError(f"{where} {x.name} and {y.name} differ in shape. Set x and y to a pair.")
-
-    from bedres.sources.rasters.mesh import Mesh
-
+    if x.size > _MOST_NODES:
+        raise BedresError(
+            f"{where} {variable.name} is on a curvilinear grid past the limit of {_MOST_NODES:,} "
+            "cells. Crop it, or set crs if its x and y are those of a projection."
+        )
     nodes = (_values(c).astype(float) * _scale(c, system) for c in (x, y))
     return Placement(Mesh(system, *nodes), *x_axes)
 
@@ -241,10 +246,10 @@ def _axis(values: np.ndarray, coordinate: Variable, system: CRS, where: str) -> 
 
 
 def _agree(layout: Layout, lon: Variable, lat: Variable) -> bool:
-    """Tell whether the middle cell's longitude and latitude fall within half a cell of it."""
+    """Tell whether the middle cell's longitude and latitude fall within a quarter cell of it."""
     if lon.ndim != 2 or lon.shape != lat.shape:
         return True
     middle = tuple(size // 2 for size in lon.shape)
     point = (np.array([_values(angle, middle)], float) for angle in (lon, lat))
     found = layout.locate(*crs.transform(crs.LONLAT, layout.crs)(*point))
-    return all(abs(at[0] - size // 2) <= 0.5 for at, size in zip(found, layout.shape, strict=True))
+    return all(abs(at[0] - size // 2) <= 0.25 for at, size in zip(found, layout.shape, strict=True))

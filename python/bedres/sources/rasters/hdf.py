@@ -10,7 +10,7 @@ import netCDF4
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.sources.files import reading
+from bedres.sources.files import reading, truncated
 from bedres.sources.notes import listing
 from bedres.sources.rasters.raster import unpack
 
@@ -29,25 +29,28 @@ class Container:
             self.attributes = attributes_of(self._file)
             self.variables = _variables(self._file)
             if self._file.disk_format == "NETCDF3" and path.stat().st_size < self._least_size():
-                raise BedresError(f"{path}: the file is truncated. Download or export it again.")
+                raise truncated(path)
 
     def _least_size(self) -> int:
         """Add up a classic file's header and data: the library reads zeros past a file's end."""
+        form = self._file.file_format
+        count, offset = 8 if form.endswith("DATA") else 4, 4 if form.endswith("CLASSIC") else 8
 
         def named(name: str, size: int) -> int:
-            return 4 + -(-len(name.encode()) // 4) * 4 + -(-size // 4) * 4
+            return count + -(-len(name.encode()) // 4) * 4 + -(-size // 4) * 4
 
         def attributes(owner: Any) -> int:
-            values = {name: owner.getncattr(name) for name in owner.ncattrs()}
-            return 8 + sum(
-                named(name, 8 + (len(v) if isinstance(v, str | bytes) else np.asarray(v).nbytes))
-                for name, v in values.items()
-            )
+            total = 4 + count
+            for name in owner.ncattrs():
+                value = owner.getncattr(name)
+                size = len(value) if isinstance(value, str | bytes) else np.asarray(value).nbytes
+                total += named(name, 4 + count + size)
+            return total
 
-        offset = 4 if self._file.file_format == "NETCDF3_CLASSIC" else 8
-        size = 24 + attributes(self._file) + sum(named(d, 4) for d in self._file.dimensions)
+        size = 12 + 3 * count + attributes(self._file)
+        size += sum(named(name, count) for name in self._file.dimensions)
         for name, variable in self.variables.items():
-            size += named(name, 12 + offset + 4 * variable.ndim) + attributes(variable)
+            size += named(name, 4 + offset + count * (2 + variable.ndim)) + attributes(variable)
             size += int(variable.size) * variable.dtype.itemsize
         return size
 
@@ -92,6 +95,10 @@ def attributes_of(owner: Any) -> Attributes:
     return {name.lower(): owner.getncattr(name) for name in owner.ncattrs()}
 
 
+def units_of(variable: Variable) -> str:
+    return str(attributes_of(variable).get("units", ""))
+
+
 def is_numeric(variable: Variable) -> bool:
     return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
 
@@ -118,7 +125,7 @@ def decode(stored: np.ndarray, attributes: Attributes, fills: list[float]) -> np
         fills = [fill % 256**stored.itemsize for fill in fills]
         stored = stored.astype(f"u{stored.itemsize}")
     if stored.dtype.kind in "iu" and stored.itemsize > 1 and "_fillvalue" not in attributes:
-        fills = [*fills, netCDF4.default_fillvals[stored.dtype.str[1:]]]
+        fills = [*fills, float(netCDF4.default_fillvals[stored.dtype.str[1:]])]
     scale = (*numbers_in(attributes, "scale_factor"), 1.0)[0]
     offset = (*numbers_in(attributes, "add_offset"), 0.0)[0]
     values = unpack(stored, fills, scale, offset)

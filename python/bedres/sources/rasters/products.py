@@ -9,7 +9,7 @@ from pyproj import CRS
 
 from bedres.sources import units
 from bedres.sources.notes import Notes
-from bedres.sources.rasters.hdf import Attributes, Container, Variable, attributes_of
+from bedres.sources.rasters.hdf import Attributes, Container, Variable, attributes_of, units_of
 
 # The sections that [bedmachine] stands for, and their variables.
 BEDMACHINE = {
@@ -20,6 +20,7 @@ BEDMACHINE = {
     "geoid": "geoid",
     "firn": "firn",
 }
+BEDMACHINE_HEIGHTS = {"vertical_datum": "geoid", "ice_equivalent": True}
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ _CORRECTIONS = (
         "bedmachine",
         "bed errbed surface thickness mask geoid",
         "surface bed thickness",
-        {"vertical_datum": "geoid", "ice_equivalent": True},
+        BEDMACHINE_HEIGHTS,
     ),
     Correction(
         "bedmachine",
@@ -84,7 +85,7 @@ def implied_crs(name: str, y: Variable, section: str, notes: Notes) -> CRS | Non
     """Recognise RACMO's 1 km grid of Greenland, whose files name no CRS."""
     if name.lower() != "smb_rec":
         return None
-    northings = np.asarray(y[...]) * (units.length(str(attributes_of(y).get("units"))) or 1.0)
+    northings = np.asarray(y[...]) * (units.length(units_of(y)) or 1.0)
     if not ((northings > -3.5e6) & (northings < -5e5)).all():
         return None
     notes.say(f"{section} recognised as RACMO's 1 km grid of Greenland: EPSG:3413")

@@ -49,6 +49,11 @@ class Raster:
         keys = ("standard_name", "long_name", "description")
         return " ".join(str(self.attributes.get(key, "")) for key in keys).lower()
 
+    def read_strictly(self, window: Window) -> np.ndarray:
+        """Read, taking the file at its word if it says that 0 is a fill."""
+        values = self.read(window)
+        return np.where(values == 0, np.nan, values) if self.zero_is_fill else values
+
     def north_up(self) -> Raster:
         """Return the raster with x ascending and y descending. Values keep their signs."""
         axes = self.layout

@@ -13,48 +13,17 @@ from dataclasses import replace
 import numpy as np
 from pyproj import CRS
 
-from bedres.errors import BedresError
 from bedres.grid import Grid, Window, sample
 from bedres.sources import crs
 from bedres.sources.rasters import lattice
 from bedres.sources.rasters.layouts import Axes, Axis, Pair, inside, nearest_cell, spread
+from bedres.sources.rasters.mesh import Mesh
+from bedres.sources.rasters.overlap import enclosing, footprint, no_overlap
 from bedres.sources.rasters.raster import Raster
 
 _MOST_CELLS = 2**22  # of the source, in one read
 _MOST_KEPT = 2**25  # cells of a mean over time that are worked out once and kept
 _TOLERANCE = 1e-3  # of a source cell
-
-
-def footprint(raster: Raster, grid: Grid) -> Window:
-    """Return the raster's cells that the grid may need, which are none if the two do not meet."""
-    layout, target = raster.layout, CRS(grid.crs)
-    outline = grid.coordinates(*spread(grid.shape))
-    rows, cols = layout.locate(*crs.transform(target, layout.crs)(*outline))
-    own = spread(layout.shape)
-    covered = inside(
-        *grid.locate(*crs.transform(layout.crs, target)(*layout.coordinates(*own))), grid.shape
-    )
-    if not (covered.any() or inside(rows, cols, layout.shape).any()):
-        return Window(0, 0, 0, 0)
-    rows, cols = np.append(rows, own[0][covered]), np.append(cols, own[1][covered])
-    margin = 2 + int(max(np.nanmax(a) - np.nanmin(a) for a in (rows, cols)) / 32)
-    return _around(rows, cols).grow(margin).clip(raster.window)
-
-
-def _around(rows: np.ndarray, cols: np.ndarray) -> Window:
-    top, left = (math.floor(np.nanmin(index)) for index in (rows, cols))
-    return Window(top, left, *(math.floor(np.nanmax(index)) + 2 for index in (rows, cols)))
-
-
-def no_overlap(raster: Raster, grid: Grid) -> BedresError:
-    layout, target = raster.layout, CRS(grid.crs)
-    own = layout.coordinates(*spread(layout.shape))
-    return BedresError(
-        f"{raster.path}: {raster.name} does not overlap the grid. In {crs.label(target)} it covers "
-        f"{crs.extent(*crs.transform(layout.crs, target)(*own))}, and the grid "
-        f"{crs.extent(*grid.coordinates(*spread(grid.shape)))}. Check crs under {raster.section} "
-        "and bounds under [grid]."
-    )
 
 
 class Resampler:
@@ -66,10 +35,10 @@ class Resampler:
         self._kept: np.ndarray | None = None
         layout, target = raster.layout, CRS(grid.crs)
         self._to_source = crs.transform(target, layout.crs)
-        self.reprojects = not crs.coincide(
+        self._reprojects = not crs.coincide(
             target, layout.crs, *grid.coordinates(*spread(grid.shape, 3))
         )
-        self._axes = layout if isinstance(layout, Axes) and not self.reprojects else None
+        self._axes = layout if isinstance(layout, Axes) and not self._reprojects else None
         self._shift = self._find_shift()
         self.cell_size = self._cell_size()
         self._samples = 1 if nearest else max(1, math.ceil(grid.spacing / self.cell_size - 0.1))
@@ -84,8 +53,8 @@ class Resampler:
         if self.copies:
             return "already on the grid"
         how = "nearest cell" if self._nearest else "averaged" if self._samples > 1 else "bilinear"
-        moved = f" in {crs.label(self._raster.layout.crs)}" if self.reprojects else ""
-        if hasattr(self._raster.layout, "given"):
+        moved = f" in {crs.label(self._raster.layout.crs)}" if self._reprojects else ""
+        if isinstance(self._raster.layout, Mesh):
             moved = " on a curvilinear grid"
         return f"{how} from {self.cell_size:.4g} m cells{moved}"
 
@@ -93,7 +62,9 @@ class Resampler:
         def shift(axis: Axis, centres: np.ndarray) -> int | None:
             first = round(float(axis.index(centres[:1])[0]))
             misfit = axis.value(first + np.arange(len(centres))) - centres
-            return first if np.abs(misfit).max() <= axis.slack else None
+            # The grid's own coordinates may have come from single precision.
+            rounding = min(np.spacing(np.abs(centres).max().astype("f4")), 0.02 * axis.pitch)
+            return first if np.abs(misfit).max() <= max(axis.slack, rounding) else None
 
         if self._axes is None:
             return None
@@ -151,7 +122,7 @@ class Resampler:
             np.arange(fine.top, fine.bottom), np.arange(fine.left, fine.right)
         )
         rows, cols = self._tidy(*axes.locate(x, y))
-        source = _around(rows, cols).clip(self._raster.window)
+        source = enclosing(rows, cols).clip(self._raster.window)
         if source.empty:
             return np.full([size // self._samples for size in fine.shape], np.nan)
         values = self._source(source)
@@ -187,7 +158,7 @@ class Resampler:
         samples = np.full(fine.shape, np.nan)
         if within.any():
             rows, cols = rows[within], cols[within]
-            source = _around(rows, cols).clip(self._raster.window)
+            source = enclosing(rows, cols).clip(self._raster.window)
             values, rows, cols = self._source(source), rows - source.top, cols - source.left
             hole = np.isnan(values[nearest_cell(rows, cols, source.shape)])
             samples[within] = np.where(hole, np.nan, sample(values, rows, cols))
@@ -206,7 +177,7 @@ class Resampler:
 
 def _pool(values: np.ndarray, count: int) -> np.ndarray:
     """Average each `count` rows, adding them in order so that the array's shape changes no bit."""
-    return values if count == 1 else sum(values[i::count] for i in range(count)) / count
+    return sum((values[i::count] for i in range(1, count)), values[::count]) / count
 
 
 def _ratio(total: np.ndarray, weight: np.ndarray) -> np.ndarray:

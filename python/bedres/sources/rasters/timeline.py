@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.sources.rasters.hdf import Variable, attributes_of
+from bedres.sources.rasters.hdf import Variable, attributes_of, units_of
 from bedres.sources.units import DAYS_A_YEAR
 
 _USUAL_STEPS_A_YEAR = (1.0, 2.0, 4.0, 12.0, DAYS_A_YEAR)
@@ -38,12 +38,21 @@ class Timeline:
             )
         return chosen
 
+    def seasonal_bias(self, count: int) -> str | None:
+        """Say why a mean of `count` steps may not be that of whole years."""
+        if self.steps_a_year is None:
+            return "the time steps are uneven" if count > 1 else None
+        years = count / self.steps_a_year
+        if self.steps_a_year > 1 and abs(years - max(1, round(years))) > 0.02:
+            return f"the time steps cover {years:.2f} years"
+        return None
+
     def span(self, steps: np.ndarray | slice = slice(None)) -> str:
         return f"{self.years[steps].min():.2f} to {self.years[steps].max():.2f}"
 
 
 def is_time(dimension: str, axis: Variable | None) -> bool:
-    unit = str(attributes_of(axis).get("units", "")).lower() if axis is not None else ""
+    unit = units_of(axis).lower() if axis is not None else ""
     return " since " in unit or dimension.lower() in ("time", "t", "year", "years")
 
 
@@ -75,7 +84,8 @@ def _years(stored: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
         return year + months / 12 + (day - 1) / 366
     if " since " in unit:
         calendar = str(attributes.get("calendar", "standard")).lower()
-        return np.array([_decimal(time) for time in netCDF4.num2date(values, unit, calendar)])
+        times = np.asarray(netCDF4.num2date(values, unit, calendar))
+        return np.array([_decimal(time) for time in times])
     if unit in ("", "a", "yr", "year", "years") and ((values > 1000) & (values < 3000)).all():
         return values
     raise ValueError(f"unknown time unit {unit}")

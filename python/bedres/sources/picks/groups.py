@@ -1,0 +1,82 @@
+"""A [[picks]] section, its files, and the tally of what became of their rows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from pyproj import CRS
+
+from bedres.errors import BedresError
+from bedres.grid import Grid
+from bedres.sources import crs
+from bedres.sources.files import find
+from bedres.sources.manifest import PicksSpec
+from bedres.sources.notes import listing
+
+OFF_GRID = "outside the grid"
+NOT_POSITIVE = "with zero or negative thickness"
+
+# `height` is a thickness, or where `is_bed` an elevation to which `shift` geoid heights are added.
+ROW = np.dtype([("x", "f8"), ("y", "f8"), ("height", "f8"), ("is_bed", "?"), ("shift", "i1")])
+
+
+@dataclass
+class Group:
+    """`usual_crs` serves x and y that have no other.
+
+    Reading fills in the `rows` on the grid, the count of those `dropped` by cause, the `corners` of
+    each batch, and whether its beds' datum had to be assumed.
+    """
+
+    section: str
+    spec: PicksSpec
+    paths: list[Path]
+    usual_crs: CRS | None = None
+    rows: list[np.ndarray] = field(default_factory=list)
+    dropped: Counter[str] = field(default_factory=Counter)
+    corners: list[tuple[float, float]] = field(default_factory=list)
+    datum_assumed: bool = False
+
+    def __str__(self) -> str:
+        more = len(self.paths) - 1
+        return self.paths[0].name + (f" and {more:,} more" if more else "")
+
+    def passing(self, failures: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the rows that fail nothing, and count each other under its first failure."""
+        kept = np.ones(len(next(iter(failures.values()))), bool)
+        for cause, failed in failures.items():
+            self.dropped[cause] += int(np.count_nonzero(kept & failed))
+            kept &= ~failed
+        return kept
+
+
+def find_picks(specs: list[PicksSpec], manifest: Path) -> list[Group]:
+    groups = []
+    for number, spec in enumerate(specs, 1):
+        section = "[[picks]]" + (f" number {number}" if len(specs) > 1 else "")
+        groups.append(Group(section, spec, find(spec, manifest, section)))
+    return groups
+
+
+def causes(dropped: Counter[str]) -> str:
+    return listing(f"{count:,} {cause}" for cause, count in dropped.most_common() if count)
+
+
+def no_picks(groups: list[Group], grid: Grid) -> BedresError:
+    dropped: Counter[str] = sum((group.dropped for group in groups), Counter())
+    files = listing((group.paths[0] for group in groups), 3, width=500)
+    if not dropped:
+        return BedresError(f"{files}: there are no usable picks, as there are no rows. Add some.")
+    if dropped[OFF_GRID] and all("missing" in cause for cause in dropped.keys() - {OFF_GRID}):
+        x, y = np.transpose([corner for group in groups for corner in group.corners])
+        return BedresError(
+            f"{files}: no usable picks overlap the grid. {crs.extents(x, y, grid)}. "
+            "Check crs, x and y under [[picks]]."
+        )
+    return BedresError(
+        f"{files}: there are no usable picks. Dropped: {causes(dropped)}. Check the columns, units "
+        "and datum under [[picks]], and ice under [mask]."
+    )
