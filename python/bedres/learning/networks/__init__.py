@@ -6,10 +6,14 @@ from collections.abc import Callable
 
 from torch import nn
 
-from bedres.learning.networks import deeplab
+from bedres.learning.networks import cnn, deeplab, fpn, unet
 from bedres.settings import ModelSettings
 
 BUILDERS: dict[str, Callable[[int, ModelSettings], nn.Module]] = {
     "compact": deeplab.Compact,
     "deeplabv3plus": deeplab.published,
+    "cnn": cnn.dilated,
+    "unet": unet.with_aspp,
+    "attention-unet": unet.with_attention,
+    "fpn": fpn.pyramid,
 }
