@@ -10,7 +10,9 @@ import sys
 import click
 
 from bedres import __version__
+from bedres.cli.compare import compare
 from bedres.cli.demo import demo
+from bedres.cli.evaluate import evaluate
 from bedres.cli.predict import predict
 from bedres.cli.prepare import prepare
 from bedres.cli.train import train
@@ -49,7 +51,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, prepare, train, predict],
+    commands=[demo, prepare, train, predict, evaluate, compare],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="bedres")

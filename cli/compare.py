@@ -1,0 +1,55 @@
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from bedres.cli import options
+from bedres.cli.evaluate import output, reference
+
+
+def _names(name: str, what: str, **more: Any) -> Callable[..., Any]:
+    return click.option(name, multiple=True, metavar="NAME,...", help=what, **more)
+
+
+@click.command()
+@click.argument("region", type=options.PATH)
+@output
+@_names(
+    "--methods",
+    "Any of prior, idw, kriging, ordinary-kriging, ridge, elasticnet, knn, random-forest, "
+    "gradient-boosting, svr, cnn, unet, attention-unet, fpn, deeplabv3plus, bedres; or all. "
+    "[default: idw, both krigings, deeplabv3plus, bedres]",
+)
+@_names(
+    "--ablate",
+    "Train again with each loss term off in turn. Name networks, terms (radar, mass, flow_tv, "
+    "laplacian, nonnegative, prior) or both; alone, it takes all that are being compared.",
+    is_flag=False,
+    flag_value="all",
+)
+@_names("--split", "Any of vertical, horizontal, blocks. [default: all that fit]")
+@options.choice(
+    "--preset", ("default", "paper"), "Give the paper's networks a short budget, or the paper's."
+)
+@options.settings
+@reference
+@options.device
+@options.resume
+@options.overwrite
+def compare(**arguments: Any) -> None:
+    """Fit several methods on the same splits, and score them beside the prior."""
+    from bedres.evaluation.compare import compare
+
+    metrics = compare(**arguments)
+    splits = metrics["splits"]
+    methods = list(next(iter(splits.values()))["radar"])
+    title = "RMSE at withheld radar (m)"
+    width = max(map(len, [title, *methods]))
+    click.echo(f"{title:<{width}}" + "".join(f"{name:>12}" for name in splits))
+    for method in methods:
+        errors = (scores["radar"][method]["rmse"] for scores in splits.values())
+        click.echo(f"{method:<{width}}" + "".join(f"{rmse:12.1f}" for rmse in errors))
+    click.echo(metrics["verdict"])
+    click.echo(metrics["caveat"])

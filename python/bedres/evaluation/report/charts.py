@@ -1,0 +1,121 @@
+"""The report's charts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from bedres.evaluation.metrics import coverage
+from bedres.evaluation.report.result import Result
+from bedres.evaluation.scores import PRIOR
+from bedres.learning.objective import TERMS
+
+_LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+_MOST_DOTS = 5000
+
+
+def chartable(result: Result) -> tuple[list[str], list[str]]:
+    """Return the methods to chart together, and those so far off that they would hide the rest."""
+    radar = result.scores["radar"]
+    wild = [name for name in result.drawn[1:] if radar[name]["rmse"] > 2 * radar[PRIOR]["rmse"]]
+    return [name for name in result.measured if name not in (*wild, *result.ablations)], wild
+
+
+def overview(result: Result, names: list[str]) -> Figure:
+    """Draw RMSE against distance, at withheld radar and over the map, and the calibration."""
+    figure = Figure((13.8, 4.4), layout="constrained")
+    radar, mapped, calibration = figure.subplots(1, 3)
+    other = "reference" if result.trial.reference.path else PRIOR
+    for index, name in enumerate(names):
+        style = _style(name, index - 1)
+        _by_distance(radar, result.scores["radar"][name]["by_distance"], label=name, **style)
+        if name != other:
+            _by_distance(mapped, result.scores["agreement"][name]["by_distance"], **style)
+        own = result.measured[name]
+        if np.isfinite(own.radar["sigma"]).any():
+            shares = [coverage(own.error, own.radar["sigma"], level) for level in _LEVELS]
+            calibration.plot(100 * _LEVELS, 100 * np.array(shares), **style)
+    radar.set(title="Error at withheld radar", xlabel="Cells to the nearest training pick")
+    mapped.set(title=f"Departure from the {other}", xlabel="Cells to the nearest pick")
+    for axes in (radar, mapped):
+        axes.set_ylabel("RMSE (m)")
+        _scale(axes)
+    calibration.axline((0, 0), slope=1, color="0.6", linewidth=1, zorder=0)
+    calibration.set(title="Calibration of the error map", xlim=(0, 102), ylim=(0, 102))
+    calibration.set(xlabel="Stated interval (%)", ylabel="Withheld radar inside it (%)")
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def method(result: Result, name: str) -> Figure:
+    """Draw predicted against observed and, for a network, its training on the first fold."""
+    own, prior = result.measured[name], result.measured[PRIOR].radar["bed"]
+    history = own.fits[0].get("history")
+    columns = 4 if history else 2
+    figure = Figure((3.45 * columns, 3.5), layout="constrained")
+    axes = figure.subplots(1, columns)
+    some = slice(None, None, 1 + len(prior) // _MOST_DOTS)
+    observed, bed, prior = own.radar["observed"][some], own.radar["bed"][some], prior[some]
+    dots: dict[str, Any] = {"markersize": 3, "markeredgewidth": 0, "alpha": 0.6}
+    axes[0].plot(observed, prior, "o", color="0.6", label="prior", **dots)
+    axes[0].plot(observed, bed, "o", label="prediction", **dots)
+    axes[0].legend(markerscale=2, loc="upper left")
+    axes[0].set(title="Bed", xlabel="Withheld radar (m)", ylabel="Map (m)")
+    axes[1].plot(observed - prior, bed - prior, "o", **dots)
+    axes[1].set_title("Correction")
+    axes[1].set(xlabel="Withheld radar less prior (m)", ylabel="Prediction less prior (m)")
+    for one in axes[:2]:
+        ends = *one.get_xlim(), *one.get_ylim()
+        span = min(ends), max(ends)
+        one.plot(span, span, color="black", linewidth=0.8)
+        one.set(xlim=span, ylim=span)
+    if history:
+        _training(axes[2], axes[3], history)
+    return figure
+
+
+def _training(losses: Axes, validation: Axes, history: list[dict[str, float]]) -> None:
+    def curve(axes: Axes, key: str, label: str, **style: Any) -> None:
+        if points := [(row["epoch"], row[key]) for row in history if row.get(key, 0) > 0]:
+            axes.plot(*np.transpose(points), marker="." * (len(points) < 30), label=label, **style)
+
+    for term in TERMS:
+        curve(losses, term, term)
+    curve(losses, "loss", "weighted sum", color="black")
+    losses.set(title="Training loss", yscale="log")
+    curve(validation, "validation_rmse", "network")
+    curve(validation, "prior_rmse", "prior", color="black", linestyle="--")
+    validation.set(title="Validation in the train core", ylabel="RMSE (m)")
+    for axes in (losses, validation):
+        axes.set(xlabel="Epoch", xlim=(0, 1.05 * history[-1]["epoch"]))
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        if axes.lines:
+            axes.legend(fontsize="x-small", framealpha=0.7)
+
+
+def _style(name: str, index: int) -> dict[str, Any]:
+    if name == PRIOR:
+        return {"color": "black", "linestyle": "--", "marker": "x", "zorder": 3}
+    return {"color": colormaps["tab10"](index % 10), "marker": "os"[index // 10], "markersize": 5}
+
+
+def _by_distance(axes: Axes, bins: dict[str, Any], **style: Any) -> None:
+    axes.plot([np.nan if one["rmse"] is None else one["rmse"] for one in bins.values()], **style)
+    axes.set_xticks(range(len(bins)), list(bins))
+    axes.set_xlim(-0.3, len(bins) - 0.7)
+
+
+def _scale(axes: Axes) -> None:
+    """Start at zero, unless the methods lie so far apart that only a log scale shows them all."""
+    highest = [np.nanmax(line.get_ydata()) for line in axes.lines]
+    if highest and max(highest) > 4 * min(highest) > 0:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.4)))
+    else:
+        axes.set_ylim(0, 1.1 * max([*highest, 1]))
