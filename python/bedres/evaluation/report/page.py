@@ -68,7 +68,7 @@ def _scores(result: Result, one_of_many: bool) -> Iterator[str]:
     side = test["bootstrap_block_side"]
     yield _aside(
         f"{test['picks']:,} picks, averaged in {test['cells']:,} cells of "
-        f"{result.trial.region.grid.spacing:g} m. Bias is the map's bed less the radar's. The picks "
+        f"{result.trial.region.grid.spacing:g} m. Bias is the map less the radar. The picks "
         f"fall in {test['bootstrap_blocks']:,} blocks of {side} by {side} cells, which the 95% "
         "interval resamples. It leaves out the luck of training and errors that span many blocks."
     )
