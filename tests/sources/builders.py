@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass
 from datetime import date
+from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -16,6 +17,7 @@ from bedres import BedresError, prepare
 from bedres.grid import Grid
 from bedres.region import Region
 
+MANIFESTS = Path(__file__).parents[2] / "data-manifests"
 NORTH, SOUTH = "EPSG:3413", "EPSG:3031"
 GREENLAND = Grid(NORTH, 150.0, 270_000.0, -2_550_000.0, 24, 32)
 ANTARCTICA = Grid(SOUTH, 500.0, -1_250_000.0, -750_000.0, 24, 32)

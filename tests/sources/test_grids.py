@@ -139,6 +139,16 @@ def test_an_undeclared_fill_never_leaks_into_its_neighbours(site, fill):
     assert np.nanmin(surface) == np.nanmax(surface) == 1500
 
 
+def test_a_packed_geotiff_with_a_mask_band(site):
+    path = write_tiff(site / "bed.tif", ((site.bed - 300) * 64).astype("i4"), site.grid)
+    with rasterio.open(site / path, "r+") as file:
+        file.scales, file.offsets = [1 / 64], [300]
+        file.write_mask(site.x > site.grid.x[0])
+    result = site.prepare(prior={"path": path})
+    assert np.isnan(result["prior"][:, 0]).all() and "band 1 (packed)" in result.notes
+    assert_allclose(result["prior"][:, 1:], site.bed[:, 1:], atol=0.02)
+
+
 def test_a_fill_that_could_be_a_bed_is_reported_until_it_is_declared(site):
     bed = site.bed.copy()
     bed[-2:] = -999

@@ -193,6 +193,16 @@ def test_the_base_of_a_shelf_is_not_taken_for_a_bed(site):
     assert_array_equal(result["prior"][0, :2], [np.nan, site.bed[0, 1]])
 
 
+def test_without_a_mask_a_shelf_in_a_thickness_prior_is_left_out(site):
+    surface, thickness = site.surface.copy(), site.surface - site.bed
+    thickness[0] = np.linspace(100, 900, site.grid.cols)
+    surface[0] = thickness[0] * (1 - 917 / 1023)
+    result = site.prepare(
+        surface=site.layer("surface", surface), prior=site.layer("thk", thickness)
+    )
+    assert (result["cover"][0] == 3).all() and (result["cover"][1:] == 2).all()
+
+
 def test_a_mask_that_takes_in_a_shelf_is_warned_of(site):
     shelf = site.y < site.grid.y[-3] + 1
     result = site.prepare(

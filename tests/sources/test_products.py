@@ -246,6 +246,7 @@ def racmo_1km(site, steps=slice(None)):
 @pytest.mark.parametrize("period", [[2000, 2001], [date(2000, 1, 1), date(2001, 12, 31)]])
 def test_racmo_at_1_km(site, period):
     result = site.prepare(smb=racmo_1km(site) | {"period": period})
+    assert "SMB_rec (coordinates in km, y ascending): bilinear from 1000 m cells" in result.notes
     assert_allclose(result["smb"], smb_at(site.x, site.y), atol=1e-5)
     assert not result.warnings
 

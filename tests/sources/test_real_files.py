@@ -1,16 +1,13 @@
 """Public data, as its authors saved it."""
 
-from pathlib import Path
-
 import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sources.builders import NORTH, toml
+from sources.builders import MANIFESTS, NORTH, toml
 
-MANIFESTS = Path(__file__).parents[2] / "data-manifests"
 STORED_AS = {"prior": "bed_prior", "prior_error": "bed_error", "mask": "ice_mask"}
 
 
@@ -52,7 +49,8 @@ def test_a_region_comes_through_unchanged_and_without_warnings(site, real_data, 
     assert not result.warnings
 
 
-def test_the_helheim_manifest_gives_the_helheim_grids(site, real_data):
+def test_the_helheim_manifest_gives_the_helheim_grids(site, real_data, monkeypatch):
+    monkeypatch.setattr("pooch.retrieve", lambda *_, **__: pytest.fail("not under BEDRES_DATA"))
     result = site.run(MANIFESTS / "helheim.toml")
     assert_same_grids(
         result, real_data / "helheim", "surface prior prior_error mask vx vy smb dhdt"
@@ -79,6 +77,7 @@ def test_bedmachine_with_picks_from_either_matlab_version(site, real_data):
     assert_array_equal(old["cover"], np.where(codes == 4, 2, codes))
     assert old.attributes["vertical_datum"] == "geoid"
     assert "3,129 outside the grid" in old.notes
+    assert not old.warnings
 
 
 def test_bedmap3_gives_west_antarctica_from_either_datum(site, real_data):

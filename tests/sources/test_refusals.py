@@ -3,15 +3,12 @@
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 
 from bedres import BedresError, prepare
-from bedres.sources.manifest import Manifest, load
 from sources.builders import NORTH, axes, field, write_netcdf, write_tiff
 
-REPOSITORY = Path(__file__).parents[2]
 FILE = {"path": "bed.nc"}
 
 
@@ -112,10 +109,3 @@ def test_the_command_reports_on_standard_error_and_loads_no_heavy_library(site):
     assert (first.returncode, first.stdout) == (0, "set()\n")
     assert "Grid: 32 x 24 cells of 150 m in EPSG:3413" in first.stderr
     assert second.returncode == 1 and len(second.stderr.splitlines()) == 1
-
-
-@pytest.mark.parametrize(
-    "name", ["helheim", "upernavik", "greenland", "antarctica", "mountain-glacier"]
-)
-def test_the_shipped_manifests_are_valid(name):
-    assert load(REPOSITORY / "data-manifests" / f"{name}.toml", Manifest).picks

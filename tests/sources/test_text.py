@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bedres import BedresError
 from bedres.region import Region
 from bedres.sources.independent import read_picks
-from bedres.sources.picks import delimited
+from bedres.sources.picks import rows
 from sources.builders import NORTH, Site
 
 CLEAN = """\
@@ -93,6 +93,14 @@ SAME = {
 }
 
 
+@pytest.fixture(params=["in one batch", "line by line"])
+def batching(request, monkeypatch):
+    if request.param == "line by line":
+        monkeypatch.setattr(rows, "_FIRST_BATCH", 1)
+        monkeypatch.setattr(rows, "BATCH", 1)
+
+
+@pytest.mark.usefixtures("batching")
 @pytest.mark.parametrize("name", SAME)
 def test_other_spellings_give_the_same_picks_without_a_warning(read, caplog, name):
     assert_array_equal(read(SAME[name]), EXPECTED)
@@ -102,6 +110,12 @@ def test_other_spellings_give_the_same_picks_without_a_warning(read, caplog, nam
 @pytest.mark.parametrize("header", ["x_km,y (km),thickness [ft]\n", "x,y,thickness\nkm,km,ft\n"])
 def test_units_in_the_header_are_applied(read, header):
     assert_allclose(read(header + "271,-2551,1000\n"), [[271_000], [-2_551_000], [304.8]])
+
+
+@pytest.mark.usefixtures("batching")
+def test_whole_numbers_followed_by_decimal_commas(read):
+    thickness = read("x;y;thickness\n271000;-2551000;905\n271000;-2551000;77,5\n")[2]
+    assert_array_equal(thickness, [905, 77.5])
 
 
 def test_angles_show_what_a_comma_means(read):
@@ -126,15 +140,10 @@ def test_angles_show_what_a_comma_means(read):
         ("\ufeff", "no coordinates"),
     ],
 )
+@pytest.mark.usefixtures("batching")
 def test_what_is_ambiguous_is_refused(read, text, cause):
     with pytest.raises(BedresError, match=re.escape(cause)):
         read(text)
-
-
-def test_a_decimal_mark_that_changes_after_the_first_batch_is_refused(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_FIRST_BATCH", 1)
-    with pytest.raises(BedresError, match="decimal comma"):
-        read(EUROPEAN.replace("905,8", "905.8"))
 
 
 @pytest.mark.parametrize(
@@ -149,6 +158,7 @@ def test_a_decimal_mark_that_changes_after_the_first_batch_is_refused(read, monk
         ),
     ],
 )
+@pytest.mark.usefixtures("batching")
 def test_a_spoilt_row_is_dropped_with_a_warning(read, caplog, text, warning):
     assert_array_equal(read(text), [column[:2] for column in EXPECTED])
     assert warning in caplog.text

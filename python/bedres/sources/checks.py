@@ -13,7 +13,8 @@ Overview = dict[str, np.ndarray]
 
 # The 90th percentile of a field's size on the ice, beyond which its units are in doubt.
 _USUAL_SIZES = {"speed": (0.3, 15000.0), "smb": (0.005, 20.0), "dhdt": (0.0, 30.0)}
-_SLOW = 10.0
+_SLOW = 10.0  # m/yr; an unlabelled speed below this may well be in metres a day
+_NOISY = 20.0  # m/yr
 _LEAST_CELLS = 50
 
 _MIX_UPS = {
@@ -67,11 +68,14 @@ def check_flow(fields: Overview, notes: Notes) -> None:
 
     scores = {cause: agreement(*undo(*flow)) for cause, undo in _MIX_UPS.items()}
     cause, now = max(scores, key=scores.__getitem__), agreement(*flow)
-    if now < 0.2 or (scores[cause] > now + 0.1 and 1 - scores[cause] < 0.6 * (1 - now)):
-        guess = f"Perhaps {cause}" if scores[cause] > 0.4 else "Perhaps a grid is misplaced"
+    best = scores[cause]
+    # In slow ice the direction can be mostly noise, which is no mistake of the user's.
+    astray = now < 0.2 and (best > 0.4 or weight.max() > _NOISY)
+    if astray or (best > max(0.65, now + 0.1) and 1 - best < 0.6 * (1 - now)):
+        guess = cause if best > 0.4 else "a grid is misplaced"
         notes.warn(
             f"The ice flows uphill or across the slope (mean cosine with downhill {now:.2f}). "
-            f"{guess}. Positive [vy] must point to larger y."
+            f"Perhaps {guess}. Positive [vy] must point to larger y."
         )
 
 

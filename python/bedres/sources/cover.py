@@ -14,6 +14,8 @@ from bedres.sources.rasters.raster import Raster
 from bedres.sources.units import ICE_DENSITY, SEA_DENSITY
 
 LEAST_THICKNESS = 0.5
+# A shelf's own thickness puts it just at flotation, where rounding would otherwise decide.
+SHELF_MARGIN = 2.0
 
 # The first that matches decides.
 _MEANINGS = (
@@ -30,9 +32,11 @@ def afloat(surface: np.ndarray, bed: np.ndarray) -> np.ndarray:
     return (bed < 0) & (ICE_DENSITY * (surface - bed) < SEA_DENSITY * -bed)
 
 
-def from_heights(surface: np.ndarray, bed: np.ndarray) -> np.ndarray:
-    cover = np.where(surface - bed > LEAST_THICKNESS, np.int8(GROUNDED), np.int8(LAND))
-    cover[afloat(surface, bed)] = FLOATING
+def from_heights(surface: np.ndarray, bed: np.ndarray, margin: float = 0.0) -> np.ndarray:
+    """Ice floats unless its surface is `margin` above the height at which it would."""
+    ice = surface - bed > LEAST_THICKNESS
+    cover = np.where(ice, np.int8(GROUNDED), np.int8(LAND))
+    cover[ice & afloat(surface - margin, bed)] = FLOATING
     cover[(bed < 0) & ~(surface > LEAST_THICKNESS)] = OCEAN
     return cover
 

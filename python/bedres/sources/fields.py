@@ -24,7 +24,8 @@ class Field:
         self.resampler = Resampler(
             replace(raster, read=self._converted), grid, nearest=quantity.kind == "class"
         )
-        notes.say(f"{raster.section} {raster.path.name}, {raster.name}: {self.resampler}")
+        stored = f" ({', '.join(raster.remarks)})" if raster.remarks else ""
+        notes.say(f"{raster.section} {raster.path.name}, {raster.name}{stored}: {self.resampler}")
 
     def _converted(self, window: Window) -> np.ndarray:
         return self.screen.convert(self._raster.read_strictly(window))

@@ -28,16 +28,16 @@ class Heights:
         surface, prior = sections["surface"], sections["prior"]
         if surface.identity == prior.identity:
             raise BedresError(f"{manifest}: [surface] and [prior] name the same grid. Correct one.")
-        self.from_thickness = _is_thickness(prior.raster, prior.setting("quantity"), notes)
+        self._from_thickness = _is_thickness(prior.raster, prior.setting("quantity"), notes)
         quantities = QUANTITIES | (
-            {"prior": QUANTITIES["thickness"]} if self.from_thickness else {}
+            {"prior": QUANTITIES["thickness"]} if self._from_thickness else {}
         )
         self.fields = {
             name: Field(section.raster, quantities[name], section.spec.units, grid, notes)
             for name, section in sections.items()
             if name in NAMES
         }
-        elevations = ("surface",) if self.from_thickness else ("surface", "prior")
+        elevations = ("surface",) if self._from_thickness else ("surface", "prior")
         given = {
             n: datum_of(sections[n].raster, sections[n].setting("datum"), notes) for n in elevations
         }
@@ -47,7 +47,7 @@ class Heights:
             notes.say(f"[{name}] from the ellipsoid to the geoid: [geoid] subtracted")
         self._with_air = [
             name
-            for name in (("surface", "prior") if self.from_thickness else ("surface",))
+            for name in (("surface", "prior") if self._from_thickness else ("surface",))
             if "firn" in sections
             and sections[name].raster.attributes.get("ice_equivalent") is not True
         ]
@@ -70,15 +70,15 @@ class Heights:
             values[name] = values[name] - values["geoid"]
         for name in self._with_air:
             values[name] = values[name] - np.nan_to_num(values["firn"])
-        if self.from_thickness:
+        if self._from_thickness:
             values["prior"] = values["surface"] - np.maximum(values["prior"], 0)
         values = {name: array.astype(np.float32) for name, array in values.items()}
         surface, bed = values["surface"], values["prior"]
         if self.legend:
             kinds = self.legend.cover(values["mask"], surface, bed)
         else:
-            kinds = cover.from_heights(surface, bed)
-        if self.from_thickness:
+            kinds = cover.from_heights(surface, bed, cover.SHELF_MARGIN * self._from_thickness)
+        if self._from_thickness:
             # There, the surface less the thickness is the base of a shelf or the sea's surface.
             bed[(kinds == FLOATING) | (kinds == OCEAN)] = np.nan
         grounded = (kinds == GROUNDED) & np.isfinite(surface) & np.isfinite(bed)

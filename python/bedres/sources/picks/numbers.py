@@ -51,12 +51,16 @@ class NumberReader:
         self._unreadable = 0
         self._first_unreadable = (0, "")
 
+    @property
+    def has_points(self) -> bool:
+        return self._evidence.keys() == {"."}
+
     def read(
         self, columns: Mapping[str, Sequence[str]], lines: Sequence[int]
     ) -> dict[str, np.ndarray]:
         """Convert columns of cells. `lines` are their rows' numbers, for messages."""
         plain = {}
-        if self._evidence.keys() == {"."}:
+        if self.has_points:
             plain = {name: v for name, cells in columns.items() if (v := _plain(cells)) is not None}
         rest = {
             name: list(map(_tidy, cells)) for name, cells in columns.items() if name not in plain

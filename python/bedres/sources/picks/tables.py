@@ -18,9 +18,10 @@ from bedres.sources.manifest import FieldSpec, PicksSpec
 from bedres.sources.notes import Notes
 from bedres.sources.picks import binary
 from bedres.sources.picks.columns import Plan, Unmatched, plan_columns
-from bedres.sources.picks.delimited import BATCH, read_text
+from bedres.sources.picks.delimited import read_text
 from bedres.sources.picks.groups import Group
 from bedres.sources.picks.numbers import NumberReader
+from bedres.sources.picks.rows import BATCH
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.hdf import Container
 from bedres.sources.rasters.library import Library

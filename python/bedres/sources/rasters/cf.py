@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bedres.errors import BedresError
 from bedres.grid import Window
+from bedres.sources import units
 from bedres.sources.files import reading
 from bedres.sources.manifest import FieldSpec
 from bedres.sources.notes import Notes, listing
@@ -46,7 +47,7 @@ def open_variable(
             f"{file.path}: {name} is not a grid. Under {section}, set variable to one of: {grids}."
         )
     attributes = products.corrected(file, name, section, notes)
-    layout, row_axis, col_axis = place(file, name, spec, section, lender, notes)
+    layout, row_axis, col_axis, unit = place(file, name, spec, section, lender, notes)
     slices = _choose_slices(file, name, (row_axis, col_axis), spec, section, quantity, notes)
     declared = hdf.declared_fills(attributes) + hdf.declared_fills(file.attributes)
     fills, zero_is_fill = fill_values(declared, spec.nodata)
@@ -74,8 +75,16 @@ def open_variable(
         needed = len(slices.indices) if quantity.kind == "balance" else 1
         return np.divide(total, count, out=np.full_like(total, np.nan), where=count >= needed)
 
-    steps = len(slices.indices), slices.steps_a_year
-    return Raster(file.path, section, name, layout, read, attributes, zero_is_fill, *steps)
+    storage = {
+        "x first": col_axis < row_axis,
+        f"coordinates in {unit}": units.length(unit) not in (None, 1),
+        "packed": "scale_factor" in attributes or "add_offset" in attributes,
+    }
+    raster = Raster(file.path, section, name, layout, read, attributes, zero_is_fill)
+    remarks = tuple(remark for remark, holds in storage.items() if holds)
+    return replace(
+        raster, steps=len(slices.indices), steps_a_year=slices.steps_a_year, remarks=remarks
+    )
 
 
 def _usual(file: Container, quantity: Quantity, section: str) -> str:

@@ -32,11 +32,15 @@ Coordinates = tuple[Variable, Variable]
 
 
 class Placement(NamedTuple):
-    """A layout, and which of the variable's dimensions are its rows and its columns."""
+    """A layout, and which of the variable's dimensions are its rows and its columns.
+
+    `unit` is that of the stored coordinates.
+    """
 
     layout: Layout
     row_axis: int
     col_axis: int
+    unit: str
 
 
 def place(
@@ -223,7 +227,7 @@ def _build(variable: Variable, x: Variable, y: Variable, system: CRS, where: str
         if system.is_geographic and np.abs(np.diff(eastings)).max() > 180:
             eastings = np.unwrap(eastings, period=360)
         columns, rows = _axis(eastings, x, system, where), _axis(y_line[0], y, system, where)
-        return Placement(Axes(system, columns, rows), y_line[1], x_line[1])
+        return Placement(Axes(system, columns, rows), y_line[1], x_line[1], hdf.units_of(x))
     if x_axes != y_axes:
         raise BedresError(f"{where} {x.name} and {y.name} differ in shape. Set x and y to a pair.")
     if x.size > _MOST_NODES:
@@ -232,7 +236,7 @@ def _build(variable: Variable, x: Variable, y: Variable, system: CRS, where: str
             "cells. Crop it, or set crs if its x and y are those of a projection."
         )
     nodes = (_values(c).astype(float) * _scale(c, system) for c in (x, y))
-    return Placement(Mesh(system, *nodes), *x_axes)
+    return Placement(Mesh(system, *nodes), x_axes[0], x_axes[1], hdf.units_of(x))
 
 
 def _axis(values: np.ndarray, coordinate: Variable, system: CRS, where: str) -> Axis:

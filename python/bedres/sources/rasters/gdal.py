@@ -36,13 +36,14 @@ def open_band(path: Path, spec: FieldSpec, section: str, stack: ExitStack) -> Ra
     band = _band(file, path, spec, section)
     declared = file.nodatavals[band - 1]
     fills, zero_is_fill = fill_values([] if declared is None else [declared], spec.nodata)
+    packing = file.scales[band - 1], file.offsets[band - 1]
     masked = MaskFlags.per_dataset in file.mask_flag_enums[band - 1]
 
     def read(window: Window) -> np.ndarray:
         ranges = (window.top, window.bottom), (window.left, window.right)
         with reading(path):
             stored = file.read(band, window=ranges)
-            values = unpack(stored, fills, file.scales[band - 1], file.offsets[band - 1])
+            values = unpack(stored, fills, *packing)
             if masked:
                 values[file.read_masks(band, window=ranges) == 0] = np.nan
         return values
@@ -52,7 +53,8 @@ def open_band(path: Path, spec: FieldSpec, section: str, stack: ExitStack) -> Ra
         attributes["units"] = file.units[band - 1]
     name = file.descriptions[band - 1] or f"band {band}"
     layout = _layout(file, path, spec, section)
-    return Raster(path, section, name, layout, read, attributes, zero_is_fill)
+    remarks = () if packing == (1, 0) else ("packed",)
+    return Raster(path, section, name, layout, read, attributes, zero_is_fill, remarks=remarks)
 
 
 def _band(file: rasterio.DatasetReader, path: Path, spec: FieldSpec, section: str) -> int:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
-from affine import Affine
 from pyproj import CRS
+
+if TYPE_CHECKING:
+    from rasterio import Affine
 
 Pair = tuple[np.ndarray, np.ndarray]
 

@@ -23,7 +23,7 @@ class Raster:
 
     `attributes` are the variable's, with keys in lower case. `steps` counts the time steps that
     are averaged. `zero_is_fill` tells that the file declares 0 as its fill, which `read` leaves in
-    place: in a velocity component it can be a true value.
+    place: in a velocity component it can be a true value. `remarks` say how it was stored.
     """
 
     path: Path
@@ -35,6 +35,7 @@ class Raster:
     zero_is_fill: bool = False
     steps: int = 1
     steps_a_year: float | None = None
+    remarks: tuple[str, ...] = ()
 
     @property
     def window(self) -> Window:
@@ -71,7 +72,8 @@ class Raster:
             return self.read(window)[:: -1 if flip_y else 1, :: -1 if flip_x else 1]
 
         x, y = axes.x.reverse() if flip_x else axes.x, axes.y.reverse() if flip_y else axes.y
-        return replace(self, layout=Axes(axes.crs, x, y), read=read)
+        remarks = self.remarks + ("y ascending",) * int(flip_y) + ("x descending",) * int(flip_x)
+        return replace(self, layout=Axes(axes.crs, x, y), read=read, remarks=remarks)
 
 
 def unpack(
