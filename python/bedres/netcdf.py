@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import netCDF4
@@ -51,7 +52,7 @@ def _projection(grid: Grid) -> dict[str, object]:
 def add_field(
     file: netCDF4.Dataset,
     name: str,
-    attributes: dict[str, object],
+    attributes: Mapping[str, object],
     dtype: str = "f4",
     fill: float | None = np.nan,
 ) -> netCDF4.Variable:

@@ -92,6 +92,8 @@ def claim(
             _remove(space.saved, space.previous)
         finally:
             _remove(space.staged)
+    if not any(parent.suffix == ".partial" for parent in space.target.parents):
+        log.info("Wrote %s.", target)
 
 
 def tidy(target: Path) -> None:

@@ -132,7 +132,7 @@ class PredictSettings(Section):
     neighbours: Annotated[int, Field(ge=1, le=128)]
     balance: Annotated[float, Field(ge=0, le=1)]
     tile: Tile | None = None
-    block: Annotated[int, Field(ge=64, le=4096, multiple_of=64)]
+    block: Annotated[int, Field(ge=64, le=2048, multiple_of=64)]
 
 
 class Settings(Section):

@@ -103,7 +103,6 @@ def compare(
                 if entry.method in lineup.NETWORKS and not entry.without
             }
             report.write(space.staged, metrics, results)
-    log.info("Wrote %s.", output / report.PAGE)
     return metrics
 
 

@@ -85,7 +85,6 @@ def evaluate(
             report.write(space.staged, metrics, [report.Result(trial, measured, scores)])
     for note in notes:
         log.warning("%s", note)
-    log.info("Wrote %s.", output / report.PAGE)
     return metrics
 
 

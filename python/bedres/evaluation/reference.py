@@ -84,7 +84,7 @@ def _locate(path: Path) -> tuple[Path, PriorSpec]:
         raise BedresError(f"{path}: no such file. Name a NetCDF or GeoTIFF of the bed.")
     if path.suffix.lower() != ".toml":
         return path, PriorSpec(path=path.name)
-    spec = load(path, _Description).reference  # type: ignore[type-var]
+    spec = load(path, _Description).reference
     if spec is None:
         raise BedresError(f'{path}: names no grid. Add {_SECTION} with path = "...".')
     files = find(spec, path, _SECTION)

@@ -6,6 +6,7 @@ its divergence equals SMB - dh/dt whatever the bed. The velocity is that flux ov
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from bedres import netcdf
 from bedres.grid import Grid, sample
 from bedres.physics import gradient, smooth
 
-_UNITS = {"vx": "m/yr", "vy": "m/yr", "smb": "m/yr", "dhdt": "m/yr", "mask": "1"}
+UNITS = {"vx": "m/yr", "vy": "m/yr", "smb": "m ice/yr", "dhdt": "m/yr", "mask": "1"}
 _PICK_NOISE = 15.0
 
 
@@ -33,19 +34,23 @@ class Glacier:
         """Write grids.nc, picks.csv and a manifest, and return the manifest's path."""
         with netcdf.create(folder / "grids.nc", self.grid, "A synthetic glacier") as file:
             for name, values in (self.fields | {"true_bed": self.bed}).items():
-                netcdf.add_field(file, name, {"units": _UNITS.get(name, "m")})[:] = values
+                netcdf.add_field(file, name, {"units": UNITS.get(name, "m")})[:] = values
         np.savetxt(
             folder / "picks.csv", self.picks, "%.2f", ",", header="x,y,thickness", comments=""
         )
-        sections = [
-            f'[{name}]\npath = "grids.nc"\nvariable = "{name}"\n' + "ice = [1]\n" * (name == "mask")
-            for name in self.fields
-        ]
-        columns = "".join(f'{name} = "{name}"\n' for name in ("x", "y", "thickness"))
-        sections.append(f'[[picks]]\npath = "picks.csv"\ncrs = "EPSG:3413"\n{columns}')
-        manifest = folder / "manifest.toml"
-        manifest.write_text("\n".join(sections))
-        return manifest
+        return write_manifest(folder, self.fields)
+
+
+def write_manifest(folder: Path, fields: Iterable[str]) -> Path:
+    sections = [
+        f'[{name}]\npath = "grids.nc"\nvariable = "{name}"\n' + "ice = [1]\n" * (name == "mask")
+        for name in fields
+    ]
+    columns = "".join(f'{name} = "{name}"\n' for name in ("x", "y", "thickness"))
+    sections.append(f'[[picks]]\npath = "picks.csv"\ncrs = "EPSG:3413"\n{columns}')
+    manifest = folder / "manifest.toml"
+    manifest.write_text("\n".join(sections))
+    return manifest
 
 
 def glacier(seed: int = 0, rows: int = 144, cols: int = 192, spacing: float = 150.0) -> Glacier:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,7 +12,9 @@ from bedres.grid import Window
 from bedres.learning import channels
 from bedres.region import Region
 from bedres.settings import FeatureSettings
+from bedres.threads import granted
 
+_PIECE = 2**16
 _OPTIONAL = {
     "paper": ("vx", "vy", "smb", "dhdt"),
     "bandpass": ("vx", "vy", "smb", "dhdt", "prior_error"),
@@ -80,22 +84,40 @@ class Features:
         return result
 
     def _standardise(self, index: int, values: np.ndarray, out: np.ndarray) -> None:
-        np.subtract(values, self.centre[index], out=out)
-        out *= 1 / self.scale[index]
-        if self.settings.stack == "bandpass":
-            np.arcsinh(out, out=out)
-        np.copyto(out, 0, where=~np.isfinite(out))
+        centre, gain = self.centre[index], 1 / self.scale[index]
+        # By pieces that stay in the cache.
+        for start in range(0, len(values), rows := max(1, _PIECE // values[:1].size)):
+            piece = values[start : start + rows] - centre
+            piece *= gain
+            if self.settings.stack == "bandpass":
+                np.arcsinh(piece, out=piece)
+            piece[~np.isfinite(piece)] = 0
+            out[start : start + rows] = piece
 
     def read(self, region: Region, window: Window) -> np.ndarray:
         """Return the (channel, row, col) input over any window, mirrored past the grid's edge."""
         rows, flip_rows = _mirror(window.top, window.bottom, region.grid.rows)
         cols, flip_cols = _mirror(window.left, window.right, region.grid.cols)
+        # A window that overhangs far may mirror cells that lie outside it.
         real = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
-        stack = np.empty((len(self.names), *window.shape), np.float32)
-        for index, (_, values) in enumerate(self.raw(region, real)):
-            if real != window:
-                values = values.take(rows - real.top, axis=0).take(cols - real.left, axis=1)
-            self._standardise(index, values, stack[index])
+        both = Window(*map(min, real[:2], window[:2]), *map(max, real[2:], window[2:]))
+        stack = np.empty((len(self.names), *both.shape), np.float32)
+        inside, wanted = stack[:, *real.within(both)], window.within(both)
+        with ThreadPoolExecutor(granted()) as pool:
+            pending: deque[Future[None]] = deque()
+            for index, (_, values) in enumerate(self.raw(region, real)):
+                pending.append(pool.submit(self._standardise, index, values, inside[index]))
+                if len(pending) > granted():
+                    pending.popleft().result()
+            for last in pending:
+                last.result()
+        for axis, source, kept in (
+            (1, rows - both.top, wanted[0]),
+            (2, cols - both.left, wanted[1]),
+        ):
+            lines, target = np.moveaxis(stack, axis, 0), np.arange(kept.start, kept.stop)
+            lines[target[target != source]] = lines[source[target != source]]
+        stack = stack[:, *wanted]
         for x in self.vectors:
             stack[x][:, flip_cols] *= -1
             stack[x + 1][flip_rows] *= -1

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 import torch
@@ -46,12 +45,8 @@ def tile_layout(network: Ensemble, settings: Settings) -> tuple[int, int, int]:
     if network.reach is not None:
         core = _SEAMLESS_CORE if tile is None else max(tile - 2 * network.reach, 32)
         return core, network.reach, core
-    core = max((tile or train.tile) - 2 * train.border, train.stride)
-    return (
-        core,
-        train.border,
-        core - (train.core - train.stride) if core > train.core else train.stride,
-    )
+    core = max((tile or 0) - 2 * train.border, train.core)
+    return core, train.border, core - (train.core - train.stride)
 
 
 @torch.inference_mode()
@@ -79,19 +74,17 @@ def infer(
     device = next(network.parameters()).device
     # Rounding to 16 bits would show at the edges of tiles that otherwise agree.
     mixed = settings.train.mixed_precision and network.reach is None
-    # Features are made for a band of tiles at once, since their halos overlap.
-    for _, band in groupby(tiles, lambda tile: (tile.top - tiles[0].top) // _SEAMLESS_CORE):
-        members = list(band)
-        corners = np.array(members)
+    if tiles:
+        corners = np.array(tiles)
         span = Window(*corners[:, :2].min(0).tolist(), *corners[:, 2:].max(0).tolist()).grow(border)
         stack = features.read(region, span)
-        for tile in members:
-            inputs = torch.from_numpy(stack[:, *tile.grow(border).within(span)])[None].to(device)
-            with autocast(device, mixed):
-                outputs = _averaged(network, inputs, features.vectors, border, tta)
-            layers = [*outputs[0].cpu().numpy(), features.novelty(stack[:, *tile.within(span)])]
-            for stitcher, layer in zip(stitchers, layers, strict=True):
-                stitcher.add(layer[None], [[tile.top - window.top, tile.left - window.left]])
+    for tile in tiles:
+        inputs = torch.from_numpy(stack[:, *tile.grow(border).within(span)])[None].to(device)
+        with autocast(device, mixed):
+            outputs = _averaged(network, inputs, features.vectors, border, tta)
+        layers = [*outputs[0].cpu().numpy(), features.novelty(stack[:, *tile.within(span)])]
+        for stitcher, layer in zip(stitchers, layers, strict=True):
+            stitcher.add(layer[None], [[tile.top - window.top, tile.left - window.left]])
     return np.stack([stitcher.mean() for stitcher in stitchers])
 
 
@@ -100,6 +93,6 @@ def _averaged(
 ) -> Tensor:
     outputs = []
     for which in TRANSFORMS if tta else (0,):
-        turned = transform(inputs, which, vectors).contiguous(memory_format=torch.channels_last)
+        turned = transform(inputs, which, vectors)
         outputs.append(restore(torch.cat(network(turned, border=border), dim=1), which))
     return torch.stack(outputs).mean(0) if tta else outputs[0]

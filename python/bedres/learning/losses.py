@@ -17,11 +17,11 @@ class Mean(NamedTuple):
     """A mean in two parts, so that ranks can pool it."""
 
     total: Tensor
-    count: Tensor
+    weight: Tensor
 
     @property
     def value(self) -> Tensor:
-        return self.total / self.count.clamp(min=1e-12)
+        return self.total / self.weight.clamp(min=1e-12)
 
 
 class Flow(NamedTuple):

@@ -97,7 +97,7 @@ class Batch:
         core = torch.zeros_like(named["train"])
         core[..., border : size - border, border : size - border] = 1
         return cls(
-            features=features.contiguous(memory_format=torch.channels_last),
+            features=features,
             jitter=jitter,
             flow=Flow(named["vx"], named["vy"], named["source"], named["balanced"]),
             thickness=named["thickness"],

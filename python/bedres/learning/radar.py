@@ -80,6 +80,13 @@ class Radar:
         col = self.cell[first:last] % self.width
         return first + np.flatnonzero((col >= window.left) & (col < window.right))
 
+    def picked(self, window: Window) -> np.ndarray:
+        """Return True at each cell of the window that holds a pick."""
+        rows, cols = np.divmod(self.cell[self.inside(window)], self.width)
+        mask = np.zeros(window.shape, bool)
+        mask[rows - window.top, cols - window.left] = True
+        return mask
+
     def sample(self, field: np.ndarray, window: Window, which: np.ndarray) -> np.ndarray:
         """Interpolate, at some of the picks, a field that covers `window`."""
         return sample(field, self.rows[which] - window.top, self.cols[which] - window.left)
@@ -100,9 +107,7 @@ def radar_layers(
     reach = radar_reach(settings)
     wide = window.grow(reach)
     near = radar[radar.inside(wide)]
-    picked = np.zeros(wide.shape, bool)
-    picked[near.cell // near.width - wide.top, near.cell % near.width - wide.left] = True
-    distance = np.minimum(distance_to(picked)[window.within(wide)], reach)
+    distance = np.minimum(distance_to(near.picked(wide))[window.within(wide)], reach)
     of_bed = settings.splat == "bed"
     mean, _ = splat(
         near.rows - wide.top,

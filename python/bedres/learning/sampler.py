@@ -57,14 +57,13 @@ class TileSampler:
         survey, core, stride = self.survey, self.settings.core, self.settings.stride
         reach = Window(patch.top, patch.left, patch.bottom + core, patch.right + core)
         real = reach.clip(survey.region.grid.window)
-        ice, picked = np.zeros((2, *reach.shape), bool)
+        ice = np.zeros(reach.shape, bool)
         ice[real.within(reach)] = survey.region.read("mask", real) > 0
         ice[real.within(reach)] &= survey.split.train_core(real)
         which = survey.cells.inside(real)
         if survey.members == 1:
             which = which[survey.fold[which] != 0]
-        rows, cols = np.divmod(survey.cells.cell[which], survey.cells.width)
-        picked[rows - reach.top, cols - reach.left] = True
+        picked = survey.cells[which].picked(reach)
         found = [
             (patch.top + row, patch.left + col, picked[row : row + core, col : col + core].any())
             for row in range(0, patch.shape[0], stride)
@@ -153,7 +152,7 @@ class PickSampler:
         ]
 
     def draw(self, step: int) -> tuple[Tensor, Tensor]:
-        """Return noisy (member, pick, channel) features and (member, pick) normalised residuals.
+        """Return noisy (member, channel, pick) features and (member, pick) normalised residuals.
 
         The second half of the picks are neighbours of the first. Warm-up steps are negative.
         """
@@ -166,4 +165,4 @@ class PickSampler:
         features = self.table[which]
         features += self.settings.feature_noise * random.standard_normal(features.shape, np.float32)
         target = torch.from_numpy(self.target[which])
-        return torch.from_numpy(features).to(self.device), target.to(self.device)
+        return torch.from_numpy(features).mT.to(self.device), target.to(self.device)

@@ -57,6 +57,8 @@ class Stepper:
         self.state, self.objective, self.settings, self.ranks = state, objective, settings, ranks
         forward = _Forward(state.network, objective.settings.radar_delta, settings.mixed_precision)
         self.forward = DistributedDataParallel(forward) if ranks.size > 1 else forward
+        self.weights = list(state.network.parameters())
+        self.averages = list(state.average.parameters())
 
     def backward(self, batch: Batch, picks: Picks | None, progress: float) -> dict[str, Tensor]:
         """Find the gradient. Return the loss and each of its unweighted terms, over all ranks."""
@@ -81,7 +83,7 @@ class Stepper:
 
     def gradient_is_finite(self) -> bool:
         """A loss scaler expects overflows, and skips those steps itself."""
-        gradients = [p.grad for p in self.state.network.parameters() if p.grad is not None]
+        gradients = [p.grad for p in self.weights if p.grad is not None]
         return self.state.scaler.is_enabled() or bool(nn.utils.get_total_norm(gradients).isfinite())
 
     @torch.no_grad()
@@ -92,5 +94,4 @@ class Stepper:
         state.scaler.update()
         # Warmed up, or a short run's average would be mostly the initial weights.
         decay = min(self.settings.ema, (1 + step) / (10 + step))
-        average, current = list(state.average.parameters()), list(state.network.parameters())
-        torch.optim.swa_utils.get_ema_multi_avg_fn(decay)(average, current, step)
+        torch.optim.swa_utils.get_ema_multi_avg_fn(decay)(self.averages, self.weights, step)

@@ -6,6 +6,7 @@ This is the one place where picks enter training, and only those in the train co
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -99,7 +100,7 @@ def survey(region: Region, settings: Settings, split: Split) -> Survey:
         stack = np.stack(list(raw.values()))
         rows, cols = np.nonzero(ice)
         # Thinning every patch alike keeps each one's weight in proportion to its ice.
-        keep = random.random(len(rows)) < _CELLS_A_PATCH / min(PATCH**2, np.prod(region.grid.shape))
+        keep = random.random(len(rows)) < _CELLS_A_PATCH / min(PATCH**2, prod(region.grid.shape))
         rows, cols = rows[keep] + patch.top - window.top, cols[keep] + patch.left - window.left
         on_ice.append(stack[:, rows, cols])
         at_picks.append(cells.sample(stack, window, cells.inside(patch)).astype(np.float32))

@@ -51,7 +51,9 @@ def _warm_up(network: Ensemble, picks: PickSampler, survey: Survey) -> None:
     """Fit the fine path at the picks alone, where a step costs a fraction of one on tiles."""
     assert network.fine is not None
     settings = survey.settings.train
-    optimiser = torch.optim.AdamW(network.fine.parameters(), weight_decay=settings.weight_decay)
+    optimiser = torch.optim.AdamW(
+        network.fine.parameters(), weight_decay=settings.weight_decay, fused=True
+    )
     for step in range(1, settings.warmup_steps + 1):
         optimiser.param_groups[0]["lr"] = _WARMUP_RATE * min(step / 20, 1)
         optimiser.zero_grad()

@@ -20,7 +20,7 @@ HALO = _STEPS * (2 * MASS_RADIUS + 2) + MASS_RADIUS
 # The largest gain, per cell, of a derivative followed by the smoothing.
 _GAIN = 0.17
 # The residual that errors in the other fields explain: m/yr of mass balance, and m/yr of velocity.
-_SOURCE_ERROR, _VELOCITY_ERROR = 1.0, 5.0
+_SOURCE_ERROR, _VELOCITY_ERROR = 1.0, 3.0
 
 
 def balanced(

@@ -17,7 +17,7 @@ from bedres.mapping.variogram import Variogram
 Z90 = 1.645
 
 # The novelty at which half of the learned correction is kept.
-_HALF_NOVELTY = 0.1
+_HALF_NOVELTY = 0.2
 _RESAMPLES = 100
 
 
@@ -34,7 +34,7 @@ class Trust:
     wary: bool
 
     def familiarity(self, outputs: Inferred) -> np.ndarray:
-        return 1 / (1 + (self.wary * outputs.novelty / _HALF_NOVELTY) ** 2)
+        return 1 / (1 + (self.wary * outputs.novelty / _HALF_NOVELTY) ** 3)
 
     def corrections(self, outputs: Inferred) -> np.ndarray:
         """Return each member's correction to the thickness."""

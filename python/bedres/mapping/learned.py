@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from bedres.console import log
-from bedres.geometry import KDTree
 from bedres.grid import Window
 from bedres.learning.inference import Inferred, infer
 from bedres.learning.networks.ensemble import Ensemble
@@ -16,6 +15,7 @@ from bedres.learning.ranks import Ranks
 from bedres.learning.tiling import blocks
 from bedres.mapping import balance
 from bedres.mapping.bed import Estimate
+from bedres.mapping.conditioning import Conditioner
 from bedres.mapping.model import Model
 from bedres.mapping.store import BlockStore
 from bedres.physics import MASS_FIELDS
@@ -36,9 +36,7 @@ class LearnedMap:
         icy = [block for block in everywhere if region.read("mask", block).any()]
         self._learned = BlockStore(folder, "learned", 4, icy)
         self._learned.fill(self._learn, ranks, "Network")
-        self._tree, self._left, self._shift = KDTree([]), np.zeros(0), 0.0
-        if self.settings.condition:
-            self._take_picks()
+        self._conditioner, self._shift = self._take_picks()
         self._conditioned = BlockStore(folder, "conditioned", 3, icy)
         self._conditioned.fill(self._condition, ranks, "Kriging")
 
@@ -60,9 +58,11 @@ class LearnedMap:
         change = np.maximum(members.mean(axis=0), -thickness)
         return np.where(ice, np.stack([change, local, doubt, familiarity]), np.float32(np.nan))
 
-    def _take_picks(self) -> None:
-        """Find what the networks leave at each cell of usable picks."""
-        cells = Radar.locate(self.region, self.model.usable(self.region)).per_cell()
+    def _take_picks(self) -> tuple[Conditioner, float]:
+        """Find what the networks leave at each cell of usable picks: a shift, and the rest."""
+        picks = self.model.usable(self.region)
+        picks = picks[np.full(len(picks), self.settings.condition)]
+        cells = Radar.locate(self.region, picks).per_cell()
         left = np.full(len(cells), np.nan)
         for block in self._learned.blocks:
             if len(here := cells.inside(block)):
@@ -70,10 +70,11 @@ class LearnedMap:
                 learned = cells.sample(self._learned.read(window)[0], window, here)
                 left[here] = cells.residual[here] - learned
         known = np.isfinite(left)
-        if self.region.fingerprint != self.model.region and known.any():
-            # The offset that was learned elsewhere need not hold here.
-            self._shift = float(np.median(left[known]))
-        self._tree, self._left = KDTree(cells.points[known]), left[known] - self._shift
+        # An offset that was learned on another region need not hold on this one.
+        foreign = self.region.fingerprint != self.model.region
+        shift = float(np.median(left[known])) if foreign and known.any() else 0.0
+        variogram, neighbours = self.calibration.variogram, self.settings.neighbours
+        return Conditioner(cells[known], left[known] - shift, variogram, neighbours), shift
 
     def _condition(self, block: Window) -> np.ndarray:
         """Return the change, its one-sigma error, and the variance that radar leaves free."""
@@ -81,10 +82,7 @@ class LearnedMap:
         learned = self._learned.read(block)
         ice = np.isfinite(learned[0])
         change, local, doubt, _ = learned[:, ice]
-        targets = np.argwhere(ice) + np.array([block.top, block.left], float)
-        kriged, variance = variogram.krige(
-            self._tree, self._left, targets, self.settings.neighbours
-        )
+        kriged, variance = self._conditioner.krige(self.region.grid, block, ice)
         if "prior_error" in self.region.fields:
             # Validation sees the prior only along flight lines, where it is at its best.
             stated = self.region.read("prior_error", block)[ice]

@@ -76,8 +76,11 @@ def panel(
 def map_figure(grid: Grid, rows: int, cols: int) -> tuple[Figure, np.ndarray]:
     """Return a figure sized for panels of the grid, and its flat array of axes."""
     height = float(np.clip(3 * grid.rows / grid.cols, 1.5, 5.5))
-    figure = Figure((4.6 * cols, (height + 0.9) * rows), layout="constrained")
-    return figure, figure.subplots(rows, cols, squeeze=False).ravel()
+    figure = Figure((4.8 * cols, (height + 0.9) * rows))
+    margins = {"left": 0.17 / cols, "right": 1 - 0.205 / cols, "wspace": 0.6}
+    margins |= {"bottom": 0.55 / figure.get_figheight(), "top": 1 - 0.35 / figure.get_figheight()}
+    layout = {**margins, "hspace": 0.9 / height}
+    return figure, figure.subplots(rows, cols, squeeze=False, gridspec_kw=layout).ravel()
 
 
 def save_quicklook(path: Path, preview: Preview, overwrite: bool) -> None:

@@ -81,7 +81,6 @@ def predict(
             }
             preview = _write(space.staged, method, data, writers.is_geotiff(output), layout, tags)
             save_quicklook(output.with_suffix(".png"), preview, overwrite)
-        log.info("Wrote %s.", output)
     return output
 
 

@@ -118,7 +118,6 @@ def train_model(
         )
         stored.write(space.staged, model, network, history)
         _report(model.calibration.validated, settings)
-    log.info("Wrote %s.", output)
 
 
 def _made_by(folder: Path) -> str | None:

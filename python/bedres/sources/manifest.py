@@ -164,7 +164,7 @@ class Manifest(PicksManifest):
         return self
 
 
-M = TypeVar("M", bound=PicksManifest)
+M = TypeVar("M", bound=BaseModel)
 
 
 def load(path: Path, model: type[M]) -> M:

@@ -62,7 +62,6 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
             _write_extras(extras, radar.Radar(picks, grid), writer, summary)
             _report(sections, heights, extras, summary, notes)
             writer.finish(picks, heights.datums.region, str(notes))
-    notes.say(f"Wrote {output}")
     return output
 
 

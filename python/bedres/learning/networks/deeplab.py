@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from math import ceil
-
 import segmentation_models_pytorch as smp
 import torch
 from segmentation_models_pytorch.decoders.deeplabv3.decoder import DeepLabV3PlusDecoder
@@ -11,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bedres.learning.networks.layers import convert, encoder_options
-from bedres.settings import LATTICE, ModelSettings
+from bedres.settings import ModelSettings
 
 
 def published(inputs: int, settings: ModelSettings) -> nn.Module:
@@ -38,7 +36,7 @@ class Compact(nn.Module):
     def __init__(self, inputs: int, settings: ModelSettings) -> None:
         super().__init__()
         width = settings.channels
-        self.reach = LATTICE * ceil((34 + 8 * max(settings.aspp_rates)) / LATTICE)
+        self.reach = 48 + 8 * max(settings.aspp_rates)
         self.stem = nn.Sequential(nn.Conv2d(inputs, width, 1), nn.LeakyReLU(inplace=True))
         self.quarter, self.eighth = _Stage(width), _Stage(width)
         decoder = DeepLabV3PlusDecoder(
@@ -62,10 +60,7 @@ class Compact(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.from_half(functional.avg_pool2d(features, 2))
-
-    def from_half(self, features: Tensor) -> Tensor:
-        """Run on features that are already averaged over 2 x 2 cells."""
+        """Take features averaged over 2 x 2 cells, which members share, to full resolution."""
         half = self.stem(features)
         quarter = self.quarter(half)
         coarse = self.head(self.decoder([features, half, quarter, self.eighth(quarter)]))

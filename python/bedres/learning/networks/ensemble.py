@@ -13,8 +13,8 @@ from bedres.learning.networks import BUILDERS
 from bedres.learning.networks.deeplab import Compact
 from bedres.settings import ModelSettings
 
-# Cells that the fine path takes at once on a CPU, so that its activations stay in the cache.
-_CPU_CELLS = 2048
+# Cells that the fine path takes at once for each CPU thread, so that its activations stay in the cache.
+_CPU_CELLS = 1024
 
 
 class Output(NamedTuple):
@@ -33,26 +33,27 @@ class FinePath(nn.Module):
 
     def __init__(self, inputs: int, width: int, members: int) -> None:
         super().__init__()
-        shapes = ((inputs, width), (width, width), (width, 2))
+        shapes = ((width, inputs), (width, width), (2, width))
         gains = (0.6, 0.6, 0.0)
         self.weights = nn.ParameterList(
-            torch.randn(members, *shape) * gain / shape[0] ** 0.5
+            torch.randn(members, *shape) * gain / shape[1] ** 0.5
             for shape, gain in zip(shapes, gains, strict=True)
         )
-        self.biases = nn.ParameterList(torch.zeros(members, 1, size) for _, size in shapes)
-        self.linear = nn.Parameter(torch.zeros(members, inputs))
+        self.biases = nn.ParameterList(torch.zeros(members, size, 1) for size, _ in shapes)
+        self.linear = nn.Parameter(torch.zeros(members, 1, inputs))
 
     def forward(self, cells: Tensor) -> tuple[Tensor, Tensor]:
-        """Map (cell, channel) or (member, cell, channel) to two (member, cell) tensors."""
+        """Map (channel, cell) or (member, channel, cell) to two (member, cell) tensors."""
         if cells.dim() == 2:
-            linear = (cells @ self.linear.T).T
+            linear = self.linear[:, 0] @ cells
+            x = self.weights[0].flatten(0, 1).mm(cells).unflatten(0, (len(linear), -1))
         else:
-            linear = (cells * self.linear[:, None]).sum(-1)
-        x = cells.expand(len(self.linear), -1, -1)
-        for layer in (0, 1):
-            x = torch.baddbmm(self.biases[layer], x, self.weights[layer])
+            linear, x = self.linear.bmm(cells)[:, 0], self.weights[0].bmm(cells)
+        for layer in (1, 2):
+            x += self.biases[layer - 1]
             x = functional.silu(x, inplace=not x.requires_grad)
-        x = torch.baddbmm(self.biases[2].mT, self.weights[2].mT, x.mT)
+            x = self.weights[layer].bmm(x)
+        x = x + self.biases[2]
         return x[:, 0] + linear, x[:, 1].clamp(-4, 4)
 
 
@@ -78,21 +79,25 @@ class Ensemble(nn.Module):
     def forward(self, features: Tensor, jitter: Tensor | None = None, border: int = 0) -> Output:
         """Run on tiles, and leave `border` cells off each side of the output."""
         rows, cols = (slice(border, size - border) for size in features.shape[-2:])
-        compact = self.reach is not None
-        coarse = functional.avg_pool2d(features, 2) if compact else features
+        coarse = features if self.reach is None else _halve(features)
         if jitter is not None:
             coarse = coarse + jitter
-        parts = [
-            net.from_half(coarse) if isinstance(net, Compact) else net(coarse) for net in self.deep
-        ]
-        deep = torch.cat([part[..., rows, cols] for part in parts], dim=1).float()
+        coarse = coarse.contiguous(memory_format=torch.channels_last)
+        deep = torch.cat([network(coarse)[..., rows, cols] for network in self.deep], dim=1).float()
         if self.fine is None:
             return Output(deep, torch.zeros_like(deep), torch.zeros_like(deep))
-        cells = features[..., rows, cols].permute(0, 2, 3, 1)
-        table = cells.flatten(0, 2)
-        pieces = table.split(_CPU_CELLS if table.is_cpu else len(table))
+        cells = features[..., rows, cols].transpose(0, 1)
+        table = cells.flatten(1)
+        size = _CPU_CELLS * torch.get_num_threads() if table.is_cpu else table.shape[1]
+        pieces = table.split(size, dim=1)
         fine, log_scale = (
-            torch.cat(part, dim=1).unflatten(1, cells.shape[:3]).transpose(0, 1).float()
+            torch.cat(part, dim=1).unflatten(1, cells.shape[1:]).transpose(0, 1).float()
             for part in zip(*map(self.fine, pieces), strict=True)
         )
         return Output(deep, fine, log_scale)
+
+
+def _halve(features: Tensor) -> Tensor:
+    """Average over 2 x 2 cells, several times faster than avg_pool2d does on a CPU."""
+    rows = features[..., ::2, :] + features[..., 1::2, :]
+    return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
