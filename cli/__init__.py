@@ -67,4 +67,6 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _stop)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "GDAL_NUM_THREADS"):
         os.environ.setdefault(name, str(granted()))
+    # By default PyTorch's idle threads spin for milliseconds, which starves a shared machine.
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     commands(prog_name="bedres")

@@ -13,7 +13,7 @@ from bedres.learning.networks import BUILDERS
 from bedres.learning.networks.deeplab import Compact
 from bedres.settings import ModelSettings
 
-# Cells that the fine path takes at once for each CPU thread, so that its activations stay in the cache.
+# Cells that the fine path takes at once for each CPU thread: its activations stay in the cache.
 _CPU_CELLS = 1024
 
 

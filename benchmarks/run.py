@@ -1,0 +1,17 @@
+"""Time bedres beside each peer, and time `bedres --help`."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+from itertools import chain
+
+import kernels
+import networks
+from timing import best_of, print_table
+
+if __name__ == "__main__":
+    print_table(chain(kernels.rows(), networks.rows()))
+    command = [sys.executable, "-m", "bedres", "--help"]
+    seconds, _ = best_of(lambda: subprocess.run(command, check=True, capture_output=True))
+    print(f"\n`bedres --help`: {seconds:.2f} s")
