@@ -136,7 +136,7 @@ def test_mistakes_get_one_line(region, tmp_path, options, message):
 
 def test_without_scikit_learn_the_remedy_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn", None)
-    with pytest.raises(BedresError, match=r"bedres\[baselines\]"):
+    with pytest.raises(BedresError, match="pip install scikit-learn"):
         entries(["svr"])
 
 

@@ -103,6 +103,8 @@ def test_the_verdict_of_a_comparison_does_not_hide_a_loss():
         {"a": gain, "b": loss}, ["m"]
     )
     assert verdict.of_comparison({"a": loss, "b": loss}, ["m"]).startswith("No method beats")
+    level = scores(-2, [-9, 5])
+    assert "not clearly better" in verdict.of_comparison({"a": level, "b": level}, ["m"])
 
 
 def test_cautions():

@@ -81,10 +81,15 @@ def of_comparison(splits: Mapping[str, Record], methods: Sequence[str]) -> str:
     where = ", ".join(splits)
     if ratio >= 1:
         return (
-            f"No method beats the prior at withheld radar over these splits ({where}); the "
-            f"nearest, {best}, has {ratio:.2f} times its RMSE."
+            f"No method beats the prior at withheld radar, on average over the splits ({where}); "
+            f"the nearest, {best}, has {ratio:.2f} times its RMSE."
         )
     standings = [standing(scores, best) for scores in splits.values()]
+    if "better" not in standings:
+        return (
+            f"At withheld radar the leading method, {best}, is not clearly better than the prior "
+            f"on any split ({where}); it has {ratio:.2f} times the prior's RMSE."
+        )
     worse = f" and clearly worse on {standings.count('worse')}" if "worse" in standings else ""
     return (
         f"At withheld radar {best} leads, with {ratio:.2f} times the prior's RMSE, and is clearly "

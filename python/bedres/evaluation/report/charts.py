@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from bedres.evaluation.metrics import coverage
 from bedres.evaluation.report.result import Result
@@ -43,8 +43,7 @@ def overview(result: Result, names: list[str]) -> Figure:
     radar.set(title="Error at withheld radar", xlabel="Cells to the nearest training pick")
     mapped.set(title=f"Departure from the {other}", xlabel="Cells to the nearest pick")
     for axes in (radar, mapped):
-        axes.set_ylabel("RMSE (m)")
-        _scale(axes)
+        axes.set(ylabel="RMSE (m)", ylim=(0, 1.05 * axes.get_ylim()[1]))
     calibration.axline((0, 0), slope=1, color="0.6", linewidth=1, zorder=0)
     calibration.set(title="Calibration of the error map", xlim=(0, 102), ylim=(0, 102))
     calibration.set(xlabel="Stated interval (%)", ylabel="Withheld radar inside it (%)")
@@ -57,7 +56,7 @@ def method(result: Result, name: str) -> Figure:
     own, prior = result.measured[name], result.measured[PRIOR].radar["bed"]
     history = own.fits[0].get("history")
     columns = 4 if history else 2
-    figure = Figure((3.45 * columns, 3.5), layout="constrained")
+    figure = Figure((3.45 * columns, 4 if history else 3.5), layout="constrained")
     axes = figure.subplots(1, columns)
     some = slice(None, None, 1 + len(prior) // _MOST_DOTS)
     observed, bed, prior = own.radar["observed"][some], own.radar["bed"][some], prior[some]
@@ -95,7 +94,12 @@ def _training(losses: Axes, validation: Axes, history: list[dict[str, float]]) -
         axes.set(xlabel="Epoch", xlim=(0, 1.05 * history[-1]["epoch"]))
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if axes.lines:
-            axes.legend(fontsize="x-small", framealpha=0.7)
+            below: dict[str, Any] = {
+                "loc": "upper center",
+                "bbox_to_anchor": (0.5, -0.2),
+                "ncols": 3,
+            }
+            axes.legend(fontsize="x-small", frameon=False, columnspacing=1, **below)
 
 
 def _style(name: str, index: int) -> dict[str, Any]:
@@ -108,14 +112,3 @@ def _by_distance(axes: Axes, bins: dict[str, Any], **style: Any) -> None:
     axes.plot([np.nan if one["rmse"] is None else one["rmse"] for one in bins.values()], **style)
     axes.set_xticks(range(len(bins)), list(bins))
     axes.set_xlim(-0.3, len(bins) - 0.7)
-
-
-def _scale(axes: Axes) -> None:
-    """Start at zero, unless the methods lie so far apart that only a log scale shows them all."""
-    highest = [np.nanmax(line.get_ydata()) for line in axes.lines]
-    if highest and max(highest) > 4 * min(highest) > 0:
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.4)))
-    else:
-        axes.set_ylim(0, 1.1 * max([*highest, 1]))

@@ -96,12 +96,14 @@ def _pictures(result: Result) -> Iterator[str]:
     )
     for group, title in (("radar", "RMSE at withheld radar"), ("agreement", "RMSE of agreement")):
         yield _folded(f"{title} by distance, in metres", tables.by_distance(result.scores[group]))
+    legend = "The scored ice. Values past the colour limits saturate."
+    legend += " Each block is from the fold that withheld it, hence the seams." * bool(which)
     caption = "Each dot of a scatter is one cell of withheld radar."
     caption += " Training curves are those of the first fold." * (len(trial.folds) > 1)
     for index, name in enumerate(result.drawn):
         if not index:
             yield "<h3>Maps, fit and training</h3>"
-        beds = _picture(atlas.draw(name), "The scored ice. Values past the colour limits saturate.")
+        beds = _picture(atlas.draw(name), legend)
         fit = _picture(charts.method(result, name), caption)
         summary = f"{name}: RMSE {result.scores['radar'][name]['rmse']:.1f} m"
         yield _folded(summary, beds + fit, shown=not index)
