@@ -23,7 +23,7 @@ def require_scikit_learn(method: str) -> None:
     if find_spec("sklearn") is None:
         raise BedresError(
             f"--methods {method}: needs scikit-learn. Install it with "
-            "`pip install 'bedres[baselines]'`, or choose other methods."
+            "`pip install scikit-learn`, or choose other methods."
         )
 
 
