@@ -71,3 +71,14 @@ def test_a_folder_that_a_kill_left_set_aside_comes_back(tmp_path):
     with pytest.raises(BedresError, match="already exists"):
         write(space.target, "", marker="model.json")
     assert (space.target / "model.json").read_text() == "earlier"
+
+
+def test_replacing_a_folder_keeps_the_user_s_files_in_it(tmp_path):
+    model = tmp_path / "model"
+    model.mkdir()
+    for name in ("model.json", "notes.txt"):
+        (model / name).write_text("earlier")
+    with claim(model, overwrite=True, marker="model.json") as space:
+        space.staged.mkdir()
+        (space.staged / "model.json").write_text("later")
+    assert [path.read_text() for path in sorted(model.iterdir())] == ["later", "earlier"]

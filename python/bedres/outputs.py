@@ -167,6 +167,10 @@ def _publish(space: Workspace) -> None:
     if space.target.is_dir():
         space.target.rename(space.previous)
     space.staged.replace(space.target)
+    # What the user kept in the earlier folder is theirs.
+    for entry in list(space.previous.glob("*")):
+        if not (space.target / entry.name).exists():
+            entry.rename(space.target / entry.name)
 
 
 def _flush(path: Path) -> None:

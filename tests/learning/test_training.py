@@ -131,6 +131,14 @@ def test_too_few_picks_are_refused(tmp_path):
     assert not list(tmp_path.glob("m.*"))
 
 
+def test_a_handful_of_picks_trains_with_a_warning(tmp_path, caplog):
+    truth = small_glacier()
+    region = make_region(tmp_path, replace(truth, picks=truth.picks[::40][:12]))
+    model = bedres.train(region, tmp_path / "m", settings=QUICK)
+    assert "So few cells" in caplog.text
+    assert predicted(model, region, tmp_path / "bed.nc").errbed.notnull().all()
+
+
 def one_backward(path, preset, device):
     chosen, ranks = settings.load(preset, overrides=BUDGETS[preset]), Ranks(torch.device(device))
     with Region(path) as region:

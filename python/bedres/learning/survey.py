@@ -24,7 +24,7 @@ PATCH = 256
 
 # Statistics and validation read at most this many patches that have radar, and this many without.
 _WITH_RADAR, _WITHOUT_RADAR = 96, 16
-_CELLS_A_PATCH = 8192
+_CELLS_A_PATCH, _FEWEST_SAMPLES = 8192, 256
 _FEWEST_CELLS = 10
 
 
@@ -108,6 +108,8 @@ def survey(region: Region, settings: Settings, split: Split) -> Survey:
         if len(on_ice) == len(studied) + _WITHOUT_RADAR:
             break
     table = np.hstack(at_picks)
+    if sum(part.shape[1] for part in on_ice) < _FEWEST_SAMPLES:
+        on_ice.append(table)
     features = features.fitted(list(raw), np.hstack(on_ice), table)
     slope = np.concatenate(slopes)
     percentile = settings.loss.prior_slope_percentile

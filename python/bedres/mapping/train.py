@@ -28,6 +28,7 @@ _INPUTS = ("vx", "vy", "smb", "dhdt", "prior_error")
 
 # A validated error above this share of the prior's is no gain.
 _NO_GAIN = 0.98
+_FEW_CELLS = 200
 
 
 def train(
@@ -133,6 +134,8 @@ def _report(validated: Validated, settings: Settings) -> None:
         "network with kriging %.1f m.",
         *(validated.cells, validated.prior, validated.network, validated.conditioned),
     )
+    if validated.cells < _FEW_CELLS:
+        log.warning("So few cells say little about the rest of the ice: doubt this, and errbed.")
     result = validated.conditioned if settings.predict.condition else validated.network
     if result > _NO_GAIN * validated.prior:
         log.warning(
