@@ -68,6 +68,8 @@ def predict(
                     "errbed, may not hold here.",
                     *(data.path, folder),
                 )
+            if network.reach is None:
+                log.warning("This network depends on its tile: look for steps between tiles.")
             method = LearnedMap(record, network, data, space.saved, ranks)
             if not ranks.leads:
                 return output

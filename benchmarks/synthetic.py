@@ -1,0 +1,37 @@
+"""Error against the true bed of three synthetic glaciers, beside the prior and residual kriging."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from bedres.evaluation.demo import run_demo
+from bedres.evaluation.synthetic import glacier
+from bedres.geometry import KDTree
+from bedres.learning.radar import Radar
+from bedres.mapping.calibration import Z90
+from bedres.mapping.variogram import Variogram
+from bedres.region import Region
+
+if __name__ == "__main__":
+    print("| Seed | Prior | Kriging | bedres | Coverage |\n|---|---:|---:|---:|---:|")
+    for seed in range(3):
+        truth = glacier(seed)
+        ice = truth.fields["mask"] > 0
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name) / "demo"
+            errors = run_demo(folder, seed=seed)
+            with Region(folder / "region.nc") as region:
+                cells = Radar.locate(region, region.picks()).per_cell()
+            with netCDF4.Dataset(folder / "bed.nc") as file:
+                covered = np.abs(file["bed"][:] - truth.bed) <= Z90 * file["errbed"][:]
+        median = np.median(cells.residual)
+        rest = cells.residual - median
+        variogram = Variogram.fit(cells.points, rest)
+        kriged, _ = variogram.krige(KDTree(cells.points), rest, np.argwhere(ice), 32, taper=False)
+        missed = (truth.fields["prior"] - truth.bed)[ice] - median - kriged
+        row = errors["prior"], np.sqrt(np.mean(missed**2)), errors["bedres"]
+        print(f"| {seed} |", *(f"{rmse:.1f} |" for rmse in row), f"{covered[ice].mean():.0%} |")
