@@ -1,6 +1,7 @@
 """Files of every released format version go on opening, and giving the same bed.
 
-Each folder in stored/ was written by that version from a synthetic glacier. Never regenerate one.
+Each folder in stored/ was written by that version from a synthetic glacier, with the trust in the
+deep branch raised so that it counts. Never regenerate one.
 """
 
 from pathlib import Path
