@@ -95,7 +95,7 @@ def test_a_resumed_prediction_redoes_no_block(small_model, small_region, tmp_pat
 
     def stopping(self, block):
         seen.append(block)
-        if len(seen) == 3:
+        if seen[2:3] == [block] and seen.count(block) == 1:
             raise KeyboardInterrupt
         return learn(self, block)
 

@@ -23,7 +23,7 @@ from bedres.threads import granted
 
 # A region of more patches than this is visited in rounds: this many patches are held in memory
 # for so many steps, while those of the next round are read.
-ROUND_PATCHES = 16
+ROUND_PATCHES = 12
 ROUND_STEPS = 64
 
 _PAIRS_A_STEP, _NEIGHBOURS = 96, 16
@@ -144,7 +144,9 @@ class PickSampler:
         residual = survey.cells.residual[survey.sampled]
         self.target = ((residual - survey.offset) / survey.scale).astype(np.float32)
         fold = survey.fold[survey.sampled]
-        self.own = [np.flatnonzero(fold != member) for member in range(survey.members)]
+        self.own = [
+            np.flatnonzero(fold != member).astype(np.int32) for member in range(survey.members)
+        ]
         points = survey.cells.points[survey.sampled]
         self.neighbours = [
             own[KDTree(points[own]).query(points[own], min(_NEIGHBOURS + 1, len(own)))[1]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from bedres.errors import BedresError
 from bedres.grid import Window
 from bedres.learning.ranks import Ranks
 from bedres.outputs import replacing
+from bedres.threads import granted
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,20 @@ class BlockStore:
         """Compute the blocks that are not there yet, shared among the ranks."""
         missing = ranks.share([block for block in self.blocks if not self._path(block).exists()])
         mine = missing[ranks.rank :: ranks.size]
-        with progress(label, len(mine)) as advance:
-            for block in mine:
-                values = np.ascontiguousarray(compute(block), np.float32)
-                with replacing(self._path(block)) as draft, draft.open("wb") as file:
-                    np.save(file, values)
-                advance()
+
+        def save(block: Window) -> None:
+            values = np.ascontiguousarray(compute(block), np.float32)
+            with replacing(self._path(block)) as draft, draft.open("wb") as file:
+                np.save(file, values)
+
+        # Two blocks at a time: one's serial NumPy then overlaps the other's network or kriging.
+        pool = ThreadPoolExecutor(min(2, granted()))
+        try:
+            with progress(label, len(mine)) as advance:
+                for _ in pool.map(save, mine):
+                    advance()
+        finally:
+            pool.shutdown(cancel_futures=True)
         ranks.wait()
 
     def read(self, window: Window) -> np.ndarray:
