@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
+
 from glaciers import predicted
 
 

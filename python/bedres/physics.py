@@ -22,13 +22,7 @@ MASS_SIGMA, MASS_RADIUS = 5.0, 7
 def smooth(field: np.ndarray, sigma: float, radius: int | None = None) -> np.ndarray:
     """Gaussian mean of the values within `radius` cells (three sigma by default); NaN if none."""
     radius = radius or ceil(3 * sigma)
-    known = np.isfinite(field)
-    if known.all():
-        # The weight then varies only near the edges, and is the product of two profiles.
-        down, across = (blur(np.ones((1, size)), sigma, radius)[0] for size in field.shape)
-        weight = np.outer(down / blur([[1.0]], sigma, radius)[0], across)
-    else:
-        weight = blur(known, sigma, radius)
+    weight = blur(np.isfinite(field), sigma, radius)
     with np.errstate(invalid="ignore"):
         return blur(field, sigma, radius) / weight
 

@@ -1,4 +1,5 @@
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -66,6 +67,13 @@ def test_unfamiliar_inputs_fall_back_to_the_offset(tmp_path, small_model, caplog
     bed = predicted(small_model, region, tmp_path / "bed.nc", condition=False, balance=0)
     calibration = json.loads((small_model / "model.json").read_text())["calibration"]
     ice = bed.mask.values == 2
-    assert np.abs(bed.correction.values[ice] + calibration["trust"]["offset"]).mean() < 2
+    unwary = shutil.copytree(small_model, tmp_path / "unwary") / "model.json"
+    unwary.write_text(unwary.read_text().replace('"wary": true', '"wary": false'))
+    wild = predicted(unwary.parent, region, tmp_path / "wild.nc", condition=False, balance=0)
+    kept, learned = (
+        np.abs(one.correction.values[ice] + calibration["trust"]["offset"]).mean()
+        for one in (bed, wild)
+    )
+    assert kept < 0.05 * learned
     assert np.median(bed.errbed.values[ice]) > calibration["validated"]["prior"]
     assert "unlike those at any training pick" in caplog.text
