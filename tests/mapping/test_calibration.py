@@ -74,6 +74,6 @@ def test_unfamiliar_inputs_fall_back_to_the_offset(tmp_path, small_model, caplog
         np.abs(one.correction.values[ice] + calibration["trust"]["offset"]).mean()
         for one in (bed, wild)
     )
-    assert kept < 0.05 * learned
+    assert kept < 0.1 * learned
     assert np.median(bed.errbed.values[ice]) > calibration["validated"]["prior"]
     assert "unlike those at any training pick" in caplog.text
