@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import isfinite
 from pathlib import Path
 from time import monotonic
@@ -23,6 +25,7 @@ from bedres.learning.validation import validation_rmse
 # Checkpoints are at least this many seconds apart, and take at most this share of the time.
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 2.0, 0.03
 _WARMUP_RATE = 6e-3
+_SMALL_STEP = 2**15
 
 
 def fit(survey: Survey, ranks: Ranks, checkpoint: Path) -> tuple[Ensemble, list[dict[str, float]]]:
@@ -30,7 +33,7 @@ def fit(survey: Survey, ranks: Ranks, checkpoint: Path) -> tuple[Ensemble, list[
     settings, objective = survey.settings.train, Objective.of(survey)
     if not objective.active:
         raise BedresError(f"{survey.region.path}: every loss term is off. Give one a weight.")
-    with torch.random.fork_rng(devices=[]), TileSampler(survey, ranks) as tiles:
+    with torch.random.fork_rng(devices=[]), _threads(survey), TileSampler(survey, ranks) as tiles:
         torch.manual_seed(settings.seed)
         network = Ensemble(len(survey.features.names), survey.settings.model, survey.members)
         network.to(ranks.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -45,6 +48,19 @@ def fit(survey: Survey, ranks: Ranks, checkpoint: Path) -> tuple[Ensemble, list[
             log.info("Resuming from step %d.", state.record.step)
         _Loop(survey, Stepper(state, objective, settings, ranks), tiles, picks, checkpoint).run()
     return state.best, state.record.history
+
+
+@contextmanager
+def _threads(survey: Survey) -> Iterator[None]:
+    """Run small steps on one thread: waking others for each of their operations costs more."""
+    settings, before = survey.settings, torch.get_num_threads()
+    cells = settings.train.batch * settings.train.tile**2
+    if settings.model.architecture == "compact" and cells <= _SMALL_STEP:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def _warm_up(network: Ensemble, picks: PickSampler, survey: Survey) -> None:
