@@ -14,7 +14,7 @@ from bedres.grid import sample
 from bedres.mapping import learned, predict
 from bedres.mapping.variogram import Variogram
 from bedres.physics import mass_residual
-from glaciers import make_region, predicted, small_glacier
+from glaciers import QUICK, make_region, predicted, small_glacier
 
 
 def rms(values):
@@ -75,6 +75,18 @@ def test_blocks_and_tiles_leave_no_trace(small_model, tmp_path, monkeypatch):
     monkeypatch.setattr(predict, "_BLOCK", 50)
     pieces = predicted(small_model, region, tmp_path / "pieces.nc", block=64, tile=160)
     xr.testing.assert_allclose(pieces, whole, rtol=0, atol=0.01)
+
+
+def test_another_origin_gives_the_same_bed_away_from_the_new_edge(tmp_path):
+    region = make_region(tmp_path, small_glacier(0, 72, 300))
+    model = bedres.train(region, tmp_path / "model", settings=QUICK)
+    west, south, east, north = small_glacier(0, 72, 300).grid.bounds
+    manifest = tmp_path / "manifest.toml"
+    bounds = f"\n[grid]\nbounds = {[west + 13 * 150, south, east, north]}\n"
+    manifest.write_text(manifest.read_text() + bounds)
+    cropped = predicted(model, bedres.prepare(manifest, tmp_path / "r.nc"), tmp_path / "a.nc")
+    whole = predicted(model, region, tmp_path / "b.nc")
+    np.testing.assert_allclose(cropped.bed[:, -140:], whole.bed[:, -140:], rtol=0, atol=0.01)
 
 
 def test_thin_ice_never_gets_a_negative_thickness(small_model, tmp_path):

@@ -22,6 +22,7 @@ from bedres.physics import MASS_FIELDS
 from bedres.region import Region
 
 _LEAST_SIGMA = 1.0
+_CHANCE_SHIFT = 0.3
 
 
 class LearnedMap:
@@ -73,6 +74,9 @@ class LearnedMap:
         # An offset that was learned on another region need not hold on this one.
         foreign = self.region.fingerprint != self.model.region
         shift = float(np.median(left[known])) if foreign and known.any() else 0.0
+        # A small one is chance, and would move the whole bed when a region is merely cropped.
+        slack = _CHANCE_SHIFT * self.calibration.validated.network
+        shift -= float(np.clip(shift, -slack, slack))
         variogram, neighbours = self.calibration.variogram, self.settings.neighbours
         return Conditioner(cells[known], left[known] - shift, variogram, neighbours), shift
 
