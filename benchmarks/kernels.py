@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_limits
 from timing import Row, compare, print_table
 
 from bedres import geometry
-from bedres.threads import granted
+from bedres.runtime.threads import granted
 
 Array = NDArray[Any]
 

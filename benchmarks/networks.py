@@ -19,17 +19,17 @@ from timing import Row, best_of, print_table
 import bedres
 from bedres import settings
 from bedres.learning.augmentation import TRANSFORMS, restore, transform
-from bedres.learning.checkpoint import State
+from bedres.learning.checkpoint import TrainingState
 from bedres.learning.networks.deeplab import published
 from bedres.learning.networks.ensemble import Ensemble
 from bedres.learning.objective import Objective
 from bedres.learning.precision import reduced_type
-from bedres.learning.ranks import join
 from bedres.learning.sampler import TileSampler
-from bedres.learning.splits import named_split
 from bedres.learning.step import Stepper
-from bedres.learning.survey import survey
+from bedres.learning.training_set import build_training_set
 from bedres.region import Region
+from bedres.runtime.ranks import join
+from bedres.splits import named_split
 
 SIDE = 2000
 PAPER = settings.load("paper")
@@ -69,14 +69,14 @@ def training_step(folder: Path) -> Row:
     """One step of 8 tiles, from the same weights and with the same losses and dropout rate."""
     path = bedres.prepare(generate(folder, 400, 400, None), folder / "region.nc")
     with Region(path) as region, join("cpu") as ranks:
-        found = survey(region, PAPER, named_split("none", region.grid, 0))
+        found = build_training_set(region, PAPER, named_split("none", region.grid, 0))
         with TileSampler(found, ranks) as tiles:
             batch = tiles.draw(0)
     objective, network = Objective.of(found), Ensemble(len(found.features.names), PAPER.model, 1)
     plain = deepcopy(network.deep[0])
     optimiser = torch.optim.AdamW(plain.parameters(), PAPER.train.learning_rate)
     network.to(memory_format=torch.channels_last)
-    stepper = Stepper(State(network, PAPER.train), objective, PAPER.train, ranks)
+    stepper = Stepper(TrainingState(network, PAPER.train), objective, PAPER.train, ranks)
 
     def ours() -> float:
         loss = stepper.backward(batch, None, 0.9)["loss"]

@@ -8,13 +8,13 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from bedres.evaluation.demo import run_demo
+from bedres.constants import Z90
 from bedres.evaluation.synthetic import glacier
 from bedres.geometry import KDTree
-from bedres.learning.radar import Radar
-from bedres.mapping.calibration import Z90
-from bedres.mapping.variogram import Variogram
+from bedres.picks import LocatedPicks
 from bedres.region import Region
+from bedres.variogram import Variogram
+from bedres.workflows.demo import run_demo
 
 if __name__ == "__main__":
     print("| Seed | Prior | Kriging | bedres | Coverage |\n|---|---:|---:|---:|---:|")
@@ -25,7 +25,7 @@ if __name__ == "__main__":
             folder = Path(name) / "demo"
             errors = run_demo(folder, seed=seed)
             with Region(folder / "region.nc") as region:
-                cells = Radar.locate(region, region.picks()).per_cell()
+                cells = LocatedPicks.locate(region, region.picks()).per_cell()
             with netCDF4.Dataset(folder / "bed.nc") as file:
                 covered = np.abs(file["bed"][:] - truth.bed) <= Z90 * file["errbed"][:]
         median = np.median(cells.residual)

@@ -12,17 +12,17 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from bedres.evaluation.lineup import INTERPOLATORS, NETWORKS
-from bedres.evaluation.regressors import REGRESSORS
-from bedres.evaluation.scores import PRIOR, Record
+from bedres.evaluation.baselines.regressors import REGRESSORS
+from bedres.evaluation.contenders import INTERPOLATORS, NETWORKS
+from bedres.evaluation.scorecard import PRIOR, JsonObject
 from bedres.evaluation.verdict import standing
 
-Cell = Callable[[Record, str], str]
+Cell = Callable[[JsonObject, str], str]
 MARKS = {"better": " ▼", "worse": " ▲"}
 
 
-def read(folders: Iterable[str]) -> dict[str, Record]:
-    columns: dict[str, Record] = {}
+def read(folders: Iterable[str]) -> dict[str, JsonObject]:
+    columns: dict[str, JsonObject] = {}
     for folder in folders:
         metrics = json.loads((Path(folder) / "metrics.json").read_bytes())
         for split, scores in metrics["splits"].items():
@@ -34,39 +34,39 @@ def read(folders: Iterable[str]) -> dict[str, Record]:
     return columns
 
 
-def numbers(values: Record, **formats: str) -> str:
+def numbers(values: JsonObject, **formats: str) -> str:
     return " / ".join("-" if values[k] is None else f"{values[k]:z{f}}" for k, f in formats.items())
 
 
-def radar(scores: Record, method: str) -> str:
+def radar(scores: JsonObject, method: str) -> str:
     text = numbers(scores["radar"][method], mae=".1f", rmse=".1f", r2=".3f")
     return text + MARKS.get(standing(scores, method), "")
 
 
-def agreement(scores: Record, method: str) -> str:
+def agreement(scores: JsonObject, method: str) -> str:
     return numbers(scores["agreement"][method], mae=".1f", rmse=".1f", r2=".3f")
 
 
-def structure(scores: Record, method: str) -> str:
+def structure(scores: JsonObject, method: str) -> str:
     return numbers(scores["agreement"][method], ssim=".3f", psnr=".1f", tri_difference=".2f")
 
 
-def distance(scores: Record, method: str) -> str:
+def distance(scores: JsonObject, method: str) -> str:
     bins = scores["agreement"][method]["by_distance"].values()
     return " / ".join(numbers(one, rmse=".1f") for one in bins)
 
 
-def trust(scores: Record, method: str) -> str:
+def trust(scores: JsonObject, method: str) -> str:
     values = scores["radar"][method] | {"mass": scores["mass_residual"][method]}
     return numbers(values, coverage=".0%", mass=".1f")
 
 
-def both(scores: Record, method: str) -> str:
+def both(scores: JsonObject, method: str) -> str:
     rmse = [numbers(scores[group][method], rmse=".1f") for group in ("radar", "agreement")]
     return f"{rmse[0]}{MARKS.get(standing(scores, method), '')} / {rmse[1]}"
 
 
-def table(columns: dict[str, Record], methods: Sequence[str], cell: Cell) -> str:
+def table(columns: dict[str, JsonObject], methods: Sequence[str], cell: Cell) -> str:
     rows = [["Method", *columns], ["---", *["---:"] * len(columns)]]
     for method in methods:
         if all(method in scores["radar"] for scores in columns.values()):
@@ -74,7 +74,7 @@ def table(columns: dict[str, Record], methods: Sequence[str], cell: Cell) -> str
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def tables(columns: dict[str, Record]) -> dict[str, str]:
+def tables(columns: dict[str, JsonObject]) -> dict[str, str]:
     main = [PRIOR, *INTERPOLATORS, *NETWORKS]
     ablated = [name for name in next(iter(columns.values()))["radar"] if " without " in name]
     whole = dict.fromkeys(name.partition(" ")[0] for name in ablated)

@@ -16,10 +16,10 @@ from bedres.cli.evaluate import evaluate
 from bedres.cli.predict import predict
 from bedres.cli.prepare import prepare
 from bedres.cli.train import train
-from bedres.console import log
 from bedres.errors import BedresError
-from bedres.interrupts import Interrupted
-from bedres.threads import granted
+from bedres.runtime.console import log
+from bedres.runtime.interrupts import Interrupted
+from bedres.runtime.threads import granted
 
 
 class _Notes(logging.Handler):

@@ -40,7 +40,7 @@ def _names(name: str, what: str, **more: Any) -> Callable[..., Any]:
 @options.overwrite
 def compare(**arguments: Any) -> None:
     """Fit several methods on the same splits, and score them beside the prior."""
-    from bedres.evaluation.compare import compare
+    from bedres.workflows.compare import compare
 
     metrics = compare(**arguments)
     splits = metrics["splits"]

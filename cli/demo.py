@@ -15,7 +15,7 @@ from bedres.cli import options
 @options.overwrite
 def demo(output: Path, seed: int, overwrite: bool) -> None:
     """Map a synthetic glacier, start to finish, and compare with its true bed."""
-    from bedres.evaluation.demo import FIGURE, run_demo
+    from bedres.workflows.demo import FIGURE, run_demo
 
     errors = run_demo(output, seed=seed, overwrite=overwrite)
     click.echo("RMSE against the true bed, over all ice:")

@@ -15,9 +15,9 @@ impl From<Invalid> for PyErr {
     }
 }
 
-/// Run a kernel without the GIL, on as many threads as `bedres.threads.granted()` allows.
+/// Run a kernel without the GIL, on as many threads as `bedres.runtime.threads.granted()` allows.
 fn run<T: Send>(py: Python, kernel: impl FnOnce() -> Result<T> + Send) -> PyResult<T> {
-    let threads = py.import("bedres.threads")?.call_method0("granted")?.extract()?;
+    let threads = py.import("bedres.runtime.threads")?.call_method0("granted")?.extract()?;
     let pool = crate::pool::sized(threads)
         .map_err(|error| PyOSError::new_err(format!("cannot start {threads} threads: {error}")))?;
     Ok(py.detach(|| pool.install(kernel))?)

@@ -7,6 +7,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 import pytest
 
 import bedres
+from evaluation.cases import TINY, write_region
 from glaciers import QUICK, make_region
 
 
@@ -18,3 +19,19 @@ def small_region(tmp_path_factory):
 @pytest.fixture(scope="session")
 def small_model(small_region):
     return bedres.train(small_region, small_region.with_name("model"), settings=QUICK)
+
+
+@pytest.fixture(scope="session")
+def region(tmp_path_factory):
+    return write_region(tmp_path_factory.mktemp("glacier"))
+
+
+@pytest.fixture(scope="session")
+def model(region):
+    return bedres.train(region, region.parent / "model", split="vertical", settings=TINY)
+
+
+@pytest.fixture
+def no_page(monkeypatch):
+    """Drawing takes most of a tiny run's time."""
+    monkeypatch.setattr("bedres.evaluation.report.page.render", lambda *_: "")

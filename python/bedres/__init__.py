@@ -16,23 +16,16 @@ from bedres.errors import BedresError
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 if TYPE_CHECKING:
-    from bedres.evaluation.evaluate import evaluate
-    from bedres.mapping.predict import predict
-    from bedres.mapping.train import train
-    from bedres.sources.prepare import prepare
+    from bedres.workflows.evaluate import evaluate
+    from bedres.workflows.predict import predict
+    from bedres.workflows.prepare import prepare
+    from bedres.workflows.train import train
 
 __version__ = "0.1.0"
 __all__ = ["BedresError", "evaluate", "predict", "prepare", "train"]
 
-_HOMES = {
-    "prepare": "bedres.sources.prepare",
-    "train": "bedres.mapping.train",
-    "predict": "bedres.mapping.predict",
-    "evaluate": "bedres.evaluation.evaluate",
-}
-
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'bedres' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(f"bedres.workflows.{name}"), name)

@@ -124,3 +124,8 @@ def sample(field: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
             total += share * np.where(known, value, 0.0)
             weight += share
     return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)
+
+
+def nearest_cell(position: np.ndarray, size: int) -> np.ndarray:
+    """Return the index of the cell that holds each fractional position along an axis."""
+    return np.clip(np.floor(position + 0.5), 0, size - 1).astype(np.int64)

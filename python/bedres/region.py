@@ -16,9 +16,6 @@ from bedres.grid import Grid, Window
 
 FORMAT_VERSION = 1
 
-# Codes of the `cover` variable and of a bed's `mask`: BedMachine's.
-OCEAN, LAND, GROUNDED, FLOATING = 0, 1, 2, 3
-
 REQUIRED_FIELDS = ("surface", "prior", "mask", "cover")
 OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
 

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from bedres.errors import BedresError, nearest
+from bedres.text import read_toml
 
 PRESETS = ("default", "paper")
 
@@ -28,23 +29,23 @@ Stride = Annotated[int, Field(ge=LATTICE, multiple_of=LATTICE)]
 Architecture = Literal["compact", "deeplabv3plus", "cnn", "unet", "attention-unet", "fpn"]
 
 
-class Section(BaseModel):
+class _Group(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class FeatureSettings(Section):
+class FeatureSettings(_Group):
     stack: Literal["bandpass", "paper"]
     fourier_bands: Annotated[int, Field(ge=0, le=16)]
 
 
-class RadarSettings(Section):
+class RadarSettings(_Group):
     splat: Literal["residual", "bed"]
     neighbours: Annotated[int, Field(ge=1, le=64)]
     radius: Positive
     confidence_decay: Positive
 
 
-class ModelSettings(Section):
+class ModelSettings(_Group):
     architecture: Architecture
     encoder: str
     pretrained: bool
@@ -54,7 +55,7 @@ class ModelSettings(Section):
     fine_channels: Annotated[int, Field(ge=0, le=1024)]
 
 
-class LossSettings(Section):
+class LossSettings(_Group):
     normalised: bool
     radar: Weight
     radar_delta: Positive
@@ -83,7 +84,7 @@ class LossSettings(Section):
         return self
 
 
-class Tiling(Section):
+class Tiling(_Group):
     tile: Tile
     border: Border
     stride: Stride
@@ -126,7 +127,7 @@ class TrainSettings(Tiling):
     mixed_precision: bool
 
 
-class PredictSettings(Section):
+class PredictSettings(_Group):
     tta: bool
     condition: bool
     neighbours: Annotated[int, Field(ge=1, le=128)]
@@ -135,7 +136,7 @@ class PredictSettings(Section):
     block: Annotated[int, Field(ge=64, le=2048, multiple_of=64)]
 
 
-class Settings(Section):
+class Settings(_Group):
     features: FeatureSettings
     radar: RadarSettings
     model: ModelSettings
@@ -180,11 +181,24 @@ def load(
 ) -> Settings:
     if preset not in PRESETS:
         raise BedresError(f"Unknown preset {preset!r}. Choose one of: {', '.join(PRESETS)}.")
-    text = (files("bedres") / "presets" / f"{preset}.toml").read_text(encoding="utf-8")
-    settings = validate(tomllib.loads(text), f"preset {preset}")
-    values = dict(_flatten(_read(Path(config)))) if config is not None else {}
+    settings = validate(_preset(preset), f"preset {preset}")
+    values = dict(_flatten(read_toml(Path(config)))) if config is not None else {}
     sources = ([str(config)] if values else []) + (["--set"] if overrides else [])
     return settings.override(values | dict(_flatten(overrides or {})), " with ".join(sources))
+
+
+def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Give a stored model's settings those that it lacks, with the values it was made under."""
+    values = dict(_flatten(stored))
+    made_under = _preset("paper" if values.get("features.stack") == "paper" else "stored")
+    for key, value in values.items():
+        section, _, name = key.partition(".")
+        made_under.setdefault(section, {})[name] = value
+    return made_under
+
+
+def _preset(name: str) -> dict[str, Any]:
+    return tomllib.loads((files("bedres") / "presets" / f"{name}.toml").read_text(encoding="utf-8"))
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -200,17 +214,6 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key.strip(), value.strip()
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        data = path.read_bytes()
-        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        return tomllib.loads(data.decode(encoding, errors="replace"))
-    except OSError as error:
-        raise BedresError(f"{path}: cannot be read ({error.strerror}).") from None
-    except tomllib.TOMLDecodeError as error:
-        raise BedresError(f"{path}: not valid TOML: {error}.") from None
 
 
 def _flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -4,15 +4,15 @@ import torch
 from pykrige.ok import OrdinaryKriging
 from pytest import approx
 
-from bedres.evaluation import lineup
-from bedres.evaluation.fitting import fit
-from bedres.evaluation.interpolation import InverseDistance, Kriging
+from bedres.evaluation import contenders
+from bedres.evaluation.baselines.interpolation import InverseDistance, Kriging
 from bedres.grid import Window
-from bedres.learning.radar import Radar
-from bedres.learning.ranks import Ranks
-from bedres.learning.splits import Split
 from bedres.mapping.bed import layers
+from bedres.picks import LocatedPicks
 from bedres.region import Picks, Region
+from bedres.runtime.ranks import Ranks
+from bedres.splits import Split
+from bedres.workflows.compare import fit
 from evaluation.cases import BUFFER, GLACIER, TINY, write_region
 
 WINDOW = Window(20, 30, 26, 37)
@@ -27,7 +27,7 @@ def data(region):
 def test_idw_by_hand(data):
     rows, cols, bed = np.array([[10, 10, 100], [10, 13, 400], [14, 11, -50]]).T
     thickness = data.read("surface")[rows, cols] - bed
-    radar = Radar.locate(data, Picks(*data.grid.coordinates(rows, cols), thickness))
+    radar = LocatedPicks.locate(data, Picks(*data.grid.coordinates(rows, cols), thickness))
     method = InverseDistance(data, radar)
     power, found = method.fit["power"], layers(method, data, data.grid.window)["bed"]
     assert found[rows, cols] == approx(bed, abs=1e-3)
@@ -42,7 +42,7 @@ def test_idw_by_hand(data):
 
 
 def test_ordinary_kriging_matches_pykrige(data):
-    cells = Radar.locate(data, data.picks()).per_cell()
+    cells = LocatedPicks.locate(data, data.picks()).per_cell()
     method = Kriging(data, cells, ordinary=True)
     fitted = method.variogram
     # PyKrige's range is three decay lengths.
@@ -57,7 +57,7 @@ def test_ordinary_kriging_matches_pykrige(data):
 
 
 def test_simple_kriging_solves_its_equations(data):
-    cells = Radar.locate(data, data.picks()).per_cell()
+    cells = LocatedPicks.locate(data, data.picks()).per_cell()
     method = Kriging(data, cells, ordinary=False)
     fitted, target = method.variogram, np.array([WINDOW.top, WINDOW.left])
     near = np.argsort(np.linalg.norm(cells.points - target, axis=1))[:32]
@@ -93,11 +93,15 @@ def tampered(tmp_path_factory):
     ],
 )
 def test_only_training_picks_affect_a_map(method, split, region, tampered, tmp_path):
-    entry = lineup.lineup([method], [], lineup.paper_settings("default", TINY), TINY, ())[0][-1]
+    contender = contenders.choose(
+        [method], [], contenders.paper_settings("default", TINY), TINY, ()
+    )[0][-1]
 
     def mapped(path, name):
         with Region(path) as data:
-            fitted, _ = fit(entry, data, SPLITS[split], tmp_path / name, Ranks(torch.device("cpu")))
+            fitted, _ = fit(
+                contender, data, SPLITS[split], tmp_path / name, Ranks(torch.device("cpu"))
+            )
             found = layers(fitted, data, data.grid.window)
         return np.stack([found["bed"], found["errbed"]])
 

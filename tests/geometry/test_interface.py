@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bedres import geometry, threads
+from bedres import geometry
 from bedres.geometry import KDTree, Stitcher, blur, distance_to, erode, krige, schedule_tiles, splat
+from bedres.runtime import threads
 
 ONE = [[0.0, 0.0]]
 HUGE = 2**28, 2**28

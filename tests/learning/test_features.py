@@ -4,12 +4,12 @@ import torch
 
 from bedres import settings
 from bedres.grid import Window
-from bedres.learning import channels
+from bedres.learning import features
 from bedres.learning.augmentation import TRANSFORMS, transform
-from bedres.learning.radar import radar_layers
-from bedres.learning.splits import named_split
-from bedres.learning.survey import survey
+from bedres.learning.radar_targets import radar_layers
+from bedres.learning.training_set import build_training_set
 from bedres.region import Region
+from bedres.splits import named_split
 from glaciers import make_region, small_glacier
 
 
@@ -20,7 +20,7 @@ def region(tmp_path_factory):
 
 
 def surveyed(region, preset):
-    return survey(region, settings.load(preset), named_split("none", region.grid, 0))
+    return build_training_set(region, settings.load(preset), named_split("none", region.grid, 0))
 
 
 @pytest.mark.parametrize("preset", settings.PRESETS)
@@ -31,7 +31,8 @@ def test_a_window_equals_that_part_of_the_whole(region, preset):
     np.testing.assert_allclose(found.features.read(region, window), expected, atol=1e-5)
 
     def radar(over):
-        return radar_layers(found.radar, over, region.read("prior", over), found.settings.radar)
+        prior = region.read("prior", over)
+        return np.stack(radar_layers(found.radar, over, prior, found.settings.radar))
 
     np.testing.assert_allclose(radar(window), radar(whole)[:, *window.slices], rtol=1e-5)
 
@@ -51,7 +52,7 @@ def test_turning_the_features_equals_the_features_of_the_turned_glacier(region, 
 
     def stack(layers):
         named = dict(zip(names, layers.numpy(), strict=True))
-        found = dict(channels.paper(named, 150, np.zeros(9), np.zeros(9), 0))
+        found = dict(features.paper(named, 150, np.zeros(9), np.zeros(9), 0))
         vectors = [i for i, name in enumerate(found) if name.endswith(".x")]
         return torch.from_numpy(np.stack(list(found.values()))), vectors
 

@@ -8,10 +8,10 @@ from bedres import settings
 from bedres.grid import Window
 from bedres.learning.inference import infer
 from bedres.learning.networks.ensemble import Ensemble
-from bedres.learning.splits import named_split
-from bedres.learning.survey import survey
-from bedres.learning.tiling import align
+from bedres.learning.training_set import build_training_set
 from bedres.region import Region
+from bedres.splits import named_split
+from bedres.tiling import align
 from glaciers import make_region, small_glacier
 
 
@@ -38,7 +38,7 @@ def test_tiling_a_pointwise_model_equals_the_untiled_result(tmp_path, shape, til
     small = {"model.architecture": "compact", "model.channels": 8, "train.mixed_precision": False}
     chosen = settings.load("paper", overrides=tiling | small)
     with Region(make_region(tmp_path, small_glacier(0, *shape))) as region:
-        found = survey(region, chosen, named_split("none", region.grid, 0))
+        found = build_training_set(region, chosen, named_split("none", region.grid, 0))
         network = Ensemble(len(found.features.names), chosen.model, 1)
         network.deep[0] = layer = torch.nn.Conv2d(len(found.features.names), 1, 1)
         layer.requires_grad_(False)
@@ -57,7 +57,7 @@ def test_tiling_a_pointwise_model_equals_the_untiled_result(tmp_path, shape, til
 def test_the_compact_network_does_not_depend_on_the_tile(small_region, rates):
     chosen = settings.load(overrides={"model.aspp_rates": rates})
     with Region(small_region) as region:
-        found = survey(region, chosen, named_split("none", region.grid, 0))
+        found = build_training_set(region, chosen, named_split("none", region.grid, 0))
         torch.manual_seed(0)
         network = Ensemble(len(found.features.names), chosen.model, 1)
         torch.nn.init.normal_(network.deep[0].head.weight)

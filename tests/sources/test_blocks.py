@@ -10,13 +10,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bedres.geometry import distance_to, splat
 from bedres.grid import Grid, Window
 from bedres.region import Picks
-from bedres.sources import prepare, radar
+from bedres.sources import radar_maps
 from bedres.sources.manifest import FieldSpec
 from bedres.sources.notes import Notes
-from bedres.sources.picks import settle
+from bedres.sources.picks import on_ice
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters import hdf, resample
-from bedres.sources.rasters.library import Library
+from bedres.sources.rasters.opener import RasterOpener
+from bedres.workflows import prepare
 from sources.builders import GREENLAND, NORTH, Site, project, write_tiff
 
 
@@ -53,7 +54,7 @@ def test_small_blocks_give_the_bits_of_one_large_block(large, monkeypatch):
     monkeypatch.setattr(prepare, "BLOCK", 2048)
     whole = large.prepare()
     monkeypatch.setattr(prepare, "BLOCK", 256)
-    monkeypatch.setattr(settle, "BLOCK", 37)
+    monkeypatch.setattr(on_ice, "BLOCK", 37)
     monkeypatch.setattr(resample, "_MOST_CELLS", 50_000)
     parts = large.prepare()
     for name, values in whole.variables.items():
@@ -66,7 +67,7 @@ def test_small_blocks_give_the_bits_of_one_large_block(large, monkeypatch):
 
 @pytest.mark.parametrize("widest_halo", [2048, 0])
 def test_radar_maps_equal_those_of_the_whole_grid(monkeypatch, widest_halo):
-    monkeypatch.setattr(radar, "_WIDEST_HALO", widest_halo)
+    monkeypatch.setattr(radar_maps, "_WIDEST_HALO", widest_halo)
     grid, random = replace(GREENLAND, rows=150, cols=400), np.random.default_rng(1)
     rows = np.sort(np.append(random.uniform(-0.5, 149.5, 200), [-0.5, 149.5]))
     x, y = grid.coordinates(rows, random.uniform(-0.5, 90, 202))
@@ -77,7 +78,7 @@ def test_radar_maps_equal_those_of_the_whole_grid(monkeypatch, widest_halo):
         True
     )
     distance, mean = distance_to(picked), splat(rows, cols, picks.thickness, grid.shape)[0]
-    maps = radar.Radar(picks, grid)
+    maps = radar_maps.RadarMaps(picks, grid)
     for window in grid.window.blocks(47):
         block = maps.read(window)
         assert_array_equal(block["radar_distance"], distance[window.slices] * 150)
@@ -99,8 +100,8 @@ def test_only_the_needed_window_is_read(tmp_path, monkeypatch):
 def test_gdal_gets_the_threads_that_the_job_was_granted(site, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     path = site / write_tiff(site / "bed.tif", site.bed, site.grid)
-    with Library(Notes()) as library:
-        library.raster(path, FieldSpec(path=path.name), "[prior]", QUANTITIES["prior"])
+    with RasterOpener(Notes()) as opener:
+        opener.raster(path, FieldSpec(path=path.name), "[prior]", QUANTITIES["prior"])
         assert rasterio.env.get_gdal_config("GDAL_NUM_THREADS") == 1
 
 

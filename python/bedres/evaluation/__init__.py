@@ -1,1 +1,1 @@
-"""Scores, baselines, reports and the synthetic demonstration."""
+"""Scores at withheld radar, the baselines, the report, and a synthetic glacier."""

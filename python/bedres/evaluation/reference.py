@@ -16,11 +16,11 @@ from bedres.grid import Window
 from bedres.region import Region
 from bedres.sources.datum import UNKNOWN, Datums, datum_of
 from bedres.sources.fields import Field
-from bedres.sources.files import find
+from bedres.sources.locations import find
 from bedres.sources.manifest import PriorSpec, load
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
-from bedres.sources.rasters.library import Library
+from bedres.sources.rasters.opener import RasterOpener
 
 _SECTION = "[reference]"
 
@@ -47,9 +47,9 @@ def open_reference(path: Path | str | None, region: Region) -> Iterator[Referenc
     file, spec = _locate(path)
     is_thickness = spec.quantity == "thickness"
     quantity = QUANTITIES["thickness" if is_thickness else "prior"]
-    with Library(notes) as library:
+    with RasterOpener(notes) as opener:
         try:
-            raster = library.raster(file, spec, _SECTION, quantity)
+            raster = opener.raster(file, spec, _SECTION, quantity)
             field = Field(raster, quantity, spec.units, region.grid, notes)
         except BedresError as error:
             if file != path or _SECTION not in str(error):
@@ -76,7 +76,7 @@ def open_reference(path: Path | str | None, region: Region) -> Iterator[Referenc
             return values + shift * region.read("geoid", window) if shift else values
 
         yield Reference(path, read)
-        field.screen.report(notes)
+        field.range_check.report(notes)
 
 
 def _locate(path: Path) -> tuple[Path, PriorSpec]:

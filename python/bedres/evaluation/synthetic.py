@@ -42,10 +42,10 @@ class Glacier:
 
 
 def write_manifest(folder: Path, fields: Iterable[str]) -> Path:
-    sections = [
-        f'[{name}]\npath = "grids.nc"\nvariable = "{name}"\n' + "ice = [1]\n" * (name == "mask")
-        for name in fields
-    ]
+    sections = []
+    for name in fields:
+        codes = "ice = [1]\n" if name == "mask" else ""
+        sections.append(f'[{name}]\npath = "grids.nc"\nvariable = "{name}"\n{codes}')
     columns = "".join(f'{name} = "{name}"\n' for name in ("x", "y", "thickness"))
     sections.append(f'[[picks]]\npath = "picks.csv"\ncrs = "EPSG:3413"\n{columns}')
     manifest = folder / "manifest.toml"

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bedres.evaluation.scores import PRIOR, Record
+from bedres.evaluation.scorecard import PRIOR, JsonObject
 
 CAVEAT = (
     "Priors such as BedMachine and Bedmap3 were very likely built from these same flights, so "
@@ -24,7 +24,7 @@ _MOST_MASS_RATIO = 1.2
 _LEAST_CHANGE = 0.01
 
 
-def standing(scores: Record, method: str) -> str:
+def standing(scores: JsonObject, method: str) -> str:
     """Return "better" or "worse" than the prior, "unclear", or "untested" without an interval."""
     own = scores["radar"][method]
     if own["rmse_change_interval"] is None:
@@ -35,7 +35,7 @@ def standing(scores: Record, method: str) -> str:
     return "better" if high < 0 else "worse"
 
 
-def of_method(scores: Record, method: str, subject: str) -> str:
+def of_method(scores: JsonObject, method: str, subject: str) -> str:
     own, prior = scores["radar"][method], scores["radar"][PRIOR]
     judged = {
         "better": "is better than the prior",
@@ -52,7 +52,7 @@ def of_method(scores: Record, method: str, subject: str) -> str:
     )
 
 
-def leader(splits: Sequence[Record], methods: Sequence[str]) -> tuple[str, float]:
+def leader(splits: Sequence[JsonObject], methods: Sequence[str]) -> tuple[str, float]:
     """Return the method with the lowest geometric mean of RMSE over the prior's, and that mean."""
 
     def ratio(method: str) -> float:
@@ -64,7 +64,7 @@ def leader(splits: Sequence[Record], methods: Sequence[str]) -> tuple[str, float
     return best, ratio(best)
 
 
-def of_split(scores: Record, methods: Sequence[str]) -> str:
+def of_split(scores: JsonObject, methods: Sequence[str]) -> str:
     if not methods:
         rmse, cells = scores["radar"][PRIOR]["rmse"], scores["test"]["cells"]
         return f"The prior's RMSE at {cells:,} cells of withheld radar is {rmse:.1f} m."
@@ -72,7 +72,7 @@ def of_split(scores: Record, methods: Sequence[str]) -> str:
     return of_method(scores, best, f"The leading method, {best},")
 
 
-def of_comparison(splits: Mapping[str, Record], methods: Sequence[str]) -> str:
+def of_comparison(splits: Mapping[str, JsonObject], methods: Sequence[str]) -> str:
     if len(splits) == 1:
         return of_split(next(iter(splits.values())), methods)
     if not methods:
@@ -98,7 +98,7 @@ def of_comparison(splits: Mapping[str, Record], methods: Sequence[str]) -> str:
     )
 
 
-def cautions(scores: Record, method: str, subject: str) -> list[str]:
+def cautions(scores: JsonObject, method: str, subject: str) -> list[str]:
     """Return the reasons to doubt a map that its RMSE does not show."""
     found = []
     covered = scores["radar"][method]["coverage"]

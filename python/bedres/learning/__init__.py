@@ -1,1 +1,1 @@
-"""Features, networks, losses and the training loop."""
+"""Features, networks, losses, the training loop, calibration and the model folder."""

@@ -15,12 +15,12 @@ from torch import Tensor
 from bedres.errors import BedresError
 from bedres.learning.networks.ensemble import Ensemble
 from bedres.learning.precision import reduced_type
-from bedres.outputs import replacing
+from bedres.runtime.outputs import replacing
 from bedres.settings import TrainSettings
 
 
 @dataclass
-class Record:
+class Progress:
     """How far a run has come. `sums` adds up the loss terms of the epoch under way."""
 
     step: int = 0
@@ -31,11 +31,11 @@ class Record:
     finished: bool = False
 
 
-class State:
+class TrainingState:
     """The network, its moving average, the best such average so far, and the optimiser."""
 
     def __init__(self, network: Ensemble, settings: TrainSettings) -> None:
-        self.network, self.record = network, Record()
+        self.network, self.record = network, Progress()
         self.average = deepcopy(network).eval().requires_grad_(False)
         self.best = deepcopy(self.average) if settings.patience else self.average
         device = next(network.parameters()).device
@@ -88,7 +88,7 @@ class State:
         self.optimiser.load_state_dict(saved)
         if notes["scaler"]:
             self.scaler.load_state_dict(notes["scaler"])
-        self.record = Record(**notes["record"])
+        self.record = Progress(**notes["record"])
 
 
 def portable(tensor: Tensor) -> Tensor:

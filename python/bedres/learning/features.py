@@ -1,145 +1,146 @@
-"""A network's input: a feature stack with the statistics that standardise it."""
+"""The two feature stacks, in physical units.
+
+Each yields named channels over the cells of `fields`. A pair named `*.x`, `*.y` is a vector,
+which turns with the tile; every other channel is a scalar.
+"""
 
 from __future__ import annotations
 
-from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
 
 import numpy as np
 
-from bedres.grid import Window
-from bedres.learning import channels
-from bedres.region import Region
-from bedres.settings import FeatureSettings
-from bedres.threads import granted
+from bedres.physics import divergence, gradient, smooth
 
-_PIECE = 2**16
-_OPTIONAL = {
-    "paper": ("vx", "vy", "smb", "dhdt"),
-    "bandpass": ("vx", "vy", "smb", "dhdt", "prior_error"),
-}
+Fields = Mapping[str, np.ndarray]
+Channels = Iterator[tuple[str, np.ndarray]]
+
+# Cells beyond which no field changes a channel.
+HALO = {"paper": 1, "bandpass": 50}
+
+_SCALES = (1, 2, 4, 8, 16)
 
 
-@dataclass(frozen=True)
-class Features:
-    """`fields` are the region's fields that the stack reads, `extent` the training grid's bounds.
+def paper(fields: Fields, spacing: float, x: np.ndarray, y: np.ndarray, bands: int) -> Channels:
+    """The fields, the surface gradient, the prior thickness and Fourier coordinates.
 
-    `low` and `high` bound, for each standardised channel, what the training picks saw.
+    `x` and `y` run from 0 to 1 over the training grid.
     """
-
-    settings: FeatureSettings
-    fields: tuple[str, ...]
-    extent: tuple[float, float, float, float]
-    names: tuple[str, ...] = ()
-    centre: tuple[float, ...] = field(default=(), repr=False)
-    scale: tuple[float, ...] = field(default=(), repr=False)
-    low: tuple[float, ...] = field(default=(), repr=False)
-    high: tuple[float, ...] = field(default=(), repr=False)
-
-    @classmethod
-    def unfitted(cls, settings: FeatureSettings, region: Region) -> Features:
-        optional = [name for name in _OPTIONAL[settings.stack] if name in region.fields]
-        if settings.stack == "bandpass" and "vx" not in optional:
-            optional = [name for name in optional if name not in ("smb", "dhdt")]
-        return cls(settings, ("surface", "prior", *optional), region.grid.bounds)
-
-    @property
-    def vectors(self) -> list[int]:
-        """The channel of each vector's x component. Its y component is the next."""
-        return [index for index, name in enumerate(self.names) if name.endswith(".x")]
-
-    def raw(self, region: Region, window: Window) -> channels.Channels:
-        """Yield the channels in physical units, over a window inside the grid."""
-        wide = window.grow(channels.HALO[self.settings.stack]).clip(region.grid.window)
-        fields, grid = region.read_all(self.fields, wide), region.grid.subgrid(wide)
-        if self.settings.stack == "paper":
-            west, south, east, north = self.extent
-            x, y = (grid.x - west) / (east - west), (grid.y - south) / (north - south)
-            stack = channels.paper(fields, grid.spacing, x, y, self.settings.fourier_bands)
-        else:
-            stack = channels.bandpass(fields, grid.spacing)
-        for name, values in stack:
-            yield name, values[window.within(wide)]
-
-    def fitted(self, names: list[str], on_ice: np.ndarray, at_picks: np.ndarray) -> Features:
-        """Take statistics from raw (channel, sample) tables of the train core and of its picks."""
-        known = np.ma.masked_invalid(on_ice.astype(np.float64))
-        centre, scale = known.mean(axis=1).filled(0), known.std(axis=1).filled(0)
-        result = replace(self, names=tuple(names))
-        for x in result.vectors:
-            # One scale and no offset, or the standardised pair would not turn as a vector.
-            pair = slice(x, x + 2)
-            scale[pair], centre[pair] = np.sqrt(np.mean(scale[pair] ** 2 + centre[pair] ** 2)), 0
-        # A channel that is constant but for rounding must not be magnified.
-        scale[scale <= 1e-5 * np.maximum(np.abs(centre), 1)] = 1
-        result = replace(result, centre=tuple(centre.tolist()), scale=tuple(scale.tolist()))
-        low, high = np.percentile(result.standardise(at_picks), [0.5, 99.5], axis=1)
-        return replace(result, low=tuple(low.tolist()), high=tuple(high.tolist()))
-
-    def standardise(self, table: np.ndarray) -> np.ndarray:
-        result = np.empty(table.shape, np.float32)
-        for index, values in enumerate(table):
-            self._standardise(index, values, result[index])
-        return result
-
-    def _standardise(self, index: int, values: np.ndarray, out: np.ndarray) -> None:
-        centre, gain = self.centre[index], 1 / self.scale[index]
-        # By pieces that stay in the cache.
-        for start in range(0, len(values), rows := max(1, _PIECE // values[:1].size)):
-            piece = values[start : start + rows] - centre
-            piece *= gain
-            if self.settings.stack == "bandpass":
-                np.arcsinh(piece, out=piece)
-            piece[~np.isfinite(piece)] = 0
-            out[start : start + rows] = piece
-
-    def read(self, region: Region, window: Window) -> np.ndarray:
-        """Return the (channel, row, col) input over any window, mirrored past the grid's edge."""
-        rows, flip_rows = _mirror(window.top, window.bottom, region.grid.rows)
-        cols, flip_cols = _mirror(window.left, window.right, region.grid.cols)
-        # A window that overhangs far may mirror cells that lie outside it.
-        real = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
-        both = Window(*map(min, real[:2], window[:2]), *map(max, real[2:], window[2:]))
-        stack = np.empty((len(self.names), *both.shape), np.float32)
-        inside, wanted = stack[:, *real.within(both)], window.within(both)
-        with ThreadPoolExecutor(granted()) as pool:
-            pending: deque[Future[None]] = deque()
-            for index, (_, values) in enumerate(self.raw(region, real)):
-                pending.append(pool.submit(self._standardise, index, values, inside[index]))
-                if len(pending) > granted():
-                    pending.popleft().result()
-            for last in pending:
-                last.result()
-        for axis, source, kept in (
-            (1, rows - both.top, wanted[0]),
-            (2, cols - both.left, wanted[1]),
-        ):
-            lines, target = np.moveaxis(stack, axis, 0), np.arange(kept.start, kept.stop)
-            lines[target[target != source]] = lines[source[target != source]]
-        stack = stack[:, *wanted]
-        for x in self.vectors:
-            stack[x][:, flip_cols] *= -1
-            stack[x + 1][flip_rows] *= -1
-        return stack
-
-    def novelty(self, stack: np.ndarray) -> np.ndarray:
-        """How far each cell's input lies beyond what the picks saw: the mean squared excess."""
-        total = np.zeros(stack.shape[1:], np.float32)
-        for values, low, high in zip(stack, self.low, self.high, strict=True):
-            excess = np.clip(values, low, high)
-            excess -= values
-            excess *= excess
-            total += excess
-        return total / len(stack)
+    surface = fields["surface"]
+    yield "surface", surface
+    if "vx" in fields:
+        yield from (("velocity.x", fields["vx"]), ("velocity.y", fields["vy"]))
+    yield from ((name, fields[name]) for name in ("smb", "dhdt") if name in fields)
+    east, north = gradient(surface)
+    yield from (("slope.x", east / spacing), ("slope.y", north / spacing))
+    yield "thickness", surface - fields["prior"]
+    for band in range(bands):
+        for axis, position in (("east", x[None, :]), ("north", y[:, None])):
+            for wave in (np.sin, np.cos):
+                values = wave(2 * np.pi * 2**band * position).astype(np.float32)
+                yield f"{wave.__name__}.{axis}.{band}", np.broadcast_to(values, surface.shape)
 
 
-def _mirror(start: int, stop: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Fold indices back into the grid. Also return which of them are seen in a mirror.
+def bandpass(fields: Fields, spacing: float) -> Channels:
+    """Relief of the bed, the surface and the speed by scale, and how it lies to the flow."""
+    surface, prior = fields["surface"], fields["prior"]
+    thickness = surface - prior
+    beds, surfaces = _pyramid(prior), _pyramid(surface)
+    flow = flow_direction(fields)
+    yield "thickness", thickness
+    yield from ((f"thickness.{2**i // 2}", surfaces[i] - beds[i]) for i in (2, 4))
+    yield from _bands("bed", beds, flow)
+    yield from _bands("surface", surfaces, flow)
+    yield from _shape("bed", beds, flow)
+    yield from _shape("surface", surfaces, flow)
+    yield from ((f"bed.slope.{2**i // 2}", _length(*gradient(beds[i])) / spacing) for i in (1, 3))
 
-    >>> _mirror(-2, 4, 3)[0].tolist()
-    [1, 0, 0, 1, 2, 2]
-    """
-    phase = np.arange(start, stop) % (2 * size)
-    flipped = phase >= size
-    return np.where(flipped, 2 * size - 1 - phase, phase), flipped
+    # Shallow ice ties thickness to slope through the driving stress.
+    slopes = {i: _length(*gradient(surfaces[i])) / spacing for i in (1, 2, 3, 4)}
+    log_thickness = np.log(np.maximum(thickness, 0) + 10)
+    for i in (1, 3):
+        log_slope = np.log(slopes[i] + 0.003)
+        yield f"surface.log_slope.{2**i // 2}", log_slope
+        yield f"log_stress.{2**i // 2}", log_slope + log_thickness
+        yield f"surface.slope.{2**i}", slopes[i + 1]
+
+    # A grid that is offset from the radar errs in proportion to its gradient. The offset has one
+    # direction on the map, so these are scalars: they do not turn with the tile.
+    for name, field in (("bed", prior), ("surface", surface - surfaces[3])):
+        yield from zip((f"{name}.east", f"{name}.north"), gradient(field), strict=True)
+
+    if "prior_error" in fields:
+        error = np.log(np.maximum(fields["prior_error"], 0) + 5)
+        yield from (("log_error", error), ("log_error.band", error - smooth(error, 4)))
+    if "vx" in fields:
+        speed = _length(fields["vx"], fields["vy"])
+        speeds = _pyramid(np.log1p(speed))
+        yield "log_speed", speeds[0]
+        yield from _bands("log_speed", speeds, flow)
+        yield from _continuity(fields, thickness, speed, spacing, flow)
+
+
+def flow_direction(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors along the velocity or, where there is none, down the smoothed surface."""
+    east, north = (-part for part in gradient(smooth(fields["surface"], 4)))
+    if "vx" in fields:
+        vx, vy = smooth(fields["vx"], 1), smooth(fields["vy"], 1)
+        moving = _length(vx, vy) > 0
+        east, north = np.where(moving, vx, east), np.where(moving, vy, north)
+    length = _length(east, north) + 1e-3
+    return east / length, north / length
+
+
+def _length(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.sqrt(x * x + y * y)
+
+
+def _along(field: np.ndarray, flow: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    east, north = gradient(field)
+    east *= flow[0]
+    north *= flow[1]
+    east += north
+    return east
+
+
+def _pyramid(field: np.ndarray) -> list[np.ndarray]:
+    return [field, *(smooth(field, sigma) for sigma in _SCALES)]
+
+
+def _bands(name: str, levels: list[np.ndarray], flow: tuple[np.ndarray, np.ndarray]) -> Channels:
+    for sigma, (finer, coarser) in zip(_SCALES, pairwise(levels), strict=True):
+        band = finer - coarser
+        yield f"{name}.band.{sigma}", band
+        yield f"{name}.along.{sigma}", _along(band, flow)
+
+
+def _shape(name: str, levels: list[np.ndarray], flow: tuple[np.ndarray, np.ndarray]) -> Channels:
+    """Roughness, and curvature along the flow less that across it."""
+    for i in (0, 2):
+        power = smooth((levels[i] - levels[i + 1]) ** 2, 4)
+        yield f"{name}.roughness.{_SCALES[i]}", np.log(np.sqrt(power) + 0.1)
+    cos, sin = flow[0] ** 2 - flow[1] ** 2, 2 * flow[0] * flow[1]
+    for sigma, level in zip(_SCALES[:4], levels[1:5], strict=True):
+        east, north = gradient(level)
+        (xx, xy), yy = gradient(east), gradient(north)[1]
+        yield f"{name}.curvature.{sigma}", (xx - yy) * cos + 2 * xy * sin
+
+
+def _continuity(
+    fields: Fields,
+    thickness: np.ndarray,
+    speed: np.ndarray,
+    spacing: float,
+    flow: tuple[np.ndarray, np.ndarray],
+) -> Channels:
+    """The change of thickness per cell along the flow by which the prior breaks continuity."""
+    excess = divergence(thickness * fields["vx"], thickness * fields["vy"])
+    for name, sign in (("dhdt", 1), ("smb", -1)):
+        if name in fields:
+            excess += sign * spacing * np.nan_to_num(fields[name])
+    excess /= smooth(speed, 2) + 10
+    for sigma in (1, 3):
+        smoothed = smooth(excess, sigma)
+        yield f"imbalance.{sigma}", smoothed
+        yield f"imbalance.along.{sigma}", _along(smoothed, flow)

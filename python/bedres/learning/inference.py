@@ -11,12 +11,12 @@ from torch import Tensor
 from bedres.geometry import Stitcher
 from bedres.grid import Window
 from bedres.learning.augmentation import TRANSFORMS, restore, transform
-from bedres.learning.features import Features
 from bedres.learning.networks.ensemble import Ensemble
 from bedres.learning.precision import autocast
-from bedres.learning.tiling import align, cores
+from bedres.learning.standardising import Standardiser
 from bedres.region import Region
 from bedres.settings import Settings
+from bedres.tiling import align, cores
 
 _SEAMLESS_CORE = 512
 
@@ -52,7 +52,7 @@ def tile_layout(network: Ensemble, settings: Settings) -> tuple[int, int, int]:
 @torch.inference_mode()
 def infer(
     network: Ensemble,
-    features: Features,
+    features: Standardiser,
     region: Region,
     window: Window,
     settings: Settings,

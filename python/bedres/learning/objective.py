@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from bedres.learning import losses
-from bedres.learning.patches import Batch
-from bedres.learning.survey import Survey
+from bedres.learning.patches import TileBatch
+from bedres.learning.training_set import TrainingSet
 from bedres.physics import MASS_FIELDS
 from bedres.settings import LossSettings
 
@@ -50,10 +50,10 @@ class Objective:
     spacing: float
 
     @classmethod
-    def of(cls, survey: Survey) -> Objective:
-        region, settings = survey.region, survey.settings.loss
+    def of(cls, training_set: TrainingSet) -> Objective:
+        region, settings = training_set.region, training_set.settings.loss
         active = active_terms(settings, region.fields)
-        return cls(settings, active, survey.offset, survey.scale, region.grid.spacing)
+        return cls(settings, active, training_set.offset, training_set.scale, region.grid.spacing)
 
     def weight(self, term: str, progress: float) -> float:
         span = {"mass": self.settings.mass_ramp, "prior": self.settings.prior_ramp}.get(term)
@@ -61,7 +61,7 @@ class Objective:
         return weight / len(self.settings.mass_pooling) if term == "mass" else weight
 
     def terms(
-        self, deep: Tensor, fine: Tensor, batch: Batch, progress: float
+        self, deep: Tensor, fine: Tensor, batch: TileBatch, progress: float
     ) -> list[tuple[str, losses.Mean]]:
         """Evaluate the terms on (tile, member, row, col) outputs; "mass" comes once a scale."""
         settings = self.settings
@@ -97,7 +97,7 @@ class Objective:
             found.append(("prior", term))
         return found
 
-    def _mass(self, thickness: Tensor, batch: Batch, progress: float) -> list[losses.Mean]:
+    def _mass(self, thickness: Tensor, batch: TileBatch, progress: float) -> list[losses.Mean]:
         settings, flow = self.settings, batch.flow
         kernels = settings.mass_kernels
         kernel = kernels[min(int(progress * len(kernels)), len(kernels) - 1)]

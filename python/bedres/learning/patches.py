@@ -10,12 +10,12 @@ from torch import Tensor
 
 from bedres.grid import Window
 from bedres.learning.losses import Flow
-from bedres.learning.radar import radar_layers, radar_reach
-from bedres.learning.survey import Survey, bed_slope
+from bedres.learning.radar_targets import radar_layers, radar_reach
+from bedres.learning.training_set import TrainingSet, bed_slope
 from bedres.physics import MASS_FIELDS
 
 # The channels of a patch's `layers`. Each member's radar target and then confidence follow them.
-_LAYERS = ("vx", "vy", "source", "balanced", "thickness", "ice", "train", "flatness")
+_LAYERS = ("vx", "vy", "source", "has_flux", "thickness", "ice", "train", "flatness")
 LAYER_VECTORS = (0,)
 
 
@@ -26,12 +26,12 @@ class Patch:
     layers: Tensor
 
     @classmethod
-    def read(cls, survey: Survey, window: Window) -> Patch:
+    def read(cls, training_set: TrainingSet, window: Window) -> Patch:
         """Past the grid's edge the features are mirrored, and no cell is ice."""
-        real = window.clip(survey.region.grid.window)
-        layers = np.zeros((len(_LAYERS) + 2 * survey.members, *window.shape), np.float32)
-        layers[(slice(None), *real.within(window))] = _layers(survey, real)
-        features = survey.features.read(survey.region, window)
+        real = window.clip(training_set.region.grid.window)
+        layers = np.zeros((len(_LAYERS) + 2 * training_set.members, *window.shape), np.float32)
+        layers[(slice(None), *real.within(window))] = _layers(training_set, real)
+        features = training_set.features.read(training_set.region, window)
         return cls(window, torch.from_numpy(features), torch.from_numpy(layers))
 
     def cut(self, tile: Window) -> tuple[Tensor, Tensor]:
@@ -39,8 +39,8 @@ class Patch:
         return self.features[:, rows, cols], self.layers[:, rows, cols]
 
 
-def _layers(survey: Survey, window: Window) -> np.ndarray:
-    region, settings = survey.region, survey.settings
+def _layers(training_set: TrainingSet, window: Window) -> np.ndarray:
+    region, settings = training_set.region, training_set.settings
     missing = np.full(window.shape, np.nan, np.float32)
     vx, vy, smb, dhdt = (
         region.read(name, window) if name in region.fields else missing for name in MASS_FIELDS
@@ -53,25 +53,24 @@ def _layers(survey: Survey, window: Window) -> np.ndarray:
         "vx": vx * settings.loss.velocity_factor,
         "vy": vy * settings.loss.velocity_factor,
         "source": dhdt - smb,
-        "balanced": ice & np.isfinite(vx + vy + smb + dhdt),
+        "has_flux": ice & np.isfinite(vx + vy + smb + dhdt),
         "thickness": region.read("surface", window) - prior,
         "ice": ice,
-        "train": ice & survey.split.train_core(window),
-        "flatness": np.exp(-bed_slope(wide_prior)[window.within(wide)] / survey.steep_slope),
+        "train": ice & training_set.split.train_core(window),
+        "flatness": np.exp(-bed_slope(wide_prior)[window.within(wide)] / training_set.steep_slope),
     }
-    near = survey.radar[survey.radar.inside(window.grow(radar_reach(settings.radar)))]
-    fold = survey.fold_of(near)
-    radar = np.stack(
-        [
-            radar_layers(near[fold != m], window, prior, settings.radar)
-            for m in range(survey.members)
-        ]
-    )
-    return np.vstack([np.nan_to_num([named[name] for name in _LAYERS]), radar[:, 0], radar[:, 1]])
+    near = training_set.radar[training_set.radar.inside(window.grow(radar_reach(settings.radar)))]
+    fold = training_set.fold_of(near)
+    radar = [
+        radar_layers(near[fold != member], window, prior, settings.radar)
+        for member in range(training_set.members)
+    ]
+    shared = np.nan_to_num([named[name] for name in _LAYERS])
+    return np.vstack([shared, [own.target for own in radar], [own.confidence for own in radar]])
 
 
 @dataclass(frozen=True)
-class Batch:
+class TileBatch:
     """Tiles as (tile, channel, row, col). Radar layers have a channel a member, others one.
 
     `counted` marks the cells that losses see: ice in the train core and in the tile's core.
@@ -90,7 +89,7 @@ class Batch:
     confidence: Tensor
 
     @classmethod
-    def of(cls, features: Tensor, layers: Tensor, jitter: Tensor, border: int) -> Batch:
+    def of(cls, features: Tensor, layers: Tensor, jitter: Tensor, border: int) -> TileBatch:
         named = dict(zip(_LAYERS, layers[:, : len(_LAYERS)].split(1, dim=1), strict=True))
         target, confidence = layers[:, len(_LAYERS) :].chunk(2, dim=1)
         size = layers.shape[-1]
@@ -99,7 +98,7 @@ class Batch:
         return cls(
             features=features,
             jitter=jitter,
-            flow=Flow(named["vx"], named["vy"], named["source"], named["balanced"]),
+            flow=Flow(named["vx"], named["vy"], named["source"], named["has_flux"]),
             thickness=named["thickness"],
             ice=named["ice"],
             counted=named["train"] * core,

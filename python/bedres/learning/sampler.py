@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from math import ceil, sqrt
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,12 +14,12 @@ from bedres.errors import BedresError
 from bedres.geometry import KDTree
 from bedres.grid import Window
 from bedres.learning.augmentation import TRANSFORMS, transform
-from bedres.learning.patches import LAYER_VECTORS, Batch, Patch
-from bedres.learning.ranks import Ranks
-from bedres.learning.survey import PATCH, Survey
-from bedres.learning.tiling import align
+from bedres.learning.patches import LAYER_VECTORS, Patch, TileBatch
+from bedres.learning.training_set import PATCH, TrainingSet
+from bedres.runtime.ranks import Ranks
+from bedres.runtime.threads import granted
 from bedres.settings import TrainSettings
-from bedres.threads import granted
+from bedres.tiling import align
 
 # A region of more patches than this is visited in rounds: this many patches are held in memory
 # for so many steps, while those of the next round are read.
@@ -39,31 +39,37 @@ def whole_batch(settings: TrainSettings, ranks: Ranks) -> int:
 class TileSampler:
     """Samples tile positions that hold trainable ice, favouring those with radar in their core."""
 
-    def __init__(self, survey: Survey, ranks: Ranks) -> None:
-        self.survey, self.ranks, self.settings = survey, ranks, survey.settings.train
+    def __init__(self, training_set: TrainingSet, ranks: Ranks) -> None:
+        self.training_set, self.ranks, self.settings = (
+            training_set,
+            ranks,
+            training_set.settings.train,
+        )
         self.batch = whole_batch(self.settings, ranks)
-        grid = survey.region.grid
+        grid = training_set.region.grid
         side = max(PATCH // self.settings.stride, 1) * self.settings.stride
         found = (self._positions(patch) for patch in align(grid, grid.window).blocks(side))
         self.positions = [positions for positions in found if len(positions)]
         if not self.positions:
-            raise BedresError(f"{survey.region.path}: no grounded ice to train on. Check its mask.")
+            raise BedresError(
+                f"{training_set.region.path}: no grounded ice to train on. Check its mask."
+            )
         self._weight = np.array([positions[:, 2].sum() for positions in self.positions], float)
         self._loader = ThreadPoolExecutor(max(1, granted() // 2))
         self._patches: dict[int, Future[Patch]] = {}
 
     def _positions(self, patch: Window) -> np.ndarray:
         """Return (top, left, weight) of the cores that start in a patch."""
-        survey, core, stride = self.survey, self.settings.core, self.settings.stride
+        training_set, core, stride = self.training_set, self.settings.core, self.settings.stride
         reach = Window(patch.top, patch.left, patch.bottom + core, patch.right + core)
-        real = reach.clip(survey.region.grid.window)
+        real = reach.clip(training_set.region.grid.window)
         ice = np.zeros(reach.shape, bool)
-        ice[real.within(reach)] = survey.region.read("mask", real) > 0
-        ice[real.within(reach)] &= survey.split.train_core(real)
-        which = survey.cells.inside(real)
-        if survey.members == 1:
-            which = which[survey.fold[which] != 0]
-        picked = survey.cells[which].picked(reach)
+        ice[real.within(reach)] = training_set.region.read("mask", real) > 0
+        ice[real.within(reach)] &= training_set.split.train_core(real)
+        which = training_set.cells.inside(real)
+        if training_set.members == 1:
+            which = which[training_set.fold[which] != 0]
+        picked = training_set.cells[which].picked(reach)
         found = [
             (patch.top + row, patch.left + col, picked[row : row + core, col : col + core].any())
             for row in range(0, patch.shape[0], stride)
@@ -95,11 +101,11 @@ class TileSampler:
     def _read(self, patch: int) -> Patch:
         corners, core = self.positions[patch][:, :2].astype(int), self.settings.core
         window = Window(*corners.min(axis=0).tolist(), *(corners.max(axis=0) + core).tolist())
-        return Patch.read(self.survey, window.grow(self.settings.border))
+        return Patch.read(self.training_set, window.grow(self.settings.border))
 
-    def draw(self, step: int) -> Batch:
+    def draw(self, step: int) -> TileBatch:
         """Return this rank's share of a step's tiles, on its device."""
-        settings, vectors = self.settings, self.survey.features.vectors
+        settings, vectors = self.settings, self.training_set.features.vectors
         patches, chance = self._round(step // ROUND_STEPS)
         wanted = dict.fromkeys([*patches, *self._round(step // ROUND_STEPS + 1)[0]])
         self._patches = {
@@ -125,8 +131,10 @@ class TileSampler:
                     torch.from_numpy(noise * settings.feature_noise),
                 )
             )
-        stacks = [torch.stack(part).to(self.ranks.device) for part in zip(*tiles, strict=True)]
-        return Batch.of(stacks[0], stacks[1], stacks[2], settings.border)
+        features, layers, jitter = (
+            torch.stack(part).to(self.ranks.device) for part in zip(*tiles, strict=True)
+        )
+        return TileBatch.of(features, layers, jitter, settings.border)
 
     def __enter__(self) -> Self:
         return self
@@ -136,28 +144,37 @@ class TileSampler:
         self._patches.clear()
 
 
+class PickBatch(NamedTuple):
+    """Noisy (member, channel, pick) features, and (member, pick) normalised residuals."""
+
+    features: Tensor
+    target: Tensor
+
+
 class PickSampler:
     """Samples, for each member's fine path, the features and residuals at its training picks."""
 
-    def __init__(self, survey: Survey, device: torch.device) -> None:
-        self.settings, self.table, self.device = survey.settings.train, survey.table, device
-        residual = survey.cells.residual[survey.sampled]
-        self.target = ((residual - survey.offset) / survey.scale).astype(np.float32)
-        fold = survey.fold[survey.sampled]
+    def __init__(self, training_set: TrainingSet, device: torch.device) -> None:
+        self.settings, self.table, self.device = (
+            training_set.settings.train,
+            training_set.table,
+            device,
+        )
+        residual = training_set.cells.residual[training_set.sampled]
+        self.target = ((residual - training_set.offset) / training_set.scale).astype(np.float32)
+        fold = training_set.fold[training_set.sampled]
         self.own = [
-            np.flatnonzero(fold != member).astype(np.int32) for member in range(survey.members)
+            np.flatnonzero(fold != member).astype(np.int32)
+            for member in range(training_set.members)
         ]
-        points = survey.cells.points[survey.sampled]
+        points = training_set.cells.points[training_set.sampled]
         self.neighbours = [
             own[KDTree(points[own]).query(points[own], min(_NEIGHBOURS + 1, len(own)))[1]]
             for own in self.own
         ]
 
-    def draw(self, step: int) -> tuple[Tensor, Tensor]:
-        """Return noisy (member, channel, pick) features and (member, pick) normalised residuals.
-
-        The second half of the picks are neighbours of the first. Warm-up steps are negative.
-        """
+    def draw(self, step: int) -> PickBatch:
+        """The second half of the picks are neighbours of the first. Warm-up steps are negative."""
         random = np.random.default_rng([self.settings.seed, _PICKS, int(step < 0), abs(step)])
         which = np.empty((len(self.own), 2 * _PAIRS_A_STEP), np.int64)
         for drawn, own, near in zip(which, self.own, self.neighbours, strict=True):
@@ -167,4 +184,4 @@ class PickSampler:
         features = self.table[which]
         features += self.settings.feature_noise * random.standard_normal(features.shape, np.float32)
         target = torch.from_numpy(self.target[which])
-        return torch.from_numpy(features).mT.to(self.device), target.to(self.device)
+        return PickBatch(torch.from_numpy(features).mT.to(self.device), target.to(self.device))

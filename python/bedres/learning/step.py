@@ -9,15 +9,14 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from bedres.learning import losses
-from bedres.learning.checkpoint import State
+from bedres.learning.checkpoint import TrainingState
 from bedres.learning.networks.ensemble import Ensemble, Output
 from bedres.learning.objective import Objective
-from bedres.learning.patches import Batch
+from bedres.learning.patches import TileBatch
 from bedres.learning.precision import autocast
-from bedres.learning.ranks import Ranks
+from bedres.learning.sampler import PickBatch
+from bedres.runtime.ranks import Ranks
 from bedres.settings import TrainSettings
-
-Picks = tuple[Tensor, Tensor]
 
 
 def learning_rate(settings: TrainSettings, progress: float) -> float:
@@ -28,10 +27,10 @@ def learning_rate(settings: TrainSettings, progress: float) -> float:
     return settings.learning_rate * (1 + cos(pi * progress / period)) / 2
 
 
-def pick_loss(network: Ensemble, picks: Picks, delta: float) -> Tensor:
+def pick_loss(network: Ensemble, picks: PickBatch, delta: float) -> Tensor:
     assert network.fine is not None
-    residual, log_scale = network.fine(picks[0])
-    error = residual - picks[1]
+    residual, log_scale = network.fine(picks.features)
+    error = residual - picks.target
     return losses.scatter(error, log_scale, delta) + losses.contrast(error, log_scale, delta)
 
 
@@ -43,7 +42,7 @@ class _Forward(nn.Module):
         self.network, self.delta, self.mixed = network, delta, mixed
 
     def forward(
-        self, features: Tensor, jitter: Tensor, picks: Picks | None
+        self, features: Tensor, jitter: Tensor, picks: PickBatch | None
     ) -> tuple[Output, Tensor | None]:
         with autocast(features.device, self.mixed):
             output = self.network(features, jitter)
@@ -52,7 +51,7 @@ class _Forward(nn.Module):
 
 class Stepper:
     def __init__(
-        self, state: State, objective: Objective, settings: TrainSettings, ranks: Ranks
+        self, state: TrainingState, objective: Objective, settings: TrainSettings, ranks: Ranks
     ) -> None:
         self.state, self.objective, self.settings, self.ranks = state, objective, settings, ranks
         forward = _Forward(state.network, objective.settings.radar_delta, settings.mixed_precision)
@@ -60,7 +59,9 @@ class Stepper:
         self.weights = list(state.network.parameters())
         self.averages = list(state.average.parameters())
 
-    def backward(self, batch: Batch, picks: Picks | None, progress: float) -> dict[str, Tensor]:
+    def backward(
+        self, batch: TileBatch, picks: PickBatch | None, progress: float
+    ) -> dict[str, Tensor]:
         """Find the gradient. Return the loss and each of its unweighted terms, over all ranks."""
         output, at_picks = self.forward(batch.features, batch.jitter, picks)
         terms = self.objective.terms(output.deep, output.fine, batch, progress)

@@ -9,17 +9,17 @@ import numpy as np
 from bedres.grid import Window
 from bedres.learning.inference import Inferred, infer
 from bedres.learning.networks.ensemble import Ensemble
-from bedres.learning.survey import Survey
+from bedres.learning.training_set import TrainingSet
 
 # Validation between epochs looks at no more patches than this.
 _MONITORED = 12
 
 
 def at_picks(
-    network: Ensemble, survey: Survey, patches: Sequence[Window], chosen: np.ndarray
+    network: Ensemble, training_set: TrainingSet, patches: Sequence[Window], chosen: np.ndarray
 ) -> tuple[np.ndarray, Inferred]:
     """Return the rising indices of the `chosen` cells in the patches, and the outputs there."""
-    cells, region = survey.cells, survey.region
+    cells, region = training_set.cells, training_set.region
     found, outputs = [], []
     for patch in patches:
         which = cells.inside(patch)
@@ -31,7 +31,13 @@ def at_picks(
         wanted = np.zeros(window.shape, bool)
         wanted[rows - window.top, cols - window.left] = True
         layers = infer(
-            network, survey.features, region, window, survey.settings, tta=False, wanted=wanted
+            network,
+            training_set.features,
+            region,
+            window,
+            training_set.settings,
+            tta=False,
+            wanted=wanted,
         )
         found.append(which)
         outputs.append(cells.sample(layers, window, which))
@@ -40,12 +46,14 @@ def at_picks(
     return which[order], Inferred.unstack(np.hstack(outputs)[:, order])
 
 
-def validation_rmse(network: Ensemble, survey: Survey) -> tuple[float, float]:
+def validation_rmse(network: Ensemble, training_set: TrainingSet) -> tuple[float, float]:
     """Return the RMSE of members at the picks that they never saw, and the prior's there."""
-    held = survey.fold < survey.members
-    patches = [patch for patch in survey.studied if held[survey.cells.inside(patch)].any()]
-    which, outputs = at_picks(network, survey, patches[:_MONITORED], held)
-    own = (outputs.deep + outputs.fine)[survey.fold[which], np.arange(len(which))]
-    residual = survey.cells.residual[which]
-    error = survey.offset + survey.scale * own - residual
+    held = training_set.fold < training_set.members
+    patches = [
+        patch for patch in training_set.studied if held[training_set.cells.inside(patch)].any()
+    ]
+    which, outputs = at_picks(network, training_set, patches[:_MONITORED], held)
+    own = (outputs.deep + outputs.fine)[training_set.fold[which], np.arange(len(which))]
+    residual = training_set.cells.residual[which]
+    error = training_set.offset + training_set.scale * own - residual
     return float(np.sqrt(np.mean(error**2))), float(np.sqrt(np.mean(residual**2)))

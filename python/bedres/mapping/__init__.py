@@ -1,1 +1,1 @@
-"""From a trained network to a bed: calibration, conditioning on radar, writers."""
+"""Prediction: from a model and a region to the layers of a bed, and its files."""

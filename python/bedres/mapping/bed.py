@@ -6,11 +6,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from bedres.constants import FLOATING, GROUNDED, ICE_DENSITY, SEA_DENSITY
 from bedres.grid import Window
-from bedres.region import FLOATING, GROUNDED, Region
+from bedres.region import Region
 
-# Thickness of floating ice per metre of freeboard, for sea water of 1023 and ice of 917 kg/m3.
-_FLOTATION = 1023 / (1023 - 917)
+# Thickness of floating ice per metre of freeboard.
+_FLOTATION = SEA_DENSITY / (SEA_DENSITY - ICE_DENSITY)
 
 
 class Estimate(NamedTuple):

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bedres.console import log
 from bedres.geometry import KDTree, erode
 from bedres.grid import Window
 from bedres.region import Region
+from bedres.runtime.console import log
 
 
 class HoleFiller:
@@ -30,7 +30,8 @@ class HoleFiller:
             log.warning(
                 "%s: the prior has no value on %d cells, and this layout allows no holes. They get "
                 "no ice and the nearest bed, and are marked in `filled`.",
-                *(region.path, holes),
+                region.path,
+                holes,
             )
 
     def fill(self, window: Window, layers: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from bedres.constants import LAND
 from bedres.geometry import blur
-from bedres.region import LAND
 from bedres.sources.cover import afloat
 from bedres.sources.notes import Notes
 
-Overview = dict[str, np.ndarray]
+Fields = dict[str, np.ndarray]
 
 # The 90th percentile of a field's size on the ice, beyond which its units are in doubt.
 _USUAL_SIZES = {"speed": (0.3, 15000.0), "smb": (0.005, 20.0), "dhdt": (0.0, 30.0)}
@@ -28,7 +28,7 @@ _MIX_UPS = {
 }
 
 
-def check_sizes(fields: Overview, speed_has_units: bool, notes: Notes) -> None:
+def check_sizes(fields: Fields, speed_has_units: bool, notes: Notes) -> None:
     ice = fields["mask"] == 1
     if "vx" in fields:
         fields = fields | {"speed": np.hypot(fields["vx"], fields["vy"])}
@@ -47,7 +47,7 @@ def check_sizes(fields: Overview, speed_has_units: bool, notes: Notes) -> None:
             )
 
 
-def check_flow(fields: Overview, notes: Notes) -> None:
+def check_flow(fields: Fields, notes: Notes) -> None:
     """Ice flows down its smoothed surface. See whether undoing a mix-up would make it do so."""
     if "vx" not in fields or min(fields["mask"].shape) < 3:
         return
@@ -79,7 +79,7 @@ def check_flow(fields: Overview, notes: Notes) -> None:
         )
 
 
-def check_heights(fields: Overview, mask_tells_floating: bool, datum: str, notes: Notes) -> None:
+def check_heights(fields: Fields, mask_tells_floating: bool, datum: str, notes: Notes) -> None:
     ice = fields["mask"] == 1
     surface, bed = fields["surface"], fields["prior"]
     if not ice.any():

@@ -6,12 +6,11 @@ import re
 
 import numpy as np
 
+from bedres.constants import FLOATING, GROUNDED, ICE_DENSITY, LAND, OCEAN, SEA_DENSITY
 from bedres.errors import BedresError
-from bedres.region import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.sources.notes import Notes, listing
 from bedres.sources.rasters.hdf import numbers_in
 from bedres.sources.rasters.raster import Raster
-from bedres.sources.units import ICE_DENSITY, SEA_DENSITY
 
 LEAST_THICKNESS = 0.5
 # A shelf's own thickness puts it just at flotation, where rounding would otherwise decide.

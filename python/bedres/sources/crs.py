@@ -24,9 +24,22 @@ LONLAT = CRS("EPSG:4326")
 
 _WKT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string")
 _CODE_KEYS = (
-    *("proj4", "proj4text", "proj4string", "proj4_string", "proj4_params", "proj_params", "proj"),
-    *("pyproj_srs", "spatial_proj4", "spatial_proj", "epsg", "epsg_code", "spatial_epsg"),
-    *("srid", "crs", "projection"),
+    "proj4",
+    "proj4text",
+    "proj4string",
+    "proj4_string",
+    "proj4_params",
+    "proj_params",
+    "proj",
+    "pyproj_srs",
+    "spatial_proj4",
+    "spatial_proj",
+    "epsg",
+    "epsg_code",
+    "spatial_epsg",
+    "srid",
+    "crs",
+    "projection",
 )
 
 

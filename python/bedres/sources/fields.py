@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from bedres.grid import Grid, Window
+from bedres.sources.impossible_values import RangeCheck
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import Quantity, conversion
 from bedres.sources.rasters.raster import Raster
 from bedres.sources.rasters.resample import Resampler
-from bedres.sources.screen import Screen
 
 
 class Field:
@@ -20,7 +20,7 @@ class Field:
     ) -> None:
         self._raster = raster
         factor = conversion(quantity, raster, units, notes)
-        self.screen = Screen(raster.section, quantity, factor)
+        self.range_check = RangeCheck(raster.section, quantity, factor)
         self.resampler = Resampler(
             replace(raster, read=self._converted), grid, nearest=quantity.kind == "class"
         )
@@ -28,7 +28,7 @@ class Field:
         notes.say(f"{raster.section} {raster.path.name}, {raster.name}{stored}: {self.resampler}")
 
     def _converted(self, window: Window) -> np.ndarray:
-        return self.screen.convert(self._raster.read_strictly(window))
+        return self.range_check.convert(self._raster.read_strictly(window))
 
     def read(self, window: Window) -> np.ndarray:
         return self.resampler.read(window)

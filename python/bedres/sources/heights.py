@@ -7,28 +7,28 @@ from pathlib import Path
 
 import numpy as np
 
+from bedres.constants import FLOATING, GROUNDED, OCEAN
 from bedres.errors import BedresError
 from bedres.grid import Grid, Window
-from bedres.region import FLOATING, GROUNDED, OCEAN
 from bedres.sources import cover
 from bedres.sources.datum import datum_of, reconcile
 from bedres.sources.fields import Field
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.raster import Raster
-from bedres.sources.sections import Section
+from bedres.sources.sections import GridSection
 
 NAMES = ("surface", "prior", "mask", "geoid", "firn")
 
 
 class Heights:
     def __init__(
-        self, sections: dict[str, Section], grid: Grid, manifest: Path, notes: Notes
+        self, sections: dict[str, GridSection], grid: Grid, manifest: Path, notes: Notes
     ) -> None:
         surface, prior = sections["surface"], sections["prior"]
         if surface.identity == prior.identity:
             raise BedresError(f"{manifest}: [surface] and [prior] name the same grid. Correct one.")
-        self._from_thickness = _is_thickness(prior.raster, prior.setting("quantity"), notes)
+        self._from_thickness = _is_thickness(prior.raster, prior.key("quantity"), notes)
         quantities = QUANTITIES | (
             {"prior": QUANTITIES["thickness"]} if self._from_thickness else {}
         )
@@ -39,7 +39,7 @@ class Heights:
         }
         elevations = ("surface",) if self._from_thickness else ("surface", "prior")
         given = {
-            n: datum_of(sections[n].raster, sections[n].setting("datum"), notes) for n in elevations
+            n: datum_of(sections[n].raster, sections[n].key("datum"), notes) for n in elevations
         }
         self.datums, settled = reconcile(given, "geoid" in sections, manifest, notes)
         self._lowered = [name for name in elevations if self.datums.shift(settled[name])]
@@ -57,7 +57,7 @@ class Heights:
             notes.say("[surface] is ice equivalent already")
         self.legend = None
         if mask := sections.get("mask"):
-            self.legend = cover.Legend(mask.raster, mask.setting("ice"), notes)
+            self.legend = cover.Legend(mask.raster, mask.key("ice"), notes)
         else:
             notes.say(
                 f"No [mask]: grounded ice is taken to be where the prior is over "
@@ -77,7 +77,8 @@ class Heights:
         if self.legend:
             kinds = self.legend.cover(values["mask"], surface, bed)
         else:
-            kinds = cover.from_heights(surface, bed, cover.SHELF_MARGIN * self._from_thickness)
+            margin = cover.SHELF_MARGIN if self._from_thickness else 0.0
+            kinds = cover.from_heights(surface, bed, margin)
         if self._from_thickness:
             # There, the surface less the thickness is the base of a shelf or the sea's surface.
             bed[(kinds == FLOATING) | (kinds == OCEAN)] = np.nan

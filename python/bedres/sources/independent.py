@@ -13,7 +13,7 @@ from bedres.sources.manifest import PicksManifest, PicksSpec, load
 from bedres.sources.notes import Notes
 from bedres.sources.picks.gather import gather
 from bedres.sources.picks.groups import Group, find_picks
-from bedres.sources.picks.settle import settle
+from bedres.sources.picks.on_ice import keep_on_ice
 
 
 def read_picks(path: Path | str, region: Region) -> Picks:
@@ -30,4 +30,4 @@ def read_picks(path: Path | str, region: Region) -> Picks:
         groups = [Group("[[picks]]", PicksSpec(path=path.name), [path], CRS(region.grid.crs))]
     datums = Datums(region.datum, region.datum, "geoid" in region.fields)
     gather(groups, region.grid, datums, notes)
-    return settle(groups, region.grid, region.read, region.fields, notes)
+    return keep_on_ice(groups, region.grid, region.read, region.fields, notes)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import tomllib
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -19,8 +18,7 @@ from pydantic import (
 )
 
 from bedres.errors import BedresError, nearest
-from bedres.sources.files import reading
-from bedres.sources.text import open_text
+from bedres.text import read_toml
 
 FIELDS = ("surface", "prior", "prior_error", "vx", "vy", "smb", "dhdt", "mask", "geoid", "firn")
 
@@ -171,14 +169,10 @@ def load(path: Path, model: type[M]) -> M:
     """Read and validate a manifest."""
     if not path.is_file():
         raise BedresError(f"{path}: no such file. Name a TOML manifest.")
-    with reading(path), open_text(path) as file:
-        text = file.read(2**24).lstrip("\ufeff").rstrip("\x1a")
     try:
-        return model.model_validate(tomllib.loads(text))
+        return model.model_validate(read_toml(path))
     except ValidationError as error:
         raise BedresError(f"{path}: {_explain(error)}.") from None
-    except (ValueError, RecursionError) as error:
-        raise BedresError(f"{path}: not valid TOML: {error}. {_remedy(text, error)}") from None
 
 
 def _explain(error: ValidationError) -> str:
@@ -193,15 +187,3 @@ def _explain(error: ValidationError) -> str:
         return f"{place}must be a section with keys under it, not {first['input']!r:.60}"
     wanted = first["msg"].removeprefix("Input ").lower()
     return f"{place}{rest[0]} cannot be {first['input']!r:.60}: {wanted}"
-
-
-def _remedy(text: str, error: Exception) -> str:
-    if "\0" in text:
-        return "This is not a text file. Name the manifest, which lists the data files."
-    number = re.search(r"line (\d+)", str(error))
-    line = text.split("\n")[int(number[1]) - 1] if number else ""
-    if "\\" in line:
-        return "Write paths with forward slashes."
-    if re.search("[\u2018-\u201f\xa0\u200b\u2212]", line):
-        return "Retype that line with plain quotes, spaces and minus signs."
-    return 'Each line must be a [section], a key = "value" or a # comment.'

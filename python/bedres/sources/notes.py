@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from bedres.console import log
+from bedres.runtime.console import log
 
 
 class Notes:

@@ -7,20 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from bedres.errors import BedresError
-from bedres.sources.files import find, format_of
+from bedres.sources.formats import format_of
+from bedres.sources.locations import find
 from bedres.sources.manifest import FIELDS, FieldSpec, FileSpec, Manifest
 from bedres.sources.quantities import QUANTITIES
-from bedres.sources.rasters.library import Library
+from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.rasters.products import BEDMACHINE, BEDMACHINE_HEIGHTS
 from bedres.sources.rasters.raster import Raster
 
 
 @dataclass(frozen=True)
-class Section:
+class GridSection:
     spec: FieldSpec
     raster: Raster
 
-    def setting(self, key: str) -> Any:
+    def key(self, key: str) -> Any:
         """Return a key that only some sections take, or None."""
         return getattr(self.spec, key, None)
 
@@ -45,7 +46,9 @@ def _one_file(spec: FileSpec, manifest: Path, section: str) -> Path:
     return first
 
 
-def open_grids(manifest: Manifest, files: dict[str, Path], library: Library) -> dict[str, Section]:
+def open_grids(
+    manifest: Manifest, files: dict[str, Path], opener: RasterOpener
+) -> dict[str, GridSection]:
     """Open each section, with [bedmachine] standing in for those that it covers."""
     sections = {}
     for name in FIELDS:
@@ -54,7 +57,7 @@ def open_grids(manifest: Manifest, files: dict[str, Path], library: Library) -> 
             path = files["bedmachine"]
             if format_of(path) != "netcdf":
                 raise BedresError(f"{path}: [bedmachine] needs the NetCDF file. Download that.")
-            if name in ("surface", "prior", "mask") or library.container(path).matching(
+            if name in ("surface", "prior", "mask") or opener.container(path).matching(
                 BEDMACHINE[name]
             ):
                 spec = FieldSpec(
@@ -63,8 +66,8 @@ def open_grids(manifest: Manifest, files: dict[str, Path], library: Library) -> 
         if spec and path:
             thickness = getattr(spec, "quantity", None) == "thickness"
             quantity = QUANTITIES["thickness" if thickness else name]
-            raster = library.raster(path, spec, f"[{name}]", quantity)
+            raster = opener.raster(path, spec, f"[{name}]", quantity)
             if name not in files:
                 raster.attributes.update(BEDMACHINE_HEIGHTS | raster.attributes)
-            sections[name] = Section(spec, raster)
+            sections[name] = GridSection(spec, raster)
     return sections

@@ -7,9 +7,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bedres.constants import GROUNDED
 from bedres.grid import Grid, Window
 from bedres.netcdf import CHUNK
-from bedres.region import GROUNDED
+from bedres.overview import Overview
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
 
@@ -17,12 +18,9 @@ _OVERVIEW_CELLS = 500_000
 
 
 class Summary:
-    """`overview` holds every `stride`-th row and column of each field."""
-
     def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-        self.stride = math.ceil(math.sqrt(grid.rows * grid.cols / _OVERVIEW_CELLS))
-        self.overview: dict[str, np.ndarray] = {}
+        step = math.ceil(math.sqrt(grid.rows * grid.cols / _OVERVIEW_CELLS))
+        self.overview = Overview(grid, step)
         self.ice_cells = 0
         self._covers = np.zeros(4, np.int64)
         self._ranges: dict[str, tuple[float, float, int]] = {}
@@ -35,14 +33,8 @@ class Summary:
         self._icy_chunks.update((chunk.top, chunk.left) for chunk in chunks)
 
     def add(self, window: Window, fields: Mapping[str, np.ndarray], ice: np.ndarray) -> None:
-        step = self.stride
+        self.overview.add(window, fields)
         for name, values in fields.items():
-            if name not in self.overview:
-                shape = [-(-size // step) for size in self._grid.shape]
-                self.overview[name] = np.full(shape, np.nan, np.float32)
-            self.overview[name][Window(*(-(-edge // step) for edge in window)).slices] = values[
-                -window.top % step :: step, -window.left % step :: step
-            ]
             if name not in ("mask", "cover"):
                 known = values[ice & np.isfinite(values)]
                 low, high, count = self._ranges.get(name, (math.inf, -math.inf, 0))

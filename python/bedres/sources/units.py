@@ -6,9 +6,7 @@ import re
 from dataclasses import dataclass
 from typing import Literal
 
-ICE_DENSITY = 917.0
-SEA_DENSITY = 1023.0
-DAYS_A_YEAR = 365.25
+from bedres.constants import DAYS_A_YEAR, ICE_DENSITY, WATER_DENSITY
 
 _METRES = {
     "m|meters?|metres?": 1.0,
@@ -48,7 +46,7 @@ class Unit:
     @property
     def factor(self) -> float:
         """What turns a value into metres, of ice and a year where those apply."""
-        density = 1000.0 / ICE_DENSITY if self.substance == "water" else 1.0
+        density = WATER_DENSITY / ICE_DENSITY if self.substance == "water" else 1.0
         return self.metres * density * (self.per_year or 1.0)
 
 

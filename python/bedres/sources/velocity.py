@@ -18,11 +18,11 @@ from bedres.sources.rasters import lattice
 from bedres.sources.rasters.layouts import spread
 from bedres.sources.rasters.mesh import Mesh
 from bedres.sources.rasters.raster import Raster
-from bedres.sources.sections import Section
+from bedres.sources.sections import GridSection
 
 
 class Velocity:
-    def __init__(self, vx: Section, vy: Section, grid: Grid, notes: Notes) -> None:
+    def __init__(self, vx: GridSection, vy: GridSection, grid: Grid, notes: Notes) -> None:
         east, north = vx.raster, vy.raster
         if vx.identity == vy.identity:
             raise BedresError(f"{east.path}: [vx] and [vy] both name {east.name}. Correct one.")

@@ -9,16 +9,16 @@ from pathlib import Path
 
 from bedres import __version__
 from bedres.evaluation.reference import Reference
-from bedres.evaluation.report import page, tables
+from bedres.evaluation.report import csv_rows, page
 from bedres.evaluation.report.result import Result
-from bedres.evaluation.scores import Record
+from bedres.evaluation.scorecard import JsonObject
 from bedres.region import Region
 
 FORMAT_VERSION = 1
 METRICS, TABLE, PAGE = "metrics.json", "metrics.csv", "report.html"
 
 
-def header(region: Region, reference: Reference) -> Record:
+def header(region: Region, reference: Reference) -> JsonObject:
     """Say what a report is about. Files are named without their folders."""
     return {
         "format_version": FORMAT_VERSION,
@@ -29,10 +29,10 @@ def header(region: Region, reference: Reference) -> Record:
     }
 
 
-def write(folder: Path, metrics: Record, results: Sequence[Result]) -> None:
+def write(folder: Path, metrics: JsonObject, results: Sequence[Result]) -> None:
     folder.mkdir(exist_ok=True)
     (folder / METRICS).write_text(json.dumps(metrics, indent=1, allow_nan=False) + "\n")
-    rows = [row for result in results for row in tables.flat(result.scores)]
+    rows = [row for result in results for row in csv_rows.flat(result.scores)]
     with (folder / TABLE).open("w", newline="") as file:
         table = csv.DictWriter(file, list(rows[0]))
         table.writeheader()

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bedres.evaluation.metrics import coverage
 from bedres.evaluation.report.result import Result
-from bedres.evaluation.scores import PRIOR
+from bedres.evaluation.scorecard import PRIOR
 from bedres.learning.objective import TERMS
 
 _LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
@@ -30,7 +30,7 @@ def overview(result: Result, names: list[str]) -> Figure:
     """Draw RMSE against distance, at withheld radar and over the map, and the calibration."""
     figure = Figure((13.8, 4.4), layout="constrained")
     radar, mapped, calibration = figure.subplots(1, 3)
-    other = "reference" if result.trial.reference.path else PRIOR
+    other = "reference" if result.holdout.reference.path else PRIOR
     for index, name in enumerate(names):
         style = _style(name, index - 1)
         _by_distance(radar, result.scores["radar"][name]["by_distance"], label=name, **style)
@@ -81,7 +81,8 @@ def method(result: Result, name: str) -> Figure:
 def _training(losses: Axes, validation: Axes, history: list[dict[str, float]]) -> None:
     def curve(axes: Axes, key: str, label: str, **style: Any) -> None:
         if points := [(row["epoch"], row[key]) for row in history if row.get(key, 0) > 0]:
-            axes.plot(*np.transpose(points), marker="." * (len(points) < 30), label=label, **style)
+            marker = "." if len(points) < 30 else ""
+            axes.plot(*np.transpose(points), marker=marker, label=label, **style)
 
     for term in TERMS:
         curve(losses, term, term)

@@ -1,4 +1,4 @@
-"""The report's maps. Within a trial, every method is drawn with the same colour limits."""
+"""The report's maps. Within a holdout, every method is drawn with the same colour limits."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from bedres.evaluation.holdout import BLOCK, Holdout
 from bedres.evaluation.report.result import Result
-from bedres.evaluation.scores import PRIOR
-from bedres.evaluation.trial import BLOCK, Trial
-from bedres.mapping.pictures import Preview, limits, map_figure, panel
+from bedres.evaluation.scorecard import PRIOR
+from bedres.overview import Overview
+from bedres.plotting import limits, map_figure, panel
 
 _ZONES = {"Buffer": "#ffffff", "Train core": "#bcd7ea", "Test core": "#fbd9b0"}
 _MOST_DOTS = 30_000
@@ -20,7 +21,7 @@ class Maps:
     """The colour limits fit the leading method and most others, but not one that is far off."""
 
     def __init__(self, result: Result) -> None:
-        self._grid = result.trial.region.grid.subgrid(result.trial.frame)
+        self._grid = result.holdout.region.grid.subgrid(result.holdout.frame)
         self._maps = {name: result.measured[name].maps for name in result.drawn}
         own = result.measured[PRIOR].maps
         self._prior, self._reference = own["bed"], own.get("reference")
@@ -56,20 +57,22 @@ class Maps:
         return figure
 
 
-def layout(trial: Trial) -> Figure:
+def layout(holdout: Holdout) -> Figure:
     """Draw the cores of the first fold on the ice, and its flight lines."""
-    grid, fold = trial.region.grid, trial.folds[0]
-    preview = Preview(grid)
+    grid, fold = holdout.region.grid, holdout.folds[0]
+    overview = Overview(grid)
     for block in grid.window.blocks(BLOCK):
         zone = 2 * fold.core(block) + (fold.split.train_core(block) if fold.split else 0)
-        preview.add(block, {"zone": np.where(trial.region.read("mask", block) > 0, zone, np.nan)})
+        overview.add(
+            block, {"zone": np.where(holdout.region.read("mask", block) > 0, zone, np.nan)}
+        )
     height = float(np.clip(5 * grid.rows / grid.cols, 2, 5))
     figure = Figure((7.5, height + 0.6), layout="compressed")
     axes = figure.subplots()
     west, south, east, north = (edge / 1000 for edge in grid.bounds)
     colours, extent = ListedColormap(list(_ZONES.values())), (west, east, south, north)
     axes.imshow(
-        preview.layers["zone"], colours, vmin=0, vmax=2, extent=extent, interpolation="none"
+        overview.layers["zone"], colours, vmin=0, vmax=2, extent=extent, interpolation="none"
     )
     zones = _ZONES if fold.split else {"Scored ice": _ZONES["Test core"]}
     handles: list = [

@@ -1,22 +1,22 @@
-"""All that a report shows of one trial."""
+"""All that a report shows of one holdout."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from bedres.evaluation.measurement import Measurement
-from bedres.evaluation.scores import PRIOR, Record
-from bedres.evaluation.trial import Trial
+from bedres.evaluation.holdout import Holdout
+from bedres.evaluation.misfit import Misfit
+from bedres.evaluation.scorecard import PRIOR, JsonObject
 
 
 @dataclass(frozen=True)
 class Result:
     """Those of the `measured` that are `ablations` get rows in the tables, but no pictures."""
 
-    trial: Trial
-    measured: Mapping[str, Measurement]
-    scores: Record
+    holdout: Holdout
+    measured: Mapping[str, Misfit]
+    scores: JsonObject
     ablations: Collection[str] = ()
 
     @property

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bedres.learning.networks.blocks import convolution, head, narrowed
+from bedres.learning.networks.parts import convolution, head, narrowed
 from bedres.settings import ModelSettings
 
 _DILATIONS = (1, 2, 4, 8, 16)

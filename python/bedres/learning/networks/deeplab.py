@@ -8,7 +8,7 @@ from segmentation_models_pytorch.decoders.deeplabv3.decoder import DeepLabV3Plus
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bedres.learning.networks.layers import convert, encoder_options
+from bedres.learning.networks.parts import convert, encoder_options
 from bedres.settings import ModelSettings
 
 

@@ -1,4 +1,4 @@
-"""One network a validation fold, each with a full-resolution path beside it."""
+"""One network a validation fold, each with a fine path beside it."""
 
 from __future__ import annotations
 

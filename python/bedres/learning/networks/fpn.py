@@ -5,8 +5,7 @@ from __future__ import annotations
 import segmentation_models_pytorch as smp
 from torch import nn
 
-from bedres.learning.networks.blocks import narrowed
-from bedres.learning.networks.layers import convert, encoder_options, group_norm
+from bedres.learning.networks.parts import convert, encoder_options, group_norm, narrowed
 from bedres.settings import ModelSettings
 
 

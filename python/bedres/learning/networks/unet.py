@@ -9,8 +9,7 @@ from segmentation_models_pytorch.decoders.deeplabv3.decoder import ASPP
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bedres.learning.networks.blocks import convolution, head, narrowed
-from bedres.learning.networks.layers import convert, group_norm
+from bedres.learning.networks.parts import convert, convolution, group_norm, head, narrowed
 from bedres.settings import ModelSettings
 
 

@@ -15,7 +15,7 @@ from pyproj import CRS
 
 from bedres.errors import BedresError
 from bedres.sources import crs
-from bedres.sources.files import truncated
+from bedres.sources.formats import truncated
 from bedres.sources.manifest import PicksSpec
 from bedres.sources.notes import listing
 from bedres.sources.picks.columns import split_header

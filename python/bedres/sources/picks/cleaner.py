@@ -9,12 +9,12 @@ from bedres.errors import BedresError
 from bedres.grid import Grid
 from bedres.sources import crs, units
 from bedres.sources.datum import UNKNOWN, Datums
+from bedres.sources.impossible_values import Spikes
 from bedres.sources.notes import Notes
 from bedres.sources.picks.groups import NOT_POSITIVE, OFF_GRID, ROW, Group
-from bedres.sources.picks.tables import Batch, Table
+from bedres.sources.picks.tables import ColumnChunk, Table
 from bedres.sources.rasters.layouts import inside
 from bedres.sources.rasters.raster import unpack
-from bedres.sources.screen import Spikes
 
 
 class Cleaner:
@@ -60,7 +60,7 @@ class Cleaner:
         self._spikes.watch(values if role in ("bed", "top") else values[values > 0])
         return values * self._factors[role]
 
-    def clean(self, batch: Batch) -> np.ndarray:
+    def clean(self, batch: ColumnChunk) -> np.ndarray:
         values = {role: self._values(role, stored) for role, stored in batch.items()}
         x, y = self._to_grid(values["x"], values["y"])
         nothing = np.full(len(x), np.nan)

@@ -16,7 +16,7 @@ from bedres.sources.notes import Notes
 from bedres.sources.picks.columns import Plan, Unmatched
 from bedres.sources.picks.numbers import is_number
 from bedres.sources.picks.rows import BLANKS, COMMENT, Dialect, batches, split
-from bedres.sources.text import open_text
+from bedres.text import open_text
 
 _HEAD_LINES = 1000
 _DELIMITERS = (";", "\t", "|", ",", BLANKS)

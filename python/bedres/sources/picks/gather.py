@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from bedres.console import progress
 from bedres.errors import BedresError
 from bedres.grid import Grid
+from bedres.runtime.console import progress
 from bedres.sources.datum import Datums
-from bedres.sources.files import reading
+from bedres.sources.formats import reading
 from bedres.sources.notes import Notes
 from bedres.sources.picks.cleaner import Cleaner
 from bedres.sources.picks.groups import Group, no_picks
 from bedres.sources.picks.tables import open_table
-from bedres.sources.rasters.library import Library
+from bedres.sources.rasters.opener import RasterOpener
 
 MOST_PICKS = 500_000_000
 
@@ -41,8 +41,8 @@ def gather(groups: list[Group], grid: Grid, datums: Datums, notes: Notes) -> Non
 def _read(
     path: Path, group: Group, grid: Grid, datums: Datums, notes: Notes
 ) -> Iterator[np.ndarray]:
-    with reading(path), Library(notes) as library:
-        table = open_table(path, group, grid, library, notes)
+    with reading(path), RasterOpener(notes) as opener:
+        table = open_table(path, group, grid, opener, notes)
         cleaner = Cleaner(table, group, grid, datums, notes)
         yield from map(cleaner.clean, table.batches)
         cleaner.report()

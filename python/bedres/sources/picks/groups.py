@@ -12,7 +12,7 @@ from pyproj import CRS
 from bedres.errors import BedresError
 from bedres.grid import Grid
 from bedres.sources import crs
-from bedres.sources.files import find
+from bedres.sources.locations import find
 from bedres.sources.manifest import PicksSpec
 from bedres.sources.notes import listing
 

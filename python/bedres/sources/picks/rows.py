@@ -16,7 +16,7 @@ from bedres.errors import BedresError
 from bedres.sources.notes import Notes
 from bedres.sources.picks.columns import Plan, split_header
 from bedres.sources.picks.numbers import NumberReader, is_number
-from bedres.sources.text import open_text
+from bedres.text import open_text
 
 BATCH = 2**15
 BLANKS = " "

@@ -13,7 +13,7 @@ from pyproj import CRS
 from bedres.errors import BedresError
 from bedres.grid import Grid
 from bedres.sources import crs
-from bedres.sources.files import format_of
+from bedres.sources.formats import format_of
 from bedres.sources.manifest import FieldSpec, PicksSpec
 from bedres.sources.notes import Notes
 from bedres.sources.picks import binary
@@ -24,10 +24,10 @@ from bedres.sources.picks.numbers import NumberReader
 from bedres.sources.picks.rows import BATCH
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.hdf import Container
-from bedres.sources.rasters.library import Library
+from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.rasters.overlap import footprint
 
-Batch = dict[str, np.ndarray]
+ColumnChunk = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -36,18 +36,18 @@ class Table:
 
     path: Path
     plan: Plan
-    batches: Iterator[Batch]
+    batches: Iterator[ColumnChunk]
     crs: CRS | None
 
 
-def open_table(path: Path, group: Group, grid: Grid, library: Library, notes: Notes) -> Table:
+def open_table(path: Path, group: Group, grid: Grid, opener: RasterOpener, notes: Notes) -> Table:
     kind, spec = format_of(path), group.spec
-    if kind == "gdal" or (kind == "netcdf" and _is_gridded(library.container(path), spec)):
-        return _cells(path, group, grid, library, notes)
+    if kind == "gdal" or (kind == "netcdf" and _is_gridded(opener.container(path), spec)):
+        return _cells(path, group, grid, opener, notes)
     system = crs.stated(spec.crs, f"{path}: {group.section}") if spec.crs else None
     columns = None
     if kind == "netcdf":
-        columns = binary.netcdf(library.container(path))
+        columns = binary.netcdf(opener.container(path))
     elif kind == "vector":
         columns = binary.vector(path, spec, group.section)
     elif kind != "text":
@@ -76,7 +76,7 @@ def _numbered(spec: PicksSpec) -> list[int]:
 
 def _as_numbers(
     path: Path, columns: binary.Columns, names: dict[str, str], notes: Notes
-) -> Iterator[Batch]:
+) -> Iterator[ColumnChunk]:
     numbers, done = NumberReader(path), 0
     for arrays in columns.read(list(dict.fromkeys(names.values()))):
         if len({len(array) for array in arrays.values()}) > 1:
@@ -101,7 +101,7 @@ def _is_gridded(file: Container, spec: PicksSpec) -> bool:
     return any(sum(size > 1 for size in v.shape) > 1 for v in named or file.variables.values())
 
 
-def _cells(path: Path, group: Group, grid: Grid, library: Library, notes: Notes) -> Table:
+def _cells(path: Path, group: Group, grid: Grid, opener: RasterOpener, notes: Notes) -> Table:
     """Make a pick at the centre of each cell that has a value."""
     spec, section = group.spec, group.section
     role, source = ("bed", spec.bed) if spec.bed else ("thickness", spec.thickness or spec.variable)
@@ -113,11 +113,11 @@ def _cells(path: Path, group: Group, grid: Grid, library: Library, notes: Notes)
     keys["band" if isinstance(source, int) else "variable"] = source
     # A variable called "thickness" is as likely a model as a survey, so no usual name is tried.
     quantity = replace(QUANTITIES["thickness"], names="")
-    raster = library.raster(path, FieldSpec(path=path.name, **keys), section, quantity)
+    raster = opener.raster(path, FieldSpec(path=path.name, **keys), section, quantity)
     needed = footprint(raster, grid)
     notes.say(f"{section} each cell of {raster.name} that has a value is a pick of the {role}")
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[ColumnChunk]:
         for window in (raster.window if needed.empty else needed).blocks(1024):
             values = raster.read_strictly(window)
             rows, cols = np.nonzero(np.isfinite(values))

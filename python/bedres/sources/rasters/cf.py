@@ -10,7 +10,7 @@ import numpy as np
 from bedres.errors import BedresError
 from bedres.grid import Window
 from bedres.sources import units
-from bedres.sources.files import reading
+from bedres.sources.formats import reading
 from bedres.sources.manifest import FieldSpec
 from bedres.sources.notes import Notes, listing
 from bedres.sources.quantities import Quantity

@@ -10,7 +10,7 @@ import netCDF4
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.sources.files import reading, truncated
+from bedres.sources.formats import reading, truncated
 from bedres.sources.notes import listing
 from bedres.sources.rasters.raster import unpack
 

@@ -10,9 +10,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from bedres.constants import DAYS_A_YEAR
 from bedres.errors import BedresError
 from bedres.sources.rasters.hdf import Variable, attributes_of, units_of
-from bedres.sources.units import DAYS_A_YEAR
 
 _USUAL_STEPS_A_YEAR = (1.0, 2.0, 4.0, 12.0, DAYS_A_YEAR)
 _DAYS_BEFORE = np.cumsum([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30])

@@ -1,0 +1,86 @@
+"""What a method is tested on: withheld picks, the ice around them, and a reference map."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bedres.errors import BedresError
+from bedres.evaluation.reference import Reference
+from bedres.grid import Window
+from bedres.learning.training_set import training_picks
+from bedres.picks import LocatedPicks
+from bedres.region import Region
+from bedres.splits import Split
+
+BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Methods learn from the picks `seen`, and are scored at those `withheld`.
+
+    Maps are scored on the test core of the `split` or, without one, on all ice.
+    """
+
+    split: Split | None
+    seen: LocatedPicks
+    withheld: LocatedPicks
+
+    @classmethod
+    def of(cls, region: Region, split: Split) -> Fold:
+        picks = region.picks()
+        withheld = picks[split.tests(*region.grid.locate(picks.x, picks.y))]
+        return cls(split, training_picks(region, split), LocatedPicks.locate(region, withheld))
+
+    def core(self, window: Window) -> np.ndarray:
+        return self.split.test_core(window) if self.split else np.ones(window.shape, bool)
+
+    def windows(self, region: Region) -> Iterator[Window]:
+        """Cover the ice of the core, and the withheld picks, with windows that do not overlap."""
+        for block in region.grid.window.blocks(BLOCK):
+            wanted = self.core(block) & (region.read("mask", block) > 0)
+            cell = self.withheld.cell[self.withheld.inside(block)]
+            wanted[cell // region.grid.cols - block.top, cell % region.grid.cols - block.left] = 1
+            if wanted.any():
+                rows = block.top + np.flatnonzero(wanted.any(axis=1))
+                cols = block.left + np.flatnonzero(wanted.any(axis=0))
+                yield Window(int(rows[0]), int(cols[0]), int(rows[-1]) + 1, int(cols[-1]) + 1)
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """One or more folds whose scores are pooled.
+
+    `frame` holds all that is scored, `span` is the reference's range there, and `picked` the cells
+    with any pick at all, which serve the distance bins alone.
+    """
+
+    name: str
+    region: Region
+    reference: Reference
+    folds: Sequence[Fold]
+    picked: LocatedPicks
+    frame: Window
+    span: float
+
+    @classmethod
+    def of(cls, name: str, region: Region, reference: Reference, folds: Sequence[Fold]) -> Holdout:
+        windows, extremes = [], []
+        for fold in folds:
+            for window in fold.windows(region):
+                windows.append(window)
+                bed = reference.read(window)
+                bed = bed[fold.core(window) & (region.read("mask", window) > 0) & np.isfinite(bed)]
+                extremes += [bed.min(), bed.max()] if len(bed) else []
+        if not extremes:
+            raise BedresError(
+                f"{reference.path or region.path}: has no value on the ice that the {name} split "
+                "tests. Choose another split or reference."
+            )
+        corners = np.array(windows)
+        frame = Window(*corners[:, :2].min(axis=0).tolist(), *corners[:, 2:].max(axis=0).tolist())
+        picked = LocatedPicks.locate(region, region.picks()).per_cell()
+        return cls(name, region, reference, folds, picked, frame, float(np.ptp(extremes)))

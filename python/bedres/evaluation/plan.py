@@ -1,0 +1,67 @@
+"""The holdouts of a comparison, each with the contenders made to fit it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from bedres.errors import BedresError
+from bedres.evaluation.contenders import ALL, Contender
+from bedres.evaluation.holdout import Fold, Holdout
+from bedres.evaluation.reference import Reference
+from bedres.region import Region
+from bedres.splits import Split
+
+COMPARISON_SPLITS = ("vertical", "horizontal", "blocks")
+_BLOCK_FOLDS = 3
+_FEWEST_CELLS = 10
+
+Plan = list[tuple[Holdout, list[Contender]]]
+
+
+def plan_comparison(
+    kinds: Sequence[str],
+    region: Region,
+    reference: Reference,
+    lineup: list[Contender],
+    *,
+    may_shrink: bool,
+) -> tuple[Plan, list[str]]:
+    """Return the plan, and notes on it. A split that was not named is left out if it is unfit."""
+    plan: Plan = []
+    notes = []
+    named = bool(kinds) and ALL not in kinds
+    for kind in kinds if named else COMPARISON_SPLITS:
+        try:
+            plan.append(_holdout(kind, region, reference, lineup, may_shrink))
+        except BedresError as error:
+            if named or (kind == COMPARISON_SPLITS[-1] and not plan):
+                raise
+            cause = str(error).replace(str(region.path), region.path.name)
+            notes.append(f"The {kind} split is left out. {cause}")
+    notes += [
+        f"The {holdout.name} split is so narrow that networks were trained on smaller tiles."
+        for holdout, fitted in plan
+        if fitted != lineup
+    ]
+    return plan, notes
+
+
+def _holdout(
+    kind: str, region: Region, reference: Reference, lineup: list[Contender], may_shrink: bool
+) -> tuple[Holdout, list[Contender]]:
+    splits = [Split(kind, *region.grid.shape, lineup[0].settings.train.split_buffer)]
+    if kind == "blocks":
+        splits = [
+            Split(kind, *region.grid.shape, fold=fold, folds=_BLOCK_FOLDS)
+            for fold in range(_BLOCK_FOLDS)
+        ]
+    lineup = [contender.on(splits[0], region.path, may_shrink=may_shrink) for contender in lineup]
+    folds = [fold for split in splits if len((fold := Fold.of(region, split)).withheld)]
+    seen = min((len(fold.seen.per_cell()) for fold in folds), default=0)
+    if seen < _FEWEST_CELLS:
+        cause = f"only {seen} cells of picks to train on" if folds else "no pick to test on"
+        raise BedresError(
+            f"{region.path}: the {kind} split leaves {cause}. Add picks, or choose another split "
+            "or a smaller train.split_buffer."
+        )
+    return Holdout.of(kind, region, reference, folds), lineup

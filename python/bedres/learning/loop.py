@@ -1,0 +1,189 @@
+"""The training loop: warm-up, epochs, early stopping and checkpoints."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import isfinite
+from pathlib import Path
+from time import monotonic
+
+import torch
+
+from bedres.errors import BedresError
+from bedres.learning.checkpoint import TrainingState
+from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.objective import Objective
+from bedres.learning.sampler import PickSampler, TileSampler
+from bedres.learning.step import Stepper, learning_rate, pick_loss
+from bedres.learning.training_set import TrainingSet
+from bedres.learning.validation import validation_rmse
+from bedres.runtime.console import log, progress
+from bedres.runtime.interrupts import Interrupted, deferred
+from bedres.runtime.ranks import Ranks
+
+# Checkpoints are at least this many seconds apart, and take at most this share of the time.
+_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 2.0, 0.03
+_WARMUP_RATE = 6e-3
+_SMALL_STEP = 2**15
+
+
+def fit(
+    training_set: TrainingSet, ranks: Ranks, checkpoint: Path
+) -> tuple[Ensemble, list[dict[str, float]]]:
+    """Train, or go on from the checkpoint if there is one. Return the weights and the history."""
+    settings, objective = training_set.settings.train, Objective.of(training_set)
+    if not objective.active:
+        raise BedresError(f"{training_set.region.path}: every loss term is off. Give one a weight.")
+    with (
+        torch.random.fork_rng(devices=[]),
+        _threads(training_set),
+        TileSampler(training_set, ranks) as tiles,
+    ):
+        torch.manual_seed(settings.seed)
+        network = Ensemble(
+            len(training_set.features.names), training_set.settings.model, training_set.members
+        )
+        network.to(ranks.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        fits_picks = network.fine is not None and "radar" in objective.active
+        picks = PickSampler(training_set, ranks.device) if fits_picks else None
+        resumes = ranks.share(checkpoint.exists())
+        if picks is not None and not resumes:
+            _warm_up(network, picks, training_set)
+        state = TrainingState(network, settings)
+        if resumes:
+            state.load(checkpoint)
+            log.info("Resuming from step %d.", state.record.step)
+        _Loop(
+            training_set, Stepper(state, objective, settings, ranks), tiles, picks, checkpoint
+        ).run()
+    return state.best, state.record.history
+
+
+@contextmanager
+def _threads(training_set: TrainingSet) -> Iterator[None]:
+    """Run small steps on one thread: waking others for each of their operations costs more."""
+    settings, before = training_set.settings, torch.get_num_threads()
+    cells = settings.train.batch * settings.train.tile**2
+    if settings.model.architecture == "compact" and cells <= _SMALL_STEP:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _warm_up(network: Ensemble, picks: PickSampler, training_set: TrainingSet) -> None:
+    """Fit the fine path at the picks alone, where a step costs a fraction of one on tiles."""
+    assert network.fine is not None
+    settings = training_set.settings.train
+    optimiser = torch.optim.AdamW(
+        network.fine.parameters(), weight_decay=settings.weight_decay, fused=True
+    )
+    for step in range(1, settings.warmup_steps + 1):
+        optimiser.param_groups[0]["lr"] = _WARMUP_RATE * min(step / 20, 1)
+        optimiser.zero_grad()
+        pick_loss(network, picks.draw(-step), training_set.settings.loss.radar_delta).backward()
+        optimiser.step()
+
+
+class _Loop:
+    def __init__(
+        self,
+        training_set: TrainingSet,
+        stepper: Stepper,
+        tiles: TileSampler,
+        picks: PickSampler | None,
+        checkpoint: Path,
+    ) -> None:
+        self.training_set, self.stepper, self.tiles, self.picks = (
+            training_set,
+            stepper,
+            tiles,
+            picks,
+        )
+        self.state, self.ranks, self.settings = stepper.state, stepper.ranks, stepper.settings
+        self.checkpoint, self.save_after = checkpoint, 0.0
+        self.epoch_steps = tiles.steps_an_epoch
+        self.steps = self.settings.epochs * self.epoch_steps
+
+    def run(self) -> None:
+        record = self.state.record
+        log.info(
+            "Training %d network(s) on %s for %d epochs of %d steps of %d tiles.",
+            self.training_set.members,
+            self.ranks.device,
+            self.settings.epochs,
+            self.epoch_steps,
+            self.tiles.batch,
+        )
+        with deferred() as signals, progress("Training", self.steps, record.step) as advance:
+            while not record.finished:
+                # Ranks agree on a signal that only some of them have had.
+                mine = torch.tensor([bool(signals), signals[0] if signals else 0])
+                told, numbers = self.ranks.sum(mine.to(self.ranks.device)).tolist()
+                if told or monotonic() >= self.save_after:
+                    self._save()
+                if told:
+                    self.ranks.wait()
+                    raise Interrupted(signals[0] if signals else max(numbers // told, 2))
+                self._step()
+                if record.step % self.epoch_steps == 0:
+                    self._end_epoch()
+                advance()
+            self._save()
+
+    def _save(self) -> None:
+        start = monotonic()
+        if self.ranks.leads:
+            self.state.save(self.checkpoint)
+        cost = monotonic() - start
+        self.save_after = monotonic() + max(_CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
+
+    def _step(self) -> None:
+        record = self.state.record
+        step, done = record.step, record.step / self.steps
+        torch.manual_seed(hash((self.settings.seed, step, self.ranks.rank)) % 2**63)
+        picks = None if self.picks is None else self.picks.draw(step)
+        report = self.stepper.backward(self.tiles.draw(step), picks, done)
+        values = torch.stack(list(report.values())).tolist()
+        if not (all(map(isfinite, values)) and self.stepper.gradient_is_finite()):
+            raise self._diverged(f"the loss is not finite at step {step + 1}")
+        self.stepper.update(step, done)
+        for name, value in zip(report, values, strict=True):
+            record.sums[name] = record.sums.get(name, 0.0) + value
+        record.step += 1
+
+    def _diverged(self, cause: str) -> BedresError:
+        return BedresError(
+            f"{self.training_set.region.path}: {cause}. The last good checkpoint is kept in "
+            f"{self.checkpoint}. Check the region's fields, or lower train.learning_rate and "
+            "start again with --overwrite."
+        )
+
+    def _end_epoch(self) -> None:
+        state, record, settings = self.state, self.state.record, self.settings
+        epoch = record.step // self.epoch_steps
+        rate = learning_rate(settings, (record.step - 1) / self.steps)
+        row = {"epoch": epoch, "learning_rate": rate}
+        row |= {name: total / self.epoch_steps for name, total in record.sums.items()}
+        record.sums, record.finished = {}, epoch == settings.epochs
+        if record.finished or epoch % settings.validate_every == 0:
+            scores = (
+                validation_rmse(state.average, self.training_set)
+                if self.ranks.leads
+                else (0.0, 0.0)
+            )
+            rmse, prior_rmse = self.ranks.share(scores)
+            if not isfinite(rmse):
+                raise self._diverged(f"the network's output is not finite after epoch {epoch}")
+            row |= {"validation_rmse": rmse, "prior_rmse": prior_rmse}
+            if record.best_rmse is None or rmse < record.best_rmse:
+                record.best_rmse, record.best_epoch = rmse, epoch
+                state.best.load_state_dict(state.average.state_dict())
+            elif settings.patience and epoch - record.best_epoch >= settings.patience:
+                log.info(
+                    "Stopping: no gain since epoch %d, whose weights are kept.", record.best_epoch
+                )
+                record.finished = True
+        record.history.append(row)

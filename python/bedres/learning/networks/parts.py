@@ -1,0 +1,67 @@
+"""Parts that the networks share, with the paper's normalisation and activation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import ceil, gcd
+
+import segmentation_models_pytorch as smp
+from segmentation_models_pytorch.base.initialization import initialize_head
+from torch import nn
+
+from bedres.errors import BedresError, nearest
+from bedres.settings import ModelSettings
+
+
+def narrowed(channels: int, factor: int, multiple: int = 8) -> int:
+    """Divide a width, and round it up to a multiple that group normalisation can split.
+
+    >>> narrowed(256, 4), narrowed(16, 4)
+    (64, 8)
+    """
+    return multiple * ceil(channels / factor / multiple)
+
+
+def convolution(inputs: int, outputs: int, dilation: int = 1) -> nn.Sequential:
+    """3 x 3 convolution, group normalisation, LeakyReLU."""
+    return nn.Sequential(
+        nn.Conv2d(inputs, outputs, 3, padding=dilation, dilation=dilation, bias=False),
+        group_norm(outputs),
+        nn.LeakyReLU(inplace=True),
+    )
+
+
+def head(inputs: int, dropout: float) -> nn.Module:
+    """The last layer, started as those of DeepLabV3+ and the FPN are."""
+    layers = nn.Sequential(nn.Dropout(dropout), nn.Conv2d(inputs, 1, 1))
+    initialize_head(layers)
+    return layers
+
+
+def group_norm(channels: int) -> nn.Module:
+    """Up to 32 groups, of at least two channels, so that even one pooled cell has a spread."""
+    return nn.GroupNorm(gcd(32, max(channels // 2, 1)), channels)
+
+
+def convert(network: nn.Module, norm: Callable[[int], nn.Module] = group_norm) -> nn.Module:
+    """Replace batch normalisation with `norm`, and ReLU with LeakyReLU."""
+    for name, child in network.named_children():
+        if isinstance(child, nn.BatchNorm2d):
+            setattr(network, name, norm(child.num_features))
+        elif isinstance(child, nn.ReLU):
+            setattr(network, name, nn.LeakyReLU(inplace=True))
+        else:
+            convert(child, norm)
+    return network
+
+
+def encoder_options(settings: ModelSettings) -> dict[str, str | None]:
+    """Return the encoder arguments of a segmentation-models-pytorch network."""
+    known = [name for name in smp.encoders.get_encoder_names() if name.startswith("resne")]
+    if settings.encoder not in known:
+        raise BedresError(
+            f"model.encoder: {settings.encoder!r} is not a ResNet or ResNeXt of "
+            f"segmentation-models-pytorch. Did you mean {nearest(settings.encoder, known)!r}?"
+        )
+    weights = "imagenet" if settings.pretrained else None
+    return {"encoder_name": settings.encoder, "encoder_weights": weights}

@@ -1,0 +1,145 @@
+"""Reads a feature stack as a network's input, with the statistics that standardise it."""
+
+from __future__ import annotations
+
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bedres.grid import Window
+from bedres.learning import features
+from bedres.region import Region
+from bedres.runtime.threads import granted
+from bedres.settings import FeatureSettings
+
+_PIECE = 2**16
+_OPTIONAL = {
+    "paper": ("vx", "vy", "smb", "dhdt"),
+    "bandpass": ("vx", "vy", "smb", "dhdt", "prior_error"),
+}
+
+
+@dataclass(frozen=True)
+class Standardiser:
+    """`fields` are the region's fields that the stack reads, `extent` the training grid's bounds.
+
+    `low` and `high` bound, for each standardised channel, what the training picks saw.
+    """
+
+    settings: FeatureSettings
+    fields: tuple[str, ...]
+    extent: tuple[float, float, float, float]
+    names: tuple[str, ...] = ()
+    centre: tuple[float, ...] = field(default=(), repr=False)
+    scale: tuple[float, ...] = field(default=(), repr=False)
+    low: tuple[float, ...] = field(default=(), repr=False)
+    high: tuple[float, ...] = field(default=(), repr=False)
+
+    @classmethod
+    def unfitted(cls, settings: FeatureSettings, region: Region) -> Standardiser:
+        optional = [name for name in _OPTIONAL[settings.stack] if name in region.fields]
+        if settings.stack == "bandpass" and "vx" not in optional:
+            optional = [name for name in optional if name not in ("smb", "dhdt")]
+        return cls(settings, ("surface", "prior", *optional), region.grid.bounds)
+
+    @property
+    def vectors(self) -> list[int]:
+        """The channel of each vector's x component. Its y component is the next."""
+        return [index for index, name in enumerate(self.names) if name.endswith(".x")]
+
+    def raw(self, region: Region, window: Window) -> features.Channels:
+        """Yield the channels in physical units, over a window inside the grid."""
+        wide = window.grow(features.HALO[self.settings.stack]).clip(region.grid.window)
+        fields, grid = region.read_all(self.fields, wide), region.grid.subgrid(wide)
+        if self.settings.stack == "paper":
+            west, south, east, north = self.extent
+            x, y = (grid.x - west) / (east - west), (grid.y - south) / (north - south)
+            stack = features.paper(fields, grid.spacing, x, y, self.settings.fourier_bands)
+        else:
+            stack = features.bandpass(fields, grid.spacing)
+        for name, values in stack:
+            yield name, values[window.within(wide)]
+
+    def fitted(self, names: list[str], on_ice: np.ndarray, at_picks: np.ndarray) -> Standardiser:
+        """Take statistics from raw (channel, sample) tables of the train core and of its picks."""
+        known = np.ma.masked_invalid(on_ice.astype(np.float64))
+        centre, scale = known.mean(axis=1).filled(0), known.std(axis=1).filled(0)
+        result = replace(self, names=tuple(names))
+        for x in result.vectors:
+            # One scale and no offset, or the standardised pair would not turn as a vector.
+            pair = slice(x, x + 2)
+            scale[pair], centre[pair] = np.sqrt(np.mean(scale[pair] ** 2 + centre[pair] ** 2)), 0
+        # A channel that is constant but for rounding must not be magnified.
+        scale[scale <= 1e-5 * np.maximum(np.abs(centre), 1)] = 1
+        result = replace(result, centre=tuple(centre.tolist()), scale=tuple(scale.tolist()))
+        low, high = np.percentile(result.standardise(at_picks), [0.5, 99.5], axis=1)
+        return replace(result, low=tuple(low.tolist()), high=tuple(high.tolist()))
+
+    def standardise(self, table: np.ndarray) -> np.ndarray:
+        result = np.empty(table.shape, np.float32)
+        for index, values in enumerate(table):
+            self._standardise(index, values, result[index])
+        return result
+
+    def _standardise(self, index: int, values: np.ndarray, out: np.ndarray) -> None:
+        centre, gain = self.centre[index], 1 / self.scale[index]
+        # By pieces that stay in the cache.
+        for start in range(0, len(values), rows := max(1, _PIECE // values[:1].size)):
+            piece = values[start : start + rows] - centre
+            piece *= gain
+            if self.settings.stack == "bandpass":
+                np.arcsinh(piece, out=piece)
+            piece[~np.isfinite(piece)] = 0
+            out[start : start + rows] = piece
+
+    def read(self, region: Region, window: Window) -> np.ndarray:
+        """Return the (channel, row, col) input over any window, mirrored past the grid's edge."""
+        rows, flip_rows = _mirror(window.top, window.bottom, region.grid.rows)
+        cols, flip_cols = _mirror(window.left, window.right, region.grid.cols)
+        # A window that overhangs far may mirror cells that lie outside it.
+        real = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
+        both = Window(*map(min, real[:2], window[:2]), *map(max, real[2:], window[2:]))
+        stack = np.empty((len(self.names), *both.shape), np.float32)
+        inside, wanted = stack[:, *real.within(both)], window.within(both)
+        with ThreadPoolExecutor(granted()) as pool:
+            pending: deque[Future[None]] = deque()
+            for index, (_, values) in enumerate(self.raw(region, real)):
+                pending.append(pool.submit(self._standardise, index, values, inside[index]))
+                if len(pending) > granted():
+                    pending.popleft().result()
+            for last in pending:
+                last.result()
+        for axis, source, kept in (
+            (1, rows - both.top, wanted[0]),
+            (2, cols - both.left, wanted[1]),
+        ):
+            lines, target = np.moveaxis(stack, axis, 0), np.arange(kept.start, kept.stop)
+            lines[target[target != source]] = lines[source[target != source]]
+        stack = stack[:, *wanted]
+        for x in self.vectors:
+            stack[x][:, flip_cols] *= -1
+            stack[x + 1][flip_rows] *= -1
+        return stack
+
+    def novelty(self, stack: np.ndarray) -> np.ndarray:
+        """How far each cell's input lies beyond what the picks saw: the mean squared excess."""
+        total = np.zeros(stack.shape[1:], np.float32)
+        for values, low, high in zip(stack, self.low, self.high, strict=True):
+            excess = np.clip(values, low, high)
+            excess -= values
+            excess *= excess
+            total += excess
+        return total / len(stack)
+
+
+def _mirror(start: int, stop: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fold indices back into the grid. Also return which of them are seen in a mirror.
+
+    >>> _mirror(-2, 4, 3)[0].tolist()
+    [1, 0, 0, 1, 2, 2]
+    """
+    phase = np.arange(start, stop) % (2 * size)
+    flipped = phase >= size
+    return np.where(flipped, 2 * size - 1 - phase, phase), flipped

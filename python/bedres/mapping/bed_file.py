@@ -1,0 +1,127 @@
+"""Writes a bed, block by block, as NetCDF in one of three layouts or as a GeoTIFF."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from bedres import netcdf
+from bedres.errors import BedresError
+from bedres.grid import Grid, Window
+from bedres.runtime.threads import granted
+
+FORMAT_VERSION = 1
+LAYOUTS = ("bedmachine", "pism", "igm")
+
+Blocks = Iterable[tuple[Window, Mapping[str, np.ndarray]]]
+Tags = Mapping[str, str | int]
+
+_GEOTIFF, _NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
+_METRES = {
+    "bed": {"standard_name": "bedrock_altitude", "long_name": "bed elevation"},
+    "thickness": {"standard_name": "land_ice_thickness", "long_name": "ice thickness"},
+    "surface": {"standard_name": "surface_altitude", "long_name": "ice surface elevation"},
+    "errbed": {"long_name": "one-sigma error of the bed elevation"},
+    "correction": {"long_name": "bed less the prior bed"},
+}
+_FLAGS = {
+    "mask": ("surface type", "ocean ice_free_land grounded_ice floating_ice"),
+    "filled": ("whether the bed is a stand-in for a hole in the prior", "mapped filled"),
+}
+_MODEL_NAMES = {"topg": "bed", "thk": "thickness", "usurf": "surface", "filled": "filled"}
+_BEDMACHINE_NAMES = ("bed", "thickness", "surface", "errbed", "mask", "correction")
+
+
+def is_geotiff(path: Path) -> bool:
+    return path.suffix.lower() in _GEOTIFF
+
+
+def check_name(path: Path, layout: str) -> None:
+    if layout not in LAYOUTS:
+        raise BedresError(f"Unknown layout {layout!r}. Choose one of: {', '.join(LAYOUTS)}.")
+    if path.suffix.lower() not in _GEOTIFF + _NETCDF:
+        raise BedresError(f"{path}: the output's name must end in .nc or .tif.")
+    if is_geotiff(path) and layout != "bedmachine":
+        raise BedresError(f"{path}: the {layout} layout is NetCDF. Name the output .nc.")
+
+
+def write_netcdf(path: Path, grid: Grid, blocks: Blocks, layout: str, tags: Tags) -> None:
+    """PISM and IGM get ascending y and no fill value, so their blocks must have no holes."""
+    for_model = layout != "bedmachine"
+    names = _MODEL_NAMES if for_model else {name: name for name in _BEDMACHINE_NAMES}
+    with netcdf.create(path, grid, "Bed topography", ascending=for_model) as file:
+        file.setncatts(dict(tags))
+        for name, layer in names.items():
+            if layer in _FLAGS:
+                title, meanings = _FLAGS[layer]
+                codes = np.arange(len(meanings.split()), dtype=np.int8)
+                flags = {"long_name": title, "flag_values": codes, "flag_meanings": meanings}
+                netcdf.add_field(file, name, flags, "i1", fill=None)
+            else:
+                fill = None if for_model else np.nan
+                netcdf.add_field(file, name, {**_METRES[layer], "units": "m"}, fill=fill)
+        file.set_auto_maskandscale(False)
+        for window, values in blocks:
+            rows, cols = window.slices
+            if for_model:
+                rows = slice(grid.rows - window.bottom, grid.rows - window.top)
+            for name, layer in names.items():
+                file[name][rows, cols] = values[layer][::-1] if for_model else values[layer]
+
+
+def write_geotiff(path: Path, grid: Grid, blocks: Blocks, tags: Tags) -> None:
+    """GDAL makes a cloud-optimised GeoTIFF only by copying, so a plain one is written first."""
+    import rasterio
+    import rasterio.shutil
+    from rasterio.windows import Window as Box
+
+    plain = path.with_name("plain.tif")
+    profile = {
+        "width": grid.cols,
+        "height": grid.rows,
+        "count": len(_BEDMACHINE_NAMES),
+        "dtype": "float32",
+        "nodata": np.nan,
+        "crs": grid.crs,
+        "transform": rasterio.Affine(grid.spacing, 0, grid.west, 0, -grid.spacing, grid.north),
+    }
+    options = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": granted()}
+    try:
+        with rasterio.Env(GDAL_CACHEMAX=2**28, GDAL_PAM_ENABLED=False):
+            with rasterio.open(
+                plain, "w", "GTiff", tiled=True, zlevel=1, **profile, **options
+            ) as file:
+                file.descriptions = _BEDMACHINE_NAMES
+                file.units = ["" if name in _FLAGS else "m" for name in _BEDMACHINE_NAMES]
+                file.update_tags(**tags)
+                for window, values in blocks:
+                    bands = np.array([values[name] for name in _BEDMACHINE_NAMES], np.float32)
+                    file.write(bands, window=Box.from_slices(*window.slices))
+            rasterio.shutil.copy(
+                plain, path, driver="COG", predictor="yes", resampling="nearest", **options
+            )
+            # GDAL can lose a failed write of its last blocks, so read them all back.
+            with rasterio.open(path) as file:
+                for window in grid.window.blocks(1024):
+                    file.read(window=Box.from_slices(*window.slices))
+    except (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError) as error:
+        raise OSError(f"{error.__cause__ or error}. Check the free space on the disk.") from error
+    finally:
+        plain.unlink(missing_ok=True)
+
+
+def made_by(path: Path) -> str | None:
+    """Return the digest of the run that wrote a bed, if it is one."""
+    try:
+        if is_geotiff(path):
+            import rasterio
+
+            with rasterio.open(path) as file:
+                return file.tags().get("run")
+        with netCDF4.Dataset(path) as file:
+            return getattr(file, "run", None)
+    except OSError:
+        return None

@@ -1,0 +1,52 @@
+"""Moves a thickness towards continuity, most where it is least certain.
+
+Fitting radar, and kriging above all, adds flux divergence that an ice-flow model would have to
+shed. A few damped steps on the smoothed mass residual take it out again. Their number is fixed and
+each is local, so the result does not depend on the block.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bedres.geometry import blur
+from bedres.physics import MASS_RADIUS, MASS_SIGMA, gradient, mass_residual
+
+_STEPS = 4
+HALO = _STEPS * (2 * MASS_RADIUS + 2) + MASS_RADIUS
+
+# The largest gain, per cell, of a derivative followed by the smoothing.
+_GAIN = 0.17
+# The residual that errors in the other fields explain: m/yr of mass balance, and m/yr of velocity.
+_SOURCE_ERROR, _VELOCITY_ERROR = 1.0, 3.0
+
+
+def conserve_mass(
+    thickness: np.ndarray,
+    variance: np.ndarray,
+    fields: Mapping[str, np.ndarray],
+    spacing: float,
+    factor: float,
+    strength: float,
+) -> np.ndarray:
+    """Return the thickness after steps of h -= strength C A'R / (A C A' + E).
+
+    R is the mass residual, A its derivative with respect to h, C the `variance` of h, and E what
+    the other fields' errors add to R. The denominator is a local bound, not a matrix.
+    """
+    ice = fields["mask"] > 0
+    vx, vy = (np.nan_to_num(fields[name] * np.float32(factor / spacing)) for name in ("vx", "vy"))
+    variance = np.where(ice, variance, np.float32(0))
+    noise = (np.where(ice, thickness, 0) * np.float32(_VELOCITY_ERROR / spacing)) ** 2
+    bound = _GAIN**2 * _blur(variance * (vx**2 + vy**2) + noise) + _SOURCE_ERROR**2
+    for _ in range(_STEPS):
+        east, north = gradient(_blur(mass_residual(thickness, fields, spacing, factor) / bound))
+        step = np.nan_to_num(strength * variance * (vx * east + vy * north))
+        thickness = np.maximum(thickness + step, 0)
+    return thickness
+
+
+def _blur(field: np.ndarray) -> np.ndarray:
+    return blur(field, MASS_SIGMA, MASS_RADIUS)

@@ -1,0 +1,1 @@
+"""One file a command, each reading as its recipe. Start here."""

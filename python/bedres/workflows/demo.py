@@ -1,0 +1,55 @@
+"""`bedres demo`: the three steps on a synthetic glacier, scored against its true bed."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from bedres.evaluation.synthetic import Glacier, glacier
+from bedres.plotting import limits, map_figure, panel
+from bedres.runtime.outputs import claim
+from bedres.workflows.predict import predict
+from bedres.workflows.prepare import prepare
+from bedres.workflows.train import train
+
+FIGURE = "demo.png"
+
+
+def run_demo(output: Path, *, seed: int = 0, overwrite: bool = False) -> dict[str, float]:
+    """Fill the folder `output`, and return the RMSE of the prior and of the result."""
+    truth = glacier(seed)
+    with claim(output, overwrite=overwrite, marker=FIGURE) as space:
+        folder = space.staged
+        folder.mkdir()
+        region = prepare(truth.write(folder), folder / "region.nc")
+        with netCDF4.Dataset(
+            predict(train(region, folder / "model"), region, folder / "bed.nc")
+        ) as file:
+            beds = {"prior": truth.fields["prior"], "bedres": file["bed"][:].filled(np.nan)}
+            sigma = file["errbed"][:].filled(np.nan)
+        ice = truth.fields["mask"] > 0
+        errors = {n: float(np.sqrt(np.mean((b - truth.bed)[ice] ** 2))) for n, b in beds.items()}
+        _draw(folder / FIGURE, truth, beds, errors, np.where(ice, sigma, np.nan))
+    return errors
+
+
+def _draw(
+    path: Path,
+    truth: Glacier,
+    beds: dict[str, np.ndarray],
+    errors: dict[str, float],
+    sigma: np.ndarray,
+) -> None:
+    grid = truth.grid
+    figure, axes = map_figure(grid, 2, 3)
+    heights, misses = limits(truth.bed), limits(beds["prior"] - truth.bed, centred=True)
+    panel(axes[0], grid, truth.bed, "True bed and flight lines", heights, shaded=True)
+    axes[0].plot(*truth.picks[:, :2].T / 1000, ".", color="white", markersize=0.6)
+    panel(axes[3], grid, sigma, "Stated error, one sigma", (0, limits(sigma)[1]), "magma")
+    for column, (name, bed) in enumerate(beds.items(), 1):
+        panel(axes[column], grid, bed, f"Bed: {name}", heights, shaded=True)
+        title = f"Less the truth: RMSE {errors[name]:.1f} m"
+        panel(axes[3 + column], grid, bed - truth.bed, title, misses, "RdBu_r")
+    figure.savefig(path, dpi=90)

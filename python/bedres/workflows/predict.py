@@ -1,0 +1,116 @@
+"""`bedres predict`: map a region with a model, and write the bed."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bedres.learning import model_folder
+from bedres.mapping import bed, bed_file
+from bedres.mapping.holes import HoleFiller
+from bedres.mapping.model_map import ModelMap
+from bedres.mapping.quicklook import save_quicklook
+from bedres.overview import Overview
+from bedres.region import Region
+from bedres.runtime import resuming
+from bedres.runtime.console import log, progress
+from bedres.runtime.ranks import join
+
+_BLOCK = 1024
+
+
+def predict(
+    model: Path | str,
+    region: Path | str,
+    output: Path | str,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    layout: str = "bedmachine",
+    device: str = "auto",
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Path:
+    """Write the bed of a region to `output` (.nc or .tif) and a picture beside it. Return `output`.
+
+    `settings` maps dotted `predict` keys, such as "predict.tta", to values that override the
+    model's.
+    """
+    folder, output = Path(model), Path(output)
+    bed_file.check_name(output, layout)
+    record = model_folder.adjusted(model_folder.read(folder), dict(settings or {}))
+    with Region(region) as data, join(device) as ranks:
+        record.check(folder, data)
+        network = model_folder.read_network(folder, record, ranks.device)
+        chosen = {k: v for k, v in record.settings.flat().items() if k.startswith("predict.")}
+        identity = {
+            "the model": [
+                _hash(folder / name) for name in (model_folder.RECORD, model_folder.WEIGHTS)
+            ],
+            "the region": data.fingerprint,
+            "the layout": layout,
+            **chosen,
+        }
+        with resuming.run(
+            output,
+            identity,
+            ranks,
+            overwrite=overwrite,
+            resume=resume,
+            made_by=bed_file.made_by,
+            inputs=[data.path],
+        ) as space:
+            if space is None:
+                return output
+            if data.fingerprint != record.region:
+                log.warning(
+                    "%s is not the region that %s was trained on. Its validated error, and so "
+                    "errbed, may not hold here.",
+                    data.path,
+                    folder,
+                )
+            if network.reach is None:
+                log.warning("This network depends on its tile: look for steps between tiles.")
+            method = ModelMap(record, network, data, space.saved, ranks)
+            if not ranks.leads:
+                return output
+            method.warn_if_unfamiliar()
+            tags: bed_file.Tags = {
+                "bedres_bed_version": bed_file.FORMAT_VERSION,
+                "run": resuming.digest(identity),
+                "vertical_datum": data.datum,
+                "settings": json.dumps(record.settings.flat()),
+                "validated_rmse": json.dumps(vars(record.calibration.validated)),
+            }
+            overview = _write(space.staged, method, data, bed_file.is_geotiff(output), layout, tags)
+            save_quicklook(output.with_suffix(".png"), overview, overwrite)
+    return output
+
+
+def _write(
+    path: Path, method: bed.BedMap, region: Region, geotiff: bool, layout: str, tags: bed_file.Tags
+) -> Overview:
+    grid, overview = region.grid, Overview(region.grid)
+    filler = None if layout == "bedmachine" else HoleFiller(region)
+
+    def blocks() -> bed_file.Blocks:
+        windows = list(grid.window.blocks(_BLOCK))
+        with progress("Writing", len(windows)) as advance:
+            for window in windows:
+                layers = bed.layers(method, region, window)
+                overview.add(window, layers)
+                yield window, layers if filler is None else filler.fill(window, layers)
+                advance()
+
+    if geotiff:
+        bed_file.write_geotiff(path, grid, blocks(), tags)
+    else:
+        bed_file.write_netcdf(path, grid, blocks(), layout, tags)
+    return overview
+
+
+def _hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

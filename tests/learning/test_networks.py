@@ -1,0 +1,39 @@
+from typing import get_args
+
+import pytest
+import torch
+from torch import nn
+
+import bedres
+from bedres import settings
+from bedres.learning import model_folder
+from bedres.learning.networks import BUILDERS
+from evaluation.cases import TINY
+
+BASELINES = ("cnn", "unet", "attention-unet", "fpn")
+
+
+def test_every_architecture_of_the_settings_can_be_built():
+    assert set(BUILDERS) == set(get_args(settings.Architecture))
+
+
+@pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.parametrize("channels", [8, 72])
+def test_a_network_keeps_the_grid_and_uses_every_weight(name, channels):
+    chosen = settings.load("paper", None, {"model.encoder": "resnet18", "model.channels": channels})
+    network = BUILDERS[name](5, chosen.model)
+    output = network(torch.randn(1, 5, 32, 32))
+    output.square().mean().backward()
+    assert output.shape == (1, 1, 32, 32)
+    assert all(weight.grad is not None for weight in network.parameters())
+    kinds = {type(layer) for layer in network.modules()}
+    assert {nn.GroupNorm, nn.LeakyReLU} <= kinds
+    assert not {nn.BatchNorm2d, nn.ReLU, nn.ConvTranspose2d} & kinds
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_a_network_trains_under_the_default_preset(name, region, tmp_path):
+    changes = TINY | {"model.architecture": name, "train.ensemble": name != "fpn"}
+    folder = bedres.train(region, tmp_path / "model", split="vertical", settings=changes)
+    validated = model_folder.read(folder).calibration.validated
+    assert 0 < validated.conditioned < 2 * validated.prior

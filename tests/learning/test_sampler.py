@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import torch
+
+from bedres import BedresError, settings
+from bedres.grid import Window
+from bedres.learning import sampler
+from bedres.learning.step import learning_rate
+from bedres.learning.training_set import build_training_set
+from bedres.region import Region
+from bedres.runtime.ranks import Ranks
+from bedres.splits import Split, named_split, validation_folds
+from glaciers import QUICK, make_region, small_glacier
+
+CPU = Ranks(torch.device("cpu"))
+
+
+def test_cores_erode_from_the_cut_alone():
+    whole = Window(0, 0, 10, 20)
+    vertical, horizontal = Split("vertical", 10, 20, 3), Split("horizontal", 10, 20, 1)
+    assert (vertical.train_core(whole) == (np.arange(20) < 7)).all()
+    assert (vertical.test_core(whole) == (np.arange(20) >= 13)).all()
+    assert ((np.arange(10) >= 6) == horizontal.train_core(whole).T).all()
+    assert ((np.arange(10) < 4) == horizontal.test_core(whole).T).all()
+
+
+def test_a_buffer_that_does_not_fit_says_what_would():
+    with pytest.raises(BedresError, match=r"split_buffer=36 or less.*320 cells"):
+        Split("vertical", 300, 200, 96).check_fit("region.nc", 64)
+    Split("vertical", 300, 200, 36).check_fit("region.nc", 64)
+
+
+@pytest.mark.parametrize("side", [4, 30, 500])
+def test_validation_folds_are_whole_blocks_and_none_is_empty(side):
+    rows, cols = np.mgrid[:side, :side].reshape(2, -1)
+    fold, block = validation_folds(rows, cols, 5, 0)
+    assert set(fold) == set(range(5))
+    assert len(set(zip(block.tolist(), fold.tolist(), strict=True))) == block.max() + 1
+
+
+def test_the_paper_s_restarts_fall_at_epochs_500_1500_and_3500():
+    train = settings.load("paper").train
+    rates = np.array([learning_rate(train, (epoch + 0.01) / 6000) for epoch in range(6000)])
+    assert (np.flatnonzero(np.diff(rates) > 0) + 1).tolist() == [500, 1500, 3500]
+    assert rates[250] == pytest.approx(5e-5, rel=1e-3)
+
+
+def test_tiles_with_radar_are_six_times_as_likely_and_losses_stay_in_the_core(small_region):
+    chosen = settings.load(overrides=QUICK | {"train.border": 8, "train.batch": 1000})
+    with Region(small_region) as region:
+        found = build_training_set(region, chosen, named_split("vertical", region.grid, 5))
+        with sampler.TileSampler(found, CPU) as tiles:
+            (positions,), batch = tiles.positions, tiles.draw(0)
+        thickness = region.read("surface") - region.read("prior")
+    with_radar = np.mean(positions[:, 2] == 6)
+    assert 0 < with_radar < 1
+    drawn = (batch.confidence[..., 8:-8, 8:-8] == 1).flatten(1).any(1).float().mean()
+    assert drawn == pytest.approx(6 * with_radar / (1 + 5 * with_radar), abs=0.03)
+    assert np.isin(batch.thickness[batch.counted > 0], thickness[:, :40]).all()
+    assert not np.isin(batch.thickness[batch.ice > 0], thickness[:, :40]).all()
+
+
+def test_a_region_too_large_to_hold_is_visited_in_rounds(tmp_path, monkeypatch):
+    for name, value in (("PATCH", 32), ("ROUND_PATCHES", 2), ("ROUND_STEPS", 1)):
+        monkeypatch.setattr(sampler, name, value)
+    with Region(make_region(tmp_path, small_glacier())) as region:
+        found = build_training_set(
+            region, settings.load(overrides=QUICK), named_split("none", region.grid, 0)
+        )
+        with sampler.TileSampler(found, CPU) as tiles:
+            visited = set()
+            for step in range(12):
+                batch = tiles.draw(step)
+                visited |= set(tiles._patches)
+                assert len(tiles._patches) <= 4
+        with sampler.TileSampler(found, CPU) as fresh:
+            assert torch.equal(fresh.draw(11).features, batch.features)
+    assert len(visited) > 4

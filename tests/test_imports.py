@@ -1,0 +1,74 @@
+"""Imports point down the layers of docs/architecture.md, and never in a circle."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+import bedres
+
+ROOT = Path(bedres.__file__).parent
+LAYERS = [
+    "vocabulary",
+    "runtime",
+    "sources",
+    "learning",
+    "mapping",
+    "evaluation",
+    "workflows",
+    "cli",
+]
+FILES = {
+    ".".join(["bedres", *path.relative_to(ROOT).with_suffix("").parts]): path
+    for path in [*ROOT.rglob("*.py"), *(ROOT / "cli").glob("*.py")]
+}
+FILES = {name.removesuffix(".__init__"): path for name, path in FILES.items()}
+# These two reach the commands on behalf of the user.
+ENTRANCES = ("bedres", "bedres.__main__")
+
+
+def layer(module):
+    folder = [*module.split("."), ""][1]
+    return LAYERS.index(folder) if folder in LAYERS else 0
+
+
+def imported(module):
+    """Every module that a file names in an import, wherever in the file that stands."""
+    found = set()
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {name if name in FILES else node.module for name in names}
+    return found
+
+
+GRAPH = {module: imported(module) for module in FILES if module not in ENTRANCES}
+
+
+def test_imports_point_down():
+    assert {layer(module) for module in GRAPH} == set(range(len(LAYERS)))
+    upward = [
+        (module, other)
+        for module, others in GRAPH.items()
+        for other in others & set(FILES)
+        if layer(other) > layer(module)
+    ]
+    assert not upward
+
+
+def test_no_files_import_each_other():
+    ours = {module: others & set(GRAPH) for module, others in GRAPH.items()}
+    assert set(TopologicalSorter(ours).static_order()) == set(GRAPH)
+
+
+@pytest.mark.parametrize("start", ["bedres.workflows.prepare", "bedres.geometry"])
+def test_no_import_leads_to_torch(start):
+    reached, waiting = set(), [start]
+    while waiting:
+        reached.add(module := waiting.pop())
+        waiting += GRAPH.get(module, set()) - reached
+    assert "numpy" in reached
+    assert not [name for name in reached if name.split(".")[0] == "torch"]

@@ -1,0 +1,162 @@
+import json
+import shutil
+from dataclasses import replace
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import bedres
+from bedres import BedresError
+from bedres.geometry import KDTree
+from bedres.grid import sample
+from bedres.mapping import model_map
+from bedres.physics import mass_residual
+from bedres.variogram import Variogram
+from bedres.workflows import predict
+from glaciers import QUICK, make_region, predicted, small_glacier
+
+
+def rms(values):
+    return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+@pytest.fixture(scope="module")
+def bed(small_model, small_region, tmp_path_factory):
+    return predicted(small_model, small_region, tmp_path_factory.mktemp("bed") / "bed.nc")
+
+
+def test_the_bed_beats_the_prior_and_residual_kriging(bed):
+    truth = small_glacier()
+    ice, prior = truth.fields["mask"] > 0, truth.fields["prior"]
+    points = np.column_stack(truth.grid.locate(truth.picks[:, 0], truth.picks[:, 1]))
+    residual = sample(truth.fields["surface"] - prior, *points.T) - truth.picks[:, 2]
+    left = residual - np.median(residual)
+    kriged, _ = Variogram.fit(points, left).krige(KDTree(points), left, np.argwhere(ice), 32)
+    error = (bed.bed.values - truth.bed)[ice]
+    missed = (prior - truth.bed)[ice]
+    assert rms(error) < 0.9 * rms(missed + kriged + np.median(residual)) < rms(missed)
+    assert 0.8 < np.mean(np.abs(error) < 1.645 * bed.errbed.values[ice]) < 0.995
+
+
+def test_only_grounded_ice_is_corrected(bed, small_region):
+    region = xr.load_dataset(small_region)
+    ice = region.mask.values == 1
+    np.testing.assert_array_equal(bed.bed.values[~ice], region.prior.values[~ice])
+    np.testing.assert_array_equal(bed.correction, bed.bed - region.prior)
+    np.testing.assert_array_equal(bed.thickness.values[ice], (bed.surface - bed.bed).values[ice])
+    assert ((bed.mask == 2) == ice).all()
+    assert (bed.thickness.values[~ice] == 0).all()
+
+
+def test_the_error_is_least_on_flight_lines_but_not_zero(bed, small_region):
+    distance = xr.load_dataset(small_region).radar_distance.where(bed.mask == 2)
+    near, far = bed.errbed.values[distance == 0], bed.errbed.values[distance > 1200]
+    assert near.min() > 3
+    assert near.mean() < 0.7 * far.mean()
+
+
+def test_conditioning_honours_the_picks_and_balance_the_mass(
+    bed, small_model, small_region, tmp_path
+):
+    truth = small_glacier()
+    bare = predicted(small_model, small_region, tmp_path / "a.nc", condition=False, balance=0)
+    loose = predicted(small_model, small_region, tmp_path / "b.nc", balance=0)
+    at = truth.grid.locate(truth.picks[:, 0], truth.picks[:, 1])
+    misfit = [rms(sample(b.thickness.values, *at) - truth.picks[:, 2]) for b in (bed, bare)]
+    assert misfit[0] < 0.7 * misfit[1]
+    residual = [rms(mass_residual(b.thickness.values, truth.fields, 150)) for b in (bed, loose)]
+    assert residual[0] < 0.8 * residual[1]
+
+
+def test_blocks_and_tiles_leave_no_trace(small_model, tmp_path, monkeypatch):
+    region = make_region(tmp_path, small_glacier(0, 100, 230))
+    whole = predicted(small_model, region, tmp_path / "whole.nc")
+    monkeypatch.setattr(predict, "_BLOCK", 50)
+    pieces = predicted(small_model, region, tmp_path / "pieces.nc", block=64, tile=160)
+    xr.testing.assert_allclose(pieces, whole, rtol=0, atol=0.01)
+
+
+def test_another_origin_gives_the_same_bed_away_from_the_new_edge(tmp_path):
+    region = make_region(tmp_path, small_glacier(0, 72, 300))
+    model = bedres.train(region, tmp_path / "model", settings=QUICK)
+    west, south, east, north = small_glacier(0, 72, 300).grid.bounds
+    manifest = tmp_path / "manifest.toml"
+    bounds = f"\n[grid]\nbounds = {[west + 13 * 150, south, east, north]}\n"
+    manifest.write_text(manifest.read_text() + bounds)
+    cropped = predicted(model, bedres.prepare(manifest, tmp_path / "r.nc"), tmp_path / "a.nc")
+    whole = predicted(model, region, tmp_path / "b.nc")
+    np.testing.assert_allclose(cropped.bed[:, -140:], whole.bed[:, -140:], rtol=0, atol=0.01)
+
+
+def test_thin_ice_never_gets_a_negative_thickness(small_model, tmp_path):
+    truth = small_glacier()
+    prior = truth.fields["surface"] - 3
+    picks = truth.picks * [1, 1, 0] + [0, 0, 1]
+    region = make_region(
+        tmp_path, replace(truth, fields=truth.fields | {"prior": prior}, picks=picks)
+    )
+    bed = predicted(small_model, region, tmp_path / "bed.nc")
+    assert (bed.bed <= bed.surface).all()
+    assert bed.thickness.where(bed.mask == 2).min() == 0
+
+
+def test_a_resumed_prediction_redoes_no_block(small_model, small_region, tmp_path, monkeypatch):
+    whole = predicted(small_model, small_region, tmp_path / "whole.nc", block=64)
+    learn, seen = model_map.ModelMap._learn, []
+
+    def stopping(self, block):
+        seen.append(block)
+        if seen[2:3] == [block] and seen.count(block) == 1:
+            raise KeyboardInterrupt
+        return learn(self, block)
+
+    monkeypatch.setattr(model_map.ModelMap, "_learn", stopping)
+    arguments, chosen = (small_model, small_region, tmp_path / "bed.nc"), {"predict.block": 64}
+    with pytest.raises(KeyboardInterrupt):
+        bedres.predict(*arguments, settings=chosen)
+    with pytest.raises(BedresError, match=r"predict\.tta changed"):
+        bedres.predict(*arguments, settings=chosen | {"predict.tta": True}, resume=True)
+    for _ in range(2):
+        bedres.predict(*arguments, settings=chosen, resume=True)
+    assert len(seen) == len(set(seen)) + 1
+    assert xr.load_dataset(arguments[2]).identical(whole)
+    assert {path.name for path in tmp_path.glob("bed*")} == {"bed.nc", "bed.png"}
+
+
+@pytest.mark.parametrize(
+    ("glacier", "message"),
+    [({"without": ("vx", "vy")}, "lacks vx, vy"), ({"spacing": 500.0}, "trained at 150 m")],
+)
+def test_a_region_that_the_model_cannot_map_is_refused(small_model, tmp_path, glacier, message):
+    with pytest.raises(BedresError, match=message):
+        bedres.predict(
+            small_model, make_region(tmp_path, small_glacier(**glacier)), tmp_path / "b.nc"
+        )
+
+
+def test_damaged_and_newer_files_are_refused(small_model, small_region, tmp_path):
+    model = shutil.copytree(small_model, tmp_path / "model")
+    region = shutil.copy(small_region, tmp_path / "region.nc")
+
+    def refused(message, **options):
+        with pytest.raises(BedresError, match=message):
+            bedres.predict(model, region, tmp_path / "bed.nc", **options)
+
+    refused("fixed by training", settings={"train.epochs": 9})
+    (model / "weights.safetensors").write_bytes(b"short")
+    refused("weights.safetensors: cannot be loaded")
+    with netCDF4.Dataset(region, "a") as file:
+        file.bedres_region_version = 2
+    refused("region has format version 2")
+    region.write_bytes(region.read_bytes()[:5000])
+    refused("region.nc: cannot be read")
+    record = json.loads((model / "model.json").read_text())
+    for text, message in (
+        (json.dumps(record | {"format_version": 2}), "model has format version 2"),
+        (json.dumps(record | {"calibration": None}), "is damaged .calibration"),
+        ("{", "model.json: is damaged"),
+    ):
+        (model / "model.json").write_text(text)
+        refused(message)
