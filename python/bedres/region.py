@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
@@ -14,10 +14,12 @@ import numpy as np
 from bedres.errors import BedresError, check_format
 from bedres.grid import Grid, Window
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 REQUIRED_FIELDS = ("surface", "prior", "mask", "cover")
 OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
+# The prior product's own thickness where the ice is not grounded, and NaN elsewhere.
+THICKNESS_OFF_GROUNDED = "thickness_off_grounded"
 
 # Neither netCDF-C nor HDF5 may be entered by two threads at once.
 _LIBRARY = threading.Lock()
@@ -25,25 +27,34 @@ _LIBRARY = threading.Lock()
 
 @dataclass(frozen=True)
 class Picks:
-    """Radar picks in map coordinates. The bed at a pick is the region's surface less thickness."""
+    """Radar picks in map coordinates. The bed at a pick is the region's surface less thickness.
+
+    `error` is one sigma in metres, and NaN where the survey states none.
+    """
 
     x: np.ndarray
     y: np.ndarray
     thickness: np.ndarray
+    error: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        if not len(self.error):
+            object.__setattr__(self, "error", np.full(len(self.x), np.nan))
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, which: np.ndarray) -> Picks:
-        return Picks(self.x[which], self.y[which], self.thickness[which])
+        return Picks(self.x[which], self.y[which], self.thickness[which], self.error[which])
 
 
 class Region:
     """An open region file.
 
-    Fields read as float32, NaN where there is no value. `mask` is 1 on grounded ice that has both
-    a surface and a prior, and 0 elsewhere. `fingerprint` is a digest of the grid, the fields and
-    the picks.
+    Fields read as float32, NaN where there is no value. `mask` is 1 on grounded ice that has a
+    surface and, if the region `has_prior`, a prior; it is 0 elsewhere. Without a prior, the field
+    `prior` is the surface on bare land and NaN elsewhere. `fingerprint` is a digest of the grid,
+    the fields and the picks.
     """
 
     def __init__(self, path: Path | str) -> None:
@@ -79,7 +90,14 @@ class Region:
             )
         west, north = float(x[0]) - spacing / 2, float(y[0]) + spacing / 2
         self.grid = Grid(file["mapping"].crs_wkt, spacing, west, north, len(y), len(x))
-        self.fields = tuple(n for n in REQUIRED_FIELDS + OPTIONAL_FIELDS if n in file.variables)
+        known = (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, THICKNESS_OFF_GROUNDED)
+        self.fields = tuple(name for name in known if name in file.variables)
+        self.has_prior = bool(getattr(file, "has_prior", 1))
+        self._pick_columns = [
+            name
+            for name in ("pick_x", "pick_y", "pick_thickness", "pick_error")
+            if name in file.variables
+        ]
         self.fingerprint = str(file.fingerprint)
         self.datum = str(getattr(file, "vertical_datum", "unknown"))
         for name in self.fields:
@@ -93,7 +111,7 @@ class Region:
         return {name: self.read(name, window) for name in names}
 
     def picks(self) -> Picks:
-        return Picks(*(self._load(f"pick_{name}", slice(None)) for name in ("x", "y", "thickness")))
+        return Picks(*(self._load(name, slice(None)) for name in self._pick_columns))
 
     def _load(self, name: str, where: slice | tuple[slice, slice]) -> np.ndarray:
         try:

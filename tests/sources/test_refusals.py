@@ -18,7 +18,7 @@ FILE = {"path": "bed.nc"}
         ({"surfce": FILE}, "unknown key 'surfce'. The nearest known key is 'surface'"),
         ({"prior": FILE | {"varable": "bed"}}, "[prior] unknown key 'varable'"),
         ({"prior": None}, "there is no prior"),
-        ({"picks": None}, "there are no picks"),
+        ({"surface": None}, "there is no surface"),
         ({"vx": FILE}, "needs both [vx] and [vy]"),
         ({"prior": {"variable": "bed"}}, "give one of path"),
         ({"prior": {"url": "http://127.0.0.1/a.nc"}}, "sha256"),

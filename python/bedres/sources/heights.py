@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bedres.constants import FLOATING, GROUNDED, OCEAN
+from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.errors import BedresError
 from bedres.grid import Grid, Window
 from bedres.sources import cover
@@ -25,10 +25,13 @@ class Heights:
     def __init__(
         self, sections: dict[str, GridSection], grid: Grid, manifest: Path, notes: Notes
     ) -> None:
-        surface, prior = sections["surface"], sections["prior"]
-        if surface.identity == prior.identity:
+        surface, prior = sections["surface"], sections.get("prior")
+        self.has_prior = prior is not None
+        if prior and surface.identity == prior.identity:
             raise BedresError(f"{manifest}: [surface] and [prior] name the same grid. Correct one.")
-        self._from_thickness = _is_thickness(prior.raster, prior.key("quantity"), notes)
+        self._from_thickness = bool(
+            prior and _is_thickness(prior.raster, prior.key("quantity"), notes)
+        )
         quantities = QUANTITIES | (
             {"prior": QUANTITIES["thickness"]} if self._from_thickness else {}
         )
@@ -37,7 +40,7 @@ class Heights:
             for name, section in sections.items()
             if name in NAMES
         }
-        elevations = ("surface",) if self._from_thickness else ("surface", "prior")
+        elevations = ("surface", "prior") if prior and not self._from_thickness else ("surface",)
         given = {
             n: datum_of(sections[n].raster, sections[n].key("datum"), notes) for n in elevations
         }
@@ -72,6 +75,7 @@ class Heights:
             values[name] = values[name] - np.nan_to_num(values["firn"])
         if self._from_thickness:
             values["prior"] = values["surface"] - np.maximum(values["prior"], 0)
+        values.setdefault("prior", np.full(window.shape, np.nan))
         values = {name: array.astype(np.float32) for name, array in values.items()}
         surface, bed = values["surface"], values["prior"]
         if self.legend:
@@ -82,7 +86,12 @@ class Heights:
         if self._from_thickness:
             # There, the surface less the thickness is the base of a shelf or the sea's surface.
             bed[(kinds == FLOATING) | (kinds == OCEAN)] = np.nan
-        grounded = (kinds == GROUNDED) & np.isfinite(surface) & np.isfinite(bed)
+        grounded = (kinds == GROUNDED) & np.isfinite(surface)
+        if self.has_prior:
+            grounded &= np.isfinite(bed)
+        else:
+            kinds[(kinds == LAND) & (surface <= cover.LEAST_THICKNESS)] = OCEAN
+            bed[kinds == LAND] = surface[kinds == LAND]
         return values | {"cover": kinds, "mask": grounded.astype(np.int8)}
 
 

@@ -127,9 +127,7 @@ class PicksSpec(_ValuesSpec):
         return self
 
 
-class PicksManifest(_Table):
-    """A manifest of which only the picks are needed."""
-
+class _Sections(_Table):
     grid: GridSpec = GridSpec()
     bedmachine: FileSpec | None = None
     surface: HeightSpec | None = None
@@ -144,6 +142,10 @@ class PicksManifest(_Table):
     firn: FieldSpec | None = None
     picks: Annotated[list[PicksSpec], _LISTED] = []
 
+
+class PicksManifest(_Sections):
+    """A manifest of which only the picks are needed."""
+
     @model_validator(mode="after")
     def _has_picks(self) -> Self:
         if not self.picks:
@@ -151,12 +153,19 @@ class PicksManifest(_Table):
         return self
 
 
-class Manifest(PicksManifest):
+class Manifest(_Sections):
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        for name in ("surface", "prior"):
-            if not (getattr(self, name) or self.bedmachine):
-                raise ValueError(f'there is no {name}. Add [{name}] with path = "..."')
+        if not (self.surface or self.bedmachine):
+            raise ValueError('there is no surface. Add [surface] with path = "..."')
+        if not (self.prior or self.bedmachine):
+            if not self.mask:
+                raise ValueError(
+                    "there is no prior and no mask, so nothing says where the ice is. Add [mask] "
+                    'with path = "..." to an outline or a grid, or add [prior]'
+                )
+            if self.prior_error:
+                raise ValueError("there is a [prior_error] but no prior. Add [prior], or remove it")
         if (self.vx is None) != (self.vy is None):
             raise ValueError("velocity needs both [vx] and [vy]. Add the other, or remove this one")
         return self

@@ -32,7 +32,12 @@ _OTHERS: dict[str, dict[str, object]] = {
     "radar_distance": {"long_name": "distance to the nearest cell with a pick", "units": "m"},
     "radar_confidence": {"long_name": "exp(-distance to a pick / 12 cells)", "units": "1"},
 }
-_PICKS = {"x": "x of a pick", "y": "y of a pick", "thickness": "surface less the bed at a pick"}
+_PICKS = {
+    "x": "x of a pick",
+    "y": "y of a pick",
+    "thickness": "surface less the bed at a pick",
+    "error": "stated error of a pick, as one sigma",
+}
 
 
 class RegionWriter:
@@ -74,20 +79,22 @@ class RegionWriter:
     def read(self, name: str, window: Window) -> np.ndarray:
         return np.asarray(self._file[name][window.slices], np.float32)
 
-    def finish(self, picks: Picks, datum: str, provenance: str) -> None:
+    def finish(self, picks: Picks, datum: str, has_prior: bool, provenance: str) -> None:
         self._file.createDimension("pick", len(picks))
         for name, long_name in _PICKS.items():
             values = getattr(picks, name)
             variable = self._file.createVariable(f"pick_{name}", "f8", ("pick",), fletcher32=True)
             variable.setncatts({"long_name": long_name, "units": "m"})
             variable[:] = values
-            self._digests[f"pick_{name}", 0, 0] = _digest(values)
+            if not np.isnan(values).all():
+                self._digests[f"pick_{name}", 0, 0] = _digest(values)
         grid = self.grid
         header = crs.label(CRS(grid.crs)), grid.spacing, grid.bounds, datum
         whole = hashlib.sha256(repr((header, sorted(self._digests.items()))).encode())
         self._file.setncatts(
             {
                 "bedres_region_version": np.int32(FORMAT_VERSION),
+                "has_prior": np.int32(has_prior),
                 "vertical_datum": datum,
                 "fingerprint": whole.hexdigest(),
                 "provenance": provenance.encode(errors="replace").decode(),

@@ -18,7 +18,8 @@ _OVERVIEW_CELLS = 500_000
 
 
 class Summary:
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, has_prior: bool) -> None:
+        self._untabled = {"mask", "cover"} if has_prior else {"mask", "cover", "prior"}
         step = math.ceil(math.sqrt(grid.rows * grid.cols / _OVERVIEW_CELLS))
         self.overview = Overview(grid, step)
         self.ice_cells = 0
@@ -35,7 +36,7 @@ class Summary:
     def add(self, window: Window, fields: Mapping[str, np.ndarray], ice: np.ndarray) -> None:
         self.overview.add(window, fields)
         for name, values in fields.items():
-            if name not in ("mask", "cover"):
+            if name not in self._untabled:
                 known = values[ice & np.isfinite(values)]
                 low, high, count = self._ranges.get(name, (math.inf, -math.inf, 0))
                 if known.size:

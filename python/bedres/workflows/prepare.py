@@ -41,15 +41,19 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
         RasterOpener(notes, lender=grid_files.get("surface")) as opener,
     ):
         sections = open_grids(spec, grid_files, opener)
-        grid = choose_grid(spec.grid, sections["prior"].raster.layout, manifest, notes)
+        grid = choose_grid(
+            spec.grid, sections.get("prior", sections["surface"]).raster.layout, manifest, notes
+        )
         heights = Heights(sections, grid, manifest, notes)
-        finest = min(heights.fields[name].resampler.cell_size for name in ("surface", "prior"))
+        finest = min(
+            f.resampler.cell_size for n, f in heights.fields.items() if n in ("surface", "prior")
+        )
         check_refinement(grid, finest, manifest)
         optional = OptionalFields(sections, grid, notes)
         gather(groups, grid, heights.datums, notes)
 
         with RegionWriter(space.staged, grid) as writer:
-            summary = Summary(grid)
+            summary = Summary(grid, heights.has_prior)
             _write_heights(heights, writer, summary)
             for field in heights.fields.values():
                 field.range_check.report(notes)
@@ -58,10 +62,12 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
                     f"{manifest}: the grid has no grounded ice with both a surface and a prior. "
                     "Check ice under [mask], quantity under [prior], units, and [grid]."
                 )
-            picks = keep_on_ice(groups, grid, writer.read, sections.keys(), notes)
-            _write_extras(optional, radar_maps.RadarMaps(picks, grid), writer, summary)
+            picks = keep_on_ice(groups, grid, writer.read, {"prior", *sections}, notes)
+            _write_extras(
+                optional, radar_maps.RadarMaps(picks, grid) if len(picks) else None, writer, summary
+            )
             _report(sections, heights, optional, summary, notes)
-            writer.finish(picks, heights.datums.region, str(notes))
+            writer.finish(picks, heights.datums.region, heights.has_prior, str(notes))
     return output
 
 
@@ -74,7 +80,7 @@ def _blocks(grid: Grid, label: str) -> Iterator[Window]:
 
 
 def _write_heights(heights: Heights, writer: RegionWriter, summary: Summary) -> None:
-    for name in dict.fromkeys([*heights.fields, "mask", "cover"]):
+    for name in dict.fromkeys(["surface", "prior", *heights.fields, "mask", "cover"]):
         writer.declare(name)
     for block in _blocks(writer.grid, "Surface, prior and mask"):
         values = heights.read(block)
@@ -85,7 +91,10 @@ def _write_heights(heights: Heights, writer: RegionWriter, summary: Summary) -> 
 
 
 def _write_extras(
-    optional: OptionalFields, picks: radar_maps.RadarMaps, writer: RegionWriter, summary: Summary
+    optional: OptionalFields,
+    picks: radar_maps.RadarMaps | None,
+    writer: RegionWriter,
+    summary: Summary,
 ) -> None:
     for name in (*optional.fields, *radar_maps.NAMES):
         writer.declare(name)
@@ -95,6 +104,7 @@ def _write_extras(
         writer.write(block, values)
         if near_ice.any():
             summary.add(block, values, writer.read("mask", block) == 1)
+        if picks and near_ice.any():
             writer.write(
                 block, {n: np.where(near_ice, v, np.nan) for n, v in picks.read(block).items()}
             )

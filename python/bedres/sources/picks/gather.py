@@ -34,7 +34,7 @@ def gather(groups: list[Group], grid: Grid, datums: Datums, notes: Notes) -> Non
                         "Thin them, or narrow bounds under [grid]."
                     )
             advance()
-    if not total:
+    if groups and not total:
         raise no_picks(groups, grid)
 
 

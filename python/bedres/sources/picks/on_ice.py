@@ -26,7 +26,7 @@ def keep_on_ice(
     groups: list[Group], grid: Grid, read: Reader, fields: Collection[str], notes: Notes
 ) -> Picks:
     """Return the accepted picks in the order of their files, and report on each group."""
-    parts = []
+    parts = [np.empty(0, ROW)]
     for group in groups:
         rows = np.concatenate([np.empty(0, ROW), *group.rows])
         group.rows.clear()
@@ -65,7 +65,7 @@ def keep_on_ice(
     picks = Picks(
         *(np.concatenate([rows[name] for rows in parts]) for name in ("x", "y", "height"))
     )
-    if not len(picks):
+    if groups and not len(picks):
         raise no_picks(groups, grid)
     return picks
 
@@ -99,6 +99,8 @@ def _report(
     )
     if not len(rows):
         notes.warn(f"{section} gave no usable picks.")
+        return
+    if np.isnan(prior).all():
         return
     error = rows["height"] - prior
     offset = -float(np.median(error))
