@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Literal
 
 import netCDF4
 import numpy as np
@@ -15,9 +18,20 @@ from bedres.grid import Grid
 CHUNK = 256
 
 
+def open_file(path: Path, mode: Literal["r", "w"] = "r") -> netCDF4.Dataset:
+    """Open a file of any name. The library itself takes a backslash for a slash."""
+    path = path.absolute()
+    if os.sep == "\\" or "\\" not in str(path):
+        return netCDF4.Dataset(path, mode)
+    with TemporaryDirectory() as folder:
+        link = Path(folder) / "link.nc"
+        link.symlink_to(path)
+        return netCDF4.Dataset(link, mode)
+
+
 def create(path: Path, grid: Grid, title: str, *, ascending: bool = False) -> netCDF4.Dataset:
     """Start a file with `x`, `y` and `mapping`. y descends unless `ascending`."""
-    file = netCDF4.Dataset(path, "w")
+    file = open_file(path, "w")
     file.setncatts(
         {
             "Conventions": "CF-1.8",

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-import netCDF4
 import numpy as np
 
 from bedres.errors import BedresError, check_format
 from bedres.grid import Grid, Window
+from bedres.netcdf import open_file
 
 FORMAT_VERSION = 2
 
@@ -62,7 +62,7 @@ class Region:
         if not self.path.is_file():
             raise BedresError(f"{path}: no such file. Make a region with `bedres prepare`.")
         try:
-            self._file = netCDF4.Dataset(self.path)
+            self._file = open_file(self.path)
         except OSError as error:
             raise BedresError(
                 f"{path}: cannot be read as a region ({error.strerror}). It may be truncated or "

@@ -5,12 +5,16 @@ from __future__ import annotations
 import codecs
 import re
 import tomllib
+from collections.abc import Generator
 from pathlib import Path
 from typing import Any, TextIO
 
 from bedres.errors import BedresError
 
 _LONGEST_TOML = 2**24
+_LONGEST_LINE = 2**20
+_DEEPEST = 8
+_MOST_DOTS = 100
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,6 +51,18 @@ def open_text(path: Path) -> TextIO:
     return path.open(encoding=encoding_of(head), errors="replace")
 
 
+def lines_of(path: Path) -> Generator[str, None, None]:
+    """Yield a text file's lines, and refuse one too long to be a row before it fills the memory."""
+    with open_text(path) as file:
+        while line := file.readline(_LONGEST_LINE):
+            if len(line) == _LONGEST_LINE:
+                raise BedresError(
+                    f"{path}: a line is longer than the limit of {_LONGEST_LINE:,} characters. "
+                    "Save it as a table with one row a line."
+                )
+            yield line
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     """Read a manifest or a file of settings."""
     try:
@@ -56,10 +72,31 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise BedresError(f"{path}: permission to read it was denied. Change that.") from None
     except OSError as error:
         raise BedresError(f"{path}: cannot be read ({error.strerror}).") from None
+    too_deep = BedresError(
+        f"{path}: its keys or lists are nested deeper than the limit of {_DEEPEST}. Write "
+        "[section] lines with key = value lines under them."
+    )
+    # The parser's memory grows with the square of the parts in a dotted key.
+    lines = (line for line in text.split("\n") if not line.lstrip().startswith("#"))
+    if "\0" not in text and any(line.count(".") > _MOST_DOTS for line in lines):
+        raise too_deep
     try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+        tree = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
         raise BedresError(f"{path}: not valid TOML: {error}. {_remedy(text, error)}") from None
+    if not _fits(tree, _DEEPEST):
+        raise too_deep
+    return tree
+
+
+def _fits(value: object, depth: int) -> bool:
+    if isinstance(value, dict):
+        value = list(value.values())
+    if not isinstance(value, list):
+        return True
+    return depth > 0 and all(_fits(item, depth - 1) for item in value)
 
 
 def _remedy(text: str, error: Exception) -> str:

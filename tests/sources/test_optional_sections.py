@@ -8,7 +8,7 @@ from bedres.region import Picks, Region
 
 def test_without_a_prior_the_bed_is_known_on_bare_land_alone(site):
     ice, surface = np.ones(site.grid.shape, "i1"), site.surface.copy()
-    ice[:, 29:], surface[:, 31:] = 0, 0
+    ice[:, 29:], surface[:, 30:] = 0, [20, 0]
     result = site.prepare(
         prior=None, mask=site.layer("ice", ice), surface=site.layer("surface", surface, "m")
     )

@@ -177,7 +177,7 @@ def test_a_geopackage_of_several_layers_needs_a_choice(site):
     assert_picks(site.prepare(picks={"path": "p.gpkg", "layer": "new"}), site)
 
 
-def test_a_missing_optional_library_is_named(site, monkeypatch):
+def test_a_missing_library_is_named(site, monkeypatch):
     gis(site / "p.gpkg", site.picks)
     monkeypatch.setitem(sys.modules, "pyogrio", None)
     assert "needs pyogrio" in site.refusal(picks={"path": "p.gpkg"})

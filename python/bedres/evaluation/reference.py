@@ -21,6 +21,7 @@ from bedres.sources.manifest import PriorSpec, load
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.opener import RasterOpener
+from bedres.sources.rasters.series import Unjoinable
 
 _SECTION = "[reference]"
 
@@ -44,20 +45,23 @@ def open_reference(path: Path | str | None, region: Region) -> Iterator[Referenc
         yield Reference(None, partial(region.read, "prior"))
         return
     path, notes = Path(path), Notes()
-    file, spec = _locate(path)
+    files, spec = _locate(path)
+    file = files[0]
     is_thickness = spec.quantity == "thickness"
     quantity = QUANTITIES["thickness" if is_thickness else "prior"]
     with RasterOpener(notes) as opener:
         try:
-            raster = opener.raster(file, spec, _SECTION, quantity)
-            field = Field(raster, quantity, spec.units, region.grid, notes)
+            tiles = opener.rasters(files, spec, _SECTION, quantity)
+            field = Field(tiles, quantity, spec.units, region.grid, notes)
+        except Unjoinable as error:
+            raise error.explained(path, _SECTION, len(files)) from None
         except BedresError as error:
             if file != path or _SECTION not in str(error):
                 raise
             raise BedresError(
                 f"{error} To do so, give --reference a TOML file with {_SECTION} and path."
             ) from None
-        datum = region.datum if is_thickness else datum_of(raster, spec.datum, notes)
+        datum = region.datum if is_thickness else datum_of(tiles, spec.datum, notes)
         shift = Datums(region.datum, region.datum, "geoid" in region.fields).shift(datum)
         if shift is None and region.datum == UNKNOWN:
             notes.warn(
@@ -79,15 +83,12 @@ def open_reference(path: Path | str | None, region: Region) -> Iterator[Referenc
         field.range_check.report(notes)
 
 
-def _locate(path: Path) -> tuple[Path, PriorSpec]:
+def _locate(path: Path) -> tuple[list[Path], PriorSpec]:
     if not path.is_file():
         raise BedresError(f"{path}: no such file. Name a NetCDF or GeoTIFF of the bed.")
     if path.suffix.lower() != ".toml":
-        return path, PriorSpec(path=path.name)
+        return [path], PriorSpec(path=path.name)
     spec = load(path, _Description).reference
     if spec is None:
         raise BedresError(f'{path}: names no grid. Add {_SECTION} with path = "...".')
-    files = find(spec, path, _SECTION)
-    if len(files) > 1:
-        raise BedresError(f"{path}: {_SECTION} matches {len(files)} files. Name one.")
-    return files[0], spec
+    return find(spec, path, _SECTION), spec

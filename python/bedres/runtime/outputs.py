@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import errno
 import os
+import re
 import shutil
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -20,6 +22,20 @@ from bedres.errors import BedresError
 from bedres.runtime.console import log
 
 _NEARLY_FULL = 2**20
+_NOT_ALLOWED = "You may not write in that folder. Change its permissions, or choose another output"
+_IN_THE_WAY = "A file stands where a folder of that path should be. Choose another output"
+_CAUSES = {
+    errno.ENOSPC: "The disk is full. Free some space and run again",
+    errno.EDQUOT: "Your disk quota is used up. Free some space and run again",
+    errno.EFBIG: "A file may not take so much space (ulimit -f). Raise that size limit",
+    errno.EROFS: "That file system is read-only. Choose another output",
+    errno.EACCES: _NOT_ALLOWED,
+    errno.EPERM: _NOT_ALLOWED,
+    errno.ENOTDIR: _IN_THE_WAY,
+    errno.EEXIST: _IN_THE_WAY,
+    errno.ENAMETOOLONG: "The name is too long. Choose a shorter one",
+    errno.EMFILE: "Too many files are open. Raise the limit with ulimit -n",
+}
 
 
 @dataclass(frozen=True)
@@ -73,7 +89,8 @@ def claim(
     space = Workspace(Path(os.path.realpath(target)))
     if not space.target.name:
         raise BedresError(f"{target}: cannot be an output. Name a file or a new folder.")
-    _check_target(target, overwrite, marker, inputs)
+    with _disk_errors(target):
+        _check_target(target, overwrite, marker, inputs)
     with _disk_errors(target), _locked(space, target):
         if space.previous.exists() and not space.target.exists():
             space.previous.rename(space.target)
@@ -114,7 +131,7 @@ def replacing(path: Path) -> Iterator[Path]:
         _flush(draft)
         draft.replace(path)
     except Exception as error:
-        raise _out_of_space(path, error) or error from error.__cause__
+        raise _failed_write(path, error) or error from error.__cause__
     finally:
         draft.unlink(missing_ok=True)
 
@@ -188,19 +205,43 @@ def _remove(*paths: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-def _out_of_space(path: Path, error: Exception) -> BedresError | None:
-    """Recognise a full disk, which HDF5, GDAL and safetensors report without an errno."""
+def _failed_write(path: Path, error: Exception) -> BedresError | None:
+    """Return the error to show if `error` may be a failure to write `path`."""
     if isinstance(error, BedresError):
         return None
-    codes = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    named = any(os.strerror(code) in str(error) for code in codes)
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if named or "NetCDF: HDF error" in str(error) or shutil.disk_usage(folder).free < _NEARLY_FULL:
-        return BedresError(
-            f"{path}: could not be written ({error}). The disk is full, or a quota or size limit "
-            "was reached. Free some space and run again; any earlier output is unchanged."
-        )
-    return None
+    cause = _likely_cause(path, error)
+    if cause is None and not isinstance(error, OSError):
+        return None
+    advice = f" {cause}." if cause else ""
+    return BedresError(
+        f"{path}: could not be written ({error!s:.200}).{advice} Any earlier output is unchanged."
+    )
+
+
+def _likely_cause(path: Path, error: Exception) -> str | None:
+    """HDF5, GDAL and safetensors give no errno, or a wrong one, so look at the folder too."""
+    folder = next(parent for parent in path.absolute().parents if os.path.isdir(parent))  # noqa: PTH112
+    named = next((code for code in _CAUSES if os.strerror(code) in str(error)), None)
+    # netCDF reports any failure to create a file as "Permission denied".
+    if named and not (named == errno.EACCES and os.access(folder, os.W_OK)):
+        return _CAUSES[named]
+    if shutil.disk_usage(folder).free < _NEARLY_FULL:
+        return _CAUSES[errno.ENOSPC]
+    if not (named or re.search("NetCDF: HDF error|[Ww]rite (failed|error)", str(error))):
+        return None
+    if _file_size_is_limited():
+        return _CAUSES[errno.EFBIG]
+    if named:
+        return _CAUSES[named]
+    return "The disk has space, so a quota may be used up, or memory ran out. Check both"
+
+
+def _file_size_is_limited() -> bool:
+    if sys.platform == "win32":
+        return False
+    import resource
+
+    return resource.getrlimit(resource.RLIMIT_FSIZE)[0] != resource.RLIM_INFINITY
 
 
 @contextmanager
@@ -208,8 +249,6 @@ def _disk_errors(target: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if full := _out_of_space(target, error):
-            raise full from error
-        if isinstance(error, OSError):
-            raise BedresError(f"{target}: could not be written: {error}") from error
+        if failed := _failed_write(target, error):
+            raise failed from error
         raise

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from bedres.constants import LAND
+from bedres.constants import GROUNDED, LAND
 from bedres.geometry import blur
-from bedres.sources.cover import afloat
+from bedres.sources.cover import LEAST_THICKNESS, afloat
 from bedres.sources.notes import Notes
 
 Fields = dict[str, np.ndarray]
@@ -107,6 +107,46 @@ def check_heights(fields: Fields, mask_tells_floating: bool, datum: str, notes: 
                 f"On bare land the surface is {gap:+.0f} m from the prior, {like}. Check datum "
                 "under [surface] and [prior]."
             )
+
+
+def check_zeros(fields: Fields, notes: Notes) -> None:
+    """On ice, next to nothing is exactly 0 unless a gap was filled with it."""
+    ice = fields["mask"] == 1
+    # Each with the share of the ice that may truly be 0.
+    zeros = [
+        (f"[{name}]", fields[name] == 0, usual)
+        for name, usual in (("surface", 0.005), ("prior", 0.02), ("smb", 0.1), ("dhdt", 0.1))
+        if name in fields
+    ]
+    zeros.append(("the prior's thickness", fields["surface"] == fields["prior"], 0.1))
+    if "vx" in fields:
+        zeros.append(("the velocity", (fields["vx"] == 0) & (fields["vy"] == 0), 0.02))
+    for name, zero, usual in zeros:
+        if np.count_nonzero(zero & ice) > 4 and (share := zero[ice].mean()) > usual:
+            section = "[vx] and [vy]" if name == "the velocity" else "its section"
+            notes.warn(
+                f"On {share:.0%} of the ice, {name} is exactly 0. If that stands for missing "
+                f"values, set nodata = 0 under {section}."
+            )
+
+
+def check_ice_without_mask(fields: Fields, notes: Notes) -> None:
+    """A bed tells ice from rock only under the surface that it was made with."""
+    land = np.isin(fields["cover"], (LAND, GROUNDED))
+    gap = (fields["surface"] - fields["prior"])[land]
+    ice = gap[gap > LEAST_THICKNESS]
+    if len(ice) < _LEAST_CELLS:
+        return
+    bare = int(np.count_nonzero(np.abs(gap) <= LEAST_THICKNESS))
+    # Where the two differ on rock, the bed rises above the surface, or the rock has an even coat.
+    above = np.count_nonzero(gap < -1)
+    thinnest = np.percentile(ice, 10)
+    coated = np.count_nonzero(ice < thinnest + 10) if thinnest < 110 else 0
+    if above > max(0.01 * len(ice), 0.1 * bare) or coated > max(0.25 * len(ice), bare):
+        notes.warn(
+            "The surface and the prior bed do not meet on bare land, so rock is probably being "
+            "taken for ice. Add [mask], such as an outline of the glacier."
+        )
 
 
 def like_geoid(offset: float, geoid: np.ndarray) -> str | None:

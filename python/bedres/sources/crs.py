@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,37 +23,54 @@ Transform = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 LONLAT = CRS("EPSG:4326")
 
 _WKT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string")
-_CODE_KEYS = (
-    "proj4",
-    "proj4text",
-    "proj4string",
-    "proj4_string",
-    "proj4_params",
-    "proj_params",
-    "proj",
-    "pyproj_srs",
-    "spatial_proj4",
-    "spatial_proj",
-    "epsg",
-    "epsg_code",
-    "spatial_epsg",
-    "srid",
-    "crs",
-    "projection",
+# An attribute with such a name may hold a PROJ string, an EPSG code or WKT.
+_CRS_KEY = re.compile(
+    r"^(\w+_)?(proj4\w*|proj(_params|_string)?|projection|epsg(_code)?|srid|srs|crs|wkt)$"
+    r"|spatial.?ref|coordinate.*system"
 )
 
 
-def understand(value: object) -> CRS | None:
-    """Return the horizontal CRS that an EPSG code, a PROJ string or WKT names, if any."""
+class Vertical(NamedTuple):
+    """What a CRS says of heights: "geoid" or "ellipsoid", and their unit. Either may be empty."""
+
+    datum: str = ""
+    unit: str = ""
+
+
+def _parse(value: object) -> CRS | None:
     text = str(value).strip()
     if code := re.fullmatch(r"(?:(?:\+init=)?epsg\s*:?\s*)?(\d{4,6})(?:\.0)?", text, re.I):
         text = f"EPSG:{code[1]}"
     if not re.search(r"[:=\[]", text) and text.upper() not in ("WGS84", "WGS 84"):
         return None  # PROJ would match a bare phrase to whatever name is most like it.
     with suppress(ProjError, ValueError), warnings.catch_warnings(action="ignore"):
-        crs = CRS(text).to_2d()
-        return crs if crs.is_projected or crs.is_geographic else None
+        return CRS(text)
     return None
+
+
+def understand(value: object) -> CRS | None:
+    """Return the horizontal CRS that an EPSG code, a PROJ string or WKT names, if any."""
+    crs = _parse(value)
+    return crs.to_2d() if crs and (crs.is_projected or crs.is_geographic) else None
+
+
+def vertical(*values: object) -> Vertical:
+    """Read the height axis of the first of these CRSs that has one.
+
+    >>> vertical("EPSG:4326", "EPSG:4979"), vertical("EPSG:32632+6360").unit
+    (Vertical(datum='ellipsoid', unit='metre'), 'US survey foot')
+    """
+    for value in values:
+        crs = _parse(value)
+        if crs is None or not crs.axis_info or crs.axis_info[-1].direction != "up":
+            continue
+        axis = crs.axis_info[-1]
+        name = (crs.sub_crs_list or [crs])[-1].name
+        if re.search("unknown|unnamed", name, re.I) and "geoidgrids" not in str(value):
+            return Vertical("", axis.unit_name)
+        ellipsoidal = "ellipsoid" in f"{axis.name} {name}".lower()
+        return Vertical("ellipsoid" if ellipsoidal else "geoid", axis.unit_name)
+    return Vertical()
 
 
 def stated(text: str, where: str) -> CRS:
@@ -66,19 +83,38 @@ def stated(text: str, where: str) -> CRS:
     )
 
 
+def named_in(*owners: Mapping[str, Any]) -> list[object]:
+    """Return the attributes that may name a CRS: WKT first, then PROJ strings, then the rest."""
+    pairs = [pair for owner in owners for pair in owner.items()]
+    wkt = [value for key, value in pairs if key in _WKT_KEYS]
+    others = []
+    for owner in owners:
+        keys = [key for key in owner if _CRS_KEY.search(key) and key not in _WKT_KEYS]
+        keys.sort(key=lambda key: "+proj" not in str(owner[key]))
+        # ACDD's geospatial_bounds_crs is that of the stated bounds, not of the grid.
+        others += [owner[key] for key in keys if key != "geospatial_bounds_crs"]
+    return [value for value in wkt + others if isinstance(value, str) or _is_whole(value)]
+
+
+def _is_whole(value: object) -> bool:
+    return bool(re.fullmatch(r"\d{4,6}(\.0)?", str(value)))
+
+
 def from_attributes(mapping: Mapping[str, Any], *outer: Mapping[str, Any]) -> CRS | None:
     """Read a NetCDF file's CRS: WKT, then a PROJ or EPSG attribute, and CF parameters last."""
-    for keys in (_WKT_KEYS, _CODE_KEYS):
-        for attributes in (mapping, *outer):
-            for key in keys:
-                if key in attributes and (crs := understand(attributes[key])):
-                    return crs
-    for attributes in outer:
-        crs = understand(attributes.get("geospatial_bounds_crs"))
-        if crs and crs.is_projected:
+    named = named_in(mapping, *outer)
+    for value in named:
+        if crs := understand(value):
             return crs
-    with suppress(ProjError, KeyError, ValueError, TypeError):
-        return CRS.from_cf(dict(mapping))
+    # A code within prose may be that of the longitudes and latitudes alone.
+    prose = " ".join(map(str, [*named, *(own.get("geospatial_bounds_crs") for own in outer)]))
+    for code in re.findall(r"epsg\W{0,3}(\d{4,6})", prose, re.I):
+        if (crs := understand(code)) and crs.is_projected:
+            return crs
+    for attributes in (mapping, *outer):
+        if "grid_mapping_name" in attributes:
+            with suppress(ProjError, KeyError, ValueError, TypeError):
+                return CRS.from_cf(dict(attributes))
     return None
 
 

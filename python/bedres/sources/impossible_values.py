@@ -8,15 +8,17 @@ from bedres.sources.notes import Notes
 from bedres.sources.quantities import Quantity
 
 # Fills that can also be true values, so they are only reported.
-_DOUBTFUL = (-999.0, -999.9, 999.0, 9999.0, -99.0)
+DOUBTFUL = (-999.0, -999.9, 999.0, 9999.0, -99.0)
+_LOWEST_CLIFF = 150.0
+_AROUND = np.ones((3, 3), bool)
 
 
 class Spikes:
     """Notices a value that is often a fill, and far commoner here than the values beside it."""
 
-    def __init__(self, section: str) -> None:
+    def __init__(self, section: str, fills: tuple[float, ...] = DOUBTFUL) -> None:
         self._section = section
-        self._counts = {fill: np.zeros(2, np.int64) for fill in _DOUBTFUL}
+        self._counts = {fill: np.zeros(2, np.int64) for fill in fills}
 
     def watch(self, stored: np.ndarray) -> None:
         for fill, counts in self._counts.items():
@@ -32,16 +34,53 @@ class Spikes:
                 )
 
 
+class Voids:
+    """Notices elevations of exactly 0 that are not the sea, as they have no low shore."""
+
+    def __init__(self, section: str) -> None:
+        self._section = section
+        self._enclosed = 0
+        # Patches that a window cuts are judged together, as their shore may be in another.
+        self._cut, self._cut_shore = 0, np.inf
+
+    def watch(self, heights: np.ndarray) -> None:
+        zero = heights == 0
+        if zero.all() or not zero.any():
+            return
+        from scipy import ndimage
+
+        patches, count = ndimage.label(zero, _AROUND)
+        others = np.where(zero | np.isnan(heights), np.inf, np.abs(heights))
+        beside = ndimage.minimum_filter(others, footprint=_AROUND)
+        rim = zero & np.isfinite(beside)
+        shores = np.full(count + 1, np.inf)
+        np.minimum.at(shores, patches[rim], beside[rim])
+        sizes = np.bincount(patches[zero], minlength=count + 1) * np.isfinite(shores)
+        cut = np.zeros(count + 1, bool)
+        cut[patches[[0, -1]]] = cut[patches[:, [0, -1]]] = True
+        self._enclosed += int(sizes[~cut & (shores > _LOWEST_CLIFF)].sum())
+        self._cut += int(sizes[cut].sum())
+        self._cut_shore = min(self._cut_shore, shores[cut].min(initial=np.inf))
+
+    def report(self, notes: Notes, has_sea: bool) -> None:
+        if self._enclosed or (self._cut and self._cut_shore > _LOWEST_CLIFF and not has_sea):
+            notes.warn(
+                f"{self._section} has patches of exactly 0 amid heights of over {_LOWEST_CLIFF:g} "
+                "m. If they are voids, set nodata = 0."
+            )
+
+
 class RangeCheck:
-    def __init__(self, section: str, quantity: Quantity, factor: float) -> None:
-        self._section, self._quantity, self._factor = section, quantity, factor
+    def __init__(self, section: str, quantity: Quantity) -> None:
+        self._section, self._quantity = section, quantity
+        self._voids = Voids(section)
         self._seen = self._impossible = 0
         self._example = 0.0
         self._spikes = Spikes(section)
 
-    def convert(self, stored: np.ndarray) -> np.ndarray:
+    def convert(self, stored: np.ndarray, factor: float) -> np.ndarray:
         """Return the values in the region's units, with NaN for those that cannot be true."""
-        values = stored if self._factor == 1 else stored.astype(float) * self._factor
+        values = stored if factor == 1 else stored.astype(float) * factor
         low, high = self._quantity.possible
         impossible = (values < low) | (values > high)
         self._seen += int(np.count_nonzero(np.isfinite(values)))
@@ -50,9 +89,12 @@ class RangeCheck:
             self._example = float(stored[impossible][0])
             values, stored = np.where(impossible, np.nan, values), stored[~impossible]
         self._spikes.watch(stored)
+        if self._quantity.is_elevation:
+            self._voids.watch(values)
         return values
 
-    def report(self, notes: Notes) -> None:
+    def report(self, notes: Notes, *, has_sea: bool = False) -> None:
+        """`has_sea` tells that a bed or a mask shows the sea to reach the grid."""
         low, high = self._quantity.possible
         if self._impossible:
             notes.warn(
@@ -62,3 +104,4 @@ class RangeCheck:
                 f"set nodata = {self._example:g}."
             )
         self._spikes.report(notes)
+        self._voids.report(notes, has_sea)

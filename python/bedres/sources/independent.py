@@ -30,4 +30,7 @@ def read_picks(path: Path | str, region: Region) -> Picks:
         groups = [Group("[[picks]]", PicksSpec(path=path.name), [path], CRS(region.grid.crs))]
     datums = Datums(region.datum, region.datum, "geoid" in region.fields)
     gather(groups, region.grid, datums, notes)
-    return keep_on_ice(groups, region.grid, region.read, region.fields, notes)
+    fields = [name for name in region.fields if name != "prior" or region.has_prior]
+    return keep_on_ice(
+        groups, region.grid, region.read, fields, notes, prior_is_bed=region.has_prior
+    )

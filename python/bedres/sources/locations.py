@@ -10,6 +10,7 @@ from urllib.parse import unquote, urlsplit
 
 from bedres.errors import BedresError, nearest
 from bedres.runtime.console import log
+from bedres.sources.downloads import download
 from bedres.sources.formats import reading
 from bedres.sources.manifest import FileSpec
 
@@ -39,11 +40,15 @@ def find(spec: FileSpec, manifest: Path, section: str) -> list[Path]:
 
 
 def _match(typed: str, folder: Path) -> list[Path]:
-    pattern = os.path.expanduser(typed.replace("\\", "/"))  # noqa: PTH111
-    if (folder / pattern).is_file():
-        return [folder / pattern]
-    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
-    return [folder / name for name in sorted(set(names)) if (folder / name).is_file()]
+    """A backslash parts folders, as on Windows, unless only a name that holds it matches."""
+    for spelling in (typed.replace("\\", "/"), typed):
+        pattern = os.path.expanduser(spelling)  # noqa: PTH111
+        if (folder / pattern).is_file():
+            return [folder / pattern]
+        names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
+        if paths := [folder / name for name in sorted(set(names)) if (folder / name).is_file()]:
+            return paths
+    return []
 
 
 def _digest(path: Path) -> str:
@@ -65,22 +70,4 @@ def _fetch(url: str, sha256: str, where: str) -> Path:
             if path.is_file() and _digest(path) == sha256:
                 return path
             log.warning("%s: passed over, as its sha256 is not the manifest's.", path)
-
-    import pooch
-
-    cache = Path(pooch.os_cache("bedres")) / sha256[:16]
-    pooch.get_logger().setLevel("WARNING")
-    if not (cache / name).exists():
-        log.info("Downloading %s to %s", name, cache)
-    # pooch leaves the connection open after an error.
-    get = pooch.HTTPDownloader(
-        hooks={"response": lambda reply, **_: None if reply.ok else reply.close()}
-    )
-    try:
-        return Path(pooch.retrieve(url, f"sha256:{sha256}", name, cache, downloader=get))
-    except (OSError, ValueError) as error:
-        cause = "its sha256 is not the manifest's" if "SHA256" in str(error) else f"{error!s:.200}"
-        raise BedresError(
-            f"{where} {name} could not be downloaded ({cause}). Check url and sha256, or fetch "
-            "it yourself and put it under $BEDRES_DATA."
-        ) from None
+    return download(url, sha256, name, where)

@@ -107,6 +107,7 @@ class PriorSpec(HeightSpec):
 
 class MaskSpec(FieldSpec):
     ice: Annotated[list[FiniteFloat], _LISTED, Field(min_length=1)] | None = None
+    layer: Name | None = None
 
 
 class PicksSpec(_ValuesSpec):
@@ -114,6 +115,7 @@ class PicksSpec(_ValuesSpec):
     y: Name | Number | None = None
     thickness: Name | Number | None = None
     bed: Name | Number | None = None
+    error: Name | Annotated[int, Field(gt=0)] | Annotated[FiniteFloat, Field(gt=0)] | None = None
     datum: Datum | None = None
     layer: Name | None = None
 
@@ -124,6 +126,10 @@ class PicksSpec(_ValuesSpec):
         named = [c for c in (self.x, self.y, self.thickness, self.bed) if c is not None]
         if len({str(column).casefold() for column in named}) < len(named):
             raise ValueError("x, y, thickness and bed must name different columns")
+        if isinstance(self.error, str) and self.error.casefold() in (
+            str(c).casefold() for c in named
+        ):
+            raise ValueError("error must name a column of its own")
         return self
 
 
@@ -194,5 +200,9 @@ def _explain(error: ValidationError) -> str:
         return place + str(first["ctx"]["error"])
     if not rest:
         return f"{place}must be a section with keys under it, not {first['input']!r:.60}"
+    if rest[0] == "error":
+        return (
+            f"{place}error must be a column's name or a number above 0, not {first['input']!r:.60}"
+        )
     wanted = first["msg"].removeprefix("Input ").lower()
     return f"{place}{rest[0]} cannot be {first['input']!r:.60}: {wanted}"

@@ -8,9 +8,10 @@ from bedres.runtime.console import log
 
 
 class Notes:
-    """Prints each line once. Lines name files without their folders."""
+    """Prints each line once, unless `silent`. Lines name files without their folders."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, silent: bool = False) -> None:
+        self._silent = silent
         self._lines: dict[str, None] = {}
 
     def say(self, line: str) -> None:
@@ -24,7 +25,7 @@ class Notes:
     def _is_new(self, line: str) -> bool:
         new = line not in self._lines
         self._lines[line] = None
-        return new
+        return new and not self._silent
 
     def __str__(self) -> str:
         return "\n".join(self._lines)

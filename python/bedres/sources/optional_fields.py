@@ -18,7 +18,7 @@ class OptionalFields:
         if "vx" in sections:
             self._velocity = Velocity(sections["vx"], sections["vy"], grid, notes)
         self._scalars = {
-            name: Field(section.raster, QUANTITIES[name], section.spec.units, grid, notes)
+            name: Field(section.tiles, QUANTITIES[name], section.spec.units, grid, notes)
             for name, section in sections.items()
             if name in ("prior_error", "smb", "dhdt")
         }
@@ -26,7 +26,7 @@ class OptionalFields:
 
     def read(self, window: Window, near_ice: np.ndarray) -> dict[str, np.ndarray]:
         """Read the prior's error and whatever needs no resampling; the rest only near ice."""
-        everywhere = {n for n, f in self.fields.items() if f.resampler.copies or n == "prior_error"}
+        everywhere = {n for n, f in self.fields.items() if f.copies or n == "prior_error"}
         wanted = self.fields.keys() if near_ice.any() else everywhere
         values = self._velocity.read(window) if self._velocity and {"vx", "vy"} & wanted else {}
         values |= {name: f.read(window) for name, f in self._scalars.items() if name in wanted}

@@ -7,20 +7,27 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from bedres.errors import BedresError
-from bedres.sources import units
+from bedres.sources import crs, units
 from bedres.sources.notes import Notes
 from bedres.sources.rasters.raster import Raster
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """Values outside `possible` do not occur on Earth. `names` are what products call it."""
+    """Values outside `possible` do not occur on Earth.
+
+    `names` are what products call it; `rarer_names` are tried if a file has none of those. A map
+    that is `zero_off_ice` may be one glacier's, so the greatest value counts where tiles overlap.
+    """
 
     long_name: str
     kind: Literal["length", "rate", "balance", "class"]
     possible: tuple[float, float]
     names: str
     standard_name: str | None = None
+    rarer_names: str = ""
+    is_elevation: bool = False
+    zero_off_ice: bool = False
 
     @property
     def units(self) -> str:
@@ -33,11 +40,23 @@ QUANTITIES = {
         "length",
         (-500, 8900),
         "surface surface_topography usurf topo surf_elv",
+        is_elevation=True,
     ),
     "prior": Quantity(
-        "prior bed elevation", "length", (-9000, 8900), "bed bed_topography topg bed_bedmachine"
+        "prior bed elevation",
+        "length",
+        (-9000, 8900),
+        "bed bed_topography topg bed_bedmachine",
+        is_elevation=True,
     ),
-    "thickness": Quantity("ice thickness", "length", (-90, 5500), "thickness ice_thickness thk"),
+    "thickness": Quantity(
+        "ice thickness",
+        "length",
+        (-90, 5500),
+        "thickness ice_thickness thk",
+        rarer_names="distributed_thickness consensus_ice_thickness millan_ice_thickness",
+        zero_off_ice=True,
+    ),
     "prior_error": Quantity(
         "error of the prior", "length", (0, 5000), "errbed bed_uncertainty bed_bedmachineerror"
     ),
@@ -47,6 +66,7 @@ QUANTITIES = {
         (-3e4, 3e4),
         "vx uvelsurfobs millan_vx surf_vx land_ice_surface_easting_velocity",
         "land_ice_surface_x_velocity",
+        rarer_names="itslive_vx obs_icevel_x",
     ),
     "vy": Quantity(
         "surface velocity along y",
@@ -54,6 +74,7 @@ QUANTITIES = {
         (-3e4, 3e4),
         "vy vvelsurfobs millan_vy surf_vy land_ice_surface_northing_velocity",
         "land_ice_surface_y_velocity",
+        rarer_names="itslive_vy obs_icevel_y",
     ),
     "smb": Quantity("surface mass balance as ice", "balance", (-50, 50), "smb smb_rec surf_smb"),
     "dhdt": Quantity(
@@ -64,6 +85,8 @@ QUANTITIES = {
         "class",
         (-9000, 1e9),
         "mask icemask ice_mask glacier_mask surf_mask",
+        rarer_names="msk",
+        zero_off_ice=True,
     ),
     "geoid": Quantity(
         "height of the geoid above the ellipsoid",
@@ -76,9 +99,9 @@ QUANTITIES = {
 }
 
 _EXAMPLES = {
-    "length": 'units = "m"',
-    "rate": 'units = "m/yr" or "m/day"',
-    "balance": 'units = "m ice/yr", "mm w.e./yr" or "kg m-2 month-1"',
+    "length": units.LENGTHS,
+    "rate": "m/yr or m/day",
+    "balance": "m ice/yr, mm w.e./yr or kg m-2 month-1",
 }
 
 
@@ -86,11 +109,49 @@ def conversion(quantity: Quantity, raster: Raster, stated: str | None, notes: No
     """Return the factor from a raster's values to the quantity's units, and say what it is."""
     if quantity.kind == "class":
         return 1.0
-    section, text = raster.section, stated or raster.units
+    factor = _factor(quantity, raster, stated, notes)
+    if quantity.is_elevation and str(raster.attributes.get("positive")).lower() == "down":
+        notes.say(f"{raster.section} is a depth, positive down: its sign is reversed")
+        return -factor
+    return factor
+
+
+def _declared_units(quantity: Quantity, raster: Raster, notes: Notes) -> str:
+    """Return the variable's units, else those of its CRS's heights, else the whole file's."""
+    is_length, in_crs = quantity.kind == "length", raster.vertical.unit
+    if raster.units:
+        own, other = units.length(raster.units), units.length(in_crs)
+        if quantity.is_elevation and own and other and abs(own / other - 1) > 1e-3:
+            notes.warn(
+                f"{raster.section} is labelled {raster.units!r}, which is used, but its CRS gives "
+                f'heights in {in_crs!r}. Say which is true with units = "...".'
+            )
+        return raster.units
+    if is_length and in_crs:
+        return in_crs
+    shared = units.label(raster.file_attributes.get("units", ""))
+    # A file's units may be those of its coordinates, or of another variable.
+    if units.parse(shared) and is_length == bool(units.length(shared)):
+        notes.say(f"{raster.section} takes the whole file's units, {shared}")
+        return shared
+    system = raster.layout.crs
+    if is_length and system.is_projected and 0.3 < crs.metres_per_unit(system) < 0.31:
+        notes.warn(
+            f"{raster.section} gives no units, and is taken as metres although its coordinates are "
+            'in feet. Say which is true with units = "...".'
+        )
+    return ""
+
+
+def _factor(quantity: Quantity, raster: Raster, stated: str | None, notes: Notes) -> float:
+    section, text = raster.section, stated or _declared_units(quantity, raster, notes)
 
     def refuse(cause: str) -> BedresError:
-        remedy = f"Under {section}, set {_EXAMPLES[quantity.kind]}, whichever is true."
-        return BedresError(f"{raster.path}: {raster.name} {cause}. {remedy}")
+        return BedresError(
+            f"{raster.path}: {raster.name} {cause}. Check that it is the variable meant. Under "
+            f'{section}, set units = "..." to what its values are truly in, written like '
+            f"{_EXAMPLES[quantity.kind]}; if that cannot be written so, convert the file."
+        )
 
     if not text:
         if quantity.kind == "balance":

@@ -13,7 +13,7 @@ from pyproj import CRS
 from bedres import netcdf
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.grid import Grid, Window
-from bedres.region import FORMAT_VERSION, Picks
+from bedres.region import FORMAT_VERSION, THICKNESS_OFF_GROUNDED, Picks
 from bedres.sources import crs
 from bedres.sources.quantities import QUANTITIES
 
@@ -27,6 +27,10 @@ _OTHERS: dict[str, dict[str, object]] = {
         "long_name": "surface type",
         "flag_values": np.array([OCEAN, LAND, GROUNDED, FLOATING], "i1"),
         "flag_meanings": "ocean ice_free_land grounded_ice floating_ice",
+    },
+    THICKNESS_OFF_GROUNDED: {
+        "long_name": "the prior's own thickness of floating ice",
+        "units": "m",
     },
     "radar_thickness": {"long_name": "picked thickness, spread to nearby cells", "units": "m"},
     "radar_distance": {"long_name": "distance to the nearest cell with a pick", "units": "m"},
@@ -47,6 +51,8 @@ class RegionWriter:
         self._digests: dict[tuple[str, int, int], bytes] = {}
 
     def declare(self, name: str) -> None:
+        if name in self._file.variables:
+            return
         attributes = _OTHERS.get(name)
         if attributes is None:
             quantity = QUANTITIES[name]
@@ -62,6 +68,7 @@ class RegionWriter:
     def write(self, window: Window, fields: Mapping[str, np.ndarray]) -> None:
         """Store whole chunks. Those that are all holes take no room."""
         for name, values in fields.items():
+            self.declare(name)
             variable = self._file[name]
             values = values.astype(variable.dtype)
             holes = np.isnan(values)

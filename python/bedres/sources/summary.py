@@ -7,10 +7,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bedres.constants import GROUNDED
+from bedres.constants import GROUNDED, OCEAN
 from bedres.grid import Grid, Window
 from bedres.netcdf import CHUNK
 from bedres.overview import Overview
+from bedres.region import THICKNESS_OFF_GROUNDED
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
 
@@ -19,7 +20,9 @@ _OVERVIEW_CELLS = 500_000
 
 class Summary:
     def __init__(self, grid: Grid, has_prior: bool) -> None:
-        self._untabled = {"mask", "cover"} if has_prior else {"mask", "cover", "prior"}
+        self._untabled = {"mask", "cover", THICKNESS_OFF_GROUNDED}
+        if not has_prior:
+            self._untabled.add("prior")
         step = math.ceil(math.sqrt(grid.rows * grid.cols / _OVERVIEW_CELLS))
         self.overview = Overview(grid, step)
         self.ice_cells = 0
@@ -42,6 +45,10 @@ class Summary:
                 if known.size:
                     low, high = min(low, float(known.min())), max(high, float(known.max()))
                 self._ranges[name] = low, high, count + known.size
+
+    @property
+    def has_ocean(self) -> bool:
+        return bool(self._covers[OCEAN])
 
     def near_ice(self, window: Window) -> np.ndarray:
         """Tell which cells lie in a chunk that has ice, or beside one."""

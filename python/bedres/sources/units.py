@@ -11,9 +11,11 @@ from bedres.constants import DAYS_A_YEAR, ICE_DENSITY, WATER_DENSITY
 _METRES = {
     "m|meters?|metres?": 1.0,
     "km|kilomet(?:er|re)s?": 1000.0,
+    "dm|decimet(?:er|re)s?": 0.1,
     "cm|centimet(?:er|re)s?": 0.01,
     "mm|millimet(?:er|re)s?": 0.001,
     "ft|feet|foot": 0.3048,
+    "us[ -](?:survey )?(?:ft|feet|foot)|ft ?us|foot us": 1200 / 3937,
 }
 _PER_YEAR = {
     "a|y|yrs?|years?|annum": 1.0,
@@ -32,7 +34,8 @@ _GRAMMAR = re.compile(
     rf"(?: (?:of )?(?:(?P<water_last>{_WATER})|(?P<ice_last>{_ICE})))?"
 )
 _SPELLING = str.maketrans("\u207b\u2212\u00b9\u00b2_*\u00b7", "--12   ", "^{}()[]")
-_SEA_LEVEL = r" ?(a\.? ?s\.? ?l\.?|above .*)$"
+_REFERENCE = r" ?(a\.? ?s\.? ?l\.?|a?msl|hae|(above|relative to|wgs ?84|ellipsoid|geoid).*)$"
+_NOT_GIVEN = ("-", "1", "?", "none", "no unit", "n/a", "unknown", "unspecified")
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,15 @@ class Unit:
         return self.metres * density * (self.per_year or 1.0)
 
 
+LENGTHS = "m, km, cm, mm or ft"
+
+
+def label(text: object) -> str:
+    """Return a file's label of units, or nothing if it only holds the place of one."""
+    plain = str(text).strip()
+    return "" if plain.lower() in _NOT_GIVEN else plain
+
+
 def parse(text: str) -> Unit | None:
     """Return the unit that `text` spells, or None.
 
@@ -57,7 +69,7 @@ def parse(text: str) -> Unit | None:
     Unit(metres=0.001, per_year=1.0, substance='water')
     """
     plain = " ".join(text.lower().replace("**", "").translate(_SPELLING).split())
-    match = _GRAMMAR.fullmatch(re.sub(_SEA_LEVEL, "", plain))
+    match = _GRAMMAR.fullmatch(re.sub(_REFERENCE, "", plain))
     if not match:
         return None
     period = match["per"] or match["inverse"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from pyproj import CRS
@@ -12,52 +13,73 @@ from bedres.grid import Grid, Window
 from bedres.sources import crs
 from bedres.sources.fields import Field
 from bedres.sources.manifest import FieldSpec
-from bedres.sources.notes import Notes
+from bedres.sources.notes import Notes, listing
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters import lattice
-from bedres.sources.rasters.layouts import spread
+from bedres.sources.rasters.layouts import Pair, spread
 from bedres.sources.rasters.mesh import Mesh
 from bedres.sources.rasters.raster import Raster
+from bedres.sources.rasters.resample import mean, sums_of
 from bedres.sources.sections import GridSection
 
 
 class Velocity:
     def __init__(self, vx: GridSection, vy: GridSection, grid: Grid, notes: Notes) -> None:
-        east, north = vx.raster, vy.raster
         if vx.identity == vy.identity:
-            raise BedresError(f"{east.path}: [vx] and [vy] both name {east.name}. Correct one.")
-        self._grid, self._target = grid, CRS(grid.crs)
-        self._basis = _basis(east, vx.spec, notes)
-        corners = grid.coordinates(*spread(grid.shape, 3))
-        in_basis = crs.transform(self._target, self._basis)(*corners)
-        if not crs.coincide(self._basis, _basis(north, vy.spec, notes), *in_basis):
-            raise BedresError(f"{north.path}: [vx] and [vy] are in different CRSs. Check each crs.")
-        if east.zero_is_fill and north.zero_is_fill and east.window == north.window:
+            raise BedresError(
+                f"{vx.raster.path}: [vx] and [vy] both name {vx.raster.name}. Correct one."
+            )
+        east, north = vx.tiles, vy.tiles
+        paired = [tile.window for tile in east] == [tile.window for tile in north]
+        if paired and all(tile.zero_is_fill for tile in (*east, *north)):
             notes.say("[vx] and [vy] declare 0 as a fill: taken as one only where both are 0")
-            east, north = _fill_where_both_zero(east, north), _fill_where_both_zero(north, east)
+            east = list(map(_fill_where_both_zero, vx.tiles, vy.tiles))
+            north = list(map(_fill_where_both_zero, vy.tiles, vx.tiles))
         self.fields = {
             "vx": Field(east, QUANTITIES["vx"], vx.spec.units, grid, notes),
             "vy": Field(north, QUANTITIES["vy"], vy.spec.units, grid, notes),
         }
-        self._turns = not crs.coincide(self._target, self._basis, *corners)
+        self._grid, self._target = grid, CRS(grid.crs)
+        self._corners = grid.coordinates(*spread(grid.shape, 3))
+        bases = [_basis(raster, vx.spec, notes) for raster in self.fields["vx"].rasters]
+        others = [_basis(raster, vy.spec, notes) for raster in self.fields["vy"].rasters]
+        self._turns = not all(self._agree(self._target, basis) for basis in bases + others)
         if self._turns:
-            notes.say(f"[vx] and [vy] rotated from the axes of {crs.label(self._basis)}")
+            if len(bases) != len(others) or not all(map(self._agree, bases, others)):
+                raise BedresError(
+                    f"{vy.raster.path}: [vx] and [vy] are in different CRSs, or on different "
+                    "tiles. Check each crs and path."
+                )
+            labels = listing(dict.fromkeys(map(crs.label, bases)), width=200)
+            notes.say(f"[vx] and [vy] rotated from the axes of {labels}")
+        self._bases = bases
+
+    def _agree(self, first: CRS, second: CRS) -> bool:
+        return crs.coincide(first, second, *crs.transform(self._target, first)(*self._corners))
 
     def read(self, window: Window) -> dict[str, np.ndarray]:
-        vx, vy = self.fields["vx"].read(window), self.fields["vy"].read(window)
         if not self._turns:
-            return {"vx": vx, "vy": vy}
-        xx, xy, yx, yy = lattice.evaluate(self._directions, self._grid, window, 1e-4)
+            return {name: field.read(window) for name, field in self.fields.items()}
+        sums = np.zeros((2, 2, *window.shape))
+        resamplers = (self.fields[name].resamplers for name in ("vx", "vy"))
+        for basis, along_x, along_y in zip(self._bases, *resamplers, strict=True):
+            turned = self._turned(along_x.read(window), along_y.read(window), basis, window)
+            sums += [sums_of(component) for component in turned]
+        return {"vx": mean(sums[0]), "vy": mean(sums[1])}
+
+    def _turned(self, vx: np.ndarray, vy: np.ndarray, basis: CRS, window: Window) -> Pair:
+        directions = partial(self._directions, basis)
+        xx, xy, yx, yy = lattice.evaluate(directions, self._grid, window, 1e-4)
         east, north = vx * xx + vy * yx, vx * xy + vy * yy
         length = np.hypot(east, north)
         keep_speed = np.divide(np.hypot(vx, vy), length, out=np.ones_like(length), where=length > 0)
-        return {"vx": east * keep_speed, "vy": north * keep_speed}
+        return east * keep_speed, north * keep_speed
 
-    def _directions(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _directions(self, basis: CRS, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the source's axes as unit vectors on the grid: its Jacobian, normalised."""
-        u, v = crs.transform(self._target, self._basis)(x, y)
-        back = crs.transform(self._basis, self._target)
-        step = 1e-6 if self._basis.is_geographic else 1 / crs.metres_per_unit(self._basis)
+        u, v = crs.transform(self._target, basis)(x, y)
+        back = crs.transform(basis, self._target)
+        step = 1e-6 if basis.is_geographic else 1 / crs.metres_per_unit(basis)
         along_x = np.subtract(back(u + step, v), back(u - step, v))
         along_y = np.subtract(back(u, v + step), back(u, v - step))
         with np.errstate(invalid="ignore"):

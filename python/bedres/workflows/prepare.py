@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -10,21 +11,22 @@ import numpy as np
 from bedres.errors import BedresError
 from bedres.grid import Grid, Window
 from bedres.netcdf import CHUNK
-from bedres.region import OPTIONAL_FIELDS
+from bedres.region import OPTIONAL_FIELDS, Picks
 from bedres.runtime import outputs
 from bedres.runtime.console import progress
-from bedres.sources import checks, radar_maps
+from bedres.sources import checks, grid_fit, radar_maps
 from bedres.sources.grid_choice import check_refinement, choose_grid
 from bedres.sources.heights import Heights
 from bedres.sources.manifest import Manifest, load
 from bedres.sources.notes import Notes
 from bedres.sources.optional_fields import OptionalFields
+from bedres.sources.outline import Outline, is_outline
 from bedres.sources.picks.gather import gather
 from bedres.sources.picks.groups import find_picks
 from bedres.sources.picks.on_ice import keep_on_ice
 from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.region_file import RegionWriter
-from bedres.sources.sections import GridSection, find_grids, open_grids
+from bedres.sources.sections import GridSection, find_files, open_grids
 from bedres.sources.summary import Summary
 
 BLOCK = 4 * CHUNK
@@ -34,38 +36,40 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
     """Put the grids and picks that `manifest` names on one grid, and write the region `output`."""
     manifest, output, notes = Path(manifest), Path(output), Notes()
     spec = load(manifest, Manifest)
-    grid_files, groups = find_grids(spec, manifest), find_picks(spec.picks, manifest)
-    inputs = [manifest, *grid_files.values(), *(p for group in groups for p in group.paths)]
+    files, groups = find_files(spec, manifest), find_picks(spec.picks, manifest)
+    inputs = [manifest, *chain(*files.values(), *(group.paths for group in groups))]
     with (
         outputs.claim(output, overwrite=overwrite, inputs=inputs) as space,
-        RasterOpener(notes, lender=grid_files.get("surface")) as opener,
+        RasterOpener(notes, lender=files["surface"][0] if spec.surface else None) as opener,
     ):
-        sections = open_grids(spec, grid_files, opener)
-        grid = choose_grid(
-            spec.grid, sections.get("prior", sections["surface"]).raster.layout, manifest, notes
-        )
-        heights = Heights(sections, grid, manifest, notes)
-        finest = min(
-            f.resampler.cell_size for n, f in heights.fields.items() if n in ("surface", "prior")
-        )
-        check_refinement(grid, finest, manifest)
+        outline = None
+        if spec.mask and is_outline(files["mask"][0]):
+            outline = Outline(files.pop("mask"), spec.mask)
+        sections = open_grids(spec, manifest, files, opener)
+        wanted = spec.grid
+        if grid_fit.needs_fitting(wanted, sections, outline is not None):
+            wanted = grid_fit.fit(wanted, sections, outline, groups, manifest, notes)
+        bases = [sections[name].tiles for name in ("prior", "surface") if name in sections]
+        grid = choose_grid(wanted, bases, manifest, notes)
+        heights = Heights(sections, outline, grid, opener, manifest, notes)
+        check_refinement(grid, heights.cell_size, manifest)
         optional = OptionalFields(sections, grid, notes)
         gather(groups, grid, heights.datums, notes)
 
         with RegionWriter(space.staged, grid) as writer:
             summary = Summary(grid, heights.has_prior)
             _write_heights(heights, writer, summary)
-            for field in heights.fields.values():
-                field.range_check.report(notes)
+            heights.report(summary.has_ocean, notes)
             if not summary.ice_cells:
+                needed = "both a surface and a prior" if heights.has_prior else "a surface"
                 raise BedresError(
-                    f"{manifest}: the grid has no grounded ice with both a surface and a prior. "
-                    "Check ice under [mask], quantity under [prior], units, and [grid]."
+                    f"{manifest}: the grid has no grounded ice with {needed}. Check ice under "
+                    "[mask], quantity under [prior], units, and [grid]."
                 )
-            picks = keep_on_ice(groups, grid, writer.read, {"prior", *sections}, notes)
-            _write_extras(
-                optional, radar_maps.RadarMaps(picks, grid) if len(picks) else None, writer, summary
+            picks = keep_on_ice(
+                groups, grid, writer.read, sections, notes, prior_is_bed=heights.prior_is_bed
             )
+            _write_extras(optional, picks, writer, summary)
             _report(sections, heights, optional, summary, notes)
             writer.finish(picks, heights.datums.region, heights.has_prior, str(notes))
     return output
@@ -80,7 +84,7 @@ def _blocks(grid: Grid, label: str) -> Iterator[Window]:
 
 
 def _write_heights(heights: Heights, writer: RegionWriter, summary: Summary) -> None:
-    for name in dict.fromkeys(["surface", "prior", *heights.fields, "mask", "cover"]):
+    for name in heights.names:
         writer.declare(name)
     for block in _blocks(writer.grid, "Surface, prior and mask"):
         values = heights.read(block)
@@ -91,11 +95,9 @@ def _write_heights(heights: Heights, writer: RegionWriter, summary: Summary) -> 
 
 
 def _write_extras(
-    optional: OptionalFields,
-    picks: radar_maps.RadarMaps | None,
-    writer: RegionWriter,
-    summary: Summary,
+    optional: OptionalFields, picks: Picks, writer: RegionWriter, summary: Summary
 ) -> None:
+    radar = radar_maps.RadarMaps(picks, writer.grid) if len(picks) else None
     for name in (*optional.fields, *radar_maps.NAMES):
         writer.declare(name)
     for block in _blocks(writer.grid, "Other fields and radar maps"):
@@ -104,9 +106,9 @@ def _write_extras(
         writer.write(block, values)
         if near_ice.any():
             summary.add(block, values, writer.read("mask", block) == 1)
-        if picks and near_ice.any():
+        if radar and near_ice.any():
             writer.write(
-                block, {n: np.where(near_ice, v, np.nan) for n, v in picks.read(block).items()}
+                block, {n: np.where(near_ice, v, np.nan) for n, v in radar.read(block).items()}
             )
 
 
@@ -126,6 +128,9 @@ def _report(
     checks.check_sizes(
         summary.overview.layers, bool(vx and (vx.spec.units or vx.raster.units)), notes
     )
+    checks.check_zeros(summary.overview.layers, notes)
+    if heights.prior_is_bed and not legend:
+        checks.check_ice_without_mask(summary.overview.layers, notes)
     checks.check_flow(summary.overview.layers, notes)
     checks.check_heights(
         summary.overview.layers,

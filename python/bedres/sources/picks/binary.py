@@ -2,43 +2,56 @@
 
 from __future__ import annotations
 
-import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 from pyproj import CRS
 
 from bedres.errors import BedresError
-from bedres.sources import crs
-from bedres.sources.formats import truncated
+from bedres.sources import crs, units
+from bedres.sources.crs import Vertical
+from bedres.sources.datum import as_text
 from bedres.sources.manifest import PicksSpec
 from bedres.sources.notes import listing
 from bedres.sources.picks.columns import split_header
 from bedres.sources.rasters import hdf
-
-Arrays = dict[str, np.ndarray]
+from bedres.sources.rasters.coordinates import role_of
+from bedres.sources.vectors import Arrays, open_layer
 
 
 @dataclass(frozen=True)
 class Columns:
-    """`read` yields the named columns, in one piece or several."""
+    """`read` yields the named columns, in one piece or several.
+
+    `units`, `descriptions` and `verticals` hold what the file declares of some columns.
+    """
 
     names: list[str]
     read: Callable[[list[str]], Iterable[Arrays]]
     crs: CRS | None = None
     units: dict[str, str] = field(default_factory=dict)
+    descriptions: dict[str, str] = field(default_factory=dict)
+    verticals: dict[str, Vertical] = field(default_factory=dict)
 
 
 def netcdf(file: hdf.Container) -> Columns:
-    attributes = {name: hdf.attributes_of(variable) for name, variable in file.variables.items()}
+    variables = dict(file.variables)
+    # A coordinate also goes by its usual name, if the file says which one it is.
+    listed = {name for v in variables.values() for name in hdf.names_in(v, "coordinates")}
+    taken = {split_header(name)[0] for name in variables}
+    for variable in file.variables.values():
+        role = role_of(variable, loosely=variable.name in listed)
+        if role and role not in taken:
+            variables.setdefault(role, variable)
+    attributes = {name: hdf.attributes_of(variable) for name, variable in variables.items()}
 
     def column(name: str) -> np.ndarray:
-        stored = np.ravel(file.variables[name][...])
+        stored = np.ravel(variables[name][...])
         if stored.dtype.kind not in "fiu":
             return stored
         return hdf.decode(stored, attributes[name], hdf.declared_fills(attributes[name]))
@@ -46,23 +59,29 @@ def netcdf(file: hdf.Container) -> Columns:
     mapping = next(
         (a for a in attributes.values() if {"crs_wkt", "grid_mapping_name"} & a.keys()), {}
     )
+    labels = {name: units.label(own.get("units", "")) for name, own in attributes.items()}
     return Columns(
-        list(file.variables),
+        list(variables),
         lambda names: [{name: column(name) for name in names}],
         crs.from_attributes(mapping, file.attributes),
-        {name: str(own["units"]) for name, own in attributes.items() if "units" in own},
+        {name: label for name, label in labels.items() if label},
+        {name: as_text(own) + as_text(file.attributes) for name, own in attributes.items()},
+        dict.fromkeys(variables, crs.vertical(*crs.named_in(mapping, file.attributes))),
     )
 
 
-def matlab(path: Path) -> Columns:
-    """Read arrays at the top level or in structs, where they go by "struct.field" if need be."""
+def matlab(path: Path, spec: PicksSpec, section: str) -> Columns:
+    """Read arrays at the top level or in structs, where they go by "struct.field" if need be.
+
+    If the manifest numbers its columns, they are those of a matrix.
+    """
     with path.open("rb") as file:
         is_hdf = file.read(10) == b"MATLAB 7.3"
     import h5py
 
     if is_hdf or h5py.is_hdf5(path):
         with h5py.File(path) as file:
-            keys = [key for key, _ in _leaves(file, h5py.Dataset)]
+            shapes = {key: array.shape for key, array in _leaves(file, h5py.Dataset)}
 
         def load(wanted: list[str]) -> list[np.ndarray]:
             with h5py.File(path) as file:
@@ -73,23 +92,58 @@ def matlab(path: Path) -> Columns:
 
         with warnings.catch_warnings(action="error"):
             arrays = dict(_leaves(loadmat(path, simplify_cells=True), np.ndarray | float | int))
-        keys = list(arrays)
+        shapes = {key: np.shape(array) for key, array in arrays.items()}
 
         def load(wanted: list[str]) -> list[np.ndarray]:
             return [arrays[key] for key in wanted]
 
-    short = [key.rpartition(".")[2] for key in keys]
-    full = {s if short.count(s) == 1 else key: key for s, key in zip(short, keys, strict=True)}
+    short = [key.rpartition(".")[2] for key in shapes]
+    full = {s if short.count(s) == 1 else key: key for s, key in zip(short, shapes, strict=True)}
+    _refuse_open_polar_radar(path, shapes, spec)
+    matrices = [
+        name for name, key in full.items() if len(shapes[key]) == 2 and min(shapes[key]) > 1
+    ]
+    if isinstance(spec.x, int) and matrices:
+        chosen = [n for n in matrices if n.casefold() == (spec.variable or n).casefold()]
+        if len(chosen) != 1:
+            raise BedresError(
+                f"{path}: its matrices are {listing(matrices)}. Under {section}, choose one with "
+                'variable = "...".'
+            )
+        return _matrix(load([full[chosen[0]]])[0])
 
     def read(names: list[str]) -> Iterator[Arrays]:
         columns = dict(zip(names, map(np.squeeze, load([full[n] for n in names])), strict=True))
-        if len(shapes := {column.shape for column in columns.values()}) > 1:
+        if len(sizes := {column.shape for column in columns.values()}) > 1:
             raise BedresError(
-                f"{path}: {listing(names)} differ in shape: {listing(shapes)}. Save vectors."
+                f"{path}: {listing(names)} differ in shape: {listing(sizes)}. Save vectors."
             )
         yield {name: np.ravel(column) for name, column in columns.items()}
 
     return Columns(list(full), read)
+
+
+def _refuse_open_polar_radar(path: Path, arrays: Iterable[str], spec: PicksSpec) -> None:
+    names = {key.partition(".")[0].lower() for key in arrays}
+    is_layers = {"lat", "lon", "elev", "twtt"} <= names
+    is_older = {"gps_time", "latitude", "elevation"} <= names and names & {"layerdata", "bottom"}
+    added = names & {"thickness", "bed", str(spec.thickness or spec.bed).lower()} - {
+        "twtt",
+        "bottom",
+    }
+    if (is_layers or is_older) and not added:
+        raise BedresError(
+            f"{path}: is an Open Polar Radar (CReSIS) layer or echogram file, which holds two-way "
+            "travel times and is not read. Download the same flight's L2 CSV file instead."
+        )
+
+
+def _matrix(matrix: np.ndarray) -> Columns:
+    """Number the columns. The picks run along the longer side."""
+    if matrix.shape[1] > matrix.shape[0] > 2:
+        matrix = matrix.T
+    columns = {str(number): column for number, column in enumerate(matrix.T, 1)}
+    return Columns(list(columns), lambda names: [{name: columns[name] for name in names}])
 
 
 def _leaves(tree: Any, kind: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -100,84 +154,36 @@ def _leaves(tree: Any, kind: Any, prefix: str = "") -> Iterator[tuple[str, Any]]
             yield from _leaves(value, kind, f"{prefix}{name}.")
 
 
-def parquet(path: Path, spec: PicksSpec) -> Columns:
-    arrow = _optional("pyarrow.parquet", path)
-    schema = arrow.read_schema(path)
-    geo = json.loads((schema.metadata or {}).get(b"geo", "{}"))
-    geometry = None if _names_coordinates(spec, schema.names) else geo.get("primary_column")
-    system = None
-    if geometry:
-        declared = geo["columns"][geometry].get("crs", "OGC:CRS84")
-        system = crs.understand(declared if isinstance(declared, str) else json.dumps(declared))
+def features(path: Path, spec: PicksSpec, section: str) -> Columns:
+    """Read a GIS or Parquet file. Its points give x and y, and z if no field is so named."""
+    layer = open_layer(path, spec.layer, section)
+    if not layer.has_shapes or str(spec.x).casefold() in map(str.casefold, layer.fields):
+        return Columns(layer.fields, lambda names: (a for a, _ in layer.read(names, False)))
+    # Fields called x and y may be in another CRS.
+    fields = [name for name in layer.fields if split_header(name)[0] not in ("x", "y")]
+    wants_z = "z" in (str(spec.bed).lower(), str(spec.thickness).lower())
+    has_z_field = any(split_header(name)[0] == "z" for name in fields)
+    axes = ["x", "y", "z"] if wants_z and not has_z_field else ["x", "y"]
 
     def read(names: list[str]) -> Iterator[Arrays]:
-        wanted = [name for name in names if not (geometry and name in ("x", "y"))]
-        with arrow.ParquetFile(path) as file:
-            for batch in file.iter_batches(columns=[*wanted, geometry] if geometry else wanted):
-                arrays = {n: batch[n].to_numpy(zero_copy_only=False) for n in batch.schema.names}
-                yield arrays | _points(path, arrays.pop(geometry)) if geometry else arrays
+        for arrays, stored in layer.read([name for name in names if name not in axes], True):
+            points, owners = _vertices(path, shapely.from_wkb(stored), with_z="z" in axes)
+            arrays = {name: array[owners] for name, array in arrays.items()}
+            yield arrays | dict(zip(axes, points.T, strict=True))
 
-    return Columns(_with_points(schema.names) if geometry else schema.names, read, system)
-
-
-def vector(path: Path, spec: PicksSpec, section: str) -> Columns:
-    pyogrio = _optional("pyogrio", path)
-    if path.suffix.lower() == ".shp":
-        # GDAL would read the missing points as empty ones.
-        with path.open("rb") as file:
-            if 2 * int.from_bytes(file.read(28)[24:], "big") > path.stat().st_size:
-                raise truncated(path)
-    with warnings.catch_warnings(action="ignore"):
-        layers = [str(name) for name, _ in pyogrio.list_layers(path)]
-        if spec.layer not in layers and (spec.layer or len(layers) != 1):
-            raise BedresError(
-                f"{path}: its layers are {listing(layers)}. Under {section}, choose one with "
-                'layer = "...".'
-            )
-        info = pyogrio.read_info(path, layer=spec.layer)
-    fields = [str(name) for name in info["fields"]]
-    points = info["geometry_type"] is not None and not _names_coordinates(spec, fields)
-
-    def read(names: list[str]) -> Iterator[Arrays]:
-        wanted = [name for name in names if not (points and name in ("x", "y"))]
-        with warnings.catch_warnings(action="ignore"):
-            meta, _, shapes, values = pyogrio.raw.read(
-                path, layer=spec.layer, columns=wanted, read_geometry=points
-            )
-        arrays = dict(zip(meta["fields"], values, strict=True))
-        yield arrays | _points(path, shapes) if points else arrays
-
-    if points:
-        return Columns(_with_points(fields), read, crs.understand(info["crs"]))
-    return Columns(fields, read)
+    verticals = {"z": crs.vertical(layer.crs)} if "z" in axes else {}
+    return Columns(axes + fields, read, crs.understand(layer.crs), verticals=verticals)
 
 
-def _names_coordinates(spec: PicksSpec, names: list[str]) -> bool:
-    """Tell whether the manifest asks for columns in place of the geometry."""
-    return str(spec.x).casefold() in map(str.casefold, names)
-
-
-def _with_points(names: list[str]) -> list[str]:
-    """Put the geometry's x and y in place of columns so named, which may be in another CRS."""
-    return ["x", "y", *(name for name in names if split_header(name)[0] not in ("x", "y"))]
-
-
-def _points(path: Path, geometries: np.ndarray) -> Arrays:
-    shapely = _optional("shapely", path)
-    shapes = shapely.from_wkb(geometries)
-    points, owners = shapely.get_coordinates(shapes, return_index=True)
-    if len(np.unique(owners)) < len(owners):
-        raise BedresError(f"{path}: holds lines, polygons or multipoints. Export one point a pick.")
-    x, y = np.full((2, len(shapes)), np.nan)
-    x[owners], y[owners] = points.T
-    return {"x": x, "y": y}
-
-
-def _optional(module: str, path: Path) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
+def _vertices(path: Path, shapes: np.ndarray, *, with_z: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the picks' coordinates and each one's feature. A line's vertices need heights."""
+    if with_z and len(shapes) and not shapely.has_z(shapes).any():
+        raise BedresError(f"{path}: its points have no Z. Name a field, or export it in 3D.")
+    if not with_z and (shapely.get_num_coordinates(shapes) > 1).any():
         raise BedresError(
-            f"{path}: reading this format needs {module.partition('.')[0]}. Install the vector "
-            'extra with pip install ".[vector]" in the bedres folder, or save the file as CSV.'
-        ) from None
+            f"{path}: holds lines, polygons or multipoints. Export one point a pick, or set "
+            'bed = "z" if the height of each vertex is the bed.'
+        )
+    unplaced = shapely.is_missing(shapes) | shapely.is_empty(shapes)
+    shapes = np.where(unplaced, shapely.Point(np.inf, np.inf), shapes)
+    return shapely.get_coordinates(shapes, include_z=with_z, return_index=True)

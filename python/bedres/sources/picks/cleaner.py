@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+
 import numpy as np
 from pyproj import CRS
 
 from bedres.errors import BedresError
 from bedres.grid import Grid
 from bedres.sources import crs, units
-from bedres.sources.datum import UNKNOWN, Datums
-from bedres.sources.impossible_values import Spikes
+from bedres.sources.datum import UNKNOWN, Datums, datum_in_prose
+from bedres.sources.impossible_values import DOUBTFUL, Spikes
 from bedres.sources.notes import Notes
+from bedres.sources.picks import groups, products
+from bedres.sources.picks.columns import TRAVEL_TIME, is_time
 from bedres.sources.picks.groups import NOT_POSITIVE, OFF_GRID, ROW, Group
+from bedres.sources.picks.positions import Placer
 from bedres.sources.picks.tables import ColumnChunk, Table
 from bedres.sources.rasters.layouts import inside
 from bedres.sources.rasters.raster import unpack
+
+_ELEVATIONS = ("bed", "top", "surface")
+_LENGTHS = (*_ELEVATIONS, "thickness", "depth", "air", "error")
+# A row's thickness may differ from its own surface less its bed by a correction for firn.
+_SLACK, _SLACK_SHARE = 20.0, 0.03
 
 
 class Cleaner:
@@ -22,77 +33,101 @@ class Cleaner:
         self, table: Table, group: Group, grid: Grid, datums: Datums, notes: Notes
     ) -> None:
         self._table, self._group, self._grid, self._notes = table, group, grid, notes
-        if product := table.plan.product:
-            notes.say(f"{group.section} recognised as {product.name}")
-        self._system, target = _system(table, group, grid), CRS(grid.crs)
-        self._to_grid = crs.transform(self._system, target)
-        if crs.label(self._system) != crs.label(target):
-            notes.say(f"{group.section} projected from {crs.label(self._system)}")
-        self._factors = {role: self._factor(role) for role in table.plan.columns}
+        plan, section = table.plan, group.section
+        if plan.product:
+            notes.say(f"{section} recognised as {plan.product.name}")
+        self._placer = Placer(table, group, CRS(grid.crs))
+        if crs.label(self._placer.system) != crs.label(CRS(grid.crs)):
+            notes.say(f"{section} projected from {crs.label(self._placer.system)}")
+        for axis, scale in self._placer.scales.items():
+            if scale != 1:
+                notes.say(f"{section} {axis} from {plan.units[axis]}: multiplied by {scale:g}")
+        self._factors = {role: self._factor(role) for role in _LENGTHS if role in plan.columns}
+        self._error = np.nan
+        if isinstance(group.spec.error, int | float):
+            self._error = group.spec.error * self._factor("error")
         self._shift = _bed_shift(table, group, datums, notes)
-        self._spikes = Spikes(group.section)
+        self._spikes, self._bed_spikes = Spikes(section), Spikes(section, (*DOUBTFUL, 0.0))
         self._like_degrees: list[bool] = []
+        self._odd_flags = 0
+
+    def _unit(self, role: str) -> str:
+        """An error with no unit of its own shares that of the values."""
+        plan, spec = self._table.plan, self._group.spec
+        if role == "error":
+            values = "thickness" if "thickness" in plan.columns else "bed"
+            return plan.units.get(role) or self._unit(values)
+        in_crs = crs.vertical(spec.crs).unit or self._table.vertical.unit
+        return spec.units or plan.units.get(role) or in_crs or "m"
 
     def _factor(self, role: str) -> float:
-        text, section = self._table.plan.units.get(role, ""), self._group.section
-        if role == "flag":
-            return 1.0
-        if role in ("x", "y"):
-            factor = crs.axis_scale(text, self._system)
-        elif metres := units.length(text := self._group.spec.units or text or "m"):
-            factor = metres
-        else:
+        path, section, text = self._table.path, self._group.section, self._unit(role)
+        for unit in (self._table.plan.units.get(role, ""), text):
+            if is_time(unit):
+                raise BedresError(
+                    f"{path}: {unit!r} is not a known unit of length, but a time. {TRAVEL_TIME}."
+                )
+        factor = units.length(text)
+        if factor is None:
+            remedy = f'set units = "..." to whichever it is of {units.LENGTHS}'
+            if role == "error":
+                remedy = "set error to a column of lengths, or to a number"
             raise BedresError(
-                f"{self._table.path}: {text!r} is not a known unit of length. Under {section}, "
-                'set units = "m", or whichever is true.'
+                f"{path}: {text!r} is not a known unit of length. Check that the {role} is the "
+                f"column meant. Under {section}, {remedy}."
             )
         if factor != 1:
             self._notes.say(f"{section} {role} from {text}: multiplied by {factor:g}")
         return factor
 
-    def _values(self, role: str, stored: np.ndarray) -> np.ndarray:
-        nodata, stored = self._group.spec.nodata, np.asarray(stored, float)
-        fills = [] if nodata is None else [nodata]
-        if role in ("x", "y"):
-            known = (np.abs(stored) < 1e9) & ~np.isin(stored, [-9999, *fills])
-            return np.where(known, stored, np.nan) * self._factors[role]
-        values = unpack(stored, fills)
-        self._spikes.watch(values if role in ("bed", "top") else values[values > 0])
+    def _length(self, role: str, stored: np.ndarray) -> np.ndarray:
+        nodata = self._group.spec.nodata
+        values = unpack(np.asarray(stored, float), [] if nodata is None else [nodata])
+        if role == "bed":
+            self._bed_spikes.watch(values)
+        elif role == "thickness":
+            self._spikes.watch(values[values > 0])
         return values * self._factors[role]
 
     def clean(self, batch: ColumnChunk) -> np.ndarray:
-        values = {role: self._values(role, stored) for role, stored in batch.items()}
-        x, y = self._to_grid(values["x"], values["y"])
-        nothing = np.full(len(x), np.nan)
-        thickness, bed = values.get("thickness", nothing), nothing
-        if self._shift is not None:
-            bed = values.get("bed", nothing)
-            if "top" in values:
-                bed = np.where(np.isnan(bed), values["top"] - values["depth"], bed)
+        x, y = self._placer.place(batch)
+        values = defaultdict(lambda: np.full(len(x), np.nan), batch)
+        values |= {role: self._length(role, batch[role]) for role in self._factors}
         rows = np.zeros(len(x), ROW)
-        rows["x"], rows["y"], rows["is_bed"] = x, y, np.isfinite(bed)
-        rows["height"] = np.where(rows["is_bed"], bed, thickness)
-        rows["shift"] = rows["is_bed"] * (self._shift or 0)
+        rows["x"], rows["y"], rows["thickness"] = x, y, values["thickness"]
+        rows["error"] = np.where(values["error"] > 0, values["error"], self._error)
+        rows["bed"] = rows["surface"] = np.nan
+        if self._shift is not None:
+            rows["shift"] = self._shift
+            _fill_beds(rows, values, self._table.plan.columns.keys())
         placed = np.isfinite(x) & np.isfinite(y)
         if placed.any():
             self._group.corners += [(end(x[placed]), end(y[placed])) for end in (np.min, np.max)]
             self._like_degrees.append(
                 not (np.abs([batch["x"], batch["y"]])[:, placed].T > (360, 90)).any()
             )
-        product = self._table.plan.product
-        failures = {
-            "with a missing or impossible position": ~placed,
-            "with a missing value": np.isnan(rows["height"]),
-            OFF_GRID: ~inside(*self._grid.locate(x, y), self._grid.shape),
-            "flagged as bad": values.get("flag", nothing) == (product.bad if product else 0),
-            NOT_POSITIVE: thickness <= 0,
-        }
-        return rows[self._group.passing(failures)]
+        kept = self._group.passing(
+            {
+                "with a missing or impossible position": ~placed,
+                "with a missing value": np.isnan(rows["bed"]) & np.isnan(rows["thickness"]),
+                OFF_GRID: ~inside(*self._grid.locate(x, y), self._grid.shape),
+                "flagged as bad": values["flag"] == products.BAD,
+                NOT_POSITIVE: rows["thickness"] <= 0,
+            }
+        )
+        self._odd_flags += int(np.count_nonzero(values["flag"][kept] == products.NOT_UNDERSTOOD))
+        return rows[kept]
 
     def report(self) -> None:
         self._spikes.report(self._notes)
+        self._bed_spikes.report(self._notes)
+        if self._odd_flags:
+            self._notes.warn(
+                f"{self._table.path.name}: {self._odd_flags:,} rows have a flag that is not "
+                "understood, and are kept. If it marks them as bad, remove them."
+            )
         # Degrees taken for metres land on the pole, which an Antarctic grid may well hold.
-        in_metres = self._system.is_projected and self._factors["x"] == 1
+        in_metres = self._placer.system.is_projected and self._placer.scales["x"] == 1
         if in_metres and self._like_degrees and all(self._like_degrees):
             self._notes.warn(
                 f"{self._table.path.name}: its x and y look like degrees. If they are, set "
@@ -100,22 +135,27 @@ class Cleaner:
             )
 
 
-def _system(table: Table, group: Group, grid: Grid) -> CRS:
-    if not table.plan.degrees:
-        if system := table.crs or group.usual_crs:
-            return system
-        raise BedresError(
-            f"{table.path}: its x and y have no CRS. Under {group.section}, add crs = "
-            f'"{crs.label(CRS(grid.crs))}" if they share the grid\'s, or else their own.'
+def _fill_beds(rows: np.ndarray, values: Mapping[str, np.ndarray], roles: Collection[str]) -> None:
+    """Take each row's own bed, or else derive one from elevations that bear checking."""
+    bed, thickness, top = values["bed"], values["thickness"], values["top"]
+    if "top" in roles:
+        derived = top - (values["depth"] if "depth" in roles else thickness)
+        misfit = np.abs(top - values["air"] - derived - thickness)
+        dated = np.isfinite(values["top_date"])
+        doubt = np.select(
+            [
+                np.isnan(derived) | (top == 0),
+                dated & (values["top_date"] != values["date"]),
+                misfit > _SLACK + _SLACK_SHARE * thickness,
+            ],
+            [groups.NO_ELEVATION, groups.OTHER_YEAR, groups.DISAGREEING],
         )
-    if table.crs and table.crs.is_geographic:
-        return table.crs
-    if group.spec.crs:
-        raise BedresError(
-            f"{table.path}: it has longitudes and latitudes. Under {group.section}, set "
-            'crs = "EPSG:4326".'
-        )
-    return crs.LONLAT
+        rows["doubt"] = np.where(np.isnan(bed), doubt, 0)
+        rows["derived"] = np.isnan(bed) & (doubt == 0)
+        bed = np.where(rows["derived"], derived, bed)
+    rows["bed"] = bed
+    surface = np.where(np.isnan(values["surface"]), top - values["air"], values["surface"])
+    rows["surface"] = np.where(np.isnan(thickness), surface, bed + thickness)
 
 
 def _bed_shift(table: Table, group: Group, datums: Datums, notes: Notes) -> int | None:
@@ -123,8 +163,11 @@ def _bed_shift(table: Table, group: Group, datums: Datums, notes: Notes) -> int 
     plan, section = table.plan, group.section
     if not plan.columns.keys() & {"bed", "top"}:
         return None
-    datum = group.spec.datum or (plan.product.datum if plan.product else None)
-    if datum is None or (group.spec.datum == "geoid" and datums.region == UNKNOWN):
+    worded = datum_in_prose(plan.description)
+    declared = crs.vertical(group.spec.crs).datum or table.vertical.datum or worded
+    stated = group.spec.datum or (None if declared == UNKNOWN else declared)
+    datum = stated or (plan.product.datum if plan.product else None)
+    if datum is None or (stated == "geoid" and datums.region == UNKNOWN):
         datum, group.datum_assumed = datums.prior, True
         notes.say(f"{section} its bed is taken to share the prior's datum")
     if shift := datums.shift(datum):

@@ -3,58 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from bedres.sources import units
 from bedres.sources.manifest import PicksSpec
 from bedres.sources.notes import listing
+from bedres.sources.picks import products
+from bedres.sources.picks.products import PRODUCTS, Converter, Product
 
-
-@dataclass(frozen=True)
-class Product:
-    """A table that has all of `columns` is this product.
-
-    Where a row has no `bed`, the bed is `top` less `depth`. A `flag` equal to `bad` drops the row.
-    """
-
-    name: str
-    datum: str
-    columns: dict[str, str]
-    flag: str = ""
-    bad: float = 0
-
-
-PRODUCTS = (
-    Product(
-        "CReSIS/OPR L2 or IRMCR2",
-        "ellipsoid",
-        {"x": "lon", "y": "lat", "thickness": "thick", "top": "elevation", "depth": "bottom"},
-        "quality",
-        3,
-    ),
-    Product(
-        "Bedmap3 points",
-        "ellipsoid",
-        {"x": "longitude", "y": "latitude", "bed": "bedrock_altitude", "top": "surface_altitude"}
-        | dict.fromkeys(("thickness", "depth"), "land_ice_thickness"),
-    ),
-    *(
-        Product(
-            "GlaThiDa",
-            "geoid",
-            {
-                "x": lon,
-                "y": lat,
-                "top": "elevation",
-                "thickness": "thickness",
-                "depth": "thickness",
-            },
-            "data_flag",
-            1,
-        )
-        for lon, lat in (("point_lon", "point_lat"), ("longitude", "latitude"))
-    ),
+ESSENTIAL = ("x", "y", "thickness", "bed")
+TRAVEL_TIME = (
+    "Travel times are not read. Multiply a two-way time by half the wave speed in your ice, about "
+    "0.084 m/ns, and save that as a column of thickness"
 )
 
 _PROJECTED = (("x", "y"), ("easting", "northing"), ("surf_x", "surf_y"))
@@ -63,6 +24,13 @@ _VALUES = {
     "thickness": ("thickness", "ice_thickness", "land_ice_thickness", "thick", "thk"),
     "bed": ("bed", "bed_elevation", "bedrock_altitude", "track_bed_target"),
 }
+_SURFACES = ("surface", "surface_elevation", "surface_altitude")
+_KNOWN = {
+    *(name for names in (*_PROJECTED, *_DEGREES, *_VALUES.values(), _SURFACES) for name in names),
+    *(name for p in PRODUCTS for name in (*p.marks, *p.columns.values(), *p.extras.values())),
+}
+_TIME = re.compile(r"(^|_)(twt+|owt+|tt|travel_?times?|two_way|[nu\u03bc]s(ec)?$)(_|$)")
+_SHAPEFILE_LETTERS = 10
 
 
 class Unmatched(Exception):
@@ -71,12 +39,24 @@ class Unmatched(Exception):
 
 @dataclass
 class Plan:
-    """The column of each role, and the unit that its header gives."""
+    """The column of each role, and the unit that its header gives.
+
+    `description` holds what the file says of its bed.
+    """
 
     columns: dict[str, int] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     degrees: bool = False
     product: Product | None = None
+    description: str = ""
+
+    @property
+    def words(self) -> dict[str, Converter]:
+        """What turns the cells of each role that holds words or dates into numbers."""
+        flag = self.product.flag if self.product else products.worded_flag
+        year = products.year_in_century
+        converters: dict[str, Converter] = {"flag": flag, "date": year, "top_date": year}
+        return {role: convert for role, convert in converters.items() if role in self.columns}
 
 
 def split_header(header: str) -> tuple[str, str]:
@@ -93,61 +73,131 @@ def split_header(header: str) -> tuple[str, str]:
     return re.sub(r"[\s_-]+", "_", text).strip("_"), unit
 
 
-def plan_columns(headers: Sequence[str], spec: PicksSpec, section: str, projected: bool) -> Plan:
-    """Match the columns. `projected` tells that x and y, if both kinds are there, have a CRS."""
-    parts = [split_header(header) for header in headers]
-    names = [name for name, _ in parts]
-    stated = (spec.x, spec.y, spec.thickness, spec.bed, spec.variable)
-    present = f"Its columns are: {listing(header.strip() for header in headers)}"
+def is_time(name_or_unit: str) -> bool:
+    text = name_or_unit.casefold()
+    return bool(_TIME.search(text) or re.fullmatch(r"(m|milli|micro|nano)?s(ec|econds?)?", text))
 
-    def column(wanted: str | int, key: str) -> int:
+
+class _Header:
+    """A table's columns, with those names made whole that a shapefile cut short."""
+
+    def __init__(self, headers: Sequence[str], spec: PicksSpec, section: str) -> None:
+        self.section = section
+        self.present = f"Its columns are: {listing(header.strip() for header in headers)}"
+        keys = (spec.x, spec.y, spec.thickness, spec.bed, spec.variable, spec.error)
+        self._stated = [key for key in keys if isinstance(key, str)]
+        plain = [split_header(header)[0] for header in headers]
+        self.texts = [self._whole(header.strip(), plain) for header in headers]
+        self.parts = [split_header(text) for text in self.texts]
+        self.names = [name for name, _ in self.parts]
+
+    def _whole(self, header: str, plain: list[str]) -> str:
+        if len(header) != _SHAPEFILE_LETTERS or header in self._stated:
+            return header
+        name = split_header(header)[0]
+        if name in _KNOWN and plain.count(name) == 1:
+            # "thickness_" is the thickness, unless the manifest says what was cut off.
+            choices: list[Collection[str]] = [self._stated]
+        else:
+            choices = [self._stated, _KNOWN]
+        for names in choices:
+            longer = [n for n in names if n.casefold().startswith(header.casefold())]
+            if len(longer) == 1 and longer[0].casefold() not in plain:
+                return longer[0]
+        return header
+
+    def column(self, wanted: str | int, key: str) -> int:
+        if isinstance(wanted, str) and wanted.isdecimal() and wanted not in self.names:
+            wanted = int(wanted)
         if isinstance(wanted, int):
-            found = [wanted - 1] if wanted <= len(headers) else []
+            found = [wanted - 1] if 0 < wanted <= len(self.names) else []
         else:
             name = split_header(wanted)
-            alike = [i for i, own in enumerate(names) if own == name[0]]
-            exact = [i for i in alike if parts[i] == name and (name[1] or wanted in stated)]
-            found = [i for i in exact if headers[i].strip() == wanted] or exact
+            alike = [i for i, own in enumerate(self.names) if own == name[0]]
+            strict = name[1] or wanted in self._stated
+            exact = [i for i in alike if strict and self.parts[i] == name]
+            found = [i for i in exact if self.texts[i] == wanted] or exact
             found = found or ([] if name[1] else alike)
         if len(found) != 1:
             cause = "several columns are called" if found else "there is no column"
-            raise Unmatched(f"{cause} {wanted!r}. {present}. Under {section}, set {key} to one")
+            raise Unmatched(
+                f"{cause} {wanted!r}. {self.present}. Under {self.section}, set {key} to one"
+            )
         return found[0]
 
-    plan = Plan(product=next((p for p in PRODUCTS if set(p.columns.values()) <= set(names)), None))
-    wanted: dict[str, str | int] = dict(plan.product.columns) if plan.product else {}
-    thickness = spec.thickness or spec.variable
-    if thickness or spec.bed:
-        wanted = {role: name for role, name in wanted.items() if role in ("x", "y")}
-        wanted |= {r: name for r, name in (("thickness", thickness), ("bed", spec.bed)) if name}
-    elif not plan.product:
-        for role, usual in _VALUES.items():
-            found = [name for name in usual if name in names]
-            if len(found) > 1:
-                raise Unmatched(f"it has {listing(found)}. Under {section}, set {role} to one")
-            wanted |= dict(zip([role], found, strict=False))
-    if spec.x and spec.y:
-        wanted |= {"x": spec.x, "y": spec.y}
-    elif not plan.product or projected:
-        order = _PROJECTED + _DEGREES if projected else _DEGREES + _PROJECTED
-        pair = next((pair for pair in order if set(pair) <= set(names)), ())
-        wanted |= dict(zip("xy", pair, strict=False))
-    if "x" not in wanted:
+
+def plan_columns(headers: Sequence[str], spec: PicksSpec, section: str, projected: bool) -> Plan:
+    """Match the columns. `projected` tells that x and y, if both kinds are there, have a CRS."""
+    header = _Header(headers, spec, section)
+    product = products.recognise(header.names)
+    wanted = _coordinates(header, spec, product, projected) | _values(header, spec, product)
+    plan = Plan({role: header.column(name, role) for role, name in wanted.items()}, product=product)
+    plan.units = {role: header.parts[index][1] for role, index in plan.columns.items()}
+    for role in plan.columns.keys() & _VALUES.keys():
+        name, unit = header.parts[plan.columns[role]]
+        if _TIME.search(name) and not (units.length(unit) and "travel" not in name):
+            timed = f"{unit!r} is not a known unit of length, and " if is_time(unit) else ""
+            raise Unmatched(f"{timed}{name} is a travel time. {TRAVEL_TIME}")
+    if "bed" in plan.columns:
+        plan.description = f"height {header.texts[plan.columns['bed']]}"
+    unused = set(range(len(headers))) - set(plan.columns.values())
+    if isinstance(spec.error, int) and isinstance(spec.x, int) and spec.error - 1 in unused:
         raise Unmatched(
-            f'no coordinates were recognised. {present}. Under {section}, add x = "..." and '
-            'y = "...", or column numbers such as x = 1 if there is no header'
+            f"error = {spec.error} may be a column or a length. Under {section}, write "
+            f'error = "{spec.error}" for the column, or error = {spec.error}.0 for every pick'
         )
-    if not wanted.keys() & {"thickness", "bed"}:
-        raise Unmatched(
-            f"no thickness or bed was recognised. {present}. Under {section}, add "
-            'thickness = "..." or bed = "..."'
-        )
-    if plan.product and plan.product.flag in names:
-        wanted["flag"] = plan.product.flag
-    plan.columns = {role: column(name, role) for role, name in wanted.items()}
-    plan.units = {role: parts[index][1] for role, index in plan.columns.items()}
-    pair = names[plan.columns["x"]], names[plan.columns["y"]]
+    pair = header.names[plan.columns["x"]], header.names[plan.columns["y"]]
     if pair[::-1] in _DEGREES:
         raise Unmatched(f"x is the latitude and y the longitude. Under {section}, swap them")
     plan.degrees = pair in _DEGREES
     return plan
+
+
+def _coordinates(
+    header: _Header, spec: PicksSpec, product: Product | None, projected: bool
+) -> dict[str, str | int]:
+    if spec.x and spec.y:
+        return {"x": spec.x, "y": spec.y}
+    degrees = ((product.columns["x"], product.columns["y"]),) if product else _DEGREES
+    for x, y in _PROJECTED + degrees if projected else degrees + _PROJECTED:
+        if x in header.names and y in header.names:
+            return {"x": x, "y": y}
+    raise Unmatched(
+        f"no coordinates were recognised. {header.present}. Under {header.section}, add "
+        'x = "..." and y = "...", or column numbers such as x = 1 if there is no header'
+    )
+
+
+def _values(header: _Header, spec: PicksSpec, product: Product | None) -> dict[str, str | int]:
+    names, section = header.names, header.section
+    own = product.columns | product.extras if product else {"flag": "flag"}
+    own = {role: name for role, name in own.items() if name in names and role not in ("x", "y")}
+    named = {"thickness": spec.thickness or spec.variable, "bed": spec.bed}
+    wanted: dict[str, str | int] = {role: name for role, name in named.items() if name}
+    if wanted:
+        wanted |= {role: own[role] for role in ("flag", "error") if role in own}
+    else:
+        wanted |= own
+        for role, usual in _VALUES.items():
+            found = [name for name in usual if name in names and role not in own]
+            if len(found) > 1:
+                raise Unmatched(f"it has {listing(found)}. Under {section}, set {role} to one")
+            if found:
+                wanted[role] = found[0]
+    if not wanted.keys() & _VALUES.keys():
+        timed = any(_TIME.search(name) or _TIME.search(unit) for name, unit in header.parts)
+        remedy = f'Under {section}, add thickness = "..." or bed = "..."'
+        raise Unmatched(
+            f"no thickness or bed was recognised. {header.present}. "
+            + (f"{TRAVEL_TIME}. {remedy} if it has one" if timed else remedy)
+        )
+    surfaces = [name for name in names if name in _SURFACES]
+    if not product and "thickness" not in wanted and len(surfaces) == 1:
+        wanted["surface"] = surfaces[0]
+    if names.count("flag") > 1:
+        wanted.pop("flag", None)
+    if spec.error is not None:
+        wanted.pop("error", None)
+    if isinstance(spec.error, str):
+        wanted["error"] = spec.error
+    return wanted

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
 
@@ -16,9 +16,9 @@ from bedres.sources.notes import Notes
 from bedres.sources.picks.columns import Plan, Unmatched
 from bedres.sources.picks.numbers import is_number
 from bedres.sources.picks.rows import BLANKS, COMMENT, Dialect, batches, split
-from bedres.text import open_text
+from bedres.text import lines_of, open_text
 
-_HEAD_LINES = 1000
+_HEAD_LINES, _LONGEST_HEADER = 1000, 2**16
 _DELIMITERS = (";", "\t", "|", ",", BLANKS)
 _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?')
 
@@ -30,10 +30,14 @@ def read_text(
 ) -> tuple[Plan, Iterator[dict[str, np.ndarray]]]:
     """`numbered` are the columns, counted from 1, if the manifest gives them all by number."""
     with open_text(path) as file:
-        head = list(islice(iter(lambda: file.readline(2**16), ""), _HEAD_LINES))
-    if "\0" in "".join(head[:1]) or "".join(head[:20]).count("\0") > 200:
+        start = file.read(2**12)
+    is_binary = "\0" in start.partition("\n")[0] or start.count("\0") > len(start) / 4
+    if is_binary or re.match(r"\s*<[?!]?(xml|html|doctype|kml|gpx)", start, re.I):
         raise BedresError(f"{path}: is not a known format of picks. Save it as CSV.")
+    with closing(lines_of(path)) as lines:
+        head = [line[:_LONGEST_HEADER] for line in islice(lines, _HEAD_LINES)]
     dialect = _by_position(head, planner, numbered) if numbered else _by_header(head, planner)
+    dialect.plan.description += "\n" + "".join(head[: max(dialect.skip - 1, 0)])
     return dialect.plan, batches(path, dialect, notes)
 
 

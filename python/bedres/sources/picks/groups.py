@@ -19,8 +19,27 @@ from bedres.sources.notes import listing
 OFF_GRID = "outside the grid"
 NOT_POSITIVE = "with zero or negative thickness"
 
-# `height` is a thickness, or where `is_bed` an elevation to which `shift` geoid heights are added.
-ROW = np.dtype([("x", "f8"), ("y", "f8"), ("height", "f8"), ("is_bed", "?"), ("shift", "i1")])
+# Why a row's thickness is used although its product gives beds. A row holds one's index.
+DOUBTS = (
+    "",
+    "whose elevation is 0 or missing",
+    "whose elevation is of another year",
+    "whose bed, thickness and surface cannot agree",
+)
+NO_ELEVATION, OTHER_YEAR, DISAGREEING = 1, 2, 3
+
+# `shift` geoid heights are to be added to `bed` and `surface`, the survey's own. `file` numbers the
+# tables as they are read. Any of the heights may be NaN.
+ROW = np.dtype(
+    [
+        *((name, "f8") for name in ("x", "y", "thickness", "bed", "error")),
+        ("surface", "f4"),
+        ("file", "u4"),
+        ("shift", "i1"),
+        ("derived", "?"),
+        ("doubt", "u1"),
+    ]
+)
 
 
 @dataclass
@@ -28,7 +47,7 @@ class Group:
     """`usual_crs` serves x and y that have no other.
 
     Reading fills in the `rows` on the grid, the count of those `dropped` by cause, the `corners` of
-    each batch, and whether its beds' datum had to be assumed.
+    each batch, the names of its `files` by number, and whether its beds' datum had to be assumed.
     """
 
     section: str
@@ -38,6 +57,7 @@ class Group:
     rows: list[np.ndarray] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     corners: list[tuple[float, float]] = field(default_factory=list)
+    files: dict[int, str] = field(default_factory=dict)
     datum_assumed: bool = False
 
     def __str__(self) -> str:
@@ -76,7 +96,7 @@ def no_picks(groups: list[Group], grid: Grid) -> BedresError:
             f"{files}: no usable picks overlap the grid. {crs.extents(x, y, grid)}. "
             "Check crs, x and y under [[picks]]."
         )
-    return BedresError(
-        f"{files}: there are no usable picks. Dropped: {causes(dropped)}. Check the columns, units "
-        "and datum under [[picks]], and ice under [mask]."
-    )
+    remedy = "Check the columns, units and datum under [[picks]], and ice under [mask]"
+    if dropped.most_common(1)[0][0] == NOT_POSITIVE:
+        remedy += ". If depths are written as negative numbers, reverse their sign"
+    return BedresError(f"{files}: there are no usable picks. Dropped: {causes(dropped)}. {remedy}.")

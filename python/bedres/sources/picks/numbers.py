@@ -11,6 +11,7 @@ import numpy as np
 
 from bedres.errors import BedresError
 from bedres.sources.notes import Notes
+from bedres.sources.picks.products import Converter
 
 _MISSING = re.compile(r"|[-.?*\u2013\u2014]+|#?n/?a!?|n\.[ad]\.?|nan|null|none|\\n|missing", re.I)
 _TIDY = str.maketrans("\u2212\u2013\u2019", "--'", "\ufeff\u200b\x1a\0")
@@ -18,7 +19,7 @@ _ACCOUNTED = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}' ]\d{{2,3}})*[{group}' ]\d{{3}})"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+)"
     return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[ed][+-]?\d+)?", re.I)
 
 
@@ -40,13 +41,19 @@ class NumberReader:
     """Reads the cells of one file, which must keep to one decimal mark.
 
     A number such as 1,043 is read as the file's other numbers are, and refused if they leave it
-    open; so is 1.043 with `doubt_points`. The columns in `angles` never hold thousands.
+    open; so is 1.043 with `doubt_points`. The columns in `angles` never hold thousands, and
+    those in `words` have converters of their own.
     """
 
     def __init__(
-        self, path: Path, angles: Collection[str] = (), doubt_points: bool = False
+        self,
+        path: Path,
+        words: Mapping[str, Converter],
+        angles: Collection[str] = (),
+        doubt_points: bool = False,
     ) -> None:
         self._path, self._angles, self._doubt_points = path, angles, doubt_points
+        self.words = words
         self._evidence: dict[str, tuple[int, str]] = {}
         self._unreadable = 0
         self._first_unreadable = (0, "")
@@ -60,8 +67,11 @@ class NumberReader:
     ) -> dict[str, np.ndarray]:
         """Convert columns of cells. `lines` are their rows' numbers, for messages."""
         plain = {}
-        if self.has_points:
-            plain = {name: v for name, cells in columns.items() if (v := _plain(cells)) is not None}
+        for name, cells in columns.items():
+            if name in self.words:
+                plain[name] = np.array([self.words[name](cell) for cell in cells], float)
+            elif self.has_points and (values := _plain(cells)) is not None:
+                plain[name] = values
         rest = {
             name: list(map(_tidy, cells)) for name, cells in columns.items() if name not in plain
         }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from operator import itemgetter
@@ -14,9 +15,10 @@ import numpy as np
 
 from bedres.errors import BedresError
 from bedres.sources.notes import Notes
-from bedres.sources.picks.columns import Plan, split_header
+from bedres.sources.picks.columns import ESSENTIAL, Plan, split_header
 from bedres.sources.picks.numbers import NumberReader, is_number
-from bedres.text import open_text
+from bedres.sources.picks.products import Converter
+from bedres.text import lines_of
 
 BATCH = 2**15
 BLANKS = " "
@@ -43,9 +45,9 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 def batches(path: Path, dialect: Dialect, notes: Notes) -> Iterator[dict[str, np.ndarray]]:
     roles, angles = dialect.plan.columns, ("x", "y") if dialect.plan.degrees else ()
-    numbers = NumberReader(path, angles, doubt_points=dialect.delimiter == ";")
+    numbers = NumberReader(path, dialect.plan.words, angles, doubt_points=dialect.delimiter == ";")
     done, size, short = dialect.skip, _FIRST_BATCH, list[int]()
-    with open_text(path) as file:
+    with closing(lines_of(path)) as file:
         rest = islice(file, dialect.skip, None)
         while lines := list(islice(rest, size)):
             settled = numbers.has_points or not any("." in line for line in lines)
@@ -69,9 +71,19 @@ def _plain_table(lines: list[str], dialect: Dialect) -> np.ndarray | None:
     widths = {line.count(delimiter) + 1 if delimiter else len(line.split()) for line in lines}
     if widths != {len(dialect.headers)} or '"' in "".join(lines) or any(map(COMMENT.match, lines)):
         return None
-    columns = list(dialect.plan.columns.values())
+    columns = dialect.plan.columns
+    words: dict[int | str, Converter] = {
+        columns[role]: convert for role, convert in dialect.plan.words.items()
+    }
     try:
-        return np.loadtxt(lines, delimiter=delimiter, usecols=columns, comments=None, ndmin=2)
+        return np.loadtxt(
+            lines,
+            delimiter=delimiter,
+            usecols=list(columns.values()),
+            converters=words,
+            comments=None,
+            ndmin=2,
+        )
     except ValueError:
         return None
 
@@ -85,6 +97,7 @@ def _records(
     """
     width, columns = len(dialect.headers), list(dialect.plan.columns.values())
     wanted, first = itemgetter(*columns), columns[0]
+    last = max(column for role, column in dialect.plan.columns.items() if role in ESSENTIAL)
     used = 0
 
     def feed() -> Iterator[str]:
@@ -104,15 +117,15 @@ def _records(
             swallowed = sum(cell.count(dialect.delimiter) for cell in row if "\n" in cell)
             if swallowed >= width - 1:
                 raise BedresError(f"{path}: line {line} opens a quote that stays open. Remove it.")
-        usual = len(row) == width and row[first] and not row[first][0].isalpha()
+        usual = len(row) == width and row[first].lstrip("-")[:1].isdigit()
         if not (usual or _is_data(row, dialect.headers, f"{path}: line {line}")):
             continue
         # Between blanks, a missing field shifts the others; a file may be cut within its last.
         doubtful = dialect.delimiter == BLANKS or not lines[used - 1].endswith("\n")
-        if len(row) <= max(columns) or (len(row) < width and doubtful):
+        if len(row) <= last or (len(row) < width and doubtful):
             short.append(line)
             row = [""] * width
-        yield line, wanted(row)
+        yield line, wanted(row + [""] * (width - len(row)))
 
 
 def _is_data(row: list[str], headers: list[str], where: str) -> bool:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +13,10 @@ from pyproj import CRS
 from bedres.errors import BedresError
 from bedres.grid import Grid
 from bedres.sources import crs
-from bedres.sources.formats import format_of
+from bedres.sources.archives import scratch_for, unpacked
+from bedres.sources.crs import Vertical
+from bedres.sources.datum import as_text
+from bedres.sources.formats import SUFFIXES, format_of, reading
 from bedres.sources.manifest import FieldSpec, PicksSpec
 from bedres.sources.notes import Notes
 from bedres.sources.picks import binary
@@ -22,49 +25,128 @@ from bedres.sources.picks.delimited import read_text
 from bedres.sources.picks.groups import Group
 from bedres.sources.picks.numbers import NumberReader
 from bedres.sources.picks.rows import BATCH
+from bedres.sources.picks.workbook import sheets_as_text
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.hdf import Container
 from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.rasters.overlap import footprint
+from bedres.sources.vectors import which_layer
 
 ColumnChunk = dict[str, np.ndarray]
+
+_IN_ARCHIVES = (
+    *(".csv", ".tsv", ".tab", ".txt", ".dat", ".xyz", ".xlsx", ".mat", ".nc", ".parquet"),
+    *(suffix for suffix in SUFFIXES["vector"] if suffix != ".json"),
+)
+
+
+class NotPicks(BedresError):
+    """A table lacks the columns of picks."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """Batches are keyed by role. `crs` is the manifest's, or else the file's."""
+    """Batches are keyed by role.
+
+    `crs` is the manifest's, or else the file's. `vertical` is what the file's says of the bed.
+    """
 
     path: Path
     plan: Plan
     batches: Iterator[ColumnChunk]
     crs: CRS | None
+    vertical: Vertical = field(default_factory=Vertical)
 
 
-def open_table(path: Path, group: Group, grid: Grid, opener: RasterOpener, notes: Notes) -> Table:
-    kind, spec = format_of(path), group.spec
+def read_tables(
+    path: Path, group: Group, grid: Grid | None, notes: Notes, use: Callable[[Table], None]
+) -> None:
+    """Call `use` on a file's table, or on each that an archive holds, while it is open.
+
+    Of a grid of picks, only what `grid` needs is read.
+    """
+    with unpacked(path, _IN_ARCHIVES) as members:
+        others: dict[Path, NotPicks] = {}
+        for member in members:
+            try:
+                with reading(member), RasterOpener(notes) as opener:
+                    use(_open(member, group, grid, opener, notes))
+            except NotPicks as error:
+                others[member] = error
+        if len(others) == len(members):
+            raise others[max(others, key=lambda member: member.stat().st_size)]
+    for member in others:
+        is_prose = member.stem.lower().startswith(("readme", "licen"))
+        (notes.say if is_prose else notes.warn)(
+            f"{group.section} {member.name} in {path.name} was passed over, as it lacks the "
+            "columns of picks."
+        )
+
+
+def _open(path: Path, group: Group, grid: Grid | None, opener: RasterOpener, notes: Notes) -> Table:
+    kind, spec, section = format_of(path), group.spec, group.section
+    if kind == "archive":
+        raise BedresError(f"{path}: is an archive within an archive. Unpack it.")
     if kind == "gdal" or (kind == "netcdf" and _is_gridded(opener.container(path), spec)):
         return _cells(path, group, grid, opener, notes)
-    system = crs.stated(spec.crs, f"{path}: {group.section}") if spec.crs else None
-    columns = None
+    if kind == "workbook":
+        return _sheet(path, group, opener.enter_context(scratch_for(path)), notes)
+    if kind == "text":
+        return _text(path, group, notes)
     if kind == "netcdf":
         columns = binary.netcdf(opener.container(path))
-    elif kind == "vector":
-        columns = binary.vector(path, spec, group.section)
-    elif kind != "text":
-        columns = binary.parquet(path, spec) if kind == "parquet" else binary.matlab(path)
-    system = system or (columns.crs if columns else None)
-    known = system or group.usual_crs
-    projected = bool(known and known.is_projected)
-    planner = partial(plan_columns, spec=spec, section=group.section, projected=projected)
+    elif kind == "matlab":
+        columns = binary.matlab(path, spec, section)
+        if isinstance(spec.x, int):
+            group = replace(group, spec=spec.model_copy(update={"variable": None}))
+    else:
+        columns = binary.features(path, spec, section)
+    system = _stated_crs(path, group) or columns.crs
     try:
-        if columns is None:
-            return Table(path, *read_text(path, planner, _numbered(spec), notes), system)
-        plan = planner(columns.names)
+        plan = _planner(group, system)(columns.names)
     except Unmatched as error:
-        raise BedresError(f"{path}: {error}.") from None
+        hint = ', or export it as CSV. For the height of 3D points, write bed = "z"'
+        raise NotPicks(f"{path}: {error}{hint if kind == 'vector' else ''}.") from None
     names = {role: columns.names[index] for role, index in plan.columns.items()}
     plan.units |= {role: columns.units[n] for role, n in names.items() if n in columns.units}
-    return Table(path, plan, _as_numbers(path, columns, names, notes), system)
+    value = names.get("bed") or names["thickness"]
+    plan.description += "\n" + columns.descriptions.get(value, "")
+    batches = _as_numbers(path, columns, names, NumberReader(path, plan.words), notes)
+    return Table(path, plan, batches, system, columns.verticals.get(value, Vertical()))
+
+
+def _stated_crs(path: Path, group: Group) -> CRS | None:
+    return crs.stated(group.spec.crs, f"{path}: {group.section}") if group.spec.crs else None
+
+
+def _planner(group: Group, system: CRS | None) -> Callable[[list[str]], Plan]:
+    known = system or group.usual_crs
+    projected = bool(known and known.is_projected)
+    return partial(plan_columns, spec=group.spec, section=group.section, projected=projected)
+
+
+def _text(path: Path, group: Group, notes: Notes) -> Table:
+    system = _stated_crs(path, group)
+    try:
+        plan, batches = read_text(path, _planner(group, system), _numbered(group.spec), notes)
+    except Unmatched as error:
+        raise NotPicks(f"{path}: {error}.") from None
+    return Table(path, plan, batches, system)
+
+
+def _sheet(path: Path, group: Group, folder: Path, notes: Notes) -> Table:
+    """Open the one sheet that has the columns of picks."""
+    tables, errors = [], {}
+    for sheet in sheets_as_text(path, group.spec.layer, group.section, folder):
+        try:
+            tables.append(_text(sheet, group, notes))
+        except NotPicks as error:
+            errors[sheet.stat().st_size] = error
+    if not tables:
+        raise errors[max(errors)]
+    if len(tables) > 1:
+        raise which_layer(path, [table.path.name for table in tables], group.section)
+    return tables[0]
 
 
 def _numbered(spec: PicksSpec) -> list[int]:
@@ -75,23 +157,24 @@ def _numbered(spec: PicksSpec) -> list[int]:
 
 
 def _as_numbers(
-    path: Path, columns: binary.Columns, names: dict[str, str], notes: Notes
+    path: Path, columns: binary.Columns, names: dict[str, str], numbers: NumberReader, notes: Notes
 ) -> Iterator[ColumnChunk]:
-    numbers, done = NumberReader(path), 0
+    done = 0
     for arrays in columns.read(list(dict.fromkeys(names.values()))):
-        if len({len(array) for array in arrays.values()}) > 1:
+        size = len(arrays[names["x"]])
+        if {len(array) for array in arrays.values()} != {size}:
             sizes = ", ".join(f"{name} {len(array):,}" for name, array in arrays.items())
             raise BedresError(f"{path}: its columns differ in length ({sizes}). Export it again.")
-        size = len(arrays[names["x"]])
-        texts = {
-            name: ["" if cell is None else str(cell) for cell in array]
-            for name, array in arrays.items()
-            if array.dtype.kind not in "fiub"
-        }
-        arrays |= numbers.read(texts, range(done + 1, done + size + 1))
-        done += size
         for start in range(0, size, BATCH):
-            yield {role: arrays[name][start : start + BATCH] for role, name in names.items()}
+            batch = {role: arrays[name][start : start + BATCH] for role, name in names.items()}
+            texts = {
+                role: ["" if cell is None else str(cell) for cell in array]
+                for role, array in batch.items()
+                if array.dtype.kind not in "fiub" or role in numbers.words
+            }
+            count = len(batch["x"])
+            yield batch | numbers.read(texts, range(done + 1, done + count + 1))
+            done += count
     numbers.report(notes)
 
 
@@ -101,7 +184,9 @@ def _is_gridded(file: Container, spec: PicksSpec) -> bool:
     return any(sum(size > 1 for size in v.shape) > 1 for v in named or file.variables.values())
 
 
-def _cells(path: Path, group: Group, grid: Grid, opener: RasterOpener, notes: Notes) -> Table:
+def _cells(
+    path: Path, group: Group, grid: Grid | None, opener: RasterOpener, notes: Notes
+) -> Table:
     """Make a pick at the centre of each cell that has a value."""
     spec, section = group.spec, group.section
     role, source = ("bed", spec.bed) if spec.bed else ("thickness", spec.thickness or spec.variable)
@@ -114,15 +199,28 @@ def _cells(path: Path, group: Group, grid: Grid, opener: RasterOpener, notes: No
     # A variable called "thickness" is as likely a model as a survey, so no usual name is tried.
     quantity = replace(QUANTITIES["thickness"], names="")
     raster = opener.raster(path, FieldSpec(path=path.name, **keys), section, quantity)
-    needed = footprint(raster, grid)
+    rasters = {role: raster}
+    if isinstance(spec.error, str):
+        keys |= {"variable": spec.error, "band": None}
+        rasters["error"] = opener.raster(path, FieldSpec(path=path.name, **keys), section, quantity)
+        if rasters["error"].name == raster.name or rasters["error"].window != raster.window:
+            raise BedresError(
+                f"{path}: has no grid {spec.error!r} beside {raster.name}. Under {section}, set "
+                "error to one, or to a number."
+            )
+    needed = footprint(raster, grid) if grid else raster.window
     notes.say(f"{section} each cell of {raster.name} that has a value is a pick of the {role}")
 
     def batches() -> Iterator[ColumnChunk]:
         for window in (raster.window if needed.empty else needed).blocks(1024):
-            values = raster.read_strictly(window)
-            rows, cols = np.nonzero(np.isfinite(values))
+            values = {name: own.read_strictly(window) for name, own in rasters.items()}
+            rows, cols = np.nonzero(np.isfinite(values[role]))
             x, y = raster.layout.coordinates(rows + window.top, cols + window.left)
-            yield {"x": x, "y": y, role: values[rows, cols]}
+            yield {"x": x, "y": y} | {name: array[rows, cols] for name, array in values.items()}
 
-    plan = Plan({"x": 0, "y": 1, role: 2}, {role: raster.units})
-    return Table(path, plan, batches(), raster.layout.crs)
+    plan = Plan(
+        {name: index for index, name in enumerate(["x", "y", *rasters])},
+        {name: own.units for name, own in rasters.items()},
+        description=as_text(raster.attributes) + as_text(raster.file_attributes),
+    )
+    return Table(path, plan, batches(), raster.layout.crs, raster.vertical)

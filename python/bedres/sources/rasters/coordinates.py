@@ -19,8 +19,8 @@ from bedres.sources.rasters.mesh import Mesh
 from bedres.sources.rasters.raster import no_crs
 
 _NAMES = {
-    "x": r"x\d*|xc|x\d+_\d+|surf_x|easting|projection_x_coordinate",
-    "y": r"y\d*|yc|y\d+_\d+|surf_y|northing|projection_y_coordinate",
+    "x": r"x\d*|xc|x\d+_\d+|surf_x|east(ing)?|projection_x_coordinate",
+    "y": r"y\d*|yc|y\d+_\d+|surf_y|north(ing)?|projection_y_coordinate",
     "lon": r"lon|long|longitude|nav_lon|degrees?_?e(ast)?",
     "lat": r"lat|latitude|nav_lat|degrees?_?n(orth)?",
     "rlon": r"rlon|grid_longitude",
@@ -56,7 +56,8 @@ def place(
     Coordinates that the manifest names and the file lacks are taken from `lender`.
     """
     variable, where = file.variables[name], f"{file.path}: {section}"
-    system = crs.stated(spec.crs, where) if spec.crs else _declared_crs(file, name)
+    declared = crs_attributes(file, name)
+    system = crs.stated(spec.crs, where) if spec.crs else crs.from_attributes(*declared)
     flat: Coordinates | None
     if spec.x and spec.y:
         home = lender if lender and not file.matching(spec.x) and lender.matching(spec.x) else file
@@ -64,7 +65,7 @@ def place(
             notes.say(f"{section} coordinates taken from {home.path.name}")
         x = home.variables[home.named(spec.x, section, "x")]
         y = home.variables[home.named(spec.y, section, "y")]
-        if _role(x) in ("y", "lat") and _role(y) in ("x", "lon"):
+        if role_of(x) in ("y", "lat") and role_of(y) in ("x", "lon"):
             raise BedresError(f"{where} has x = {spec.x!r} and y = {spec.y!r}. Swap them.")
         if _are_degrees(x, y) and not (spec.crs and system and system.is_geographic):
             system = crs.LONLAT
@@ -100,7 +101,8 @@ def place(
     )
 
 
-def _declared_crs(file: Container, name: str) -> CRS | None:
+def crs_attributes(file: Container, name: str) -> list[hdf.Attributes]:
+    """Return the attributes of a variable's grid mapping, its own, its group's and its file's."""
     variable, around = file.variables[name], file.around(name)
     own = hdf.attributes_of(variable)
     wanted = re.split("[: ]", str(own.get("grid_mapping", "")))[0].split("/")[-1]
@@ -110,13 +112,15 @@ def _declared_crs(file: Container, name: str) -> CRS | None:
         marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
         mappings = [a for a in map(hdf.attributes_of, around.values()) if marks & a.keys()]
     mapping = mappings[0] if len(mappings) == 1 else {}
-    return crs.from_attributes(mapping, own, hdf.attributes_of(variable.group()), file.attributes)
+    return [mapping, own, hdf.attributes_of(variable.group()), file.attributes]
 
 
-def _role(variable: Variable) -> str | None:
+def role_of(variable: Variable, *, loosely: bool = False) -> str | None:
+    """Say which coordinate a variable is. For one known to be some, a word of its name will do."""
     attributes = hdf.attributes_of(variable)
     clues = (attributes.get("standard_name"), variable.name, attributes.get("units"))
-    for clue in (*clues, attributes.get("axis")):
+    words = re.findall("[a-z]+", variable.name.lower()) if loosely else []
+    for clue in (*clues, attributes.get("axis"), *words):
         for role, pattern in _NAMES.items():
             if re.fullmatch(pattern, str(clue), re.I):
                 in_degrees = re.match(r"degrees?_?[en]", str(attributes.get("units")), re.I)
@@ -128,11 +132,14 @@ def _candidates(file: Container, name: str) -> tuple[Coordinates | None, Coordin
     """Return the variable's map coordinates, and its longitudes and latitudes, if it has them."""
     variable = file.variables[name]
     found: dict[str | None, Variable] = {}
-    for other in sorted(
-        file.around(name).values(), key=lambda v: v.name not in variable.dimensions
-    ):
+    listed = hdf.names_in(variable, "coordinates")
+    nearest_first = sorted(
+        file.around(name).values(),
+        key=lambda other: (other.name not in listed, other.name not in variable.dimensions),
+    )
+    for other in nearest_first:
         if other is not variable and hdf.is_numeric(other) and _spans(other, variable):
-            found.setdefault(_role(other), other)
+            found.setdefault(role_of(other, loosely=other.name in listed), other)
     pairs = [
         (found[x], found[y]) if x in found and y in found else None
         for x, y in (("x", "y"), ("rlon", "rlat"), ("lon", "lat"))
@@ -152,14 +159,14 @@ def _spans(coordinate: Variable, variable: Variable) -> bool:
 
 def _are_degrees(x: Variable, y: Variable) -> bool:
     """Look at the values too: some files label kilometres as degrees."""
-    if (_role(x), _role(y)) != ("lon", "lat"):
+    if (role_of(x, loosely=True), role_of(y, loosely=True)) != ("lon", "lat"):
         return False
     middle = tuple(size // 2 for size in y.shape)
     return bool(abs(_values(y, middle)) <= 90)
 
 
 def _suits(system: CRS, x: Variable, has_degrees: bool) -> bool:
-    if _role(x) == "rlon":
+    if role_of(x) == "rlon":
         # Descriptions of a rotated pole are often wrong, so they are the last resort.
         return bool(system.is_geographic and system.is_derived) and not has_degrees
     if system.is_geographic:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -24,9 +24,10 @@ from bedres.sources.rasters.raster import Raster, fill_values, no_crs, unpack
 _CACHE_BYTES = 2**28
 
 
-def open_band(path: Path, spec: FieldSpec, section: str, stack: ExitStack) -> Raster:
-    if spec.period or spec.x:
-        raise BedresError(f"{path}: period, x and y apply to NetCDF. Remove them from {section}.")
+def open_band(path: Path, spec: FieldSpec, section: str, stack: ExitStack, files: int) -> Raster:
+    """`files` counts those of the section. Tiles may be thousands, so they are not kept open."""
+    if spec.x:
+        raise BedresError(f"{path}: x and y apply to NetCDF. Remove them from {section}.")
     stack.enter_context(rasterio.Env(GDAL_NUM_THREADS=str(granted()), GDAL_CACHEMAX=_CACHE_BYTES))
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
         file = stack.enter_context(rasterio.open(path))
@@ -41,11 +42,11 @@ def open_band(path: Path, spec: FieldSpec, section: str, stack: ExitStack) -> Ra
 
     def read(window: Window) -> np.ndarray:
         ranges = (window.top, window.bottom), (window.left, window.right)
-        with reading(path):
-            stored = file.read(band, window=ranges)
+        with reading(path), rasterio.open(path) if file.closed else nullcontext(file) as source:
+            stored = source.read(band, window=ranges)
             values = unpack(stored, fills, *packing)
             if masked:
-                values[file.read_masks(band, window=ranges) == 0] = np.nan
+                values[source.read_masks(band, window=ranges) == 0] = np.nan
         return values
 
     attributes = {key.lower(): value for key, value in (file.tags() | file.tags(band)).items()}
@@ -54,7 +55,20 @@ def open_band(path: Path, spec: FieldSpec, section: str, stack: ExitStack) -> Ra
     name = file.descriptions[band - 1] or f"band {band}"
     layout = _layout(file, path, spec, section)
     remarks = () if packing == (1, 0) else ("packed",)
-    return Raster(path, section, name, layout, read, attributes, zero_is_fill, remarks=remarks)
+    vertical = crs.vertical(spec.crs, file.crs and file.crs.to_wkt(version="WKT2_2019"))
+    if files > 1:
+        file.close()
+    return Raster(
+        path,
+        section,
+        name,
+        layout,
+        read,
+        attributes,
+        zero_is_fill,
+        remarks=remarks,
+        vertical=vertical,
+    )
 
 
 def _band(file: rasterio.DatasetReader, path: Path, spec: FieldSpec, section: str) -> int:
@@ -74,9 +88,10 @@ def _layout(file: rasterio.DatasetReader, path: Path, spec: FieldSpec, section: 
     t = file.transform
     if t.is_identity or t.is_degenerate:
         raise BedresError(f"{path}: the image is not georeferenced. Export it as a GeoTIFF.")
+    tags = {key.lower(): value for key, value in file.tags().items()}
     if spec.crs:
         system = crs.stated(spec.crs, f"{path}: {section}")
-    elif found := crs.understand(file.crs and file.crs.to_wkt()):
+    elif found := crs.understand(file.crs and file.crs.to_wkt()) or crs.from_attributes(tags):
         system = found
     else:
         raise no_crs(path, section)

@@ -10,6 +10,7 @@ import netCDF4
 import numpy as np
 
 from bedres.errors import BedresError
+from bedres.netcdf import open_file
 from bedres.sources.formats import reading, truncated
 from bedres.sources.notes import listing
 from bedres.sources.rasters.raster import unpack
@@ -24,7 +25,7 @@ class Container:
     def __init__(self, path: Path, stack: ExitStack) -> None:
         self.path = path
         with reading(path):
-            self._file = stack.enter_context(netCDF4.Dataset(path.absolute()))
+            self._file = stack.enter_context(open_file(path))
             self._file.set_auto_maskandscale(False)
             self.attributes = attributes_of(self._file)
             self.variables = _variables(self._file)
@@ -97,6 +98,12 @@ def attributes_of(owner: Any) -> Attributes:
 
 def units_of(variable: Variable) -> str:
     return str(attributes_of(variable).get("units", ""))
+
+
+def names_in(variable: Variable, key: str) -> list[str]:
+    """Return the variables that an attribute such as `coordinates` lists, without their groups."""
+    listed = str(attributes_of(variable).get(key, "")).replace(",", " ").split()
+    return [name.rpartition("/")[2] for name in listed]
 
 
 def is_numeric(variable: Variable) -> bool:

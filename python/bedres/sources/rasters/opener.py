@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+
 from bedres.errors import BedresError
+from bedres.sources import crs
 from bedres.sources.formats import format_of, reading
 from bedres.sources.manifest import FieldSpec
-from bedres.sources.notes import Notes
+from bedres.sources.notes import Notes, listing
 from bedres.sources.quantities import Quantity
 from bedres.sources.rasters.cf import open_variable
 from bedres.sources.rasters.hdf import Container
+from bedres.sources.rasters.layouts import Layout, spread
 from bedres.sources.rasters.raster import Raster
+from bedres.sources.rasters.series import Series, Unjoinable, mean_over_time
 
 
 class RasterOpener(ExitStack):
@@ -28,16 +34,46 @@ class RasterOpener(ExitStack):
             self._containers[path] = Container(path, self)
         return self._containers[path]
 
+    def rasters(
+        self, paths: Sequence[Path], spec: FieldSpec, section: str, quantity: Quantity
+    ) -> list[Raster]:
+        """Return a raster for each piece of ground that the files cover, averaged over time."""
+        files = [self._series(path, spec, section, quantity, len(paths)) for path in paths]
+        variables = {f.raster.name.lower() for f in files if f.raster.path in self._containers}
+        if len(variables) > 1:
+            raise Unjoinable(f"they hold different variables ({listing(sorted(variables), 3)})")
+        grounds: dict[object, list[Series]] = {}
+        for file in files:
+            grounds.setdefault(_ground(file.raster.layout), []).append(file)
+        return [
+            mean_over_time(series, spec, quantity, self._notes).north_up()
+            for series in grounds.values()
+        ]
+
     def raster(self, path: Path, spec: FieldSpec, section: str, quantity: Quantity) -> Raster:
+        return self.rasters([path], spec, section, quantity)[0]
+
+    def _series(
+        self, path: Path, spec: FieldSpec, section: str, quantity: Quantity, files: int
+    ) -> Series:
         kind = format_of(path)
-        if kind in ("matlab", "parquet"):
+        if kind == "archive":
+            raise BedresError(f"{path}: is an archive, and {section} needs a grid. Unpack it.")
+        if kind not in ("netcdf", "gdal", "text") and path.suffix.lower() != ".gpkg":
             raise BedresError(f"{path}: {section} needs a grid. Save it as NetCDF or GeoTIFF.")
         with reading(path):
             if kind != "netcdf":
                 from bedres.sources.rasters.gdal import open_band
 
-                return open_band(path, spec, section, self).north_up()
+                raster = open_band(path, spec, section, self, files)
+                return Series(raster, [raster.read])
             lends = spec.x and self._lender and format_of(self._lender) == "netcdf"
             lender = self.container(self._lender) if lends and self._lender else None
             file = self.container(path)
-            return open_variable(file, spec, section, quantity, lender, self._notes).north_up()
+            return open_variable(file, spec, section, quantity, lender, self._notes, files)
+
+
+def _ground(layout: Layout) -> object:
+    """Return what is equal for two layouts with the same cells."""
+    corners = np.ravel(layout.coordinates(*spread(layout.shape, 2)))
+    return crs.label(layout.crs), layout.shape, tuple(f"{value:.8g}" for value in corners)

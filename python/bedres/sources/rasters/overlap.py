@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from itertools import permutations
 
 import numpy as np
 from pyproj import CRS
@@ -33,12 +35,28 @@ def enclosing(rows: np.ndarray, cols: np.ndarray) -> Window:
     return Window(top, left, *(math.floor(np.nanmax(index)) + 2 for index in (rows, cols)))
 
 
-def no_overlap(raster: Raster, grid: Grid) -> BedresError:
-    return BedresError(
-        f"{raster.path}: {raster.name} does not overlap the grid. "
-        f"{crs.extents(*_on_grid(raster, grid), grid)}. Check crs under {raster.section} and "
-        "bounds under [grid]."
+def meeting(rasters: Sequence[Raster], grid: Grid) -> list[Raster]:
+    """Return the rasters that overlap the grid. There must be one."""
+    if found := [raster for raster in rasters if not footprint(raster, grid).empty]:
+        return found
+    first = rasters[0]
+    x, y = np.concatenate([_on_grid(raster, grid) for raster in rasters], axis=1)
+    raise BedresError(
+        f"{first.path}: {first.name} does not overlap the grid. {crs.extents(x, y, grid)}. Check "
+        f"crs under {first.section} and bounds under [grid]."
     )
+
+
+def stacked(rasters: Sequence[Raster], grid: Grid) -> tuple[Raster, Raster] | None:
+    """Return two rasters of which one lies mostly on the other, within the grid, if any do."""
+    points = [np.array(_on_grid(raster, grid)) for raster in rasters]
+    needed = [i for i, xy in enumerate(points) if inside(*grid.locate(*xy), grid.shape).any()]
+    for first, second in permutations(needed, 2):
+        layout = rasters[second].layout
+        cells = layout.locate(*crs.transform(CRS(grid.crs), layout.crs)(*points[first][:, ::7]))
+        if inside(*cells, layout.shape).mean() > 0.75:
+            return rasters[first], rasters[second]
+    return None
 
 
 def _on_grid(raster: Raster, grid: Grid) -> Pair:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,15 +60,13 @@ _CORRECTIONS = (
         {"legend": "1 = grounded, 2 = transiently grounded, 3 = floating, 4 = rock"},
     ),
 )
-# OGGM labels these rates "m".
-_YEARLY = ("hugonnet_dhdt", "millan_vx", "millan_vy")
+# OGGM labels some of these rates "m".
+_YEARLY = re.compile(r"hugonnet_dhdt\w*|(millan|itslive)_v[xy]|obs_icevel_[xy]")
 
 
 def corrected(file: Container, name: str, section: str, notes: Notes) -> Attributes:
     """Return a variable's attributes, completed from what is known of its product."""
     found = attributes_of(file.variables[name])
-    if "vertical_datum" in file.attributes:
-        found.setdefault("vertical_datum", file.attributes["vertical_datum"])
     if "bedres_region_version" in file.attributes:
         found["ice_equivalent"] = True
     title = str(file.attributes.get("title", "")).lower()
@@ -75,7 +74,7 @@ def corrected(file: Container, name: str, section: str, notes: Notes) -> Attribu
         recognised = product.title in title or file.variables.keys() >= set(product.marks.split())
         if recognised and name in product.variables.split():
             found = product.attributes | found
-    if name in _YEARLY and found.get("units") == "m":
+    if _YEARLY.fullmatch(name) and units.length(str(found.get("units"))) == 1:
         notes.say(f"{section} OGGM labels {name} 'm': taken as m/yr")
         found["units"] = "m/yr"
     return found

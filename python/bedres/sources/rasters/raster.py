@@ -11,31 +11,38 @@ import numpy as np
 
 from bedres.errors import BedresError
 from bedres.grid import Window
+from bedres.sources import units
+from bedres.sources.crs import Vertical
 from bedres.sources.rasters.layouts import Axes, Layout
 
 # Fill values that files use without declaring them. Anything from 1e9 up counts as well.
 SENTINELS = (-9999.0, -9999.9, -99999.0, -999999.0, -32767.0, -32768.0, 32767.0, 65535.0)
+
+Read = Callable[[Window], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Raster:
     """`read` returns a window's values, unpacked and averaged over time, with NaN for fills.
 
-    `attributes` are the variable's, with keys in lower case. `steps` counts the time steps that
-    are averaged. `zero_is_fill` tells that the file declares 0 as its fill, which `read` leaves in
-    place: in a velocity component it can be a true value. `remarks` say how it was stored.
+    `attributes` are the variable's and `file_attributes` those around it, with keys in lower case.
+    `vertical` is what its CRS says of heights. `steps` counts the time steps that are averaged.
+    `zero_is_fill` tells that the file declares 0 as its fill, which `read` leaves in place: in a
+    velocity component it can be a true value. `remarks` say how it was stored.
     """
 
     path: Path
     section: str
     name: str
     layout: Layout
-    read: Callable[[Window], np.ndarray]
+    read: Read
     attributes: dict[str, Any] = field(default_factory=dict)
     zero_is_fill: bool = False
     steps: int = 1
     steps_a_year: float | None = None
     remarks: tuple[str, ...] = ()
+    file_attributes: dict[str, Any] = field(default_factory=dict)
+    vertical: Vertical = field(default_factory=Vertical)
 
     @property
     def window(self) -> Window:
@@ -43,7 +50,7 @@ class Raster:
 
     @property
     def units(self) -> str:
-        return str(self.attributes.get("units", self.attributes.get("unit", ""))).strip()
+        return units.label(self.attributes.get("units", self.attributes.get("unit", "")))
 
     @property
     def description(self) -> str:

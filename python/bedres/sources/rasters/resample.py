@@ -18,7 +18,7 @@ from bedres.sources import crs
 from bedres.sources.rasters import lattice
 from bedres.sources.rasters.layouts import Axes, Axis, Pair, inside, nearest_cell, spread
 from bedres.sources.rasters.mesh import Mesh
-from bedres.sources.rasters.overlap import enclosing, footprint, no_overlap
+from bedres.sources.rasters.overlap import enclosing, footprint
 from bedres.sources.rasters.raster import Raster
 
 _MOST_CELLS = 2**22  # of the source, in one read
@@ -27,11 +27,11 @@ _TOLERANCE = 1e-3  # of a source cell
 
 
 class Resampler:
+    """The raster must overlap the grid."""
+
     def __init__(self, raster: Raster, grid: Grid, *, nearest: bool = False) -> None:
         self._raster, self._grid, self._nearest = raster, grid, nearest
         self._needed = footprint(raster, grid)
-        if self._needed.empty:
-            raise no_overlap(raster, grid)
         self._kept: np.ndarray | None = None
         layout, target = raster.layout, CRS(grid.crs)
         self._to_source = crs.transform(target, layout.crs)
@@ -87,24 +87,30 @@ class Resampler:
         return math.sqrt(np.median(areas[areas > 0])) if (areas > 0).any() else self._grid.spacing
 
     def read(self, window: Window) -> np.ndarray:
-        if self._shift is not None:
-            down, across = self._shift
-            top, left, bottom, right = window
-            wanted = Window(top + down, left + across, bottom + down, right + across)
-            present = wanted.clip(self._raster.window)
-            if present == wanted:
-                return self._source(wanted)
-            values = np.full(window.shape, np.nan)
-            if not present.empty:
-                values[present.within(wanted)] = self._source(present)
-            return values
+        if self._shift is None:
+            return mean(self.sums(window))
+        down, across = self._shift
+        top, left, bottom, right = window
+        wanted = Window(top + down, left + across, bottom + down, right + across)
+        present = wanted.clip(self._raster.window)
+        if present == wanted:
+            return self._source(wanted)
+        values = np.full(window.shape, np.nan)
+        if not present.empty:
+            values[present.within(wanted)] = self._source(present)
+        return values
+
+    def sums(self, window: Window) -> np.ndarray:
+        """Return each cell's weighted total and its share with data. Those of tiles add up."""
+        if self.copies:
+            return sums_of(self.read(window))
         fine = Window(*(edge * self._samples for edge in window))
         ratio = max(self._samples, self._grid.spacing / self.cell_size)
         if math.prod(window.shape) * ratio**2 > _MOST_CELLS and max(window.shape) > 1:
-            values = np.empty(window.shape)
+            sums = np.empty((2, *window.shape))
             for part in window.blocks(-(-max(window.shape) // 2)):
-                values[part.within(window)] = self.read(part)
-            return values
+                sums[:, *part.within(window)] = self.sums(part)
+            return sums
         return self._along_axes(self._axes, fine) if self._axes else self._point_by_point(fine)
 
     def _source(self, window: Window) -> np.ndarray:
@@ -124,7 +130,7 @@ class Resampler:
         rows, cols = self._tidy(*axes.locate(x, y))
         source = enclosing(rows, cols).clip(self._raster.window)
         if source.empty:
-            return np.full([size // self._samples for size in fine.shape], np.nan)
+            return np.zeros([2, *(size // self._samples for size in fine.shape)])
         values = self._source(source)
         known = np.isfinite(values)
         total, weight = np.where(known, values, 0.0), known.astype(float)
@@ -133,7 +139,7 @@ class Resampler:
             (cols, axes.shape[1], source.left),
         ):
             total, weight = (self._blend(a, index, size, start).T for a in (total, weight))
-        return _ratio(total, weight)
+        return np.array([total, weight])
 
     def _blend(self, values: np.ndarray, index: np.ndarray, size: int, start: int) -> np.ndarray:
         """Interpolate along the first axis, and average the samples of each cell."""
@@ -162,12 +168,9 @@ class Resampler:
             values, rows, cols = self._source(source), rows - source.top, cols - source.left
             hole = np.isnan(values[nearest_cell(rows, cols, source.shape)])
             samples[within] = np.where(hole, np.nan, sample(values, rows, cols))
-        known = np.isfinite(samples)
-        total, weight = (
-            _pool(_pool(a, self._samples).T, self._samples).T
-            for a in (np.where(known, samples, 0.0), known.astype(float))
+        return np.array(
+            [_pool(_pool(a, self._samples).T, self._samples).T for a in sums_of(samples)]
         )
-        return _ratio(total, weight)
 
     def _tidy(self, rows: np.ndarray, cols: np.ndarray) -> Pair:
         """Round off the noise that would otherwise decide ties, and snap classes to a cell."""
@@ -180,5 +183,11 @@ def _pool(values: np.ndarray, count: int) -> np.ndarray:
     return sum((values[i::count] for i in range(1, count)), values[::count]) / count
 
 
-def _ratio(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def sums_of(values: np.ndarray) -> np.ndarray:
+    known = np.isfinite(values)
+    return np.array([np.where(known, values, 0.0), known], float)
+
+
+def mean(sums: np.ndarray) -> np.ndarray:
+    total, weight = sums
     return np.divide(total, weight, out=np.full(total.shape, np.nan), where=weight > 0.5 - 1e-9)

@@ -28,15 +28,24 @@ class Timeline:
     def within(self, period: list[int | date], where: str) -> np.ndarray:
         """Return the steps from the start of the first year or day to the end of the last."""
         first, last = period
-        start = first if isinstance(first, int) else _decimal(first)
-        end = last + 1 if isinstance(last, int) else _decimal(last) + 1 / 366
+        start, end = _edges(period)
         chosen = np.flatnonzero((self.years >= start - 1e-6) & (self.years < end - 1e-6))
         if not len(chosen):
             raise BedresError(
-                f"{where} no time step falls in the period {first} to {last}. The file runs from "
+                f"{where} no time step falls in the period {first} to {last}. The data runs from "
                 f"{self.span()}. Change period."
             )
         return chosen
+
+    def shortfall(self, steps: np.ndarray, period: list[int | date]) -> str | None:
+        """Say so if the steps leave a year or more of the period uncovered."""
+        start, end = _edges(period)
+        covered = float(len(np.unique(np.floor(self.years[steps] + 1e-6))))
+        if self.steps_a_year and self.steps_a_year < 1:
+            covered = len(steps) / self.steps_a_year
+        if end - start - covered < 0.95:
+            return None
+        return f"only {covered:.3g} of the period's {end - start:.3g} years have data"
 
     def seasonal_bias(self, count: int) -> str | None:
         """Say why a mean of `count` steps may not be that of whole years."""
@@ -49,6 +58,23 @@ class Timeline:
 
     def span(self, steps: np.ndarray | slice = slice(None)) -> str:
         return f"{self.years[steps].min():.2f} to {self.years[steps].max():.2f}"
+
+
+def joined(timelines: list[Timeline]) -> Timeline:
+    """Return the steps of several files, in the files' order."""
+    years = np.concatenate([timeline.years for timeline in timelines])
+    rates = {timeline.steps_a_year for timeline in timelines}
+    if rates != {None}:
+        return Timeline(years, rates.pop() if len(rates) == 1 else None)
+    # Steps two years apart are more likely to lack a file than to last two years.
+    rate = _steps_a_year(np.diff(np.sort(years)))
+    return Timeline(years, rate if rate in _USUAL_STEPS_A_YEAR else None)
+
+
+def _edges(period: list[int | date]) -> tuple[float, float]:
+    first, last = period
+    start = first if isinstance(first, int) else _decimal(first)
+    return start, last + 1 if isinstance(last, int) else _decimal(last) + 1 / 366
 
 
 def is_time(dimension: str, axis: Variable | None) -> bool:

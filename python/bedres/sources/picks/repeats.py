@@ -1,0 +1,53 @@
+"""Notices a survey that was given twice."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bedres.region import Picks
+from bedres.sources.notes import Notes, listing
+
+# Two copies of a sounding differ by rounding, in metres. The offset keeps round coordinates off the
+# edges of the squares.
+_SQUARE, _OFFSET, _THICKNESS = 10.0, 3.71, 3.0
+# Flight lines cross, so a few picks of any file lie on others.
+_USUAL_SHARE = 0.2
+
+
+def report_repeats(picks: Picks, files: np.ndarray, names: dict[int, str], notes: Notes) -> None:
+    """Warn of files that largely repeat earlier picks. `files` holds each pick's, in order."""
+    repeated = _exact_repeats(picks)
+    if files[0] != files[-1]:
+        repeated |= _in_earlier_file(picks, files)
+    counts = np.bincount(files, weights=repeated).astype(int)
+    suspects = np.flatnonzero(counts > np.maximum(_USUAL_SHARE * np.bincount(files), 2))
+    if len(suspects):
+        where = listing((names[int(number)] for number in suspects), 3)
+        notes.warn(
+            f"[[picks]] {counts[suspects].sum():,} picks in {where} repeat earlier ones, in place "
+            "and thickness, and are kept. If a survey is given twice, remove one copy."
+        )
+    elif total := counts.sum():
+        notes.say(f"[[picks]] {total:,} picks repeat earlier ones, and are kept")
+
+
+def _exact_repeats(picks: Picks) -> np.ndarray:
+    """Tell which rows equal an earlier one, but not the last: a radar may well stand still."""
+    order = np.lexsort((picks.thickness, picks.y, picks.x))
+    same = np.diff(order) > 1
+    for column in (picks.x, picks.y, picks.thickness):
+        same &= np.diff(column[order]) == 0
+    repeated = np.zeros(len(picks), bool)
+    repeated[order[1:]] = same
+    return repeated
+
+
+def _in_earlier_file(picks: Picks, files: np.ndarray) -> np.ndarray:
+    """Tell which picks have a thickness that the first file to reach their square has there."""
+    col, row = (((axis - _OFFSET) // _SQUARE).astype(np.int64) for axis in (picks.x, picks.y))
+    _, firsts, squares = np.unique(row * 2**31 + col, return_index=True, return_inverse=True)
+    earliest = files == files[firsts][squares]
+    least, most = np.full(len(firsts), np.inf), np.full(len(firsts), -np.inf)
+    np.minimum.at(least, squares[earliest], picks.thickness[earliest] - _THICKNESS)
+    np.maximum.at(most, squares[earliest], picks.thickness[earliest] + _THICKNESS)
+    return ~earliest & (picks.thickness >= least[squares]) & (picks.thickness <= most[squares])

@@ -1,0 +1,116 @@
+"""Tells what became of a section's picks, and warns where they disagree with the grids."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bedres.sources.checks import like_geoid
+from bedres.sources.notes import Notes, listing
+from bedres.sources.picks.groups import DISAGREEING, DOUBTS, Group, causes
+
+# At each pick: the prior's thickness, the geoid, and the survey's own surface less the region's.
+COMPARISON = np.dtype([("prior", "f4"), ("geoid", "f4"), ("surface_gap", "f4")])
+# Few glaciers have thinned by more metres than this since they were sounded.
+FARTHEST_SURFACE = 150.0
+
+_LEAST_TO_JUDGE = 10
+_THINNEST = 1.0
+# The metres, and the share of the thickness, by which a map of thickness is commonly off.
+_USUAL_BIAS, _USUAL_BIAS_SHARE = 25.0, 0.15
+_USUAL_THINNING = 40.0
+
+
+def report(
+    group: Group, rows: np.ndarray, compared: np.ndarray, prior_is_bed: bool, notes: Notes
+) -> None:
+    """`rows` are the picks that were kept, and `compared` holds a COMPARISON for each."""
+    _count(group, rows, notes)
+    if not len(rows):
+        notes.warn(f"{group.section} gave no usable picks.")
+        return
+    known = np.isfinite(compared["prior"])
+    if known.any():
+        error = (rows["thickness"] - compared["prior"])[known]
+        notes.say(
+            f"{group.section} prior less picked bed: bias {error.mean():+.1f} m, median "
+            f"{np.median(error):+.1f} m, RMSE {np.sqrt(np.mean(error**2)):.1f} m"
+        )
+    if far := np.count_nonzero(np.abs(compared["surface_gap"]) > FARTHEST_SURFACE):
+        notes.warn(
+            f"{group.section} at {far:,} picks the survey's own surface is over "
+            f"{FARTHEST_SURFACE:g} m from [surface]. Their bed is used; to use their thickness, "
+            'set thickness = "...".'
+        )
+    if len(rows) >= _LEAST_TO_JUDGE:
+        _check_size(group.section, rows["thickness"], compared["prior"][known], notes)
+        _check_datum(group, rows, compared, prior_is_bed, notes)
+
+
+def _count(group: Group, rows: np.ndarray, notes: Notes) -> None:
+    section, total = group.section, len(rows) + group.dropped.total()
+    beds = np.count_nonzero(np.isfinite(rows["bed"]))
+    notes.say(
+        f"{section} {group}: kept {len(rows):,} of {total:,}"
+        + (f", {beds:,} of them by their bed elevation" if beds else "")
+        + f"; dropped {causes(group.dropped)}"
+    )
+    doubts = np.bincount(rows["doubt"], minlength=len(DOUBTS))
+    if reasons := [f"{n:,} {why}" for n, why in zip(doubts, DOUBTS, strict=True) if n and why]:
+        (notes.warn if doubts[DISAGREEING] else notes.say)(
+            f"{section} the measured thickness is used, in place of a bed, for "
+            f"{listing(reasons, width=100)}. It is off by any thinning since the survey."
+        )
+    stated = rows["error"][np.isfinite(rows["error"])]
+    if len(stated):
+        notes.say(f"{section} {len(stated):,} state an error, of median {np.median(stated):.3g} m")
+    elif len(rows) and group.spec.error:
+        notes.warn(f"{section} no pick has an error above 0 in {group.spec.error!r}. Check error.")
+
+
+def _check_size(section: str, thickness: np.ndarray, prior: np.ndarray, notes: Notes) -> None:
+    picked = np.median(thickness)
+    if len(prior) and not (expected := np.median(prior)) / 2.8 < picked < expected * 2.8:
+        notes.warn(
+            f"{section} the picks' median thickness is {picked:.4g} m, and the prior's there is "
+            f"{expected:.4g} m. Check the units of both, and which of bed and thickness each holds."
+        )
+    elif not _THINNEST < picked < 4500:
+        notes.warn(
+            f"{section} the picks' median thickness is {picked:.4g} m. Check the units, and which "
+            "of bed and thickness the file holds."
+        )
+
+
+def _check_datum(
+    group: Group, rows: np.ndarray, compared: np.ndarray, prior_is_bed: bool, notes: Notes
+) -> None:
+    """Look for a geoid's height between the picks and the best thing to hold them against."""
+    geoid, gap = compared["geoid"], compared["surface_gap"]
+    has_geoid = np.isfinite(geoid).any()
+    by_bed = np.isfinite(rows["bed"]).mean() > 0.5
+    has_surface = np.isfinite(gap).mean() > 0.5
+    if has_surface:
+        offset = float(np.nanmedian(gap))
+        line = f"{group.section} the survey's own surface lies {offset:+.0f} m from [surface]"
+        doubted = has_geoid or abs(offset) > _USUAL_THINNING
+        doubted |= group.datum_assumed and not prior_is_bed
+        if doubted and (like := like_geoid(offset, geoid)):
+            notes.warn(
+                f"{line}, {like}. Unless the ice has changed so much since, one is on the "
+                "ellipsoid: check datum under [[picks]] and [surface]."
+            )
+        else:
+            notes.say(line)
+    if np.isnan(compared["prior"]).all() or not (has_geoid or (by_bed and group.datum_assumed)):
+        return
+    offset = float(np.nanmedian(compared["prior"] - rows["thickness"]))
+    if not prior_is_bed:
+        # A thickness has no datum. Only picked beds can be off, and their surface tells it better.
+        usual = max(_USUAL_BIAS, _USUAL_BIAS_SHARE * np.nanmedian(compared["prior"]))
+        if has_surface or not by_bed or (abs(offset) < usual and not has_geoid):
+            return
+    if like := like_geoid(offset, geoid):
+        notes.warn(
+            f"{group.section} the picks lie {offset:+.0f} m from the prior, {like}, so one may be "
+            "on the ellipsoid. Check datum under [[picks]], [surface] and [prior]."
+        )

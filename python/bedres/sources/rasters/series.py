@@ -1,0 +1,136 @@
+"""Averages the time steps of one piece of ground, whether they are in one file or in many."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bedres.errors import BedresError
+from bedres.grid import Window
+from bedres.sources import units
+from bedres.sources.manifest import FieldSpec
+from bedres.sources.notes import Notes, listing
+from bedres.sources.quantities import Quantity
+from bedres.sources.rasters.raster import Raster, Read
+from bedres.sources.rasters.timeline import Timeline, joined
+
+
+class Unjoinable(Exception):
+    """The files of a glob do not make one field. The message gives the cause."""
+
+    def explained(self, manifest: Path, section: str, files: int) -> BedresError:
+        return BedresError(
+            f"{manifest}: {section} path matches {files} files that are not the tiles or years of "
+            f"one map: {self}. Narrow path."
+        )
+
+
+@dataclass(frozen=True)
+class Series:
+    """A file's raster, a reader for each of its time steps, and their dates if it gives them."""
+
+    raster: Raster
+    steps: list[Read]
+    timeline: Timeline | None = None
+
+
+def mean_over_time(
+    files: list[Series], spec: FieldSpec, quantity: Quantity, notes: Notes
+) -> Raster:
+    """Return the mean of the steps in the section's period. `files` cover the same cells."""
+    raster = files[0].raster
+    steps = [step for file in files for step in file.steps]
+    timeline = files[0].timeline
+    if len(files) > 1:
+        timeline = _timeline_of(files, bool(spec.period), quantity)
+        raster = replace(raster, remarks=(*raster.remarks, f"{len(files)} files in time"))
+    chosen = _choose(raster, len(steps), timeline, spec, quantity, notes)
+    raster = replace(raster, steps_a_year=timeline.steps_a_year if timeline else None)
+    if len(chosen) == 1:
+        return replace(raster, read=steps[chosen[0]])
+    # A mass balance that lacks a season is not a smaller sample but another number.
+    needed = len(chosen) if quantity.kind == "balance" else 1
+    zero_is_fill = raster.zero_is_fill
+
+    def read(window: Window) -> np.ndarray:
+        total, count = np.zeros(window.shape), np.zeros(window.shape, np.int32)
+        for index in chosen:
+            values = steps[index](window)
+            known = np.isfinite(values)
+            if zero_is_fill:
+                known &= values != 0
+            np.add(total, values, out=total, where=known)
+            count += known
+        return np.divide(total, count, out=np.full_like(total, np.nan), where=count >= needed)
+
+    return replace(raster, read=read, steps=len(chosen), zero_is_fill=False)
+
+
+def _timeline_of(files: list[Series], has_period: bool, quantity: Quantity) -> Timeline:
+    names = listing((file.raster.path.name for file in files), 3)
+    if quantity.kind == "class" or (quantity.kind == "length" and not has_period):
+        raise Unjoinable(f"{names} cover the same ground")
+    if len({units.parse(file.raster.units) or file.raster.units for file in files}) > 1:
+        raise Unjoinable(f"{names} differ in their units")
+    own = [file.timeline or _year_in_name(file) for file in files]
+    timelines = [timeline for timeline in own if timeline]
+    if len(timelines) < len(files):
+        raise Unjoinable(
+            f"{names} cover the same ground, and have no time axis or year in their names"
+        )
+    timeline = joined(timelines)
+    if len(np.unique(timeline.years)) < len(timeline.years):
+        raise Unjoinable(f"{names} cover the same ground at the same time")
+    return timeline
+
+
+def _year_in_name(file: Series) -> Timeline | None:
+    """Date a single map by a name such as smb_2010 or vx_2015_2016."""
+    found = re.findall(r"(?<![\dv])(?:19|20)\d\d(?!\d)", file.raster.path.name)
+    years = [int(year) for year in found]
+    if len(file.steps) > 1 or not years or max(years) - min(years) > 1:
+        return None
+    return Timeline(np.array([min(years) + 0.5]), 1.0)
+
+
+def _choose(
+    raster: Raster,
+    count: int,
+    timeline: Timeline | None,
+    spec: FieldSpec,
+    quantity: Quantity,
+    notes: Notes,
+) -> np.ndarray:
+    section, where = raster.section, f"{raster.path}: {raster.section}"
+    chosen = np.arange(count)
+    if spec.period:
+        if timeline is None:
+            raise BedresError(
+                f"{where} has a period, but {raster.name} has no dated time axis. Remove it."
+            )
+        chosen = timeline.within(spec.period, where)
+        if shortfall := timeline.shortfall(chosen, spec.period):
+            notes.warn(
+                f"{section} {shortfall} ({timeline.span(chosen)}), and stand for all of it. Add "
+                "the other years' files with a glob, or change period."
+            )
+    if len(chosen) > 1 and (
+        quantity.kind == "class" or (quantity.kind == "length" and not spec.period)
+    ):
+        mean = "" if quantity.kind == "class" else ", or a mean with period = [first, last]"
+        raise BedresError(
+            f"{raster.path}: {raster.name} has {len(chosen)} time steps. Under {section}, choose "
+            f"one with band = 1{mean}."
+        )
+    if count > 1:
+        span = f", {timeline.span(chosen)}" if timeline else ""
+        notes.say(f"{section} mean of {len(chosen)} of its {count} time steps{span}")
+    if quantity.kind == "balance" and timeline and (cause := timeline.seasonal_bias(len(chosen))):
+        notes.warn(
+            f"{section} {cause}, so some seasons may count more than others. Average whole years, "
+            "as with period = [first, last]."
+        )
+    return chosen
