@@ -82,3 +82,26 @@ def test_replacing_a_folder_keeps_the_user_s_files_in_it(tmp_path):
         space.staged.mkdir()
         (space.staged / "model.json").write_text("later")
     assert [path.read_text() for path in sorted(model.iterdir())] == ["later", "earlier"]
+
+
+@pytest.mark.parametrize(
+    ("error", "cause"),
+    [
+        (OSError(errno.EDQUOT, os.strerror(errno.EDQUOT)), "quota is used up"),
+        (OSError(errno.EROFS, os.strerror(errno.EROFS)), "read-only"),
+        (OSError(errno.EACCES, os.strerror(errno.EACCES)), "may not write"),
+        (OSError(errno.EFBIG, os.strerror(errno.EFBIG)), "ulimit -f"),
+        (RuntimeError("NetCDF: HDF error"), "The disk has space"),
+    ],
+)
+def test_a_failed_write_names_its_cause(tmp_path, error, cause):
+    with pytest.raises(BedresError, match=cause), claim(tmp_path / "out", overwrite=False):
+        raise error
+
+
+def test_a_path_that_cannot_be_written(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(BedresError, match="A file stands where a folder"):
+        write(tmp_path / "file" / "out", "")
+    with pytest.raises(BedresError, match="name is too long"):
+        write(tmp_path / ("a" * 300), "")

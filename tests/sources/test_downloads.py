@@ -7,6 +7,8 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pooch
 import pytest
 
+from bedres.sources import downloads
+
 
 @pytest.fixture
 def served(site, monkeypatch):
@@ -17,9 +19,21 @@ def served(site, monkeypatch):
         def __init__(self, *arguments):
             super().__init__(*arguments, directory=site.folder)
 
+        def do_GET(self):
+            if self.path.startswith("/private"):
+                self.send_error(401)
+            elif self.path.startswith("/drops") and len(requests) < int(self.path[6]):
+                self.send_response(200)
+                self.send_header("Content-Length", "9999")
+                self.end_headers()
+            else:
+                self.path = "/" + self.path.rpartition("/")[2]
+                super().do_GET()
+
         def log_request(self, *_):
             requests.append(self.path)
 
+    monkeypatch.setattr(downloads, "_PAUSES", (0, 0, 0))
     monkeypatch.delenv("BEDRES_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(pooch, "os_cache", lambda name: site / "cache" / name)
@@ -58,3 +72,21 @@ def test_a_wrong_checksum_or_address_is_refused_and_nothing_is_cached(site, serv
     assert "404" in site.refusal(prior=prior | {"url": prior["url"] + "4"})
     assert not [path for path in (site / "cache").rglob("*") if path.is_file()]
     assert "its sha256 is" in site.refusal(prior={"path": "bed.nc", "sha256": "0" * 64})
+
+
+def under(prior, folder):
+    return prior | {"url": prior["url"].replace("/bed.nc", f"/{folder}/bed.nc")}
+
+
+def test_a_dropped_download_is_tried_again_but_not_for_ever(site, served):
+    prior, requests = served
+    assert "tried 4 times" in site.refusal(prior=under(prior, "drops9"))
+    requests.clear()
+    assert site.prepare(prior=under(prior, "drops2")).fingerprint == site.prepare().fingerprint
+    assert len(requests) == 3
+
+
+def test_a_401_speaks_of_logging_in(site, served):
+    prior, requests = served
+    assert "log in" in site.refusal(prior=under(prior, "private"))
+    assert len(requests) == 1

@@ -7,6 +7,8 @@ from dataclasses import replace
 import pytest
 
 from bedres import BedresError, prepare
+from bedres.region import Region
+from bedres.text import read_toml
 from sources.builders import NORTH, axes, field, write_netcdf, write_tiff
 
 FILE = {"path": "bed.nc"}
@@ -109,3 +111,40 @@ def test_the_command_reports_on_standard_error_and_loads_no_heavy_library(site):
     assert (first.returncode, first.stdout) == (0, "set()\n")
     assert "Grid: 32 x 24 cells of 150 m in EPSG:3413" in first.stderr
     assert second.returncode == 1 and len(second.stderr.splitlines()) == 1
+
+
+def test_names_with_a_backslash(site):
+    expected = site.prepare().fingerprint
+    write_tiff(site / "data\\dem.tif", site.surface, site.grid)
+    for name in ("bed.nc", "picks.csv"):
+        (site / name).rename(site / f"data\\{name}")
+    for prior in ("data\\bed.nc", "*bed.nc"):
+        manifest = site.manifest(
+            surface={"path": "data\\dem.tif"},
+            prior={"path": prior},
+            picks={"path": "data\\picks.csv", "crs": NORTH},
+        )
+        with Region(prepare(manifest, site / "out\\region.nc", overwrite=True)) as region:
+            assert region.fingerprint == expected
+
+
+@pytest.mark.parametrize("start", ["", "x,y,thickness\n" + "271000,-2551000,5\n" * 1500])
+def test_a_line_too_long_to_be_a_row(site, start):
+    (site / "picks.csv").write_text(start + "1," * 2**20)
+    assert "picks.csv: a line is longer than the limit" in site.refusal()
+
+
+@pytest.mark.parametrize(
+    "text", ["a = " + "[" * 5000, "a." * 5000 + "a = 1", "[" + "a." * 20 + "a]"], ids=len
+)
+def test_deep_nesting(site, text):
+    (site / "deep.toml").write_text(text)
+    with pytest.raises(BedresError, match=r"deep\.toml: .* nested deeper"):
+        read_toml(site / "deep.toml")
+
+
+def test_bounds_with_a_slipped_digit(site):
+    message = site.refusal(grid={"bounds": [270_000, -25_536_000, 274_800, -2_550_000]})
+    assert "slipped digit" in message and "y -2553600 to -2550000" in message
+    wide = site.prepare(grid={"bounds": [270_000, -2_553_600, 294_800, -2_550_000]})
+    assert "bounds are 5 times as large" in wide.warnings

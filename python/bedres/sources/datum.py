@@ -79,7 +79,7 @@ def datum_in_prose(text: str) -> str | None:
 
 def _declared(raster: Raster) -> str | None:
     """Return the datum that the file gives, in the variable's words, its CRS or its own words."""
-    own = f"{raster.name} {raster.description} {raster.units}"
+    own = f"{raster.name} {raster.description} {raster.units} {raster.attributes.get('datum', '')}"
     clues = (
         datum_in(f"vertical datum {raster.attributes.get('vertical_datum', '')}"),
         datum_in(own),
