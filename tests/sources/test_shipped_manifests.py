@@ -1,18 +1,21 @@
 """The manifests in data-manifests/, on small stand-ins for the files that they name."""
 
+import re
 import shutil
 
 import h5py
 import numpy as np
+import pyogrio
+import shapely
 from numpy.testing import assert_allclose
 
 from bedres.sources.manifest import Manifest, load
 from sources.builders import MANIFESTS, axes, field, write_csv, write_netcdf, write_tiff
 
 
-def run(site, name):
+def run(site, manifest):
     """Check that the manifest finds the bed, the velocity and the picks."""
-    result = site.run(shutil.copy(MANIFESTS / name, site.folder))
+    result = site.run(shutil.copy(MANIFESTS / manifest, site / "copy.toml"))
     ice = result["mask"] == 1
     assert_allclose(np.median(result["prior"][ice]), np.median(site.bed), atol=20)
     assert_allclose(result["vy"][ice], -200)
@@ -66,17 +69,34 @@ def test_antarctica(southern):
     assert_allclose(np.nanmax(run(southern, "antarctica.toml")["smb"]), 1)
 
 
-def test_mountain_glacier(site):
-    values = {"topo": site.surface, "millan_ice_thickness": site.surface - site.bed}
-    levels = {"glacier_mask": 1, "millan_vx": 100, "millan_vy": -200, "hugonnet_dhdt": -1}
-    values |= {name: filled(site, level) for name, level in levels.items()}
+def three_files(site):
+    write_tiff(site / "dem.tif", site.surface, site.grid)
+    outline = shapely.to_wkb([shapely.box(*site.grid.bounds)])
+    pyogrio.raw.write(
+        site / "outline.shp", outline, [], [], crs=site.grid.crs, geometry_type="Polygon"
+    )
+    columns = {"lat": site.lat, "lon": site.lon, "thickness": site.picks["thickness"]}
+    write_csv(site / "survey.csv", columns)
+
+
+def test_mountain_glacier_starts_from_three_files(site):
+    three_files(site)
+    result = site.run(shutil.copy(MANIFESTS / "mountain-glacier.toml", site.folder))
+    assert (result["mask"] == 1).all() and not result.warnings
+    assert_allclose(result["pick_thickness"], site.picks["thickness"])
+
+
+def test_mountain_glacier_with_its_optional_grids(site):
+    three_files(site)
+    levels = {"millan_vx": 100, "millan_vy": -200, "hugonnet_dhdt": -1}
+    values = {name: filled(site, level) for name, level in levels.items()}
+    values["millan_ice_thickness"] = site.surface - site.bed
     write_netcdf(
         site / "gridded_data.nc", axes(site.grid) | {n: field(v, "m") for n, v in values.items()}
     )
-    thickness = site.picks["thickness"]
-    columns = {"latitude": site.lat, "longitude": site.lon, "thickness": thickness}
-    write_csv(site / "point.csv", columns | {"elevation": site.pick_bed + thickness})
-    assert not run(site, "mountain-glacier.toml").warnings
+    start, prior, rest = (MANIFESTS / "mountain-glacier.toml").read_text().partition("# [prior]")
+    (site / "all.toml").write_text(start + re.sub("(?m)^# ", "", prior + rest))
+    assert not run(site, site / "all.toml").warnings
 
 
 def test_upernavik(site):

@@ -213,8 +213,10 @@ def _failed_write(path: Path, error: Exception) -> BedresError | None:
     if cause is None and not isinstance(error, OSError):
         return None
     advice = f" {cause}." if cause else ""
+    misleads = isinstance(error, PermissionError) and cause != _NOT_ALLOWED
+    detail = "" if misleads else f" ({error!s:.200})"
     return BedresError(
-        f"{path}: could not be written ({error!s:.200}).{advice} Any earlier output is unchanged."
+        f"{path}: could not be written{detail}.{advice} Any earlier output is unchanged."
     )
 
 

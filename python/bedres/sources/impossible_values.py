@@ -58,7 +58,9 @@ class Voids:
         sizes = np.bincount(patches[zero], minlength=count + 1) * np.isfinite(shores)
         cut = np.zeros(count + 1, bool)
         cut[patches[[0, -1]]] = cut[patches[:, [0, -1]]] = True
-        self._enclosed += int(sizes[~cut & (shores > _LOWEST_CLIFF)].sum())
+        # A steep bed in whole metres may be 0 in a single cell, where it passes sea level.
+        cliff = np.where(sizes == 1, 3 * _LOWEST_CLIFF, _LOWEST_CLIFF)
+        self._enclosed += int(sizes[~cut & (shores > cliff)].sum())
         self._cut += int(sizes[cut].sum())
         self._cut_shore = min(self._cut_shore, shores[cut].min(initial=np.inf))
 

@@ -84,7 +84,7 @@ def thickness_beside(prior: GridSection, opener: RasterOpener) -> list[Raster]:
     """Return the map of ice thickness that a prior bed's own file holds, if it holds one."""
     quantity = QUANTITIES["thickness"]
     paths = [tile.path for tile in prior.tiles]
-    if format_of(paths[0]) != "netcdf":
+    if prior.spec.period or format_of(paths[0]) != "netcdf":
         return []
     file = opener.container(paths[0])
     bed = file.variables[prior.raster.name]
