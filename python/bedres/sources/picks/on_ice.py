@@ -17,6 +17,7 @@ from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.layouts import nearest_cell
 
 BLOCK = 512
+_SLOPE_REACH = 100.0  # metres to each side
 _THICKEST = QUANTITIES["thickness"].possible[1]
 
 Reader = Callable[[str, Window], np.ndarray]
@@ -52,6 +53,8 @@ def keep_on_ice(
             }
             compared["surface_gap"][members] = _settle_thickness(block, under)
             compared["prior"][members] = under["surface"] - under.get("prior", np.nan)
+            if "prior" not in fields:
+                compared["slope"][members] = _slope(read("surface", window), *at, grid.spacing)
             compared["geoid"][members] = under.get("geoid", np.nan)
             thickness, cover = block["thickness"], read("cover", window)[cell]
             failures = {
@@ -88,6 +91,14 @@ def _by_block(rows: np.ndarray, grid: Grid) -> Iterator[tuple[Window, np.ndarray
     for members in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(rows) else ():
         top, left = (BLOCK * int(index) for index in divmod(blocks[members[0]], grid.cols))
         yield Window(top, left, top + BLOCK, left + BLOCK).grow(1).clip(grid.window), members
+
+
+def _slope(surface: np.ndarray, rows: np.ndarray, cols: np.ndarray, spacing: float) -> np.ndarray:
+    """Return the surface's slope, over a length that crevasses do not sway."""
+    reach = max(1.0, _SLOPE_REACH / spacing)
+    down = sample(surface, rows + reach, cols) - sample(surface, rows - reach, cols)
+    across = sample(surface, rows, cols + reach) - sample(surface, rows, cols - reach)
+    return np.hypot(down, across) / (2 * reach * spacing)
 
 
 def _settle_thickness(rows: np.ndarray, under: dict[str, np.ndarray]) -> np.ndarray:

@@ -8,13 +8,16 @@ from bedres.sources.checks import like_geoid
 from bedres.sources.notes import Notes, listing
 from bedres.sources.picks.groups import DISAGREEING, DOUBTS, Group, causes
 
-# At each pick: the prior's thickness, the geoid, and the survey's own surface less the region's.
-COMPARISON = np.dtype([("prior", "f4"), ("geoid", "f4"), ("surface_gap", "f4")])
+# At each pick: the prior's thickness, the geoid, the survey's own surface less the region's, and
+# the slope of the surface, which is left at 0 if there is a prior to judge by.
+COMPARISON = np.dtype([(name, "f4") for name in ("prior", "geoid", "surface_gap", "slope")])
 # Few glaciers have thinned by more metres than this since they were sounded.
 FARTHEST_SURFACE = 150.0
 
 _LEAST_TO_JUDGE = 10
 _THINNEST = 1.0
+# Thickness times slope, in metres, at a driving stress of about 900 kPa. Glaciers bear 50 to 300.
+_MOST_LOAD = 100.0
 # The metres, and the share of the thickness, by which a map of thickness is commonly off.
 _USUAL_BIAS, _USUAL_BIAS_SHARE = 25.0, 0.15
 _USUAL_THINNING = 40.0
@@ -42,7 +45,7 @@ def report(
             'set thickness = "...".'
         )
     if len(rows) >= _LEAST_TO_JUDGE:
-        _check_size(group.section, rows["thickness"], compared["prior"][known], notes)
+        _check_size(group.section, rows["thickness"], compared, notes)
         _check_datum(group, rows, compared, prior_is_bed, notes)
 
 
@@ -67,17 +70,18 @@ def _count(group: Group, rows: np.ndarray, notes: Notes) -> None:
         notes.warn(f"{section} no pick has an error above 0 in {group.spec.error!r}. Check error.")
 
 
-def _check_size(section: str, thickness: np.ndarray, prior: np.ndarray, notes: Notes) -> None:
-    picked = np.median(thickness)
+def _check_size(section: str, thickness: np.ndarray, compared: np.ndarray, notes: Notes) -> None:
+    picked, prior = np.median(thickness), compared["prior"][np.isfinite(compared["prior"])]
+    too_heavy = np.mean(thickness * compared["slope"] > _MOST_LOAD) > 0.5
     if len(prior) and not (expected := np.median(prior)) / 2.8 < picked < expected * 2.8:
         notes.warn(
             f"{section} the picks' median thickness is {picked:.4g} m, and the prior's there is "
             f"{expected:.4g} m. Check the units of both, and which of bed and thickness each holds."
         )
-    elif not _THINNEST < picked < 4500:
+    elif picked < _THINNEST or too_heavy:
         notes.warn(
-            f"{section} the picks' median thickness is {picked:.4g} m. Check the units, and which "
-            "of bed and thickness the file holds."
+            f"{section} the picks' median thickness is {picked:.4g} m, which no glacier of this "
+            "slope has. Check the units, and which of bed and thickness the file holds."
         )
 
 
