@@ -19,8 +19,8 @@ def _names(name: str, what: str, **more: Any) -> Callable[..., Any]:
 @_names(
     "--methods",
     "Any of prior, idw, kriging, ordinary-kriging, ridge, elasticnet, knn, random-forest, "
-    "gradient-boosting, svr, cnn, unet, attention-unet, fpn, deeplabv3plus, bedres; or all. "
-    "[default: idw, both krigings, deeplabv3plus, bedres]",
+    "gradient-boosting, svr, drift, hybrid, cnn, unet, attention-unet, fpn, deeplabv3plus, bedres; "
+    "or all. [default: idw, both krigings, deeplabv3plus, bedres]",
 )
 @_names(
     "--ablate",
@@ -29,7 +29,11 @@ def _names(name: str, what: str, **more: Any) -> Callable[..., Any]:
     is_flag=False,
     flag_value="all",
 )
-@_names("--split", "Any of vertical, horizontal, blocks. [default: all that fit]")
+@_names(
+    "--split",
+    "Any of vertical, horizontal, blocks, and rebuilt, which hides the picks from the prior too; "
+    "or all. [default: those of the first three that fit]",
+)
 @options.choice(
     "--preset", ("default", "paper"), "Give the paper's networks a short budget, or the paper's."
 )

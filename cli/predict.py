@@ -19,4 +19,11 @@ from bedres.cli import options
 @options.overwrite
 def predict(**arguments: Any) -> None:
     """Map a region's bed with a trained model."""
-    bedres.predict(**arguments)
+    from bedres.mapping.bed_file import read_tags
+    from bedres.mapping.ice_totals import describe_totals
+    from bedres.runtime.ranks import placement
+
+    output = bedres.predict(**arguments)
+    rank, _, _ = placement()
+    if rank == 0:
+        click.echo(describe_totals(read_tags(output)))

@@ -2,7 +2,7 @@
 
 use numpy::{
     IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyReadonlyArray3, PyReadwriteArray1,
-    PyReadwriteArray2, PyReadwriteArray3, PyUntypedArrayMethods,
+    PyReadwriteArray2, PyReadwriteArray3, PyReadwriteArray5, PyUntypedArrayMethods,
 };
 use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
@@ -176,5 +176,45 @@ mod _core {
         let targets = targets.as_slice()?.as_chunks().0;
         let (estimate, variance) = (estimate.as_slice_mut()?, variance.as_slice_mut()?);
         run(py, || crate::krige::krige(&samples, model, targets, estimate, variance))
+    }
+
+    #[pyfunction]
+    #[expect(clippy::too_many_arguments)]
+    fn kriging_weights(
+        py: Python,
+        points: PyReadonlyArray2<f64>,
+        targets: PyReadonlyArray2<f64>,
+        frames: PyReadonlyArray3<f64>,
+        neighbours: PyReadonlyArray2<i64>,
+        noise: PyReadonlyArray2<f64>,
+        sills: Vec<f64>,
+        lengths: Vec<f64>,
+        mut weights: PyReadwriteArray2<f64>,
+        mut variance: PyReadwriteArray1<f64>,
+    ) -> PyResult<()> {
+        let systems = crate::weights::Systems {
+            points: points.as_slice()?.as_chunks().0,
+            targets: targets.as_slice()?.as_chunks().0,
+            frames: frames.as_slice()?.as_chunks().0,
+            neighbours: neighbours.as_slice()?,
+            noise: noise.as_slice()?,
+            k: neighbours.shape()[1],
+        };
+        let covariance = crate::krige::Covariance::new(&sills, &lengths)?;
+        let (weights, variance) = (weights.as_slice_mut()?, variance.as_slice_mut()?);
+        run(py, || crate::weights::weights(systems, covariance, weights, variance))
+    }
+
+    #[pyfunction]
+    fn flow_line_sums(
+        py: Python,
+        layers: PyReadonlyArray3<f32>,
+        weights: PyReadonlyArray2<f32>,
+        mut out: PyReadwriteArray5<f32>,
+    ) -> PyResult<()> {
+        let shape = [layers.shape()[0], layers.shape()[1], layers.shape()[2]];
+        let (sums, weights) = (weights.shape()[1], weights.as_slice()?);
+        let (layers, out) = (layers.as_slice()?, out.as_slice_mut()?);
+        run(py, || crate::flow_lines::flow_line_sums(layers, shape, weights, sums, out))
     }
 }

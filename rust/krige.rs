@@ -17,19 +17,19 @@ use crate::error::{Result, ensure, ensure_positive};
 use crate::kdtree::{KdTree, Search, ensure_coordinates};
 use crate::simd::{LANES, Lanes, keep_lanes, vectorised};
 
-const MAX_K: usize = 1024;
+pub(crate) const MAX_K: usize = 1024;
 /// The side of the blocks that the factorisation keeps in registers.
-const BLOCK: usize = 4;
+pub(crate) const BLOCK: usize = 4;
 /// The least noise, as a share of the sill. It keeps coincident points apart.
-const LEAST_NOISE: f64 = 1e-10;
+pub(crate) const LEAST_NOISE: f64 = 1e-10;
 /// Noise under which a point counts for nothing, though its arithmetic stays finite.
-const MOST_NOISE: f64 = 1e30;
+pub(crate) const MOST_NOISE: f64 = 1e30;
 
 /// The covariance `sum of sill * exp(-distance / length)` over one or two structures.
 #[derive(Clone, Copy)]
 pub struct Covariance {
     /// The sum of the sills.
-    sill: f64,
+    pub(crate) sill: f64,
     /// Each structure's share of that, and the reciprocal of its length.
     first: (f64, f64),
     second: Option<(f64, f64)>,
@@ -58,7 +58,7 @@ impl Covariance {
 
     /// The covariance at these distances, over the sill.
     #[inline(always)]
-    fn correlation<const FMA: bool>(&self, distances: Column<FMA>) -> Column<FMA> {
+    pub(crate) fn correlation<const FMA: bool>(&self, distances: Column<FMA>) -> Column<FMA> {
         let mut total = structure(distances, self.first.1);
         if let Some((share, rate)) = self.second {
             for (total, second) in total.iter_mut().zip(structure(distances, rate)) {

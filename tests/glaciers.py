@@ -2,10 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
+from scipy.interpolate import RBFInterpolator
 
 import bedres
-from bedres.evaluation.synthetic import glacier
+from bedres.evaluation.synthetic import Glacier, glacier
+from bedres.grid import Grid, sample
+from bedres.physics import smooth
 
 QUICK = {
     "train.epochs": 1,
@@ -15,6 +19,8 @@ QUICK = {
     "train.border": 0,
     "train.batch": 2,
 }
+# The method of format version 1, which fits the prior's misfit.
+QUICK_CORRECTION = QUICK | {"features.stack": "bandpass"}
 QUICK_PAPER = {
     "model.encoder": "resnet18",
     "model.channels": 16,
@@ -31,6 +37,57 @@ QUICK_PAPER = {
 def small_glacier(seed=0, rows=72, cols=90, without=(), **options):
     truth = glacier(seed, rows, cols, **options)
     return replace(truth, fields={k: v for k, v in truth.fields.items() if k not in without})
+
+
+def with_fields(truth, **changed):
+    """Change some fields of a glacier, and drop those given as None."""
+    fields = {name: f for name, f in (truth.fields | changed).items() if f is not None}
+    return replace(truth, fields={name: f.astype("f4") for name, f in fields.items()})
+
+
+def with_prior_from(truth, picks):
+    """Give a glacier a prior that is a spline through some picks, as a compilation of radar is."""
+    points = np.column_stack(truth.grid.locate(picks[:, 0], picks[:, 1]))
+    spline = RBFInterpolator(points[::2], picks[::2, 2], kernel="linear", smoothing=0.2)
+    thickness = spline(np.indices(truth.grid.shape).reshape(2, -1).T).reshape(truth.grid.shape)
+    prior = truth.fields["surface"] - thickness
+    return with_fields(truth, prior=np.where(truth.fields["mask"] > 0, prior, truth.bed))
+
+
+def valley_glacier(seed=0, profiles=(35, 70, 105, 135)):
+    """Ice of one driving stress in a winding valley of parabolic section, with no prior."""
+    random = np.random.default_rng(seed)
+    grid = Grid(small_glacier().grid.crs, 50.0, 0.0, -2_100_000.0, 70, 170)
+    row, col = np.indices(grid.shape)
+    along = (col - 8) / 154
+    axis = 35 + 7 * np.sin(5 * along + random.uniform(0, 6))
+    width = 17 * np.clip(4 * along * (1 - along), 1e-3, 1) ** 0.3 * (1.15 - 0.4 * along)
+    across = np.abs(row - axis) / width
+    ice = (across < 1) & (along > 0) & (along < 1)
+    slope = 0.11 + 0.04 * np.sin(11 * along + random.uniform(0, 6)) + 1.2 * (along - 0.5) ** 4
+    level = 3400 - np.cumsum(slope, axis=1) * grid.spacing
+    ends = np.clip(12 * np.minimum(along, 1 - along), 0, 1) ** 0.5
+    bumps = 1 + 0.9 * smooth(random.standard_normal(grid.shape), 3)
+    thickness = np.where(ice, 2e5 / (9000 * slope) * (1 - across**2) * ends * bumps, 0)
+    surface = level + 0.6 * grid.spacing * np.maximum(across - 1, 0) * width
+    rows, cols = (a.ravel() for a in np.meshgrid(np.arange(0, 69, 0.5), np.array(profiles, float)))
+    measured = sample(thickness, rows, cols) + random.normal(0, 5, len(rows))
+    picks = np.column_stack([*grid.coordinates(rows, cols), measured])[
+        sample(thickness, rows, cols) > 30
+    ]
+    fields = {"surface": surface.astype("f4"), "mask": ice.astype("f4")}
+    return Glacier(grid, fields, surface - thickness, picks)
+
+
+def rms(values):
+    return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def scored(bed, truth, where=True):
+    """Return the RMSE on the ice, and the share of it inside the 90% interval."""
+    ice = (truth.fields["mask"] > 0) & where
+    error = (bed.bed.values - truth.bed)[ice]
+    return rms(error), float(np.mean(np.abs(error) <= 1.645 * bed.errbed.values[ice]))
 
 
 def make_region(folder, truth=None):

@@ -69,6 +69,7 @@ def test_overrides_beat_the_file_which_beats_the_preset(tmp_path, encoding):
         ({"train.epochs": True}, "cannot be true or false"),
         ({"train.learning_rate": float("nan")}, "finite"),
         ({"train.border": 32}, "Use a tile of at least"),
+        ({"train.batch": 1_000_000}, "Set train.batch to at most 16384"),
         ({"loss.mass_kernels": [[4, 1]]}, "must be odd"),
     ],
 )

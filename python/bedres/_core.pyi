@@ -10,7 +10,9 @@ __all__ = [
     "blur",
     "distance_to",
     "erode",
+    "flow_line_sums",
     "krige",
+    "kriging_weights",
     "schedule_tiles",
     "splat",
     "stitch_add",
@@ -64,4 +66,18 @@ def krige(
     taper: bool,
     estimate: NDArray[np.float64],
     variance: NDArray[np.float64],
+) -> None: ...
+def kriging_weights(
+    points: NDArray[np.float64],
+    targets: NDArray[np.float64],
+    frames: NDArray[np.float64],
+    neighbours: NDArray[np.int64],
+    noise: NDArray[np.float64],
+    sills: list[float],
+    lengths: list[float],
+    weights: NDArray[np.float64],
+    variance: NDArray[np.float64],
+) -> None: ...
+def flow_line_sums(
+    layers: NDArray[np.float32], weights: NDArray[np.float32], out: NDArray[np.float32]
 ) -> None: ...

@@ -213,6 +213,56 @@ def krige(
     return estimate, variance
 
 
+def kriging_weights(
+    points: ArrayLike,
+    targets: ArrayLike,
+    neighbours: ArrayLike,
+    *,
+    noise: ArrayLike,
+    frames: ArrayLike,
+    sill: ArrayLike,
+    length: ArrayLike,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return the (m, k) simple-kriging weights of chosen neighbours, and each target's variance.
+
+    `neighbours` indexes `points`, with -1 for none, and `noise` is the variance of each one's
+    noise. Each target's (2, 2) frame multiplies offsets before distances are taken. The covariance
+    is that of `krige`.
+    """
+    chosen = _array("neighbours", neighbours, np.int64, ndim=2)
+    sills, lengths = np.broadcast_arrays(_structures("sill", sill), _structures("length", length))
+    weights, variance = _zeros(chosen.shape, np.float64), _zeros((len(chosen),), np.float64)
+    _core.kriging_weights(
+        _points("points", points),
+        _points("targets", targets),
+        _array("frames", frames, np.float64, ndim=3),
+        chosen,
+        _array("noise", noise, np.float64, ndim=2),
+        sills.tolist(),
+        lengths.tolist(),
+        weights,
+        variance,
+    )
+    return weights, variance
+
+
+def flow_line_sums(steps: ArrayLike, fields: ArrayLike, weights: ArrayLike) -> NDArray[np.float32]:
+    """Sum up to six (field, row, col) fields along the flow line through each cell.
+
+    `steps` is (2, row, col): how far one step goes in rows and in columns. `weights` is (step,
+    sum). The result is (direction, sum, field, row, col), with downstream first. Steps and fields
+    are interpolated bilinearly, and are zero where NaN or off the grid, so a line stops there.
+    """
+    moves = _array("steps", steps, np.float32, ndim=3)
+    values = _array("fields", fields, np.float32, ndim=3)
+    if moves.shape != (2, *values.shape[1:]):
+        raise ValueError(f"steps of shape {moves.shape} do not fit fields of {values.shape}")
+    table = _array("weights", weights, np.float32, ndim=2)
+    sums = _zeros((*values.shape[1:], 2, table.shape[1], len(values)), np.float32)
+    _core.flow_line_sums(np.concatenate([moves, values]), table, sums)
+    return sums.transpose(2, 3, 4, 0, 1)
+
+
 def _array(name: str, value: ArrayLike, dtype: DTypeLike, ndim: int | None = None) -> NDArray[Any]:
     """Return `value` contiguous, aligned and of `dtype`, copying only if it is not."""
     try:

@@ -42,6 +42,19 @@ def gradient(field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return east, north
 
 
+def edge_gradient(field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `gradient`, but with a one-sided difference beside a hole or the edge."""
+    padded = np.pad(field, 1, constant_values=np.nan)
+    pairs = (padded[1:-1, 2:], padded[1:-1, :-2]), (padded[:-2, 1:-1], padded[2:, 1:-1])
+    parts = []
+    for ahead, behind in pairs:
+        part = (ahead - behind) * 0.5
+        edge = np.nonzero(np.isnan(part) & np.isfinite(field))
+        part[edge] = np.fmax(ahead[edge] - field[edge], field[edge] - behind[edge])
+        parts.append(part)
+    return parts[0], parts[1]
+
+
 def divergence(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """dx/dx + dy/dy of a vector field, per cell."""
     return gradient(x)[0] + gradient(y)[1]
@@ -65,3 +78,17 @@ def mass_residual(
     """The imbalance, smoothed as in the loss. It needs MASS_RADIUS + 1 cells of halo."""
     raw = imbalance(thickness, fields, spacing, factor)
     return np.where(np.isfinite(raw), smooth(raw, MASS_SIGMA, MASS_RADIUS), np.float32(np.nan))
+
+
+def smoothstep(values: np.ndarray, start: float, end: float) -> np.ndarray:
+    """Go from 0 at `start` to 1 at `end`, with no kink at either.
+
+    >>> smoothstep(np.array([0.0, 2.0, 9.0]), 1, 3).tolist()
+    [0.0, 0.5, 1.0]
+    """
+    share = np.clip((values - start) / (end - start), 0, 1)
+    return share * share * (3 - 2 * share)
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +11,22 @@ from bedres.grid import Window, nearest_cell, sample
 from bedres.region import Picks, Region
 
 _BLOCK = 1024
+_AVERAGED = ("rows", "cols", "thickness", "error", "residual", "prior_thickness", "bed")
 
 
 @dataclass(frozen=True)
 class LocatedPicks:
     """Picks in grid coordinates, ordered by the `cell` (row-major) that holds each.
 
-    `residual` is the radar's thickness less the prior's, which is `prior_thickness`.
+    `residual` is the radar's `thickness` less the prior's, which is `prior_thickness`; both are
+    NaN in a region without a prior. `error` is the survey's own one sigma, or 0 if it gives none.
     """
 
     cell: np.ndarray
     rows: np.ndarray
     cols: np.ndarray
+    thickness: np.ndarray
+    error: np.ndarray
     residual: np.ndarray
     prior_thickness: np.ndarray
     bed: np.ndarray
@@ -34,27 +39,37 @@ class LocatedPicks:
         rows, cols = grid.locate(picks.x, picks.y)
         cell = nearest_cell(rows, grid.rows) * grid.cols + nearest_cell(cols, grid.cols)
         order = np.argsort(cell, kind="stable")
-        residual, thickness, bed = np.full((3, len(picks)), np.nan, np.float32)
-        radar = cls(cell[order], rows[order], cols[order], residual, thickness, bed, grid.cols)
+        residual, prior, bed = np.full((3, len(picks)), np.nan, np.float32)
+        located = cls(
+            cell=cell[order],
+            rows=rows[order],
+            cols=cols[order],
+            thickness=picks.thickness[order].astype(np.float32),
+            error=np.nan_to_num(picks.error[order]).astype(np.float32),
+            residual=residual,
+            prior_thickness=prior,
+            bed=bed,
+            width=grid.cols,
+        )
         for block in grid.window.blocks(_BLOCK):
-            if len(here := radar.inside(block)):
+            if len(here := located.inside(block)):
                 window = block.grow(1).clip(grid.window)
-                surface = region.read("surface", window)
-                layers = np.stack([surface, surface - region.read("prior", window)])
-                height, thickness[here] = radar.sample(layers, window, here)
-                measured = picks.thickness[order[here]]
-                residual[here], bed[here] = measured - thickness[here], height - measured
-        return radar[np.isfinite(residual)]
+                surface, measured = region.read("surface", window), picks.thickness[order[here]]
+                bed[here] = located.sample(surface, window, here) - measured
+                if region.has_prior:
+                    prior[here] = located.sample(
+                        surface - region.read("prior", window), window, here
+                    )
+                    residual[here] = measured - prior[here]
+        return located[np.isfinite(residual if region.has_prior else bed)]
 
     def __len__(self) -> int:
         return len(self.cell)
 
     def __getitem__(self, which: np.ndarray) -> LocatedPicks:
         """Select by mask or by rising indices."""
-        cell, rows, cols, residual, thickness, bed = (
-            getattr(self, field.name)[which] for field in fields(self)[:-1]
-        )
-        return LocatedPicks(cell, rows, cols, residual, thickness, bed, self.width)
+        chosen = {name: getattr(self, name)[which] for name in ("cell", *_AVERAGED)}
+        return replace(self, **chosen)
 
     @property
     def points(self) -> np.ndarray:
@@ -63,17 +78,21 @@ class LocatedPicks:
     def per_cell(self) -> LocatedPicks:
         """Average the picks of each cell, so that dense sampling does not outvote sparse."""
         cell, index, count = np.unique(self.cell, return_inverse=True, return_counts=True)
-        rows, cols, residual, thickness, bed = (
-            np.bincount(index, getattr(self, field.name), len(cell)) / count
-            for field in fields(self)[1:-1]
-        )
-        return LocatedPicks(cell, rows, cols, residual, thickness, bed, self.width)
+        means: dict[str, Any] = {
+            name: np.bincount(index, getattr(self, name), len(cell)) / count for name in _AVERAGED
+        }
+        return replace(self, cell=cell, **means)
 
     def inside(self, window: Window) -> np.ndarray:
         """Return the indices of the picks whose cell lies in the window."""
         first, last = np.searchsorted(self.cell, np.array([window.top, window.bottom]) * self.width)
         col = self.cell[first:last] % self.width
         return first + np.flatnonzero((col >= window.left) & (col < window.right))
+
+    def around(self, which: np.ndarray) -> Window:
+        """Return the smallest window that holds the cells of some of the picks."""
+        rows, cols = np.divmod(self.cell[which], self.width)
+        return Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
 
     def picked(self, window: Window) -> np.ndarray:
         """Return True at each cell of the window that holds a pick."""

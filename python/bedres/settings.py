@@ -19,6 +19,9 @@ PRESETS = ("default", "paper")
 # in whichever tile it falls.
 LATTICE = 8
 
+# Cells in one step, over all ranks: 128 times the paper's.
+_MOST_BATCH_CELLS = 2**26
+
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 Weight = Annotated[float, Field(ge=0)]
@@ -34,7 +37,7 @@ class _Group(BaseModel):
 
 
 class FeatureSettings(_Group):
-    stack: Literal["bandpass", "paper"]
+    stack: Literal["gaps", "bandpass", "paper"]
     fourier_bands: Annotated[int, Field(ge=0, le=16)]
 
 
@@ -126,6 +129,15 @@ class TrainSettings(Tiling):
     split_buffer: Annotated[int, Field(ge=0)]
     mixed_precision: bool
 
+    @model_validator(mode="after")
+    def _check_batch(self) -> Self:
+        if self.batch * self.tile**2 > _MOST_BATCH_CELLS:
+            raise ValueError(
+                f"a batch of {self.batch} tiles of {self.tile} x {self.tile} cells would not fit in "
+                f"memory. Set train.batch to at most {_MOST_BATCH_CELLS // self.tile**2}"
+            )
+        return self
+
 
 class PredictSettings(_Group):
     tta: bool
@@ -143,6 +155,11 @@ class Settings(_Group):
     loss: LossSettings
     train: TrainSettings
     predict: PredictSettings
+
+    @property
+    def learns_from_gaps(self) -> bool:
+        """Whether the method is `gaps`, and not a correction that is fitted to the prior's misfit."""
+        return self.features.stack == "gaps"
 
     def flat(self) -> dict[str, Any]:
         """Return every value under its dotted key."""
@@ -212,7 +229,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         raise BedresError(f"--set {text}: expected KEY=VALUE, such as train.epochs=5.")
     try:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (tomllib.TOMLDecodeError, RecursionError):
         return key.strip(), value.strip()
 
 

@@ -4,16 +4,22 @@ from __future__ import annotations
 
 from math import floor
 
+import numpy as np
+
 from bedres.geometry import schedule_tiles
 from bedres.grid import Grid, Window
 from bedres.settings import LATTICE
 
 
+def map_origin(grid: Grid) -> tuple[int, int]:
+    """Return the row and column of the grid's first cell, counted from the map's origin."""
+    # A quarter cell keeps the usual edges, at whole and half cells, clear of the rounding.
+    return floor(-grid.north / grid.spacing + 0.25), floor(grid.west / grid.spacing + 0.25)
+
+
 def align(grid: Grid, window: Window) -> Window:
     """Grow a window to the nearest lattice lines."""
-    # A quarter cell keeps the usual edges, at whole and half cells, clear of the rounding.
-    row = floor(-grid.north / grid.spacing + 0.25)
-    col = floor(grid.west / grid.spacing + 0.25)
+    row, col = map_origin(grid)
     return Window(
         window.top - (window.top + row) % LATTICE,
         window.left - (window.left + col) % LATTICE,
@@ -35,3 +41,16 @@ def cores(grid: Grid, core: int, stride: int, window: Window) -> list[Window]:
     meets = (top < window.bottom) & (bottom > window.top)
     meets &= (left < window.right) & (right > window.left)
     return [Window(*corners) for corners in found[meets].tolist()]
+
+
+def squares(grid: Grid, points: np.ndarray, side: int, shift: np.ndarray | int = 0) -> np.ndarray:
+    """Return the whole (row, col) of the square, fixed to the map, that holds each point."""
+    return np.floor((points + map_origin(grid) + shift + 0.5) / side).astype(np.int64)
+
+
+def square_numbers(
+    grid: Grid, points: np.ndarray, side: int, shift: np.ndarray | int = 0
+) -> np.ndarray:
+    """Number, from 0, the squares that hold a point, and return each point's number."""
+    row, col = squares(grid, points, side, shift).T
+    return np.unique(row * 2**32 + col, return_inverse=True)[1]

@@ -61,11 +61,13 @@ class Variogram:
         taper: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimate and its variance, which leaves out the nugget."""
+        # Picks that are pure noise leave ordinary kriging its local mean, which needs some sill.
+        sills = (_LEAST_NUGGET * self.nugget,) if ordinary and not self.sill else self.sills
         return krige(
             tree,
             values,
             targets,
-            sill=self.sills,
+            sill=sills,
             length=self.lengths,
             nugget=self.nugget,
             k=neighbours,

@@ -88,7 +88,7 @@ def tampered(tmp_path_factory):
 @pytest.mark.parametrize(
     ("method", "split"),
     [
-        *((method, "blocks") for method in ("idw", "kriging", "knn", "cnn")),
+        *((method, "blocks") for method in ("idw", "kriging", "knn", "cnn", "drift", "hybrid")),
         *((method, "vertical") for method in ("idw", "ordinary-kriging", "ridge", "bedres")),
     ],
 )

@@ -108,3 +108,39 @@ def krige(points, values, targets, *, sill, length, nugget, k, ordinary, taper):
         estimate[i] = weights[: len(near)] @ values[near]
         variance[i] = sill * (1 - weights @ wanted)
     return estimate, variance
+
+
+def kriging_weights(points, targets, neighbours, *, noise, frames, sill, length):
+    sills, lengths = np.broadcast_arrays(np.atleast_1d(sill), length)
+    weights, variance = np.zeros(neighbours.shape), np.zeros(len(targets))
+    for i, chosen in enumerate(neighbours):
+        real = chosen >= 0
+        placed = np.vstack([(points[chosen[real]] - targets[i]) @ frames[i].T, [0, 0]])
+        matrix = np.exp(-np.sqrt(squared_distances(placed, placed))[..., None] / lengths) @ sills
+        wanted = matrix[-1, :-1]
+        weights[i, real] = np.linalg.solve(matrix[:-1, :-1] + np.diag(noise[i, real]), wanted)
+        variance[i] = sills.sum() - weights[i, real] @ wanted
+    return weights, variance
+
+
+def flow_line_sums(steps, fields, weights):
+    layers = np.nan_to_num(np.concatenate([steps, fields]).astype(float))
+    height, width = layers.shape[1:]
+
+    def at(rows, cols):
+        total = np.zeros(layers.shape)
+        for row in (np.floor(rows), np.floor(rows) + 1):
+            for col in (np.floor(cols), np.floor(cols) + 1):
+                on = (row >= 0) & (row < height) & (col >= 0) & (col < width)
+                share = (1 - np.abs(rows - row)) * (1 - np.abs(cols - col))
+                total[:, on] += share[on] * layers[:, row[on].astype(int), col[on].astype(int)]
+        return total
+
+    sums = np.zeros((2, weights.shape[1], *fields.shape))
+    for direction, sign in enumerate((1, -1)):
+        position, here = np.indices((height, width)).astype(float), layers
+        for row in weights:
+            position = position + sign * here[:2]
+            here = at(*position)
+            sums[direction] += row[:, None, None, None] * here[2:]
+    return sums

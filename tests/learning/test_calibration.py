@@ -10,7 +10,7 @@ from bedres.geometry import KDTree
 from bedres.grid import sample
 from bedres.learning.calibration import supported_shares
 from bedres.variogram import Variogram
-from glaciers import QUICK, make_region, predicted, small_glacier
+from glaciers import QUICK_CORRECTION, make_region, predicted, small_glacier
 
 
 def test_the_variogram_of_a_known_field_is_recovered():
@@ -50,13 +50,14 @@ def test_with_nothing_to_learn_the_bed_is_the_prior_and_train_says_so(tmp_path, 
     prior = sample(truth.fields["surface"] - truth.fields["prior"], *truth.grid.locate(x, y))
     noisy = np.column_stack([x, y, prior + np.random.default_rng(0).normal(0, 50, len(x))])
     region = make_region(tmp_path, replace(truth, picks=noisy))
-    model = bedres.train(region, tmp_path / "model", settings=QUICK)
+    model = bedres.train(region, tmp_path / "model", settings=QUICK_CORRECTION)
     assert "No gain over the prior" in caplog.text
     bed = predicted(model, region, tmp_path / "bed.nc", balance=0)
     assert float(np.sqrt((bed.correction**2).mean())) < 5
 
 
-def test_unfamiliar_inputs_fall_back_to_the_offset(tmp_path, small_model, caplog):
+def test_unfamiliar_inputs_fall_back_to_the_offset(tmp_path, small_region, caplog):
+    small_model = bedres.train(small_region, tmp_path / "model", settings=QUICK_CORRECTION)
     truth = small_glacier()
     rough = np.random.default_rng(0).normal(0, 100, (2, *truth.grid.shape)).astype("f4")
     changed = {

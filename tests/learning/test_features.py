@@ -20,7 +20,10 @@ def region(tmp_path_factory):
 
 
 def surveyed(region, preset):
-    return build_training_set(region, settings.load(preset), named_split("none", region.grid, 0))
+    stack = {"features.stack": "bandpass"} if preset == "default" else {}
+    return build_training_set(
+        region, settings.load(preset, overrides=stack), named_split("none", region.grid, 0)
+    )
 
 
 @pytest.mark.parametrize("preset", settings.PRESETS)

@@ -55,7 +55,7 @@ def test_tiling_a_pointwise_model_equals_the_untiled_result(tmp_path, shape, til
 
 @pytest.mark.parametrize("rates", [(1, 2, 3), (2, 4, 6)])
 def test_the_compact_network_does_not_depend_on_the_tile(small_region, rates):
-    chosen = settings.load(overrides={"model.aspp_rates": rates})
+    chosen = settings.load(overrides={"model.aspp_rates": rates, "features.stack": "bandpass"})
     with Region(small_region) as region:
         found = build_training_set(region, chosen, named_split("none", region.grid, 0))
         torch.manual_seed(0)

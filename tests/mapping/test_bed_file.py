@@ -11,7 +11,9 @@ import bedres
 from bedres import BedresError
 from bedres.mapping.bed_file import LAYOUTS
 from bedres.workflows import predict
-from glaciers import make_region, small_glacier
+from glaciers import make_region, predicted, small_glacier, with_fields
+
+OBSERVED = ("thkobs", "uvelsurfobs", "vvelsurfobs")
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +60,9 @@ def test_ice_flow_models_get_ascending_axes_and_no_holes(folder, layout):
         assert (np.diff(file["y"][:]) == 150).all()
         assert file["topg"].standard_name == "bedrock_altitude"
         assert file["thk"].standard_name == "land_ice_thickness"
-        for variable in file.variables.values():
+        assert file.proj == "epsg:3413"
+        # IGM takes NaN in an observation to mean that there is none.
+        for variable in (file[name] for name in set(file.variables) - set(OBSERVED)):
             assert "_FillValue" not in variable.ncattrs()
             assert np.isfinite(np.asarray(variable[:], np.float32)).all()
         assert file["filled"][:].sum() == 24
@@ -86,6 +90,7 @@ def test_a_picture_that_is_not_a_quicklook_is_kept(folder, small_model):
     assert (folder / "bed.png").read_bytes().startswith(b"\x89PNG")
     (folder / "mine.png").write_text("a figure")
     bedres.predict(small_model, folder / "region.nc", folder / "mine.nc")
+    bedres.predict(small_model, folder / "region.nc", folder / "mine.nc", overwrite=True)
     assert (folder / "mine.png").read_text() == "a figure"
 
 
@@ -93,3 +98,44 @@ def test_a_picture_that_is_not_a_quicklook_is_kept(folder, small_model):
 def test_an_unknown_format_is_refused(name, layout):
     with pytest.raises(BedresError, match=name):
         bedres.predict("model", "region.nc", name, layout=layout)
+
+
+def test_the_igm_layout_has_all_that_its_data_assimilation_reads(folder):
+    truth, file = small_glacier(), xr.load_dataset(folder / "igm.nc").isel(y=slice(None, None, -1))
+    ice = (truth.fields["mask"] > 0) & (file.filled.values == 0)
+    for name, expected in {
+        "icemask": ice,
+        "icemaskobs": ice,
+        "usurfobs": file.usurf,
+        "thkinit": file.thk,
+        "uvelsurfobs": truth.fields["vx"],
+        "vvelsurfobs": truth.fields["vy"],
+    }.items():
+        np.testing.assert_array_equal(file[name], expected)
+    at_picks = file.thkobs.sel(
+        x=xr.DataArray(truth.picks[:, 0]), y=xr.DataArray(truth.picks[:, 1]), method="nearest"
+    )
+    assert np.nanmedian(np.abs(at_picks - truth.picks[:, 2])) < 15
+    assert 0 < int(file.thkobs.notnull().sum()) < len(truth.picks)
+    assert not set(OBSERVED) & set(xr.load_dataset(folder / "pism.nc"))
+
+
+def test_without_a_prior_a_hole_takes_the_nearest_mapped_bed(small_model, tmp_path):
+    truth = small_glacier()
+    surface = truth.fields["surface"].copy()
+    surface[30:33, 40:43] = np.nan
+    region = make_region(tmp_path, with_fields(truth, prior=None, surface=surface))
+    bed = predicted(small_model, region, tmp_path / "bed.nc", "pism").isel(y=slice(None, None, -1))
+    assert int(bed.filled[:, :70].sum()) == 9
+    assert bed.topg[30, 41] == bed.topg[29, 41]
+
+
+def test_a_shelf_keeps_the_product_s_own_thickness(small_model, tmp_path):
+    truth = small_glacier()
+    region = make_region(tmp_path, truth)
+    with netCDF4.Dataset(region, "a") as file:
+        file["cover"][:5, -1], file["surface"][:5, -1], file["prior"][:5, -1] = 3, 40, -900
+        own = file.createVariable("thickness_off_grounded", "f4", ("y", "x"), fill_value=np.nan)
+        own[:3, -1] = 373
+    thickness = predicted(small_model, region, tmp_path / "bed.nc").thickness[:5, -1]
+    np.testing.assert_allclose(thickness, [373] * 3 + [40 * 1023 / 106] * 2, rtol=1e-5)

@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from pytest import approx
@@ -152,3 +153,36 @@ def test_the_prior_alone_makes_a_report(region, tmp_path):
     rmse = metrics["splits"]["vertical"]["radar"]["prior"]["rmse"]
     assert f"{rmse:.1f} m" in metrics["verdict"]
     assert "<img" in (tmp_path / "report" / "report.html").read_text()
+
+
+def test_a_rebuilt_prior_has_not_seen_the_withheld_picks(tmp_path):
+    region = write_region(tmp_path, fields=GLACIER.fields | {"prior": GLACIER.bed.astype("f4")})
+    metrics = compare(region, tmp_path / "report", methods=["drift"], split=["blocks,rebuilt"])
+    seen, unseen = (metrics["splits"][name]["radar"] for name in ("blocks", "rebuilt"))
+    assert unseen["prior"]["rmse"] > 4 * seen["prior"]["rmse"]
+    assert unseen["drift"]["rmse"] < 0.6 * unseen["prior"]["rmse"]
+    assert metrics["splits"]["rebuilt"]["agreement"]["prior"]["rmse"] == 0
+    assert "Rebuilt prior" in (tmp_path / "report" / "report.html").read_text()
+
+
+def test_without_a_prior_one_is_kriged_from_the_training_picks(tmp_path, no_page):
+    region = write_region(
+        tmp_path, fields={k: v for k, v in GLACIER.fields.items() if k != "prior"}
+    )
+    compared = compare(region, tmp_path / "many", methods=["hybrid"], split=["vertical"])
+    model = bedres.train(region, tmp_path / "model", split="vertical", settings=TINY)
+    evaluated = bedres.evaluate(model, region, tmp_path / "one")
+    assert evaluated["radar"]["prior"] == compared["splits"]["vertical"]["radar"]["prior"]
+    assert evaluated["radar"]["model"]["rmse"] < evaluated["radar"]["prior"]["rmse"]
+    assert "nothing has seen" in evaluated["caveat"]
+
+
+def test_a_dozen_training_cells_are_enough_for_every_simple_method(tmp_path, no_page):
+    west = GLACIER.picks[:, 0] < (CUT - 9) * 150
+    rows, cols = np.mgrid[10:13, 10:14].reshape(2, -1)
+    dozen = np.column_stack([*GLACIER.grid.coordinates(rows, cols), 900 + 9 * np.sin(rows * cols)])
+    region = write_region(tmp_path, picks=np.vstack([dozen, GLACIER.picks[~west]]))
+    methods = ["idw,kriging,ordinary-kriging,ridge,knn,drift,hybrid"]
+    metrics = compare(region, tmp_path / "report", methods=methods, split=["vertical"])
+    assert metrics["splits"]["vertical"]["fits"]["ordinary-kriging"][0]["sills"] == [0]
+    assert all(np.isfinite(one["rmse"]) for one in metrics["splits"]["vertical"]["radar"].values())

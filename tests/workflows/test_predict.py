@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -6,20 +7,18 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 import bedres
 from bedres import BedresError
+from bedres.cli import commands
 from bedres.geometry import KDTree
 from bedres.grid import sample
-from bedres.mapping import model_map
+from bedres.mapping.gaps.gap_map import GapMap
 from bedres.physics import mass_residual
 from bedres.variogram import Variogram
 from bedres.workflows import predict
-from glaciers import QUICK, make_region, predicted, small_glacier
-
-
-def rms(values):
-    return float(np.sqrt(np.nanmean(np.square(values))))
+from glaciers import QUICK, make_region, predicted, rms, small_glacier, with_fields
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +103,7 @@ def test_thin_ice_never_gets_a_negative_thickness(small_model, tmp_path):
 
 def test_a_resumed_prediction_redoes_no_block(small_model, small_region, tmp_path, monkeypatch):
     whole = predicted(small_model, small_region, tmp_path / "whole.nc", block=64)
-    learn, seen = model_map.ModelMap._learn, []
+    learn, seen = GapMap._learn, []
 
     def stopping(self, block):
         seen.append(block)
@@ -112,7 +111,7 @@ def test_a_resumed_prediction_redoes_no_block(small_model, small_region, tmp_pat
             raise KeyboardInterrupt
         return learn(self, block)
 
-    monkeypatch.setattr(model_map.ModelMap, "_learn", stopping)
+    monkeypatch.setattr(GapMap, "_learn", stopping)
     arguments, chosen = (small_model, small_region, tmp_path / "bed.nc"), {"predict.block": 64}
     with pytest.raises(KeyboardInterrupt):
         bedres.predict(*arguments, settings=chosen)
@@ -145,18 +144,66 @@ def test_damaged_and_newer_files_are_refused(small_model, small_region, tmp_path
             bedres.predict(model, region, tmp_path / "bed.nc", **options)
 
     refused("fixed by training", settings={"train.epochs": 9})
+    weights = (model / "weights.safetensors").read_bytes()
+    (model / "weights.safetensors").write_bytes(
+        weights[:-4] + bytes([weights[-4] ^ 1]) + weights[-3:]
+    )
+    refused("weights.safetensors: is damaged")
     (model / "weights.safetensors").write_bytes(b"short")
     refused("weights.safetensors: cannot be loaded")
     with netCDF4.Dataset(region, "a") as file:
-        file.bedres_region_version = 2
-    refused("region has format version 2")
+        file.bedres_region_version = 3
+    refused("region has format version 3")
     region.write_bytes(region.read_bytes()[:5000])
     refused("region.nc: cannot be read")
     record = json.loads((model / "model.json").read_text())
     for text, message in (
-        (json.dumps(record | {"format_version": 2}), "model has format version 2"),
+        (json.dumps(record | {"format_version": 3}), "model has format version 3"),
         (json.dumps(record | {"calibration": None}), "is damaged .calibration"),
         ("{", "model.json: is damaged"),
     ):
         (model / "model.json").write_text(text)
         refused(message)
+
+
+def test_unfamiliar_inputs_get_the_first_guess_and_a_wide_error(bed, small_model, tmp_path, caplog):
+    truth, rough = small_glacier(), np.random.default_rng(0).normal(0, 100, (2, 72, 90))
+    changed = with_fields(
+        truth, surface=truth.fields["surface"] + rough[0], prior=truth.fields["prior"] + rough[1]
+    )
+    strange = predicted(
+        small_model, make_region(tmp_path, changed), tmp_path / "bed.nc", condition=False, balance=0
+    )
+    ice = bed.mask.values == 2
+    assert np.median(np.abs(strange.correction.values[ice])) < 0.1 * np.median(
+        np.abs(bed.correction.values[ice])
+    )
+    assert np.median(strange.errbed.values[ice]) > 2 * np.median(bed.errbed.values[ice])
+    assert "unlike those at any training pick" in caplog.text
+
+
+def test_straight_edges_in_the_inputs_do_not_print_through(tmp_path):
+    """A mosaic of stated errors has a step, and dh/dt a hole, each with an edge down one column."""
+    truth, col = small_glacier(0, 72, 150), np.arange(150) + np.zeros((72, 1))
+    dhdt = np.where(col > 100, np.nan, truth.fields["dhdt"] - 3)
+    region = make_region(
+        tmp_path, with_fields(truth, prior_error=np.where(col < 50, 20, 150), dhdt=dhdt)
+    )
+    bed = predicted(
+        bedres.train(region, tmp_path / "model", settings=QUICK), region, tmp_path / "bed.nc"
+    )
+    for layer in (bed.correction, bed.errbed):
+        kink = np.abs(np.diff(layer.values[:, :125], 2, axis=1).mean(axis=0))
+        at_edges = np.r_[kink[46:52], kink[90:110]]
+        assert at_edges.max() < 1.5 * np.r_[kink[2:46], kink[52:90], kink[110:]].max()
+
+
+def test_predict_prints_the_area_thickness_and_volume(bed, small_model, small_region, tmp_path):
+    words = ["predict", str(small_model), str(small_region), "-o", str(tmp_path / "bed.tif")]
+    printed = CliRunner().invoke(commands, words, catch_exceptions=False).stdout
+    ice = bed.thickness.values[bed.mask.values == 2]
+    expected = [ice.size * 0.15**2, ice.mean(), ice.max(), ice.sum() * 0.15**2 / 1000]
+    assert [float(n) for n in re.findall(r" ([\d.]+) k?m", printed)] == pytest.approx(
+        expected, rel=2e-3
+    )
+    assert bed.ice_volume_km3 == pytest.approx(expected[-1])

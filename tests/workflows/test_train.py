@@ -11,7 +11,8 @@ import bedres
 from bedres import BedresError, settings
 from bedres.learning import loop, precision
 from bedres.learning.checkpoint import TrainingState
-from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.gaps.pick_table import build_pick_table
+from bedres.learning.networks.ensemble import Ensemble, build_ensemble
 from bedres.learning.objective import TERMS, Objective
 from bedres.learning.sampler import PickSampler, TileSampler
 from bedres.learning.step import Stepper
@@ -19,7 +20,16 @@ from bedres.learning.training_set import build_training_set
 from bedres.region import Region
 from bedres.runtime.ranks import Ranks
 from bedres.splits import named_split
-from glaciers import QUICK, QUICK_PAPER, make_region, predicted, small_glacier, weights
+from glaciers import (
+    QUICK,
+    QUICK_CORRECTION,
+    QUICK_PAPER,
+    make_region,
+    predicted,
+    scored,
+    small_glacier,
+    weights,
+)
 
 BUDGETS = {"default": QUICK, "paper": QUICK_PAPER}
 TINY_PAPER = QUICK_PAPER | {"model.architecture": "compact"}
@@ -140,11 +150,18 @@ def test_a_handful_of_picks_trains_with_a_warning(tmp_path, caplog):
 
 
 def one_backward(path, preset, device):
-    chosen, ranks = settings.load(preset, overrides=BUDGETS[preset]), Ranks(torch.device(device))
+    budget = QUICK_CORRECTION if preset == "correction" else BUDGETS[preset]
+    chosen = settings.load("paper" if preset == "paper" else "default", overrides=budget)
+    ranks = Ranks(torch.device(device))
     with Region(path) as region:
-        found = build_training_set(region, chosen, named_split("none", region.grid, 0))
+        split = named_split("none", region.grid, 0)
+        if chosen.learns_from_gaps:
+            found = build_pick_table(region, chosen, split).training_set
+            found = replace(found, first_guess=lambda stack: np.full((3, *stack.shape[1:]), 900.0))
+        else:
+            found = build_training_set(region, chosen, split)
         torch.manual_seed(0)
-        network = Ensemble(len(found.features.names), chosen.model, found.members).to(device)
+        network = build_ensemble(found.features.shared, chosen, found.members).to(device)
         stepper = Stepper(
             TrainingState(network, chosen.train), Objective.of(found), chosen.train, ranks
         )
@@ -153,7 +170,7 @@ def one_backward(path, preset, device):
             return network, stepper.backward(tiles.draw(0), picks, 0.95)
 
 
-@pytest.mark.parametrize("preset", settings.PRESETS)
+@pytest.mark.parametrize("preset", [*settings.PRESETS, "correction"])
 def test_a_step_stays_on_its_device(small_region, preset):
     """Meta tensors refuse to mix with CPU tensors or to be read, as a GPU's do or should."""
     network, report = one_backward(small_region, preset, "meta")
@@ -180,3 +197,21 @@ def test_the_paper_s_network_is_as_published():
     tile = torch.zeros(1, 20, 64, 64)
     assert network.encoder(tile)[-1].shape == (1, 2048, 4, 4)
     assert network(tile).shape == (1, 1, 64, 64)
+
+
+def test_the_paper_preset_can_learn(tmp_path):
+    """The prior is too shallow in the trough, which the speed gives away."""
+    truth = small_glacier(0, 96, 96)
+    region = make_region(tmp_path, truth)
+    budget = QUICK_PAPER | {
+        "train.epochs": 12,
+        "train.border": 0,
+        "train.learning_rate": 1e-3,
+        "train.validate_every": 12,
+        "train.mixed_precision": False,
+    }
+    model = bedres.train(region, tmp_path / "m", preset="paper", settings=budget)
+    bed = predicted(model, region, tmp_path / "bed.nc")
+    assert scored(bed, truth)[0] < 0.9 * np.std(
+        (truth.fields["prior"] - truth.bed)[truth.fields["mask"] > 0]
+    )

@@ -17,7 +17,8 @@ from bedres.splits import Split
 
 INTERPOLATORS = ("idw", "kriging", "ordinary-kriging")
 NETWORKS = ("cnn", "unet", "attention-unet", "fpn", "deeplabv3plus", "bedres")
-METHODS = (PRIOR, *INTERPOLATORS, *REGRESSORS, *NETWORKS)
+BLENDS = ("drift", "hybrid")
+METHODS = (PRIOR, *INTERPOLATORS, *REGRESSORS, *BLENDS, *NETWORKS)
 USUAL = (*INTERPOLATORS, "deeplabv3plus", "bedres")
 ALL = "all"
 
@@ -109,7 +110,7 @@ def choose(
     lineup, notes = [], []
     for method in (name for name in METHODS if name in (PRIOR, *chosen, *ablated)):
         settings = paper
-        if method in REGRESSORS:
+        if method in (*REGRESSORS, *BLENDS):
             require_scikit_learn(method)
         elif method == "bedres":
             buffer = {"train.split_buffer": paper.train.split_buffer}

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bedres.errors import BedresError
+from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.evaluation.reference import Reference
 from bedres.grid import Window
 from bedres.learning.training_set import training_picks
@@ -22,18 +23,45 @@ BLOCK = 1024
 class Fold:
     """Methods learn from the picks `seen`, and are scored at those `withheld`.
 
-    Maps are scored on the test core of the `split` or, without one, on all ice.
+    Maps are scored on the test core of the `split` or, without one, on all ice. `region` has the
+    prior that methods start from and are set against.
     """
 
     split: Split | None
     seen: LocatedPicks
     withheld: LocatedPicks
+    region: Region
 
     @classmethod
-    def of(cls, region: Region, split: Split) -> Fold:
+    def of(cls, region: Region, split: Split, *, rebuild: bool = False) -> Fold:
         picks = region.picks()
         withheld = picks[split.tests(*region.grid.locate(picks.x, picks.y))]
-        return cls(split, training_picks(region, split), LocatedPicks.locate(region, withheld))
+        seen = training_picks(region, split)
+        return cls.given(
+            region, split, seen, LocatedPicks.locate(region, withheld), rebuild=rebuild
+        )
+
+    @classmethod
+    def given(
+        cls,
+        region: Region,
+        split: Split | None,
+        seen: LocatedPicks,
+        withheld: LocatedPicks,
+        *,
+        rebuild: bool = False,
+    ) -> Fold:
+        """The prior is kriged from the picks `seen` if asked, or if the region has none."""
+        if rebuild or not region.has_prior:
+            region = RebuiltPrior(region, seen.per_cell())
+        return cls(split, seen, withheld, region)
+
+    @property
+    def is_rebuilt(self) -> bool:
+        return isinstance(self.region, RebuiltPrior)
+
+    def reference_bed(self, reference: Reference, window: Window) -> np.ndarray:
+        return reference.read(window) if reference.path else self.region.read("prior", window)
 
     def core(self, window: Window) -> np.ndarray:
         return self.split.test_core(window) if self.split else np.ones(window.shape, bool)
@@ -72,7 +100,7 @@ class Holdout:
         for fold in folds:
             for window in fold.windows(region):
                 windows.append(window)
-                bed = reference.read(window)
+                bed = fold.reference_bed(reference, window)
                 bed = bed[fold.core(window) & (region.read("mask", window) > 0) & np.isfinite(bed)]
                 extremes += [bed.min(), bed.max()] if len(bed) else []
         if not extremes:

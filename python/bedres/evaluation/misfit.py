@@ -20,6 +20,7 @@ from bedres.grid import Window
 from bedres.mapping.bed import BedMap, layers
 from bedres.overview import Overview
 from bedres.physics import MASS_FIELDS, MASS_RADIUS, mass_residual
+from bedres.region import Region
 from bedres.runtime.outputs import replacing
 
 # The upper edges, in cells, of the bins of distance to any pick.
@@ -82,8 +83,11 @@ class Misfit:
             raise BedresError(f"{path}: is damaged ({error}). Delete it, and resume.") from None
 
 
-def measure(method: BedMap, holdout: Holdout, fold: Fold, velocity_factor: float = 1.0) -> Misfit:
-    region, frame, withheld = holdout.region, holdout.frame, fold.withheld
+def measure(
+    method: BedMap, region: Region, holdout: Holdout, fold: Fold, velocity_factor: float = 1.0
+) -> Misfit:
+    """`region` is the one that the method was given."""
+    frame, withheld = holdout.frame, fold.withheld
     overview, totals = Overview(region.grid.subgrid(frame)), []
     at_picks = np.full((2, len(withheld)), np.nan)
     for window in fold.windows(region):
@@ -97,15 +101,10 @@ def measure(method: BedMap, holdout: Holdout, fold: Fold, velocity_factor: float
 
         scored = np.zeros(wide.shape, bool)
         scored[inner] = ice[inner] & fold.core(window)
-        mapped["reference"] = holdout.reference.read(wide)
-        totals.append(
-            _agreement(mapped, scored, _distance(holdout, fold, wide), holdout.span)
-            | {
-                "mass": _total(
-                    _mass(holdout, wide, mapped["thickness"], velocity_factor)[scored] ** 2
-                )
-            }
-        )
+        mapped["reference"] = fold.reference_bed(holdout.reference, wide)
+        agreement = _agreement(mapped, scored, _distance(holdout, fold, wide), holdout.span)
+        mass = _mass(holdout, wide, mapped["thickness"], velocity_factor)
+        totals.append(agreement | {"mass": _total(mass[scored] ** 2)})
         shown = ["bed", "errbed", "reference"] if holdout.reference.path else ["bed", "errbed"]
         rows, cols = window.within(frame)
         overview.add(

@@ -11,8 +11,11 @@ from bedres.evaluation.reference import Reference
 from bedres.region import Region
 from bedres.splits import Split
 
-COMPARISON_SPLITS = ("vertical", "horizontal", "blocks")
+USUAL_SPLITS = ("vertical", "horizontal", "blocks")
+COMPARISON_SPLITS = (*USUAL_SPLITS, "rebuilt")
 _BLOCK_FOLDS = 3
+# The side of the withheld blocks, in cells.
+_BLOCK_SIDES = {"blocks": 20, "rebuilt": 32}
 _FEWEST_CELLS = 10
 
 Plan = list[tuple[Holdout, list[Contender]]]
@@ -30,11 +33,13 @@ def plan_comparison(
     plan: Plan = []
     notes = []
     named = bool(kinds) and ALL not in kinds
-    for kind in kinds if named else COMPARISON_SPLITS:
+    if not named:
+        kinds = COMPARISON_SPLITS if kinds else USUAL_SPLITS
+    for kind in kinds:
         try:
             plan.append(_holdout(kind, region, reference, lineup, may_shrink))
         except BedresError as error:
-            if named or (kind == COMPARISON_SPLITS[-1] and not plan):
+            if named or (kind == kinds[-1] and not plan):
                 raise
             cause = str(error).replace(str(region.path), region.path.name)
             notes.append(f"The {kind} split is left out. {cause}")
@@ -50,13 +55,20 @@ def _holdout(
     kind: str, region: Region, reference: Reference, lineup: list[Contender], may_shrink: bool
 ) -> tuple[Holdout, list[Contender]]:
     splits = [Split(kind, *region.grid.shape, lineup[0].settings.train.split_buffer)]
-    if kind == "blocks":
+    if kind in _BLOCK_SIDES:
         splits = [
-            Split(kind, *region.grid.shape, fold=fold, folds=_BLOCK_FOLDS)
+            Split(
+                "blocks",
+                *region.grid.shape,
+                fold=fold,
+                folds=_BLOCK_FOLDS,
+                block=_BLOCK_SIDES[kind],
+            )
             for fold in range(_BLOCK_FOLDS)
         ]
     lineup = [contender.on(splits[0], region.path, may_shrink=may_shrink) for contender in lineup]
-    folds = [fold for split in splits if len((fold := Fold.of(region, split)).withheld)]
+    folds = [Fold.of(region, split, rebuild=kind == "rebuilt") for split in splits]
+    folds = [fold for fold in folds if len(fold.withheld)]
     seen = min((len(fold.seen.per_cell()) for fold in folds), default=0)
     if seen < _FEWEST_CELLS:
         cause = f"only {seen} cells of picks to train on" if folds else "no pick to test on"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bedres.evaluation.misfit import Fitted
 from bedres.learning import model_folder
-from bedres.mapping.model_map import ModelMap
+from bedres.mapping.model_map import model_map
 from bedres.region import Region
 from bedres.runtime.ranks import Ranks
 
@@ -17,7 +17,7 @@ def stored_map(
 ) -> Fitted:
     """Map a region with a stored model, exactly as `predict` does."""
     network = model_folder.read_network(folder, model, ranks.device)
-    method = ModelMap(model, network, region, scratch, ranks)
+    method = model_map(model, network, region, scratch, ranks)
     found = {"validated": vars(model.calibration.validated), "tile": model.settings.train.tile}
     return Fitted(method, found | {"history": _history(folder / model_folder.HISTORY)})
 

@@ -6,12 +6,17 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from bedres.evaluation.holdout import Holdout
 from bedres.evaluation.scorecard import PRIOR, JsonObject
 
 CAVEAT = (
     "Priors such as BedMachine and Bedmap3 were very likely built from these same flights, so "
     "withholding a pick does not hide it from the prior. A gain at such picks may overstate the "
-    "gain between flight lines."
+    "gain between flight lines. `bedres compare --split rebuilt` tests with a prior that has not "
+    "seen them."
+)
+CAVEAT_IF_REBUILT = (
+    "The prior here is kriged from the training picks, so nothing has seen the withheld ones."
 )
 CAVEAT_IF_INDEPENDENT = (
     "These picks are new to the model, but the prior may have been built from them. If so, a gain "
@@ -22,6 +27,13 @@ _LEAST_COVERAGE = 0.8
 _MOST_MASS_RATIO = 1.2
 # A change of less than this share of the prior's RMSE is not called clear, however steady it is.
 _LEAST_CHANGE = 0.01
+
+
+def caveat(holdouts: Sequence[Holdout]) -> str:
+    """Say whether the prior may have seen the withheld picks."""
+    if all(holdout.folds[0].is_rebuilt for holdout in holdouts):
+        return CAVEAT_IF_REBUILT
+    return CAVEAT if holdouts[0].folds[0].split else CAVEAT_IF_INDEPENDENT
 
 
 def standing(scores: JsonObject, method: str) -> str:

@@ -13,11 +13,17 @@ from bedres.learning.inference import Inferred
 from bedres.learning.networks.ensemble import Ensemble
 from bedres.learning.training_set import TrainingSet
 from bedres.learning.validation import at_picks
+from bedres.physics import rms
 from bedres.variogram import Variogram
 
 # The novelty at which half of the learned correction is kept.
 _HALF_NOVELTY = 0.2
 _RESAMPLES = 100
+
+
+def familiarity(novelty: np.ndarray) -> np.ndarray:
+    """Return the share of what was learned that is kept, where the inputs are so novel."""
+    return 1 / (1 + (novelty / _HALF_NOVELTY) ** 3)
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Trust:
     def familiarity(self, outputs: Inferred) -> np.ndarray:
         if not self.wary:
             return np.ones_like(outputs.novelty)
-        return 1 / (1 + (outputs.novelty / _HALF_NOVELTY) ** 3)
+        return familiarity(outputs.novelty)
 
     def corrections(self, outputs: Inferred) -> np.ndarray:
         """Return each member's correction to the thickness."""
@@ -45,10 +51,13 @@ class Trust:
 
 @dataclass(frozen=True)
 class Validated:
-    """RMSE in metres at `cells` cells of training picks, each by a network that never saw it."""
+    """RMSE in metres at `cells` cells of training picks, each by a network that never saw it.
+
+    `network` is without kriging and `conditioned` with it. `prior` is None if there is no prior.
+    """
 
     cells: int
-    prior: float
+    prior: float | None
     network: float
     conditioned: float
 
@@ -69,6 +78,10 @@ class Calibration:
     bare_factor: float
     usual_prior_error: float
     validated: Validated
+
+    @property
+    def prior_rmse(self) -> float:
+        return self.validated.prior or 0.0
 
     def local_scale(self, log_scale: np.ndarray) -> np.ndarray:
         return np.exp(self.power * log_scale)
@@ -123,10 +136,10 @@ def calibrate(network: Ensemble, training_set: TrainingSet) -> Calibration:
         trust=trust,
         variogram=variogram,
         power=power,
-        factor=_covering_factor(error / local, variance + variogram.nugget),
-        bare_factor=_covering_factor(unseen / local, variogram.sill + variogram.nugget),
+        factor=covering_factor(error / local, variance + variogram.nugget),
+        bare_factor=covering_factor(unseen / local, variogram.sill + variogram.nugget),
         usual_prior_error=_usual_prior_error(training_set),
-        validated=Validated(len(held), _rms(cells.residual[held]), _rms(unseen), _rms(error)),
+        validated=Validated(len(held), rms(cells.residual[held]), rms(unseen), rms(error)),
     )
 
 
@@ -162,7 +175,7 @@ def _likeliest_power(error: np.ndarray, log_scale: np.ndarray) -> float:
     return float(minimize_scalar(cost, bounds=(0, 1.5)).x)
 
 
-def _covering_factor(error: np.ndarray, variance: np.ndarray | float) -> float:
+def covering_factor(error: np.ndarray, variance: np.ndarray | float) -> float:
     """Return the factor on sigma with which the 90% interval holds 90% of the errors."""
     return float(np.quantile(np.abs(error) / np.sqrt(variance), 0.9, method="higher")) / Z90
 
@@ -179,7 +192,3 @@ def _usual_prior_error(training_set: TrainingSet) -> float:
     )
     stated = stated[np.isfinite(stated)]
     return float(np.percentile(stated, 90)) if len(stated) else 0.0
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))

@@ -1,4 +1,4 @@
-"""The two feature stacks, in physical units.
+"""The `paper` and `bandpass` feature stacks, in physical units.
 
 Each yields named channels over the cells of `fields`. A pair named `*.x`, `*.y` is a vector,
 which turns with the tile; every other channel is a scalar.
@@ -78,7 +78,7 @@ def bandpass(fields: Fields, spacing: float) -> Channels:
         speeds = _pyramid(np.log1p(speed))
         yield "log_speed", speeds[0]
         yield from _bands("log_speed", speeds, flow)
-        yield from _continuity(fields, thickness, speed, spacing, flow)
+        yield from continuity(fields, thickness, speed, spacing, flow)
 
 
 def flow_direction(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +127,7 @@ def _shape(name: str, levels: list[np.ndarray], flow: tuple[np.ndarray, np.ndarr
         yield f"{name}.curvature.{sigma}", (xx - yy) * cos + 2 * xy * sin
 
 
-def _continuity(
+def continuity(
     fields: Fields,
     thickness: np.ndarray,
     speed: np.ndarray,

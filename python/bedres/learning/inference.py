@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bedres.geometry import Stitcher
-from bedres.grid import Window
+from bedres.grid import Grid, Window
 from bedres.learning.augmentation import TRANSFORMS, restore, transform
 from bedres.learning.networks.ensemble import Ensemble
 from bedres.learning.precision import autocast
@@ -49,7 +49,20 @@ def tile_layout(network: Ensemble, settings: Settings) -> tuple[int, int, int]:
     return core, train.border, core - (train.core - train.stride)
 
 
-@torch.inference_mode()
+def plan_tiles(
+    network: Ensemble, grid: Grid, window: Window, settings: Settings, wanted: np.ndarray
+) -> tuple[list[Window], Window]:
+    """Return the cores that hold a `wanted` cell of the window, and the span that they read."""
+    core, border, stride = tile_layout(network, settings)
+    tiles = cores(grid, core, stride, window)
+    tiles = [tile for tile in tiles if wanted[tile.clip(window).within(window)].any()]
+    if network.reach is not None:
+        tiles = [tile.clip(align(grid, window)) for tile in tiles]
+    corners = np.array(tiles or [window])
+    span = Window(*corners[:, :2].min(0).tolist(), *corners[:, 2:].max(0).tolist())
+    return tiles, span.grow(border)
+
+
 def infer(
     network: Ensemble,
     features: Standardiser,
@@ -62,28 +75,44 @@ def infer(
 ) -> np.ndarray:
     """Return the layers of `Inferred` over a window.
 
-    Tiles take their borders from their real neighbours, and cores are averaged where they overlap.
     Tiles that hold no `wanted` cell are skipped, and cells that no tile covers are NaN.
     """
-    core, border, stride = tile_layout(network, settings)
-    tiles = cores(region.grid, core, stride, window)
-    tiles = [tile for tile in tiles if wanted[tile.clip(window).within(window)].any()]
-    if network.reach is not None:
-        tiles = [tile.clip(align(region.grid, window)) for tile in tiles]
-    stitchers = [Stitcher(window.shape) for _ in range(3 * len(network.deep) + 1)]
+    tiles, span = plan_tiles(network, region.grid, window, settings, wanted)
+    stack = features.read(region, span)[: features.shared]
+    outputs = run_tiles(network, features, stack, span, tiles, window, settings, tta=tta)
+    novelty = features.novelty(stack[:, *window.clip(span).within(span)])
+    layers = np.full((len(outputs) + 1, *window.shape), np.nan, np.float32)
+    layers[:-1] = outputs
+    layers[-1][window.clip(span).within(window)] = novelty
+    return np.where(np.isnan(outputs[0]), np.float32(np.nan), layers)
+
+
+@torch.inference_mode()
+def run_tiles(
+    network: Ensemble,
+    features: Standardiser,
+    stack: np.ndarray,
+    span: Window,
+    tiles: list[Window],
+    window: Window,
+    settings: Settings,
+    *,
+    tta: bool,
+) -> np.ndarray:
+    """Return the network's outputs over a window, from a `stack` of inputs that covers `span`.
+
+    Tiles take their borders from their real neighbours, and cores are averaged where they overlap.
+    """
+    _, border, _ = tile_layout(network, settings)
+    stitchers = [Stitcher(window.shape) for _ in range(3 * len(network.deep))]
     device = next(network.parameters()).device
     # Rounding to 16 bits would show at the edges of tiles that otherwise agree.
     mixed = settings.train.mixed_precision and network.reach is None
-    if tiles:
-        corners = np.array(tiles)
-        span = Window(*corners[:, :2].min(0).tolist(), *corners[:, 2:].max(0).tolist()).grow(border)
-        stack = features.read(region, span)
     for tile in tiles:
         inputs = torch.from_numpy(stack[:, *tile.grow(border).within(span)])[None].to(device)
         with autocast(device, mixed):
             outputs = _averaged(network, inputs, features.vectors, border, tta)
-        layers = [*outputs[0].cpu().numpy(), features.novelty(stack[:, *tile.within(span)])]
-        for stitcher, layer in zip(stitchers, layers, strict=True):
+        for stitcher, layer in zip(stitchers, outputs[0].cpu().numpy(), strict=True):
             stitcher.add(layer[None], [[tile.top - window.top, tile.left - window.left]])
     return np.stack([stitcher.mean() for stitcher in stitchers])
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import isfinite
 from pathlib import Path
@@ -12,7 +12,7 @@ import torch
 
 from bedres.errors import BedresError
 from bedres.learning.checkpoint import TrainingState
-from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.networks.ensemble import Ensemble, build_ensemble
 from bedres.learning.objective import Objective
 from bedres.learning.sampler import PickSampler, TileSampler
 from bedres.learning.step import Stepper, learning_rate, pick_loss
@@ -27,11 +27,16 @@ _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 2.0, 0.03
 _WARMUP_RATE = 6e-3
 _SMALL_STEP = 2**15
 
+Monitor = Callable[[Ensemble], tuple[float, float]]
+
 
 def fit(
-    training_set: TrainingSet, ranks: Ranks, checkpoint: Path
+    training_set: TrainingSet, ranks: Ranks, checkpoint: Path, monitor: Monitor | None = None
 ) -> tuple[Ensemble, list[dict[str, float]]]:
-    """Train, or go on from the checkpoint if there is one. Return the weights and the history."""
+    """Train, or go on from the checkpoint if there is one. Return the weights and the history.
+
+    `monitor` gives a network's validation RMSE and the prior's, in place of `validation_rmse`.
+    """
     settings, objective = training_set.settings.train, Objective.of(training_set)
     if not objective.active:
         raise BedresError(f"{training_set.region.path}: every loss term is off. Give one a weight.")
@@ -41,8 +46,8 @@ def fit(
         TileSampler(training_set, ranks) as tiles,
     ):
         torch.manual_seed(settings.seed)
-        network = Ensemble(
-            len(training_set.features.names), training_set.settings.model, training_set.members
+        network = build_ensemble(
+            training_set.features.shared, training_set.settings, training_set.members
         )
         network.to(ranks.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         fits_picks = network.fine is not None and "radar" in objective.active
@@ -54,9 +59,9 @@ def fit(
         if resumes:
             state.load(checkpoint)
             log.info("Resuming from step %d.", state.record.step)
-        _Loop(
-            training_set, Stepper(state, objective, settings, ranks), tiles, picks, checkpoint
-        ).run()
+        stepper = Stepper(state, objective, settings, ranks)
+        monitor = monitor or (lambda average: validation_rmse(average, training_set))
+        _Loop(training_set, stepper, tiles, picks, checkpoint, monitor).run()
     return state.best, state.record.history
 
 
@@ -95,13 +100,10 @@ class _Loop:
         tiles: TileSampler,
         picks: PickSampler | None,
         checkpoint: Path,
+        monitor: Monitor,
     ) -> None:
-        self.training_set, self.stepper, self.tiles, self.picks = (
-            training_set,
-            stepper,
-            tiles,
-            picks,
-        )
+        self.training_set, self.stepper, self.monitor = training_set, stepper, monitor
+        self.tiles, self.picks = tiles, picks
         self.state, self.ranks, self.settings = stepper.state, stepper.ranks, stepper.settings
         self.checkpoint, self.save_after = checkpoint, 0.0
         self.epoch_steps = tiles.steps_an_epoch
@@ -169,15 +171,13 @@ class _Loop:
         row |= {name: total / self.epoch_steps for name, total in record.sums.items()}
         record.sums, record.finished = {}, epoch == settings.epochs
         if record.finished or epoch % settings.validate_every == 0:
-            scores = (
-                validation_rmse(state.average, self.training_set)
-                if self.ranks.leads
-                else (0.0, 0.0)
-            )
+            scores = self.monitor(state.average) if self.ranks.leads else (0.0, 0.0)
             rmse, prior_rmse = self.ranks.share(scores)
             if not isfinite(rmse):
                 raise self._diverged(f"the network's output is not finite after epoch {epoch}")
-            row |= {"validation_rmse": rmse, "prior_rmse": prior_rmse}
+            row["validation_rmse"] = rmse
+            if isfinite(prior_rmse):
+                row["prior_rmse"] = prior_rmse
             if record.best_rmse is None or rmse < record.best_rmse:
                 record.best_rmse, record.best_epoch = rmse, epoch
                 state.best.load_state_dict(state.average.state_dict())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import hashlib
 import json
 from dataclasses import dataclass, replace
 from math import isclose
@@ -13,20 +14,26 @@ import pyproj
 import torch
 from pydantic import TypeAdapter, ValidationError
 from safetensors import SafetensorError
-from safetensors.torch import load_file, save
+from safetensors.torch import load, save
 
 from bedres.errors import BedresError, check_format
 from bedres.grid import Grid
 from bedres.learning.calibration import Calibration
 from bedres.learning.checkpoint import portable
-from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.gaps.error_model import GapCalibration
+from bedres.learning.gaps.experts import build_experts
+from bedres.learning.networks.ensemble import Ensemble, build_ensemble
 from bedres.learning.standardising import Standardiser
+from bedres.picks import LocatedPicks
 from bedres.region import Picks, Region
 from bedres.settings import Settings, completed
 from bedres.splits import Split
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD, WEIGHTS, HISTORY = "model.json", "weights.safetensors", "history.csv"
+SUSPECTS = "suspect_picks.csv"
+
+Rows = list[dict[str, float]]
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,8 @@ class Model:
     """All that a trained model is but its weights.
 
     `run` is a digest of the inputs and settings, and `region` the training region's fingerprint.
-    `fields_absent` and `terms_off` name what that region or the settings left out.
+    `fields_absent` and `terms_off` name what that region or the settings left out. Models of
+    version 1 have no `weights_sha256`.
     """
 
     format_version: int
@@ -48,11 +56,12 @@ class Model:
     fields_absent: list[str]
     terms_off: list[str]
     features: Standardiser
-    calibration: Calibration
+    calibration: Calibration | GapCalibration
+    weights_sha256: str | None = None
 
     def check(self, folder: Path, region: Region) -> None:
         """Refuse a region that this model cannot map."""
-        if missing := [name for name in self.features.fields if name not in region.fields]:
+        if missing := self.features.lacking(region):
             raise BedresError(
                 f"{region.path}: lacks {', '.join(missing)}, which the model {folder} was trained "
                 "with. Add that to the manifest, or train on this region."
@@ -77,19 +86,36 @@ class Model:
         elsewhere = (x < west) | (x > east) | (y < south) | (y > north)
         return picks[elsewhere | self.split.trains(*self.grid.locate(x, y))]
 
+    def conditioning_cells(self, region: Region) -> LocatedPicks:
+        """Return the cells of picks that a map must honour: none without `predict.condition`."""
+        picks = self.usable(region)
+        if not self.settings.predict.condition:
+            picks = picks[np.zeros(len(picks), bool)]
+        return LocatedPicks.locate(region, picks).per_cell()
+
 
 _SCHEMA = TypeAdapter(Model)
 
 
-def write(folder: Path, model: Model, network: Ensemble, history: list[dict[str, float]]) -> None:
+def write(folder: Path, model: Model, network: Ensemble, history: Rows, suspects: Rows) -> None:
     folder.mkdir()
     weights = {name: portable(tensor) for name, tensor in network.state_dict().items()}
-    (folder / WEIGHTS).write_bytes(save(weights))
+    data = save(weights)
+    model = replace(model, weights_sha256=hashlib.sha256(data).hexdigest())
+    (folder / WEIGHTS).write_bytes(data)
     (folder / RECORD).write_bytes(_SCHEMA.dump_json(model, indent=1))
-    with (folder / HISTORY).open("w", newline="") as file:
-        table = csv.DictWriter(file, list(dict.fromkeys(key for row in history for key in row)))
+    _write_table(
+        folder / HISTORY, list(dict.fromkeys(key for row in history for key in row)), history
+    )
+    # Even when empty, or that of an overwritten model would be kept as a file of the user's.
+    _write_table(folder / SUSPECTS, ["x", "y", "thickness", "expected"], suspects)
+
+
+def _write_table(path: Path, columns: list[str], rows: Rows) -> None:
+    with path.open("w", newline="") as file:
+        table = csv.DictWriter(file, columns)
         table.writeheader()
-        table.writerows(history)
+        table.writerows(rows)
 
 
 def read(folder: Path) -> Model:
@@ -110,20 +136,32 @@ def read(folder: Path) -> Model:
         return _SCHEMA.validate_python(record)
     except ValidationError as error:
         first = error.errors()[0]
-        key = ".".join(map(str, first["loc"]))
+        key = ".".join(str(part) for part in first["loc"] if "Calibration" not in str(part))
         raise BedresError(f"{path}: is damaged ({key}: {first['msg']}). Train it again.") from None
 
 
 def read_network(folder: Path, model: Model, device: torch.device) -> Ensemble:
-    settings = model.settings.model.model_copy(update={"pretrained": False})
+    settings, features = model.settings.override({"model.pretrained": False}), model.features
     with torch.random.fork_rng(devices=[]):
-        network = Ensemble(len(model.features.names), settings, model.members)
+        network = build_ensemble(features.shared, settings, model.members)
+        if isinstance(model.calibration, GapCalibration):
+            width, scale = settings.model.fine_channels, model.calibration.scale
+            experts = build_experts(
+                features.shared, features.standardised, width, model.members, scale
+            )
+            network.experts.update(experts)
     try:
-        weights = load_file(folder / WEIGHTS)
+        data = (folder / WEIGHTS).read_bytes()
+        weights = load(data)
         network.load_state_dict(weights)
     except (OSError, SafetensorError, RuntimeError) as error:
         cause = str(error).splitlines()[0]
         raise BedresError(f"{folder / WEIGHTS}: cannot be loaded ({cause}). Train again.") from None
+    if model.weights_sha256 not in (None, hashlib.sha256(data).hexdigest()):
+        raise BedresError(
+            f"{folder / WEIGHTS}: is damaged, or is another model's: its checksum is not the one in "
+            f"{RECORD}. Copy the model again, or train again."
+        )
     if not all(tensor.isfinite().all() for tensor in weights.values()):
         raise BedresError(f"{folder / WEIGHTS}: holds weights that are not finite. Train again.")
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -19,6 +19,8 @@ NEEDS = {"mass": MASS_FIELDS, "flow_tv": ("vx", "vy")}
 
 # Ice slower than this, in m/yr, says little about its thickness through continuity.
 _SLOW = 50.0
+# The size and sigma of the mean that stands in for kriging across the gaps cut into a tile.
+_ACROSS_GAP = (49, 6.0)
 
 
 def active_terms(settings: LossSettings, fields: Collection[str]) -> list[str]:
@@ -67,14 +69,18 @@ class Objective:
         settings = self.settings
         unit = self.scale if settings.normalised else 1.0
         residual = self.offset + self.scale * (deep + fine)
-        thickness = batch.thickness + residual
+        thickness = batch.thickness + batch.guess + residual
         counted, smooth = batch.counted, batch.counted * losses.interior(batch.ice)
         picked = batch.picked * counted
         found: list[tuple[str, losses.Mean]] = []
         if "radar" in self.active:
             # The fine path meets the radar at the picks themselves, not at their splat.
             error = self.offset + self.scale * (deep + fine.detach()) - batch.target
-            term = losses.radar(error / unit, picked, batch.confidence, settings.radar_delta)
+            tested = picked
+            if batch.hidden is not None:
+                tested = picked * batch.hidden
+                error = error - losses.smooth(error, picked - tested, _ACROSS_GAP)
+            term = losses.radar(error / unit, tested, batch.confidence, settings.radar_delta)
             found.append(("radar", term))
         if "mass" in self.active:
             found += [("mass", term) for term in self._mass(thickness, batch, progress)]

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bedres.geometry import blur
 from bedres.grid import Window
 from bedres.learning.losses import Flow
 from bedres.learning.radar_targets import radar_layers, radar_reach
 from bedres.learning.training_set import TrainingSet, bed_slope
 from bedres.physics import MASS_FIELDS
+from bedres.picks import LocatedPicks
 
-# The channels of a patch's `layers`. Each member's radar target and then confidence follow them.
+# The channels of a patch's `layers`. Three more follow for each member: first every
+# member's radar target, then its confidence, then its first guess less the shared thickness.
 _LAYERS = ("vx", "vy", "source", "has_flux", "thickness", "ice", "train", "flatness")
 LAYER_VECTORS = (0,)
+# The broad level of the picks is their mean over this Gaussian, and fades where they are rarer
+# than this many a cell.
+_LEVEL_SIGMA, _LEVEL_CAUTION = 16, 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,9 +35,12 @@ class Patch:
     def read(cls, training_set: TrainingSet, window: Window) -> Patch:
         """Past the grid's edge the features are mirrored, and no cell is ice."""
         real = window.clip(training_set.region.grid.window)
-        layers = np.zeros((len(_LAYERS) + 2 * training_set.members, *window.shape), np.float32)
-        layers[(slice(None), *real.within(window))] = _layers(training_set, real)
-        features = training_set.features.read(training_set.region, window)
+        layers = np.zeros((len(_LAYERS) + 3 * training_set.members, *window.shape), np.float32)
+        stack = training_set.features.read(training_set.region, window)
+        layers[:, *real.within(window)] = _layers(
+            training_set, real, stack[:, *real.within(window)]
+        )
+        features = np.ascontiguousarray(stack[: training_set.features.shared])
         return cls(window, torch.from_numpy(features), torch.from_numpy(layers))
 
     def cut(self, tile: Window) -> tuple[Tensor, Tensor]:
@@ -39,7 +48,7 @@ class Patch:
         return self.features[:, rows, cols], self.layers[:, rows, cols]
 
 
-def _layers(training_set: TrainingSet, window: Window) -> np.ndarray:
+def _layers(training_set: TrainingSet, window: Window, stack: np.ndarray) -> np.ndarray:
     region, settings = training_set.region, training_set.settings
     missing = np.full(window.shape, np.nan, np.float32)
     vx, vy, smb, dhdt = (
@@ -49,24 +58,48 @@ def _layers(training_set: TrainingSet, window: Window) -> np.ndarray:
     wide_prior = region.read("prior", wide)
     prior = wide_prior[window.within(wide)]
     ice = region.read("mask", window) > 0
+    surface = region.read("surface", window)
     named = {
         "vx": vx * settings.loss.velocity_factor,
         "vy": vy * settings.loss.velocity_factor,
         "source": dhdt - smb,
         "has_flux": ice & np.isfinite(vx + vy + smb + dhdt),
-        "thickness": region.read("surface", window) - prior,
+        "thickness": surface - prior,
         "ice": ice,
         "train": ice & training_set.split.train_core(window),
         "flatness": np.exp(-bed_slope(wide_prior)[window.within(wide)] / training_set.steep_slope),
     }
     near = training_set.radar[training_set.radar.inside(window.grow(radar_reach(settings.radar)))]
     fold = training_set.fold_of(near)
-    radar = [
-        radar_layers(near[fold != member], window, prior, settings.radar)
-        for member in range(training_set.members)
-    ]
     shared = np.nan_to_num([named[name] for name in _LAYERS])
-    return np.vstack([shared, [own.target for own in radar], [own.confidence for own in radar]])
+    guesses = None if training_set.first_guess is None else training_set.first_guess(stack)
+    radar, offsets = [], np.zeros((training_set.members, *window.shape), np.float32)
+    for member in range(training_set.members):
+        own, bed = near[fold != member], prior
+        if guesses is not None:
+            own, guess = _levelled(own, np.where(ice, guesses[member], np.nan), window)
+            bed = surface - guess
+            offsets[member] = np.nan_to_num(guess - shared[_LAYERS.index("thickness")])
+        radar.append(radar_layers(own, window, bed, settings.radar))
+    targets, confidences = zip(*radar, strict=True)
+    return np.vstack([shared, targets, confidences, offsets])
+
+
+def _levelled(
+    picks: LocatedPicks, guess: np.ndarray, window: Window
+) -> tuple[LocatedPicks, np.ndarray]:
+    """Move a first guess to the broad level of the picks, as kriging will, and compare them with it."""
+    here = picks.inside(window)
+    rows, cols = np.divmod(picks.cell[here], picks.width)
+    left = np.full(window.shape, np.nan, np.float32)
+    left[rows - window.top, cols - window.left] = picks.thickness[here] - picks.sample(
+        guess, window, here
+    )
+    total, weight = blur([left, np.isfinite(left)], _LEVEL_SIGMA, 3 * _LEVEL_SIGMA)
+    guess = np.maximum(guess + total / (weight + _LEVEL_CAUTION), 0)
+    residual = np.full(len(picks), np.nan, np.float32)
+    residual[here] = picks.thickness[here] - picks.sample(guess, window, here)
+    return replace(picks, residual=residual), guess
 
 
 @dataclass(frozen=True)
@@ -74,7 +107,8 @@ class TileBatch:
     """Tiles as (tile, channel, row, col). Radar layers have a channel a member, others one.
 
     `counted` marks the cells that losses see: ice in the train core and in the tile's core.
-    `jitter` shifts each feature of each tile, for the deep branch.
+    `jitter` shifts each feature of each tile, for the deep branch. A member corrects `thickness` +
+    `guess`. If there are `hidden` cells, it must predict their picks from those in the others.
     """
 
     features: Tensor
@@ -87,11 +121,13 @@ class TileBatch:
     target: Tensor
     picked: Tensor
     confidence: Tensor
+    guess: Tensor
+    hidden: Tensor | None = None
 
     @classmethod
     def of(cls, features: Tensor, layers: Tensor, jitter: Tensor, border: int) -> TileBatch:
         named = dict(zip(_LAYERS, layers[:, : len(_LAYERS)].split(1, dim=1), strict=True))
-        target, confidence = layers[:, len(_LAYERS) :].chunk(2, dim=1)
+        target, confidence, guess = layers[:, len(_LAYERS) :].chunk(3, dim=1)
         size = layers.shape[-1]
         core = torch.zeros_like(named["train"])
         core[..., border : size - border, border : size - border] = 1
@@ -106,4 +142,5 @@ class TileBatch:
             target=target.nan_to_num(),
             picked=target.isfinite().to(layers.dtype),
             confidence=confidence,
+            guess=guess,
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from math import ceil, sqrt
 from typing import NamedTuple, Self
 
@@ -28,6 +29,7 @@ ROUND_STEPS = 64
 
 _PAIRS_A_STEP, _NEIGHBOURS = 96, 16
 _FEWEST_STEPS = 10
+_GAP_SIDE = 12
 _ROUNDS, _TILES, _PICKS = range(3)
 
 
@@ -129,12 +131,14 @@ class TileSampler:
                     transform(features, which, vectors),
                     transform(layers, which, LAYER_VECTORS),
                     torch.from_numpy(noise * settings.feature_noise),
+                    _gaps(settings.tile, random),
                 )
             )
-        features, layers, jitter = (
+        features, layers, jitter, hidden = (
             torch.stack(part).to(self.ranks.device) for part in zip(*tiles, strict=True)
         )
-        return TileBatch.of(features, layers, jitter, settings.border)
+        batch = TileBatch.of(features, layers, jitter, settings.border)
+        return batch if self.training_set.first_guess is None else replace(batch, hidden=hidden)
 
     def __enter__(self) -> Self:
         return self
@@ -142,6 +146,13 @@ class TileSampler:
     def __exit__(self, *_: object) -> None:
         self._loader.shutdown(cancel_futures=True)
         self._patches.clear()
+
+
+def _gaps(tile: int, random: np.random.Generator) -> Tensor:
+    """Return 1 on a random half of the squares of a tile."""
+    squares = random.random((2 + tile // _GAP_SIDE,) * 2) < 0.5
+    rows, cols = (np.arange(tile) + random.integers(_GAP_SIDE, size=(2, 1))) // _GAP_SIDE
+    return torch.from_numpy(squares[None, rows[:, None], cols].astype(np.float32))
 
 
 class PickBatch(NamedTuple):

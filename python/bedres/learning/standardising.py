@@ -10,6 +10,7 @@ import numpy as np
 
 from bedres.grid import Window
 from bedres.learning import features
+from bedres.learning.gaps import channels
 from bedres.region import Region
 from bedres.runtime.threads import granted
 from bedres.settings import FeatureSettings
@@ -18,7 +19,9 @@ _PIECE = 2**16
 _OPTIONAL = {
     "paper": ("vx", "vy", "smb", "dhdt"),
     "bandpass": ("vx", "vy", "smb", "dhdt", "prior_error"),
+    "gaps": ("vx", "vy", "smb", "dhdt"),
 }
+_NEED_PRIOR = ("prior", "smb", "dhdt")
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,30 @@ class Standardiser:
     @classmethod
     def unfitted(cls, settings: FeatureSettings, region: Region) -> Standardiser:
         optional = [name for name in _OPTIONAL[settings.stack] if name in region.fields]
-        if settings.stack == "bandpass" and "vx" not in optional:
+        if settings.stack != "paper" and "vx" not in optional:
             optional = [name for name in optional if name not in ("smb", "dhdt")]
-        return cls(settings, ("surface", "prior", *optional), region.grid.bounds)
+        fields = ["surface", "prior", *optional]
+        if settings.stack == "gaps":
+            fields = [name for name in fields if region.has_prior or name not in _NEED_PRIOR]
+            fields.append("cover")
+        return cls(settings, tuple(fields), region.grid.bounds)
+
+    @property
+    def shared(self) -> int:
+        """How many of the first channels the deep branch reads: with `gaps`, none of the prior's."""
+        return sum(not name.startswith(("prior.", "raw.")) for name in self.names)
+
+    @property
+    def standardised(self) -> int:
+        """How many of the first channels are standardised."""
+        return sum(not name.startswith("raw.") for name in self.names)
+
+    def lacking(self, region: Region) -> list[str]:
+        """Return the fields that the stack cannot do without, and that the region lacks."""
+        present = set(region.fields) - (set() if region.has_prior else {"prior"})
+        if self.settings.stack == "gaps" and not region.has_prior:
+            present.update(_NEED_PRIOR)
+        return [name for name in self.fields if name not in present]
 
     @property
     def vectors(self) -> list[int]:
@@ -51,9 +75,16 @@ class Standardiser:
 
     def raw(self, region: Region, window: Window) -> features.Channels:
         """Yield the channels in physical units, over a window inside the grid."""
-        wide = window.grow(features.HALO[self.settings.stack]).clip(region.grid.window)
-        fields, grid = region.read_all(self.fields, wide), region.grid.subgrid(wide)
-        if self.settings.stack == "paper":
+        halo = (features.HALO | {"gaps": channels.HALO})[self.settings.stack]
+        wide = window.grow(halo).clip(region.grid.window)
+        grid, missing = region.grid.subgrid(wide), np.full(wide.shape, np.nan, np.float32)
+        fields = {
+            name: region.read(name, wide) if name in region.fields else missing
+            for name in self.fields
+        }
+        if self.settings.stack == "gaps":
+            stack = channels.gap_stack(fields, grid.spacing)
+        elif self.settings.stack == "paper":
             west, south, east, north = self.extent
             x, y = (grid.x - west) / (east - west), (grid.y - south) / (north - south)
             stack = features.paper(fields, grid.spacing, x, y, self.settings.fourier_bands)
@@ -73,9 +104,14 @@ class Standardiser:
             scale[pair], centre[pair] = np.sqrt(np.mean(scale[pair] ** 2 + centre[pair] ** 2)), 0
         # A channel that is constant but for rounding must not be magnified.
         scale[scale <= 1e-5 * np.maximum(np.abs(centre), 1)] = 1
+        centre[result.standardised :], scale[result.standardised :] = 0, 1
         result = replace(result, centre=tuple(centre.tolist()), scale=tuple(scale.tolist()))
-        low, high = np.percentile(result.standardise(at_picks), [0.5, 99.5], axis=1)
-        return replace(result, low=tuple(low.tolist()), high=tuple(high.tolist()))
+        return result.ranged(result.standardise(at_picks))
+
+    def ranged(self, seen: np.ndarray) -> Standardiser:
+        """Take `low` and `high` from a standardised (channel, sample) table."""
+        low, high = np.percentile(seen, [0.5, 99.5], axis=1)
+        return replace(self, low=tuple(low.tolist()), high=tuple(high.tolist()))
 
     def standardise(self, table: np.ndarray) -> np.ndarray:
         result = np.empty(table.shape, np.float32)
@@ -85,11 +121,12 @@ class Standardiser:
 
     def _standardise(self, index: int, values: np.ndarray, out: np.ndarray) -> None:
         centre, gain = self.centre[index], 1 / self.scale[index]
+        squashes = self.settings.stack != "paper" and index < self.standardised
         # By pieces that stay in the cache.
         for start in range(0, len(values), rows := max(1, _PIECE // values[:1].size)):
             piece = values[start : start + rows] - centre
             piece *= gain
-            if self.settings.stack == "bandpass":
+            if squashes:
                 np.arcsinh(piece, out=piece)
             piece[~np.isfinite(piece)] = 0
             out[start : start + rows] = piece
@@ -124,9 +161,12 @@ class Standardiser:
         return stack
 
     def novelty(self, stack: np.ndarray) -> np.ndarray:
-        """How far each cell's input lies beyond what the picks saw: the mean squared excess."""
+        """How far each cell's input lies beyond what the picks saw: the mean squared excess.
+
+        The stack may hold just the first of the channels.
+        """
         total = np.zeros(stack.shape[1:], np.float32)
-        for values, low, high in zip(stack, self.low, self.high, strict=True):
+        for values, low, high in zip(stack, self.low, self.high, strict=False):
             excess = np.clip(values, low, high)
             excess -= values
             excess *= excess

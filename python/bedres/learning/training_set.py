@@ -5,6 +5,7 @@ This is the one place where picks enter training, and only those in the train co
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
 
@@ -36,6 +37,9 @@ class TrainingSet:
     Each of `cells` has a validation `fold` and `block`. `studied` are the patches on which
     validation runs, `sampled` indexes the cells in them, and `table` (cell, channel) holds the
     features there. `offset` and `scale` are the median and 1.4826 MAD of the residual.
+
+    The networks correct the prior or, if there is a `first_guess`, the (member, row, col) thickness
+    that this makes of a stack of features.
     """
 
     region: Region
@@ -52,6 +56,7 @@ class TrainingSet:
     offset: float
     scale: float
     steep_slope: float
+    first_guess: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def members(self) -> int:
@@ -67,7 +72,13 @@ def training_picks(region: Region, split: Split) -> LocatedPicks:
     return LocatedPicks.locate(region, picks[split.trains(*region.grid.locate(picks.x, picks.y))])
 
 
-def build_training_set(region: Region, settings: Settings, split: Split) -> TrainingSet:
+def training_cells(region: Region, split: Split) -> tuple[LocatedPicks, LocatedPicks]:
+    """Return the training picks and their means by cell, or refuse too few."""
+    if not len(region.picks()):
+        raise BedresError(
+            f"{region.path}: has no picks, so there is nothing to learn from. Add [[picks]] to its "
+            "manifest, or train on a surveyed region and give this one to `bedres predict`."
+        )
     radar = training_picks(region, split)
     cells = radar.per_cell()
     if len(cells) < _FEWEST_CELLS:
@@ -75,6 +86,16 @@ def build_training_set(region: Region, settings: Settings, split: Split) -> Trai
         raise BedresError(
             f"{region.path}: only {len(cells)} cells hold a pick{where}, and training needs "
             f"{_FEWEST_CELLS}. Add picks, or use a finer grid or another split."
+        )
+    return radar, cells
+
+
+def build_training_set(region: Region, settings: Settings, split: Split) -> TrainingSet:
+    radar, cells = training_cells(region, split)
+    if not region.has_prior:
+        raise BedresError(
+            f"{region.path}: has no prior, and features.stack = {settings.features.stack!r} only "
+            "corrects one. Add [prior] to the manifest, or use the default preset."
         )
     seed = settings.train.seed
     centres = np.divmod(cells.cell, cells.width)

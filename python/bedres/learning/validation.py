@@ -26,8 +26,7 @@ def at_picks(
         if not len(which := which[chosen[which]]):
             continue
         rows, cols = np.divmod(cells.cell[which], cells.width)
-        around = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
-        window = around.grow(1).clip(patch)
+        window = cells.around(which).grow(1).clip(patch)
         wanted = np.zeros(window.shape, bool)
         wanted[rows - window.top, cols - window.left] = True
         layers = infer(

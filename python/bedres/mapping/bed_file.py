@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
-import netCDF4
 import numpy as np
+import pyproj
 
 from bedres import netcdf
 from bedres.errors import BedresError
@@ -17,7 +19,8 @@ FORMAT_VERSION = 1
 LAYOUTS = ("bedmachine", "pism", "igm")
 
 Blocks = Iterable[tuple[Window, Mapping[str, np.ndarray]]]
-Tags = Mapping[str, str | int]
+# The attributes are asked for after the last block, since some sum the blocks up.
+Tags = Callable[[], Mapping[str, str | int | float]]
 
 _GEOTIFF, _NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
 _METRES = {
@@ -30,9 +33,23 @@ _METRES = {
 _FLAGS = {
     "mask": ("surface type", "ocean ice_free_land grounded_ice floating_ice"),
     "filled": ("whether the bed is a stand-in for a hole in the prior", "mapped filled"),
+    "ice": ("whether there is ice", "no_ice ice"),
+}
+# What IGM's data assimilation fits. These alone have holes in its layout: NaN is "not observed".
+_OBSERVED = {
+    "thkobs": {"long_name": "mean ice thickness at the radar picks in a cell", "units": "m"},
+    "uvelsurfobs": {"long_name": "observed surface velocity along x", "units": "m year-1"},
+    "vvelsurfobs": {"long_name": "observed surface velocity along y", "units": "m year-1"},
 }
 _MODEL_NAMES = {"topg": "bed", "thk": "thickness", "usurf": "surface", "filled": "filled"}
 _BEDMACHINE_NAMES = ("bed", "thickness", "surface", "errbed", "mask", "correction")
+_IGM_COPIES = {"icemask": "ice", "icemaskobs": "ice", "usurfobs": "surface", "thkinit": "thickness"}
+# For each layout, the layer that each variable holds.
+_VARIABLES = {
+    "bedmachine": {name: name for name in _BEDMACHINE_NAMES},
+    "pism": _MODEL_NAMES,
+    "igm": _MODEL_NAMES | _IGM_COPIES | {name: name for name in _OBSERVED},
+}
 
 
 def is_geotiff(path: Path) -> bool:
@@ -51,18 +68,25 @@ def check_name(path: Path, layout: str) -> None:
 def write_netcdf(path: Path, grid: Grid, blocks: Blocks, layout: str, tags: Tags) -> None:
     """PISM and IGM get ascending y and no fill value, so their blocks must have no holes."""
     for_model = layout != "bedmachine"
-    names = _MODEL_NAMES if for_model else {name: name for name in _BEDMACHINE_NAMES}
+    names = _VARIABLES[layout]
     with netcdf.create(path, grid, "Bed topography", ascending=for_model) as file:
-        file.setncatts(dict(tags))
+        if for_model:
+            # PISM 2.1 and older take the projection from this attribute alone.
+            file.proj = _proj_string(grid)
         for name, layer in names.items():
             if layer in _FLAGS:
                 title, meanings = _FLAGS[layer]
                 codes = np.arange(len(meanings.split()), dtype=np.int8)
                 flags = {"long_name": title, "flag_values": codes, "flag_meanings": meanings}
                 netcdf.add_field(file, name, flags, "i1", fill=None)
+            elif layer in _OBSERVED:
+                netcdf.add_field(file, name, _OBSERVED[layer])
             else:
-                fill = None if for_model else np.nan
-                netcdf.add_field(file, name, {**_METRES[layer], "units": "m"}, fill=fill)
+                attributes = {**_METRES[layer], "units": "m"}
+                if name in _IGM_COPIES:
+                    # PISM refuses a file in which two variables share a standard name.
+                    del attributes["standard_name"]
+                netcdf.add_field(file, name, attributes, fill=None if for_model else np.nan)
         file.set_auto_maskandscale(False)
         for window, values in blocks:
             rows, cols = window.slices
@@ -70,6 +94,15 @@ def write_netcdf(path: Path, grid: Grid, blocks: Blocks, layout: str, tags: Tags
                 rows = slice(grid.rows - window.bottom, grid.rows - window.top)
             for name, layer in names.items():
                 file[name][rows, cols] = values[layer][::-1] if for_model else values[layer]
+        file.setncatts(dict(tags()))
+
+
+def _proj_string(grid: Grid) -> str:
+    system = pyproj.CRS(grid.crs)
+    if code := system.to_epsg():
+        return f"epsg:{code}"
+    with warnings.catch_warnings(action="ignore"):
+        return system.to_proj4().removesuffix(" +type=crs")
 
 
 def write_geotiff(path: Path, grid: Grid, blocks: Blocks, tags: Tags) -> None:
@@ -96,10 +129,10 @@ def write_geotiff(path: Path, grid: Grid, blocks: Blocks, tags: Tags) -> None:
             ) as file:
                 file.descriptions = _BEDMACHINE_NAMES
                 file.units = ["" if name in _FLAGS else "m" for name in _BEDMACHINE_NAMES]
-                file.update_tags(**tags)
                 for window, values in blocks:
                     bands = np.array([values[name] for name in _BEDMACHINE_NAMES], np.float32)
                     file.write(bands, window=Box.from_slices(*window.slices))
+                file.update_tags(**tags())
             rasterio.shutil.copy(
                 plain, path, driver="COG", predictor="yes", resampling="nearest", **options
             )
@@ -113,15 +146,20 @@ def write_geotiff(path: Path, grid: Grid, blocks: Blocks, tags: Tags) -> None:
         plain.unlink(missing_ok=True)
 
 
-def made_by(path: Path) -> str | None:
-    """Return the digest of the run that wrote a bed, if it is one."""
+def read_tags(path: Path) -> dict[str, Any]:
+    """Return the attributes of a bed, or none if the file cannot be read."""
     try:
         if is_geotiff(path):
             import rasterio
 
             with rasterio.open(path) as file:
-                return file.tags().get("run")
-        with netCDF4.Dataset(path) as file:
-            return getattr(file, "run", None)
+                return dict(file.tags())
+        with netcdf.open_file(path) as file:
+            return {name: file.getncattr(name) for name in file.ncattrs()}
     except OSError:
-        return None
+        return {}
+
+
+def made_by(path: Path) -> str | None:
+    """Return the digest of the run that wrote a bed, if it is one."""
+    return read_tags(path).get("run")

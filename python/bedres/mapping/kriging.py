@@ -1,46 +1,60 @@
-"""Kriges what the networks leave at the picks onto a block of the grid."""
+"""Spreads what is kriged from the picks over a block of the grid, with no crease or seam."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from bedres.geometry import KDTree, distance_to
+from bedres.geometry import blur, distance_to
 from bedres.grid import Grid, Window
-from bedres.physics import smooth
+from bedres.physics import smoothstep
 from bedres.picks import LocatedPicks
 from bedres.tiling import align
-from bedres.variogram import Variogram
 
 # Between these distances from a pick, in cells, kriging at every cell gives way to kriging at every
 # fourth and smoothing. That is faster, and it hides the creases that a moving neighbourhood leaves
 # midway between flight lines.
 _NEAR, _FAR = 2, 5
 _STEP, _SIGMA, _RADIUS = 4, 2.5, 8
+_TARGETS_AT_ONCE = 2**14
 
 
-class ResidualKriging:
-    def __init__(
-        self, cells: LocatedPicks, left: np.ndarray, variogram: Variogram, neighbours: int
-    ):
-        self.cells, self.left, self.tree = cells, left, KDTree(cells.points)
-        self.variogram, self.neighbours = variogram, neighbours
+def context(grid: Grid, block: Window) -> Window:
+    """Return the window that holds every target that `krige_block` asks for."""
+    return align(grid, block.grow(_RADIUS))
 
-    def krige(self, grid: Grid, block: Window, wanted: np.ndarray) -> np.ndarray:
-        """Return the estimate and its variance at the `wanted` cells of the block."""
-        wide = align(grid, block.grow(_RADIUS))
-        inner = block.within(wide)
-        nodes = np.zeros(wide.shape, bool)
-        nodes[::_STEP, ::_STEP] = True
-        sparse = np.full((2, *wide.shape), np.nan, np.float32)
-        sparse[:, nodes] = self._at(nodes, wide)
-        result = np.stack([smooth(layer, _SIGMA, _RADIUS)[inner] for layer in sparse])
 
-        distance = distance_to(self.cells.picked(wide))[inner]
-        near = wanted & (distance < _FAR)
-        rise = np.clip((_FAR - distance[near]) / (_FAR - _NEAR), 0, 1)
-        result[:, near] += rise**2 * (3 - 2 * rise) * (self._at(near, block) - result[:, near])
-        return result[:, wanted]
+def krige_block(
+    krige: Callable[[np.ndarray], np.ndarray],
+    cells: LocatedPicks,
+    grid: Grid,
+    block: Window,
+    wanted: np.ndarray,
+) -> np.ndarray:
+    """Return (layer, cell) values at the `wanted` cells of a block.
 
-    def _at(self, cells: np.ndarray, window: Window) -> np.ndarray:
-        targets = np.argwhere(cells) + np.array([window.top, window.left], float)
-        return np.array(self.variogram.krige(self.tree, self.left, targets, self.neighbours))
+    `krige` takes (target, 2) whole rows and columns to (layer, target) values.
+    """
+
+    def at(chosen: np.ndarray, window: Window) -> np.ndarray:
+        targets = np.argwhere(chosen) + np.array([window.top, window.left], float)
+        pieces = np.array_split(targets, 1 + len(targets) // _TARGETS_AT_ONCE)
+        return np.hstack([krige(piece) for piece in pieces])
+
+    wide = context(grid, block)
+    inner = block.within(wide)
+    needed = np.zeros(wide.shape, bool)
+    needed[inner] = wanted
+    nodes = np.zeros(wide.shape, bool)
+    nodes[::_STEP, ::_STEP] = blur(needed, _RADIUS, _RADIUS)[::_STEP, ::_STEP] > 0
+    values = at(nodes, wide)
+    sparse = np.zeros((len(values), *wide.shape), np.float32)
+    sparse[:, nodes] = values
+    result = blur(sparse, _SIGMA, _RADIUS)[:, needed] / blur(nodes, _SIGMA, _RADIUS)[needed]
+
+    distance = distance_to(cells.picked(wide))[inner]
+    near = wanted & (distance < _FAR)
+    share, which = smoothstep(distance[near], _FAR, _NEAR), near[wanted]
+    result[:, which] += share * (at(near, block) - result[:, which])
+    return result

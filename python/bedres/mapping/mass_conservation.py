@@ -11,11 +11,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bedres.geometry import blur
-from bedres.physics import MASS_RADIUS, MASS_SIGMA, gradient, mass_residual
+from bedres.geometry import blur, distance_to
+from bedres.physics import MASS_RADIUS, MASS_SIGMA, gradient, mass_residual, smoothstep
 
 _STEPS = 4
-HALO = _STEPS * (2 * MASS_RADIUS + 2) + MASS_RADIUS
+_FADE_CELLS = 14
+HALO = _STEPS * (2 * MASS_RADIUS + 2) + _FADE_CELLS
 
 # The largest gain, per cell, of a derivative followed by the smoothing.
 _GAIN = 0.17
@@ -30,17 +31,26 @@ def conserve_mass(
     spacing: float,
     factor: float,
     strength: float,
+    *,
+    fade: bool = False,
 ) -> np.ndarray:
     """Return the thickness after steps of h -= strength C A'R / (A C A' + E).
 
     R is the mass residual, A its derivative with respect to h, C the `variance` of h, and E what
     the other fields' errors add to R. The denominator is a local bound, not a matrix.
+
+    With `fade`, R counts ever less towards the edge of the grid and of a hole in the fields, which
+    would otherwise leave a straight line in the bed.
     """
     ice = fields["mask"] > 0
     vx, vy = (np.nan_to_num(fields[name] * np.float32(factor / spacing)) for name in ("vx", "vy"))
     variance = np.where(ice, variance, np.float32(0))
     noise = (np.where(ice, thickness, 0) * np.float32(_VELOCITY_ERROR / spacing)) ** 2
     bound = _GAIN**2 * _blur(variance * (vx**2 + vy**2) + noise) + _SOURCE_ERROR**2
+    if fade:
+        holes = ice & np.isnan(fields["vx"] + fields["vy"] + fields["smb"] + fields["dhdt"])
+        distance = distance_to(np.pad(holes, 1, constant_values=True))[1:-1, 1:-1]
+        bound /= smoothstep(distance, 0, _FADE_CELLS) + 1e-6
     for _ in range(_STEPS):
         east, north = gradient(_blur(mass_residual(thickness, fields, spacing, factor) / bound))
         step = np.nan_to_num(strength * variance * (vx * east + vy * north))

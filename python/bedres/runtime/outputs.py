@@ -215,8 +215,11 @@ def _failed_write(path: Path, error: Exception) -> BedresError | None:
     advice = f" {cause}." if cause else ""
     misleads = isinstance(error, PermissionError) and cause != _NOT_ALLOWED
     detail = "" if misleads else f" ({error!s:.200})"
+    # Work in progress fails under the name of the output that it is for.
+    partials = [parent for parent in path.parents if parent.suffix == ".partial"]
+    output = partials[-1].with_suffix("") if partials else path
     return BedresError(
-        f"{path}: could not be written{detail}.{advice} Any earlier output is unchanged."
+        f"{output}: could not be written{detail}.{advice} Any earlier output is unchanged."
     )
 
 

@@ -118,8 +118,8 @@ def run_contender(
     contender: Contender, holdout: Holdout, fold: Fold, folder: Path, ranks: Ranks
 ) -> Misfit:
     assert fold.split is not None
-    method, found = fit(contender, holdout.region, fold.split, folder, ranks)
-    misfit = measure(method, holdout, fold, contender.settings.loss.velocity_factor)
+    method, found = fit(contender, fold.region, fold.split, folder, ranks)
+    misfit = measure(method, fold.region, holdout, fold, contender.settings.loss.velocity_factor)
     return replace(misfit, fits=[found])
 
 
@@ -144,7 +144,8 @@ def _judge(results: list[report.Result], lineup: list[Contender], notes: list[st
             best, _ = verdict.leader(list(splits.values()), rivals)
             notes = notes + verdict.cautions(scores, best, f"On the {name} split, {best}")
     overall = verdict.of_comparison(splits, rivals)
-    return {"verdict": overall, "notes": notes, "caveat": verdict.CAVEAT, "splits": splits}
+    caveat = verdict.caveat([result.holdout for result in results])
+    return {"verdict": overall, "notes": notes, "caveat": caveat, "splits": splits}
 
 
 def _digest(reference: Reference, region: Region) -> str | None:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 
 from bedres.evaluation.synthetic import Glacier, glacier
+from bedres.netcdf import open_file
 from bedres.plotting import limits, map_figure, panel
 from bedres.runtime.outputs import claim
 from bedres.workflows.predict import predict
@@ -24,9 +24,8 @@ def run_demo(output: Path, *, seed: int = 0, overwrite: bool = False) -> dict[st
         folder = space.staged
         folder.mkdir()
         region = prepare(truth.write(folder), folder / "region.nc")
-        with netCDF4.Dataset(
-            predict(train(region, folder / "model"), region, folder / "bed.nc")
-        ) as file:
+        bed = predict(train(region, folder / "model"), region, folder / "bed.nc")
+        with open_file(bed) as file:
             beds = {"prior": truth.fields["prior"], "bedres": file["bed"][:].filled(np.nan)}
             sigma = file["errbed"][:].filled(np.nan)
         ice = truth.fields["mask"] > 0

@@ -68,8 +68,8 @@ def evaluate(
             method, found = stored_map(folder, record, data, scratch, ranks)
             factor = record.settings.loss.velocity_factor
             measured = {
-                PRIOR: measure(Prior(data), holdout, fold, factor),
-                MODEL: replace(measure(method, holdout, fold, factor), fits=[found]),
+                PRIOR: measure(Prior(fold.region), fold.region, holdout, fold, factor),
+                MODEL: replace(measure(method, data, holdout, fold, factor), fits=[found]),
             }
             shutil.rmtree(scratch)
             scores = score(holdout, measured)
@@ -77,7 +77,7 @@ def evaluate(
             metrics = report.header(data, other) | {
                 "model": folder.resolve().name,
                 "picks": None if picks is None else Path(picks).name,
-                "caveat": verdict.CAVEAT if picks is None else verdict.CAVEAT_IF_INDEPENDENT,
+                "caveat": verdict.caveat([holdout]),
                 "verdict": verdict.of_method(scores, MODEL, "The model"),
                 "notes": notes,
                 **scores,
@@ -123,4 +123,4 @@ def _independent(model: model_folder.Model, path: Path, region: Region) -> tuple
         f"{(~new).sum():,} of the {len(given):,} picks in {path.name} lie within half a cell of "
         "one that the model was given, and are left out."
     )
-    return Fold(None, seen, given[new]), [] if new.all() else [note]
+    return Fold.given(region, None, seen, given[new]), [] if new.all() else [note]

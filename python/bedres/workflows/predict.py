@@ -11,9 +11,12 @@ from typing import Any
 from bedres.learning import model_folder
 from bedres.mapping import bed, bed_file
 from bedres.mapping.holes import HoleFiller
-from bedres.mapping.model_map import ModelMap
+from bedres.mapping.ice_totals import IceTotals
+from bedres.mapping.model_map import model_map
+from bedres.mapping.observations import observations
 from bedres.mapping.quicklook import save_quicklook
 from bedres.overview import Overview
+from bedres.picks import LocatedPicks
 from bedres.region import Region
 from bedres.runtime import resuming
 from bedres.runtime.console import log, progress
@@ -73,27 +76,37 @@ def predict(
                 )
             if network.reach is None:
                 log.warning("This network depends on its tile: look for steps between tiles.")
-            method = ModelMap(record, network, data, space.saved, ranks)
+            method = model_map(record, network, data, space.saved, ranks)
             if not ranks.leads:
                 return output
-            method.warn_if_unfamiliar()
-            tags: bed_file.Tags = {
+            method.report()
+            tags: dict[str, str | int | float] = {
                 "bedres_bed_version": bed_file.FORMAT_VERSION,
                 "run": resuming.digest(identity),
                 "vertical_datum": data.datum,
                 "settings": json.dumps(record.settings.flat()),
                 "validated_rmse": json.dumps(vars(record.calibration.validated)),
             }
-            overview = _write(space.staged, method, data, bed_file.is_geotiff(output), layout, tags)
-            save_quicklook(output.with_suffix(".png"), overview, overwrite)
+            overview = _write(space.staged, method, record, data, output, layout, tags)
+            save_quicklook(output.with_suffix(".png"), overview, has_prior=data.has_prior)
     return output
 
 
 def _write(
-    path: Path, method: bed.BedMap, region: Region, geotiff: bool, layout: str, tags: bed_file.Tags
+    path: Path,
+    method: bed.BedMap,
+    model: model_folder.Model,
+    region: Region,
+    output: Path,
+    layout: str,
+    tags: dict[str, str | int | float],
 ) -> Overview:
-    grid, overview = region.grid, Overview(region.grid)
-    filler = None if layout == "bedmachine" else HoleFiller(region)
+    """Write to `path` what is to become `output`, and return a thinned copy of its layers."""
+    grid, overview, totals = region.grid, Overview(region.grid), IceTotals(region.grid.spacing)
+    filler = None if layout == "bedmachine" else HoleFiller(method, region)
+    cells = (
+        LocatedPicks.locate(region, model.usable(region)).per_cell() if layout == "igm" else None
+    )
 
     def blocks() -> bed_file.Blocks:
         windows = list(grid.window.blocks(_BLOCK))
@@ -101,13 +114,18 @@ def _write(
             for window in windows:
                 layers = bed.layers(method, region, window)
                 overview.add(window, layers)
-                yield window, layers if filler is None else filler.fill(window, layers)
+                totals.add(layers)
+                if filler is not None:
+                    layers = filler.fill(window, layers)
+                if cells is not None:
+                    layers |= observations(region, cells, window)
+                yield window, layers
                 advance()
 
-    if geotiff:
-        bed_file.write_geotiff(path, grid, blocks(), tags)
+    if bed_file.is_geotiff(output):
+        bed_file.write_geotiff(path, grid, blocks(), lambda: tags | totals.tags())
     else:
-        bed_file.write_netcdf(path, grid, blocks(), layout, tags)
+        bed_file.write_netcdf(path, grid, blocks(), layout, lambda: tags | totals.tags())
     return overview
 
 

@@ -3,20 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bedres import __version__
 from bedres import settings as presets
 from bedres.errors import BedresError
+from bedres.evaluation.map_validation import MapValidation
+from bedres.evaluation.training_notes import describe
 from bedres.learning import model_folder
-from bedres.learning.calibration import Validated, calibrate
+from bedres.learning.calibration import Calibration, calibrate
+from bedres.learning.gaps.error_model import GapCalibration
+from bedres.learning.gaps.experts import SURFACE
+from bedres.learning.gaps.fitting import fit_experts
+from bedres.learning.gaps.out_of_fold import OutOfFold
+from bedres.learning.gaps.pick_table import build_pick_table
+from bedres.learning.gaps.trends import first_guess
 from bedres.learning.loop import fit
+from bedres.learning.networks.ensemble import Ensemble
 from bedres.learning.objective import NEEDS, TERMS, active_terms
 from bedres.learning.sampler import whole_batch
-from bedres.learning.training_set import build_training_set
+from bedres.learning.training_set import TrainingSet, build_training_set
 from bedres.region import Region
 from bedres.runtime import resuming
 from bedres.runtime.console import log
@@ -26,9 +36,13 @@ from bedres.splits import Split, named_split
 
 _INPUTS = ("vx", "vy", "smb", "dhdt", "prior_error")
 
-# A validated error above this share of the prior's is no gain.
-_NO_GAIN = 0.98
-_FEW_CELLS = 200
+
+class Trained(NamedTuple):
+    training_set: TrainingSet
+    network: Ensemble
+    history: list[dict[str, float]]
+    calibration: Calibration | GapCalibration
+    suspects: list[dict[str, float]]
 
 
 def train(
@@ -93,15 +107,9 @@ def train_model(
             lost = [term for term, needs in NEEDS.items() if set(needs) & set(absent)]
             also = f", and so are these loss terms: {', '.join(lost)}" if lost else ""
             log.info("The region has no %s. Their features are off%s.", ", ".join(absent), also)
-        found = build_training_set(region, settings, split)
-        log.info(
-            "%d training picks in %d cells; %d features.",
-            len(found.radar),
-            len(found.cells),
-            len(found.features.names),
-        )
-        network, history = fit(found, ranks, space.saved / "checkpoint.safetensors")
-        if not ranks.leads:
+        learn = _learn_from_gaps if settings.learns_from_gaps else _learn_correction
+        trained = learn(region, settings, split, ranks, space.saved / "checkpoint.safetensors")
+        if trained is None:
             return
         libraries = ("torch", "segmentation-models-pytorch", "numpy")
         model = model_folder.Model(
@@ -112,14 +120,52 @@ def train_model(
             grid=region.grid,
             split=split,
             settings=settings,
-            members=found.members,
+            members=trained.training_set.members,
             fields_absent=absent,
             terms_off=off,
-            features=found.features,
-            calibration=calibrate(network, found),
+            features=trained.training_set.features,
+            calibration=trained.calibration,
         )
-        model_folder.write(space.staged, model, network, history)
-        _report(model.calibration.validated, settings)
+        model_folder.write(space.staged, model, trained.network, trained.history, trained.suspects)
+        describe(model, len(trained.suspects))
+
+
+def _learn_from_gaps(
+    region: Region, settings: Settings, split: Split, ranks: Ranks, checkpoint: Path
+) -> Trained | None:
+    """Fit the experts, then the deep branch on top. The leader alone goes on to validate."""
+    picks = build_pick_table(region, settings, split)
+    _announce(picks.training_set)
+    experts = ranks.share(fit_experts(picks))
+    folds = OutOfFold(picks, experts)
+    training_set = replace(picks.training_set, first_guess=partial(first_guess, experts[SURFACE]))
+    network, history = fit(training_set, ranks, checkpoint, folds.monitor)
+    if not ranks.leads:
+        return None
+    validation = MapValidation(folds, network)
+    calibration, suspects = validation.calibration(), validation.suspects().rows(region)
+    network.experts.update(experts)
+    return Trained(training_set, network, history, calibration, suspects)
+
+
+def _learn_correction(
+    region: Region, settings: Settings, split: Split, ranks: Ranks, checkpoint: Path
+) -> Trained | None:
+    """Fit the networks to the prior's misfit, as the paper does."""
+    training_set = build_training_set(region, settings, split)
+    _announce(training_set)
+    network, history = fit(training_set, ranks, checkpoint)
+    if not ranks.leads:
+        return None
+    return Trained(training_set, network, history, calibrate(network, training_set), [])
+
+
+def _announce(training_set: TrainingSet) -> None:
+    log.info(
+        "%d cells of training picks; %d features.",
+        len(training_set.cells),
+        training_set.features.standardised,
+    )
 
 
 def _made_by(folder: Path) -> str | None:
@@ -127,24 +173,3 @@ def _made_by(folder: Path) -> str | None:
         return model_folder.read(folder).run
     except BedresError:
         return None
-
-
-def _report(validated: Validated, settings: Settings) -> None:
-    log.info(
-        "Validated RMSE at %d cells of picks held out in blocks: prior %.1f m, network %.1f m, "
-        "network with kriging %.1f m.",
-        validated.cells,
-        validated.prior,
-        validated.network,
-        validated.conditioned,
-    )
-    if validated.cells < _FEW_CELLS:
-        log.warning("So few cells say little about the rest of the ice: doubt this, and errbed.")
-    result = validated.conditioned if settings.predict.condition else validated.network
-    if result > _NO_GAIN * validated.prior:
-        log.warning(
-            "No gain over the prior (%.1f m against its %.1f m). Between flight lines, do not "
-            "expect this model's bed to be better than the prior.",
-            result,
-            validated.prior,
-        )

@@ -11,7 +11,7 @@ from torch.nn import functional
 from bedres.errors import BedresError
 from bedres.learning.networks import BUILDERS
 from bedres.learning.networks.deeplab import Compact
-from bedres.settings import ModelSettings
+from bedres.settings import ModelSettings, Settings
 
 # Cells that the fine path takes at once for each CPU thread: its activations stay in the cache.
 _CPU_CELLS = 1024
@@ -70,6 +70,8 @@ class Ensemble(nn.Module):
             ) from None
         width = settings.fine_channels
         self.fine = FinePath(inputs, width, members) if width else None
+        # The `gaps` method puts its experts here once they are fitted, to be stored with the rest.
+        self.experts = nn.ModuleDict()
 
     @property
     def reach(self) -> int | None:
@@ -95,6 +97,14 @@ class Ensemble(nn.Module):
             for part in zip(*map(self.fine, pieces), strict=True)
         )
         return Output(deep, fine, log_scale)
+
+
+def build_ensemble(inputs: int, settings: Settings, members: int) -> Ensemble:
+    """With the `gaps` method the fine paths belong to the experts, and this has none."""
+    model = settings.model
+    if settings.learns_from_gaps:
+        model = model.model_copy(update={"fine_channels": 0})
+    return Ensemble(inputs, model, members)
 
 
 def _halve(features: Tensor) -> Tensor:

@@ -1,0 +1,44 @@
+"""A simple correction of the prior: the mean of extra trees, and of ridge regression with kriging."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bedres.geometry import KDTree
+from bedres.grid import Window
+from bedres.learning.training_set import TrainingSet
+from bedres.mapping.bed import Estimate
+from bedres.variogram import Variogram
+
+_MOST_FITTED, _NEIGHBOURS = 20_000, 32
+
+
+class Hybrid:
+    def __init__(self, training_set: TrainingSet) -> None:
+        from sklearn.ensemble import ExtraTreesRegressor
+        from sklearn.linear_model import RidgeCV
+
+        self._training_set, seed = training_set, training_set.settings.train.seed
+        table, sampled = training_set.table.astype(float), training_set.sampled
+        points, residual = training_set.cells.points[sampled], training_set.cells.residual[sampled]
+        some = np.random.default_rng(seed).permutation(len(table))[:_MOST_FITTED]
+        self._trees = ExtraTreesRegressor(
+            80, min_samples_leaf=5, max_features=1 / 3, random_state=seed
+        )
+        self._trees.fit(table[some], residual[some])
+        self._ridge = RidgeCV(np.geomspace(30, 1e5, 8)).fit(table[some], residual[some])
+        self._left, self._tree = residual - self._ridge.predict(table), KDTree(points)
+        self._variogram = Variogram.fit(points, self._left, structures=1)
+        self.fit: dict[str, Any] = {"alpha": float(self._ridge.alpha_)}
+
+    def estimate(self, window: Window) -> Estimate:
+        region = self._training_set.region
+        ice, change = region.read("mask", window) > 0, np.zeros(window.shape, np.float32)
+        if ice.any():
+            table = self._training_set.features.read(region, window)[:, ice].T.astype(float)
+            targets = np.argwhere(ice) + np.array([window.top, window.left], float)
+            kriged, _ = self._variogram.krige(self._tree, self._left, targets, _NEIGHBOURS)
+            change[ice] = (self._trees.predict(table) + self._ridge.predict(table) + kriged) / 2
+        return Estimate(change)

@@ -1,0 +1,58 @@
+"""A region whose prior is kriged from chosen picks, so that it has surely not seen the others."""
+
+from __future__ import annotations
+
+import hashlib
+from functools import lru_cache
+
+import numpy as np
+
+from bedres.gap_kriging import PickTree, plain_weights
+from bedres.grid import Window
+from bedres.mapping.kriging import krige_block
+from bedres.physics import smooth
+from bedres.picks import LocatedPicks
+from bedres.region import Region
+from bedres.tiling import blocks
+
+_NEIGHBOURS = 30
+# Compilations are smoother than their radar: this is the Gaussian's sigma, in cells.
+_SMOOTHING = 1
+_BLOCK, _BLOCKS_KEPT = 256, 128
+
+
+class RebuiltPrior(Region):
+    """A view of an open region, which stays the owner of the file. The prior states no error."""
+
+    def __init__(self, region: Region, cells: LocatedPicks) -> None:
+        vars(self).update(vars(region))
+        self.has_prior = True
+        self.fields = tuple(name for name in region.fields if name != "prior_error")
+        digest = hashlib.sha256(region.fingerprint.encode() + cells.cell.tobytes())
+        self.fingerprint = digest.hexdigest()
+        self._cells, self._points = cells, cells.points
+        self._tree, self._blocks = PickTree(self._points, self.grid), blocks(self.grid, _BLOCK)
+        self._thickness = lru_cache(_BLOCKS_KEPT)(self._krige)
+
+    def read(self, name: str, window: Window | None = None) -> np.ndarray:
+        window = window or self.grid.window
+        values = super().read(name, window)
+        if name != "prior":
+            return values
+        thickness = np.empty(window.shape, np.float32)
+        for block in self._blocks:
+            if not (part := block.clip(window)).empty:
+                thickness[part.within(window)] = self._thickness(block)[part.within(block)]
+        return np.where(np.isfinite(thickness), super().read("surface", window) - thickness, values)
+
+    def _krige(self, block: Window) -> np.ndarray:
+        def krige(targets: np.ndarray) -> np.ndarray:
+            near = self._tree.query(targets, _NEIGHBOURS)
+            return plain_weights(self._points, targets, near).apply(self._cells.thickness)[None]
+
+        wide = block.grow(3 * _SMOOTHING).clip(self.grid.window)
+        ice, thickness = super().read("mask", wide) > 0, np.full(wide.shape, np.nan, np.float32)
+        thickness[ice] = krige_block(krige, self._cells, self.grid, wide, ice)[0]
+        return np.where(ice, np.maximum(smooth(thickness, _SMOOTHING), 0), np.nan)[
+            block.within(wide)
+        ]

@@ -1,0 +1,162 @@
+"""Kriging that reaches across the gaps between flight lines, and further along the flow.
+
+The nearest picks to a point all lie on the nearest line, and say nothing of the far side of a gap.
+So picks are dealt into three levels, ever more thinly spread, and each level gives its own nearest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bedres.geometry import KDTree, kriging_weights
+from bedres.grid import Grid
+from bedres.tiling import map_origin, squares
+
+# A pick rises a level if it is the nearest to the middle of its square of this many cells.
+_LEVEL_SIDES = (3, 9)
+_LEVELS = len(_LEVEL_SIDES) + 1
+
+# Plain kriging is ordinary kriging with this exponential range, in cells, and relative nugget.
+_PLAIN_LENGTH, _PLAIN_NUGGET = 50.0, 0.01
+_UNKNOWN_MEAN_SILL, _UNKNOWN_MEAN_LENGTH = 1e4, 1e12
+
+
+class Neighbours(NamedTuple):
+    """For each target: the index in `picks` of each neighbour, or -1; its `fade`, which is the noise, as a
+    share of the sill, that grows as it leaves the neighbourhood; and the `distance` to the nearest.
+    """
+
+    picks: np.ndarray
+    fade: np.ndarray
+    distance: np.ndarray
+
+
+def levels(points: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return each point's level. The squares are fixed to the map, not to the grid's corner."""
+    placed = points + map_origin(grid)
+    level = np.zeros(len(points), np.int8)
+    for number, side in enumerate(_LEVEL_SIDES):
+        index = np.flatnonzero(level == number)
+        square, within = np.divmod(placed[index] + 0.5, side)
+        off_centre = np.square(within - side / 2).sum(axis=1).round(6)
+        order = np.lexsort((off_centre, square[:, 1], square[:, 0]))
+        first = np.diff(square[order], axis=0, prepend=np.nan).any(axis=1)
+        level[index[order[first]]] = number + 1
+    return level
+
+
+class PickTree:
+    """Finds neighbours among the (row, col) `points`, or among those of them that are `visible`."""
+
+    def __init__(self, points: np.ndarray, grid: Grid, visible: np.ndarray | None = None) -> None:
+        chosen = np.arange(len(points)) if visible is None else np.flatnonzero(visible)
+        level = levels(points[chosen], grid)
+        groups = [chosen[level == number] for number in range(_LEVELS)]
+        self._trees = [KDTree(points[group]) for group in groups]
+        # A missing neighbour has the index -1, and so keeps it.
+        self._indices = [np.append(group, -1) for group in groups]
+
+    def query(self, targets: np.ndarray, count: int) -> Neighbours:
+        """Return `count` neighbours, of which the thinner levels give the larger shares."""
+        indices, fades = [], []
+        nearest = np.full(len(targets), np.inf)
+        for number, (tree, own) in enumerate(zip(self._trees, self._indices, strict=True)):
+            distance, index = tree.query(targets, max((count + number) // _LEVELS, 1) + 1)
+            indices.append(own[index[:, :-1]])
+            fades.append(_fade(distance))
+            nearest = np.minimum(nearest, distance[:, 0])
+        return Neighbours(np.hstack(indices), np.hstack(fades), nearest)
+
+
+def _fade(distance: np.ndarray) -> np.ndarray:
+    """Noise that is infinite at the last of these sorted distances, so that no map has a step."""
+    square = np.square(np.minimum(distance, 1e9))
+    first, inner, rim = square[:, :1], square[:, :-1], square[:, -1:]
+    excess = np.maximum(inner - (first + (rim - first) / 4), 0)
+    return np.square(excess / (rim - inner + 1e-6 * rim + 1e-9)) / 4
+
+
+class Weights(NamedTuple):
+    """Kriging weights, and the variance that a new pick would have about the estimate."""
+
+    picks: np.ndarray
+    weight: np.ndarray
+    variance: np.ndarray
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """Krige values that are given at every point."""
+        return np.einsum("ij,ij->i", self.weight, np.append(values, 0.0)[self.picks])
+
+
+@dataclass(frozen=True)
+class FlowCovariance:
+    """Two exponential structures and a nugget. Lengths are in cells: `stretch` times as long along
+    the flow, and as many times shorter across it.
+    """
+
+    nugget: float
+    sills: tuple[float, float]
+    lengths: tuple[float, float]
+    stretch: float
+
+    @property
+    def total(self) -> float:
+        return self.nugget + sum(self.sills)
+
+    def weights(
+        self,
+        points: np.ndarray,
+        noise: np.ndarray,
+        targets: np.ndarray,
+        flow: np.ndarray,
+        near: Neighbours,
+    ) -> Weights:
+        """Simple kriging. `noise` is each point's variance beyond the nugget, and `flow` each
+        target's (row, col) direction of flow, of length 1 or, where there is none, less.
+        """
+        along = flow[:, :, None] * flow[:, None, :]
+        frames = self.stretch * np.eye(2) + (1 / self.stretch - self.stretch) * along
+        own = self.nugget + self.total * near.fade + np.append(noise, 0.0)[near.picks]
+        weight, variance = kriging_weights(
+            points,
+            targets,
+            near.picks,
+            noise=own,
+            frames=frames,
+            sill=self.sills,
+            length=self.lengths,
+        )
+        return Weights(near.picks, weight, variance + self.nugget)
+
+
+def plain_weights(points: np.ndarray, targets: np.ndarray, near: Neighbours) -> Weights:
+    """Krige as a compilation of radar does: alike in all directions, about a local mean."""
+    weight, variance = kriging_weights(
+        points,
+        targets,
+        near.picks,
+        noise=_PLAIN_NUGGET + near.fade,
+        frames=np.broadcast_to(np.eye(2), (len(targets), 2, 2)),
+        sill=(1.0, _UNKNOWN_MEAN_SILL),
+        length=(_PLAIN_LENGTH, _UNKNOWN_MEAN_LENGTH),
+    )
+    return Weights(near.picks, weight, variance + _PLAIN_NUGGET)
+
+
+def hiding_squares(
+    grid: Grid, points: np.ndarray, side: int, count: int, most: int = 200_000
+) -> Iterator[tuple[np.ndarray, Neighbours]]:
+    """Hide each square of points once. Yield hidden points and their neighbours among the rest.
+
+    Of more than `most` points, an even sample is yielded.
+    """
+    row, col = squares(grid, points, side).T
+    colour = 2 * (row % 2) + col % 2
+    for hidden in (colour == one for one in range(4)):
+        if hidden.any() and not hidden.all():
+            targets = np.flatnonzero(hidden)[:: 1 + len(points) // most]
+            yield targets, PickTree(points, grid, ~hidden).query(points[targets], count)

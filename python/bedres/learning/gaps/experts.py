@@ -1,0 +1,184 @@
+"""The two experts. Each gives a trend of the thickness, and the covariance of what that leaves.
+
+The `surface` expert never sees the prior. It starts from a first guess that thins on steep slopes
+and towards margins on land. The `prior` expert starts from the prior. To each start, a fine path
+adds what it has learned. Both work on the square root of the thickness, so that relief and error
+are smaller where the ice is thin.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import log
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from bedres.gap_kriging import FlowCovariance
+from bedres.learning.gaps.channels import RAW
+
+SURFACE, PRIOR = "surface", "prior"
+
+Values = TypeVar("Values", np.ndarray, Tensor)
+
+# Each physical or geostatistical parameter: its value before any pick is seen, and how firmly it
+# is held there. All but `slope_power` and `prior_share` are logarithms.
+_DEFAULTS = {
+    "short_length": (log(6.0), 1.0),
+    "long_length": (log(50.0), 1.0),
+    "short_sigma": (-1.0, 0.1),
+    "long_sigma": (-0.5, 0.1),
+    "nugget_sigma": (-2.0, 0.1),
+    "stretch": (0.3, 4.0),
+    "margin_width": (log(0.5), 1.0),
+    "level": (0.0, 1.0),
+    "slope_power": (0.5, 8.0),
+    "prior_share": (0.8, 4.0),
+}
+_LEAST_NUGGET = 1e-3
+# The penalty on the hidden layer's and the error scale's weights, over that on the linear term's.
+_FIRMER = 3.0
+# Cells that an expert takes at once: its activations stay in the cache.
+_PIECE = 4096
+
+
+@dataclass(frozen=True)
+class RootScale:
+    """Takes a thickness h to (sqrt(h + offset) - sqrt(offset)) / unit, which is 0 for no ice.
+
+    `mean` and `spread` are those of the picks, in metres. `log_slope` is the mean at the picks, and
+    `prior_unit` the size, on this scale, of what the prior leaves there.
+    """
+
+    mean: float
+    spread: float
+    unit: float
+    log_slope: float = 0.0
+    prior_unit: float = 1.0
+
+    @classmethod
+    def of(cls, thickness: np.ndarray) -> RootScale:
+        mean = float(thickness.mean())
+        unit = max(float(np.sqrt(thickness + mean / 10).std()), 0.05 * mean**0.5)
+        return cls(mean, float(thickness.std()), unit)
+
+    @property
+    def offset(self) -> float:
+        return self.mean / 10
+
+    def root(self, thickness: Values) -> Values:
+        return ((thickness + self.offset) ** 0.5 - self.offset**0.5) / self.unit
+
+    def thickness(self, root: np.ndarray) -> np.ndarray:
+        return np.square(np.maximum(root, 0) * self.unit + self.offset**0.5) - self.offset
+
+    def metres_per_unit(self, root: np.ndarray) -> np.ndarray:
+        return 2 * self.unit * (np.maximum(root, 0) * self.unit + self.offset**0.5)
+
+
+class Trend(NamedTuple):
+    """Each is (member, cell), on the root scale. `scale` is the local size of what is left."""
+
+    start: Tensor
+    learned: Tensor
+    scale: Tensor
+
+
+class Expert(nn.Module):
+    """One fine path, a linear term plus a perceptron, and one covariance for each member."""
+
+    def __init__(self, name: str, inputs: int, width: int, members: int, scale: RootScale) -> None:
+        super().__init__()
+        self.name, self.inputs, self.scale = name, inputs, scale
+        self.hidden = nn.Parameter(torch.randn(members, inputs, width) * 0.6 / inputs**0.5)
+        self.bias = nn.Parameter(torch.randn(members, 1, width) * 0.3)
+        self.output = nn.Parameter(torch.zeros(members, width, 2))
+        self.linear = nn.Parameter(torch.zeros(members, inputs, 2))
+        # Departures from _DEFAULTS.
+        self.physical = nn.Parameter(torch.zeros(members, len(_DEFAULTS)))
+        # The mean of the root at each member's own picks.
+        self.level: Tensor
+        self.register_buffer("level", torch.zeros(members, 1))
+
+    def value(self, name: str) -> Tensor:
+        """Return a parameter of _DEFAULTS as (member, 1)."""
+        return self.physical[:, list(_DEFAULTS).index(name), None] + _DEFAULTS[name][0]
+
+    def forward(self, table: Tensor, jitter: Tensor | None = None) -> Trend:
+        """Map a (cell, channel) or (member, cell, channel) table of the `gaps` stack."""
+        raw = dict(zip(RAW, table[..., -len(RAW) :].unbind(-1), strict=True))
+        features = table[..., : self.inputs]
+        if jitter is not None:
+            features = features + jitter
+        outputs = features @ self.linear
+        if self.bias.numel():
+            outputs = outputs + functional.silu(features @ self.hidden + self.bias) @ self.output
+
+        scale = self.scale
+        # The valley wall: thickness rises to its full value over a width that grows with it.
+        width = scale.mean * self.value("margin_width").exp()
+        taper = (-torch.expm1(-raw["raw.margin"] / width)).clamp(min=0.01).sqrt()
+        # Shallow ice of one driving stress has a thickness that goes as 1 / slope.
+        power = -0.5 * self.value("slope_power") * (raw["raw.log_slope"] - scale.log_slope)
+        zero = scale.offset**0.5 / scale.unit
+        guess = ((self.level + self.value("level") + zero) * power.exp() - zero).clamp(min=0)
+
+        unit = scale.prior_unit if self.name == PRIOR else 1.0
+        start, learned = taper * guess, taper * unit * outputs[..., 0]
+        if self.name == PRIOR:
+            prior = scale.root(raw["raw.prior"])
+            learned = learned + (1 - self.value("prior_share")) * (start - prior)
+            learned = learned + taper * unit * self.value("level")
+            start = prior.expand_as(learned)
+        spread = unit * outputs[..., 1].clamp(-2, 2).exp() * (0.2 + 0.8 * taper)
+        return Trend(start, learned, spread)
+
+    @torch.inference_mode()
+    def evaluate(self, table: np.ndarray) -> np.ndarray:
+        """Return the layers of `Trend` for a (cell, channel) table of any length."""
+        pieces = torch.from_numpy(table).split(_PIECE)
+        device = self.level.device
+        found = [torch.stack(self(piece.to(device))).cpu() for piece in pieces]
+        return torch.cat(found, dim=-1).numpy()
+
+    def penalty(self) -> tuple[Tensor, Tensor]:
+        """Return the squared size of the fine path, and of the departures from the defaults."""
+        trend, spread = self.linear.unbind(-1)
+        rest = spread.square().sum() + self.output.square().sum()
+        firmness = self.physical.new_tensor([firm for _, firm in _DEFAULTS.values()])
+        return trend.square().sum() + _FIRMER * rest, (firmness * self.physical.square()).sum()
+
+    def covariance_terms(self) -> dict[str, Tensor]:
+        """Return each member's nugget, sills, lengths and stretch, as (member, 1)."""
+        terms = {
+            name: self.value(name).exp() for name in ("short_length", "long_length", "stretch")
+        }
+        for name in ("short", "long", "nugget"):
+            terms[name] = (2 * self.value(f"{name}_sigma")).exp()
+        terms["nugget"] = terms["nugget"] + _LEAST_NUGGET
+        return terms
+
+    @torch.no_grad()
+    def covariance(self, member: int | None = None) -> FlowCovariance:
+        """Return one member's covariance, or the geometric mean of them all."""
+        which = slice(None) if member is None else member
+        terms = {k: float(v[which].log().mean().exp()) for k, v in self.covariance_terms().items()}
+        return FlowCovariance(
+            nugget=terms["nugget"],
+            sills=(terms["short"], terms["long"]),
+            lengths=(terms["short_length"], terms["long_length"]),
+            stretch=terms["stretch"],
+        )
+
+
+def build_experts(
+    shared: int, standardised: int, width: int, members: int, scale: RootScale
+) -> dict[str, Expert]:
+    """The `prior` expert exists if the stack has channels beyond the `shared` ones."""
+    experts = {SURFACE: Expert(SURFACE, shared, width, members, scale)}
+    if standardised > shared:
+        experts[PRIOR] = Expert(PRIOR, standardised, width, members, scale)
+    return experts

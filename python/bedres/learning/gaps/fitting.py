@@ -1,0 +1,165 @@
+"""Fits the experts where they will be needed: in gaps.
+
+A square of picks is hidden, and an expert's trend plus kriging from the picks around predicts it.
+The loss is the likelihood of the hidden picks. So the trend earns nothing for what kriging already
+gets right, and the covariance is the one that serves across a gap.
+"""
+
+from __future__ import annotations
+
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bedres.gap_kriging import PickTree
+from bedres.learning.gaps.experts import Expert, build_experts
+from bedres.learning.gaps.pick_table import PickTable
+from bedres.runtime.console import progress
+from bedres.tiling import square_numbers
+
+# The sides, in cells, of the squares that are hidden, and the share of them that is hidden at once.
+_GAP_SIDES, _HIDDEN_SHARE = (4, 12, 24, 40), 0.25
+_MOST_ROUNDS = 24
+# The share of hidden picks that get no neighbour at all: far from radar, the trend stands alone.
+_ALONE = 0.2
+# Gaps in one step, for each member: this many up to so many cells of picks, then more.
+_BATCH, _BATCH_CELLS, _LARGEST_BATCH = 48, 10_000, 256
+_RATE, _PHYSICAL_RATE = 0.01, 0.04
+# The penalties, in cells of picks: with fewer than about so many, the defaults prevail.
+_FINE_PENALTY, _PHYSICAL_PENALTY = 200.0, 10.0
+# Degrees of freedom of the errors' Student distribution, whose long tails discount wild picks.
+_FREEDOM = 4.0
+
+
+class Gaps(NamedTuple):
+    """For each hidden pick, the `picks` that are its neighbours and last of itself, and their `fade`."""
+
+    picks: Tensor
+    fade: Tensor
+
+
+def fit_experts(picks: PickTable) -> dict[str, Expert]:
+    training_set = picks.training_set
+    settings, features, members = training_set.settings, training_set.features, training_set.members
+    own = [picks.fold != member for member in range(members)]
+    steps = settings.train.warmup_steps if settings.loss.radar > 0 else 0
+    batch = int(min(_BATCH * max(len(picks.root) / _BATCH_CELLS, 1) ** 0.5, _LARGEST_BATCH))
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(settings.train.seed)
+        experts = build_experts(
+            features.shared,
+            features.standardised,
+            settings.model.fine_channels,
+            members,
+            picks.scale,
+        )
+        for expert in experts.values():
+            expert.level[:, 0] = torch.tensor([picks.root[mine].mean() for mine in own])
+        if steps:
+            random = np.random.default_rng(settings.train.seed)
+            pools = [cut_gaps(picks, mine, steps * batch, random) for mine in own]
+            _descend(experts, picks, pools, steps, batch)
+    return {name: expert.requires_grad_(False) for name, expert in experts.items()}
+
+
+def cut_gaps(picks: PickTable, own: np.ndarray, wanted: int, random: np.random.Generator) -> Gaps:
+    """Hide squares of a member's `own` picks, round after round, until enough have been hidden."""
+    count = picks.training_set.settings.predict.neighbours
+    rounds = int(np.clip(wanted / (_HIDDEN_SHARE * own.sum()), len(_GAP_SIDES), _MOST_ROUNDS))
+    indices, fades = [], []
+    for side in np.resize(_GAP_SIDES, rounds):
+        square = square_numbers(picks.grid, picks.points, side, random.integers(side, size=2))
+        used = random.permutation(np.unique(square[own]))
+        hidden = own & np.isin(square, used[: ceil(_HIDDEN_SHARE * len(used))])
+        targets = random.permutation(np.flatnonzero(hidden))[: ceil(wanted / rounds)]
+        near = PickTree(picks.points, picks.grid, own & ~hidden).query(picks.points[targets], count)
+        # A missing neighbour stands in as the hidden pick itself, with no weight to speak of.
+        missing = (near.picks < 0) | (random.random((len(targets), 1)) < _ALONE)
+        indices.append(np.column_stack([np.where(missing, targets[:, None], near.picks), targets]))
+        fades.append(np.where(missing, 1e9, np.minimum(near.fade, 1e9)))
+    return Gaps(torch.from_numpy(np.vstack(indices)), torch.from_numpy(np.vstack(fades)).float())
+
+
+def _descend(
+    experts: dict[str, Expert], picks: PickTable, pools: list[Gaps], steps: int, batch: int
+) -> None:
+    table = torch.from_numpy(picks.training_set.table)
+    points, flow, root, error = (
+        torch.tensor(values, dtype=torch.float32)
+        for values in (picks.points, picks.flow, picks.root, picks.root_error)
+    )
+    physical = [expert.physical for expert in experts.values()]
+    fine = [p for e in experts.values() for p in e.parameters() if p is not e.physical]
+    groups = [{"params": fine, "lr": _RATE}, {"params": physical, "lr": _PHYSICAL_RATE}]
+    optimiser = torch.optim.Adam(groups, fused=True)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimiser, lambda step: min(1, (step + 1) / 10, 2 * (1 - step / steps))
+    )
+    shape = batch * pools[0].picks.shape[1], table.shape[1]
+    # Drawing fresh noise for each step would take longer than the step.
+    noise = picks.training_set.settings.train.feature_noise * torch.randn(2 * shape[0], shape[1])
+    with progress("Learning from gaps", steps) as advance:
+        for _ in range(steps):
+            drawn = [torch.randint(len(pool.picks), (batch,)) for pool in pools]
+            index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)])
+            fade = torch.stack([pool.fade[i] for pool, i in zip(pools, drawn, strict=True)])
+            rows = table[index.flatten(1)]
+            jitter = noise.narrow(0, int(torch.randint(shape[0], ())), shape[0])
+            along, across = _squared_lags(points[index], flow[index[..., -1]])
+            optimiser.zero_grad()
+            for expert in experts.values():
+                trend = expert(rows, jitter[:, : expert.inputs])
+                scale = trend.scale.view_as(index)
+                left = (root[index] - (trend.start + trend.learned).view_as(index)) / scale
+                noisy = (error[index] / scale).square()
+                missed, variance = _krige(expert, along, across, fade, noisy, left)
+                size, departure = expert.penalty()
+                penalty = (_FINE_PENALTY * size + _PHYSICAL_PENALTY * departure) / len(root)
+                surprise = _surprise(missed, variance, noisy[..., -1], scale[..., -1])
+                (surprise + penalty).backward()
+            optimiser.step()
+            schedule.step()
+            advance()
+
+
+def _squared_lags(points: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the squared distances along and across the flow between all points of each gap."""
+    rows, cols = (points - points[..., -1:, :]).unbind(-1)
+    south, east = flow[..., None, 0], flow[..., None, 1]
+    along, down, right = (
+        part[..., :, None] - part[..., None, :] for part in (rows * south + cols * east, rows, cols)
+    )
+    along = along.square()
+    return along, (down.square() + right.square() - along).clamp(min=1e-8)
+
+
+def _krige(
+    expert: Expert, along: Tensor, across: Tensor, fade: Tensor, noise: Tensor, left: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Krige the last of each gap's values from the others. Return the error and its variance."""
+    terms = {name: value[..., None, None] for name, value in expert.covariance_terms().items()}
+    lag = (along / terms["stretch"] ** 2 + across * terms["stretch"] ** 2).sqrt()
+    matrix = terms["short"] * torch.exp(lag * (-1 / terms["short_length"]))
+    matrix = matrix + terms["long"] * torch.exp(lag * (-1 / terms["long_length"]))
+    nugget, sill = terms["nugget"][..., 0], (terms["short"] + terms["long"])[..., 0]
+    own = nugget + noise
+    diagonal = torch.diag_embed(own[..., :-1] + (nugget + sill) * fade)
+    wanted = matrix[..., :-1, -1]
+    weights = torch.linalg.solve(matrix[..., :-1, :-1] + diagonal, wanted)
+    variance = sill[..., 0] + own[..., -1] - (weights * wanted).sum(-1)
+    return left[..., -1] - (weights * left[..., :-1]).sum(-1), variance.clamp(min=1e-4)
+
+
+def _surprise(error: Tensor, variance: Tensor, noise: Tensor, scale: Tensor) -> Tensor:
+    """The negative log likelihood, summed over members.
+
+    Each gap is weighed by its expected error, or the loss would give up on the widest. The
+    hidden pick's own `noise` is part of the `variance`, and takes from that weight.
+    """
+    sigma = variance.sqrt() * scale
+    surprise = (_FREEDOM + 1) / 2 * torch.log1p(error.square() / variance / _FREEDOM) + sigma.log()
+    weight = (sigma * (1 - noise / variance).clamp(min=1e-6)).detach()
+    return ((surprise * weight).sum(-1) / weight.sum(-1)).sum()

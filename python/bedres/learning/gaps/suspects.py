@@ -1,0 +1,135 @@
+"""Finds picks that are probably wrong: a lone wild one, or a stretch on another reflector.
+
+A real trough is unexpected too, but the bed slopes into it. So picks are joined into runs wherever
+neighbours agree, and only a run that is cut off by a step, or stands alone, is put to the test.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from bedres.constants import SIGMA_PER_MAD
+from bedres.gap_kriging import FlowCovariance, Neighbours, PickTree, Weights
+from bedres.geometry import KDTree
+from bedres.grid import Grid
+
+# A pick is joined to so many nearest, within so many cells, unless so many sigma lie between them.
+_LINKS, _LONGEST_LINK, _STEP_SIGMAS = 4, 12.0, 4.5
+# In cells of picks: a run that counts as lone, and the longest that can be suspect.
+_LONE, _LONGEST_RUN = 2, 64
+# A run is suspect if, on average, it lies this many sigma from what the other picks predict.
+_WILD_SIGMAS = 3.0
+# A suspect pick's noise is this many times its squared departure, so that it hardly counts.
+_DISCOUNT = 30.0
+_NEIGHBOURS, _AROUND = 48, 25
+# The shape of the covariance that is assumed before any is fitted.
+_SCREEN = FlowCovariance(nugget=0.04, sills=(0.0, 4.0), lengths=(1.0, 200.0), stretch=1.0)
+
+
+@dataclass(frozen=True)
+class Leftover:
+    """What an expert's trend leaves at the picks, and each pick's own `noise` variance, both in
+    units of the local scale. `factor` is the calibrated factor on a variance at each pick.
+    """
+
+    covariance: FlowCovariance
+    points: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray
+    factor: np.ndarray
+
+    def weights(self, targets: np.ndarray, flow: np.ndarray, near: Neighbours) -> Weights:
+        return self.covariance.weights(self.points, self.noise, targets, flow, near)
+
+
+class Suspects(NamedTuple):
+    """The suspect `picks`, and for each expert its `departure` in the local scale."""
+
+    picks: np.ndarray
+    departure: list[np.ndarray]
+
+    def noise(self, expert: int, count: int) -> np.ndarray:
+        noise = np.zeros(count)
+        noise[self.picks] = _DISCOUNT * np.square(self.departure[expert])
+        return noise
+
+
+def find_suspects(leftovers: Sequence[Leftover], tree: PickTree, flow: np.ndarray) -> Suspects:
+    """A pick is suspect only if every expert finds it so: the prior may know of a real step."""
+    found = [_departures(leftover, tree, flow) for leftover in leftovers]
+    index = np.flatnonzero(np.all(np.isfinite(found), axis=0))
+    return Suspects(index, [departure[index] for departure in found])
+
+
+def screen(grid: Grid, points: np.ndarray, series: Sequence[np.ndarray]) -> np.ndarray:
+    """Find suspects before there is a model, which could learn them by heart. Return their indices.
+
+    A pick must stand out in each of the `series`, such as its thickness and its misfit to the prior.
+    """
+    leftovers, none = [], np.zeros(len(points))
+    distance, around = KDTree(points).query(points, min(_AROUND, len(points)))
+    gamma = _SCREEN.total - _SCREEN.sills[1] * np.exp(-distance[:, 1] / _SCREEN.lengths[1])
+    for values in series:
+        steps = np.abs(values - values[around[:, 1]]) / np.sqrt(2 * gamma)
+        usual = SIGMA_PER_MAD * np.median(steps) + 1e-6
+        local = np.maximum(SIGMA_PER_MAD * np.median(steps[around], axis=1) / usual, 1)
+        leftovers.append(
+            Leftover(_SCREEN, points, (values - np.median(values)) / usual, none, local**2)
+        )
+    return find_suspects(leftovers, PickTree(points, grid), np.zeros_like(points)).picks
+
+
+def _departures(leftover: Leftover, tree: PickTree, flow: np.ndarray) -> np.ndarray:
+    """Return each suspect pick's departure from what the rest predict, and NaN for the others."""
+    departure = np.full(len(leftover.points), np.nan)
+    if not len(departure):
+        return departure
+    run, tested = _runs(leftover)
+    which = np.flatnonzero(tested)
+    targets = leftover.points[which]
+    near = tree.query(targets, _NEIGHBOURS)
+    others = np.where(run[near.picks] == run[which, None], -1, near.picks)
+    # The second round judges each run without the pull of those that the first found wild.
+    for _ in range(2):
+        noise = leftover.noise + _DISCOUNT * np.square(np.nan_to_num(departure))
+        weights = leftover.covariance.weights(
+            leftover.points, noise, targets, flow[which], near._replace(picks=others)
+        )
+        missed = leftover.values[which] - weights.apply(leftover.values)
+        sigmas = missed / np.sqrt(leftover.factor[which] * weights.variance + leftover.noise[which])
+        _, number, size = np.unique(run[which], return_inverse=True, return_counts=True)
+        wild = (np.abs(np.bincount(number, sigmas, len(size))) > _WILD_SIGMAS * size)[number]
+        departure[which] = np.where(wild, missed, np.nan)
+    return departure
+
+
+def _runs(leftover: Leftover) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pick's run, and whether that run is to be tested."""
+    points, values, covariance = leftover.points, leftover.values, leftover.covariance
+    distance, around = KDTree(points).query(points, _AROUND)
+    around = np.where(around < 0, around[:, :1], around)
+    distance, other = distance[:, : _LINKS + 1], around[:, : _LINKS + 1]
+    lag = np.minimum(distance[:, 1:], _LONGEST_LINK) * max(covariance.stretch, 1)
+    structures = zip(covariance.sills, covariance.lengths, strict=True)
+    gamma = covariance.nugget + sum(sill * -np.expm1(-lag / length) for sill, length in structures)
+    noise = leftover.noise[:, None] + leftover.noise[other[:, 1:]]
+    sigmas = np.abs(values[:, None] - values[other[:, 1:]]) / np.sqrt(2 * gamma + noise)
+    # Steps are judged against the usual difference between the picks around.
+    usual = SIGMA_PER_MAD * np.median(sigmas[around, 0], axis=1)
+    first, link = np.nonzero(distance[:, 1:] <= _LONGEST_LINK)
+    second = other[first, link + 1]
+    step = sigmas[first, link] > _STEP_SIGMAS * np.maximum(usual[first], 1)
+    links = coo_array(
+        (np.ones(np.count_nonzero(~step)), (first[~step], second[~step])), (len(points),) * 2
+    )
+    _, run = connected_components(links, directed=False)
+    size = np.bincount(run)
+    cut = step & (run[first] != run[second])
+    cut_off = np.isin(np.arange(len(size)), [run[first[cut]], run[second[cut]]])
+    return run, ((size <= _LONE) | (cut_off & (size <= _LONGEST_RUN)))[run]

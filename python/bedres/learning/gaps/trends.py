@@ -1,0 +1,94 @@
+"""What the experts and the deep branch say of some cells, before any pick is honoured."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bedres.grid import Window
+from bedres.learning.calibration import familiarity
+from bedres.learning.gaps.experts import Expert
+from bedres.learning.inference import plan_tiles, run_tiles
+from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.standardising import Standardiser
+from bedres.region import Region
+from bedres.settings import Settings
+
+
+class Parts(NamedTuple):
+    """An expert's trend at some cells, on the root scale. `learned` and `deep` are already faded
+    by the `familiarity` of the inputs.
+    """
+
+    start: np.ndarray
+    learned: np.ndarray
+    deep: np.ndarray
+    scale: np.ndarray
+    familiarity: np.ndarray
+
+
+def parts_of(
+    expert: Expert,
+    features: Standardiser,
+    table: np.ndarray,
+    deep: np.ndarray,
+    *,
+    wary: bool,
+    member: int | None = None,
+) -> Parts:
+    """Return one member's parts, or the mean of all, for a (cell, channel) table.
+
+    `deep` is the deep branch's (member, cell) correction in metres.
+    """
+    which = slice(None) if member is None else slice(member, member + 1)
+    start, learned, scale = expert.evaluate(table)[:, which].mean(axis=1)
+    kept = np.ones_like(start)
+    if wary:
+        kept = familiarity(features.novelty(table.T[: expert.inputs]))
+    correction = deep[which].mean(axis=0) / expert.scale.metres_per_unit(start + learned)
+    return Parts(start, kept * learned, kept * correction, scale, kept)
+
+
+class Reading(NamedTuple):
+    """The (cell, channel) features of some cells, and the (member, cell) output of the deep branch."""
+
+    table: np.ndarray
+    deep: np.ndarray
+
+
+def read_cells(
+    network: Ensemble,
+    features: Standardiser,
+    region: Region,
+    window: Window,
+    wanted: np.ndarray,
+    settings: Settings,
+    *,
+    with_deep: bool,
+    tta: bool = False,
+) -> Reading:
+    """Read the `wanted` cells of a window. Unless `with_deep`, the deep branch gives zeros."""
+    members = len(network.deep)
+    deep = np.zeros((members, np.count_nonzero(wanted)), np.float32)
+    if not with_deep:
+        return Reading(features.read(region, window)[:, wanted].T, deep)
+    tiles, span = plan_tiles(network, region.grid, window, settings, wanted)
+    stack = features.read(region, span)
+    outputs = run_tiles(
+        network, features, stack[: features.shared], span, tiles, window, settings, tta=tta
+    )
+    rows, cols = np.nonzero(wanted)
+    table = stack[:, rows + window.top - span.top, cols + window.left - span.left]
+    return Reading(table.T, outputs[:members, wanted])
+
+
+def experts_of(network: Ensemble) -> Mapping[str, Expert]:
+    return {name: one for name, one in network.experts.items() if isinstance(one, Expert)}
+
+
+def first_guess(expert: Expert, stack: np.ndarray) -> np.ndarray:
+    """Return each member's trend in metres, as (member, row, col), for a stack of features."""
+    start, learned, _ = expert.evaluate(stack.reshape(len(stack), -1).T)
+    return expert.scale.thickness(start + learned).reshape(-1, *stack.shape[1:])

@@ -1,0 +1,120 @@
+"""The map of a `gaps` model over a whole region, block by block."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bedres.grid import Window
+from bedres.learning.gaps.error_model import GapCalibration
+from bedres.learning.gaps.experts import PRIOR
+from bedres.learning.gaps.trends import experts_of, read_cells
+from bedres.learning.model_folder import Model
+from bedres.learning.networks.ensemble import Ensemble
+from bedres.mapping.bed import Estimate
+from bedres.mapping.finishing import Kriged, finish, warn_if_unfamiliar
+from bedres.mapping.gaps.blend import Blend
+from bedres.mapping.gaps.opinions import Panel, Trends
+from bedres.region import Region
+from bedres.regional import RegionalField
+from bedres.runtime.block_cache import BlockCache
+from bedres.runtime.console import log
+from bedres.runtime.ranks import Ranks
+from bedres.tiling import blocks
+
+_SUSPECTS_SHOWN = 5
+
+
+class GapMap:
+    """Making one runs the networks and the kriging over all ice, by blocks kept in `folder`."""
+
+    def __init__(
+        self, model: Model, network: Ensemble, region: Region, folder: Path, ranks: Ranks
+    ) -> None:
+        assert isinstance(model.calibration, GapCalibration)
+        self.model, self.network, self.region = model, network, region
+        self.foreign = region.fingerprint != model.region
+        self.panel = _panel(model, model.calibration, network, region)
+        everywhere = blocks(region.grid, model.settings.predict.block)
+        icy = [block for block in everywhere if region.read("mask", block).any()]
+        self._trends = BlockCache(folder, "trends", Trends, icy)
+        self._trends.fill(self._learn, ranks, "Networks")
+        self.blend = self._take_picks()
+        self._kriged = BlockCache(folder, "kriged", Kriged, icy)
+        self._kriged.fill(self._condition, ranks, "Kriging")
+
+    def _learn(self, block: Window) -> Trends:
+        settings, ice = self.model.settings, self.region.read("mask", block) > 0
+        reading = read_cells(
+            self.network,
+            self.model.features,
+            self.region,
+            block,
+            ice,
+            settings,
+            with_deep=self.panel.uses_deep,
+            tta=settings.predict.tta,
+        )
+        return self.panel.trends_over(reading, self.region.grid, block, ice)
+
+    def _take_picks(self) -> Blend:
+        cells, grid = self.model.conditioning_cells(self.region), self.region.grid
+        trends = np.full((len(Trends._fields), len(cells)), np.nan, np.float32)
+        for block in self._trends.blocks:
+            if len(here := cells.inside(block)):
+                window = block.grow(1)
+                trends[:, here] = cells.sample(np.stack(self._trends.read(window)), window, here)
+        known = np.isfinite(trends.sum(axis=0))
+        cells, check = cells[known], self.panel.calibration.prior
+        seen = RegionalField(0.0)
+        if check is not None and PRIOR in self.panel.experts:
+            seen = check.made_of_radar(grid, cells)
+        neighbours = self.model.settings.predict.neighbours
+        at_picks = Trends(*trends[:, known])
+        return Blend(
+            self.panel, self.region, cells, at_picks, neighbours, seen, foreign=self.foreign
+        )
+
+    def _condition(self, block: Window) -> Kriged:
+        return self.blend.draw(block, self._trends.read(self.blend.context(block)))
+
+    def estimate(self, window: Window) -> Estimate:
+        check = self.panel.calibration.prior
+        prior_rmse = check.rmse if check and self.region.has_prior else 0.0
+        return finish(self._kriged.read, self.region, window, self.model.settings, prior_rmse)
+
+    def report(self) -> None:
+        if self.region.has_prior and PRIOR not in self.panel.experts:
+            log.warning(
+                "The model was trained without a prior, so the prior does not shape this bed."
+            )
+        name = list(self.panel.experts)[-1]
+        warn_if_unfamiliar(self._trends.read(block).of(name)[2] for block in self._trends.blocks)
+        # `train` has listed those of its own region.
+        if self.foreign and (rows := self.blend.suspects.rows(self.region)):
+            wildest = "; ".join(
+                "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f}, y {y:.0f}".format(
+                    **row
+                )
+                for row in rows[:_SUSPECTS_SHOWN]
+            )
+            log.warning(
+                "%d cell(s) of picks are suspect, and hardly count: %s.", len(rows), wildest
+            )
+
+
+def _panel(model: Model, calibration: GapCalibration, network: Ensemble, region: Region) -> Panel:
+    """Leave out the prior expert where there is no prior, and what varies by place in another CRS."""
+    experts = {
+        name: one for name, one in experts_of(network).items() if name != PRIOR or region.has_prior
+    }
+    trusts = dict(calibration.experts)
+    for name, trust in trusts.items():
+        if region.grid.crs != model.grid.crs:
+            fine, factor = (RegionalField(one.usual) for one in (trust.fine, trust.variance_factor))
+            trusts[name] = replace(trust, fine=fine, variance_factor=factor)
+    return Panel(
+        experts, model.features, replace(calibration, experts=trusts), model.settings.train.shrink
+    )

@@ -1,0 +1,55 @@
+"""The area, thickness and volume of the grounded ice in a bed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bedres.constants import GROUNDED
+
+
+@dataclass
+class IceTotals:
+    """Sums over blocks. Areas are those of the grid, with no correction for its projection."""
+
+    spacing: float
+    cells: int = 0
+    summed: float = 0.0
+    greatest: float = 0.0
+
+    def add(self, layers: Mapping[str, np.ndarray]) -> None:
+        thickness = layers["thickness"][layers["mask"] == GROUNDED]
+        thickness = thickness[np.isfinite(thickness)]
+        self.cells += len(thickness)
+        self.summed += float(thickness.sum(dtype=float))
+        self.greatest = max(self.greatest, float(thickness.max(initial=0)))
+
+    def tags(self) -> dict[str, float]:
+        totals = {
+            "ice_area_km2": self.cells * self.spacing**2 / 1e6,
+            "mean_thickness_m": self.summed / max(self.cells, 1),
+            "greatest_thickness_m": self.greatest,
+            "ice_volume_km3": self.summed * self.spacing**2 / 1e9,
+        }
+        return {name: float(f"{value:.7g}") for name, value in totals.items()}
+
+
+def describe_totals(tags: Mapping[str, Any]) -> str:
+    """Put the totals among a bed's attributes into a sentence.
+
+    >>> totals = IceTotals(spacing=100, cells=250, summed=20_000, greatest=171.2)
+    >>> describe_totals(totals.tags())
+    'Grounded ice: area 2.5 km2, mean thickness 80 m, greatest 171 m, volume 0.2 km3.'
+    """
+    area, volume = (
+        np.format_float_positional(float(tags[name]), 4, fractional=False, trim="-")
+        for name in ("ice_area_km2", "ice_volume_km3")
+    )
+    mean, greatest = float(tags["mean_thickness_m"]), float(tags["greatest_thickness_m"])
+    return (
+        f"Grounded ice: area {area} km2, mean thickness {mean:.0f} m, greatest {greatest:.0f} m, "
+        f"volume {volume} km3."
+    )

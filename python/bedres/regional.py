@@ -1,0 +1,78 @@
+"""A quantity that is measured at picks and varies slowly across a region."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bedres.geometry import blur
+from bedres.grid import Grid, Window, sample
+from bedres.tiling import squares
+
+# In nodes: the Gaussian over which picks are pooled, and the margin at which they no longer count.
+_SIGMA, _MARGIN = 1.0, 3
+
+
+@dataclass(frozen=True)
+class RegionalField:
+    """Values on a coarse lattice that is fixed to the map, and `usual` far from all picks.
+
+    The first node lies at `west`, `north`, and nodes are `step` metres apart.
+    """
+
+    usual: float
+    west: float = 0.0
+    north: float = 0.0
+    step: float = 1.0
+    values: list[list[float]] = field(default_factory=list, repr=False)
+
+    @classmethod
+    def pooled(
+        cls,
+        grid: Grid,
+        points: np.ndarray,
+        totals: np.ndarray,
+        weights: np.ndarray,
+        *,
+        side: int,
+        usual: float,
+        caution: float,
+    ) -> RegionalField:
+        """Divide the local sum of `totals` by that of `weights`, on nodes `side` cells apart.
+
+        `caution` is the weight with which `usual` enters each sum.
+        """
+        if not len(points):
+            return cls(usual)
+        node = squares(grid, points, side)
+        first = node.min(axis=0) - _MARGIN - 1
+        sums = np.zeros((2, *(node.max(axis=0) - first + _MARGIN + 2)))
+        for layer, values in zip(sums, (totals, weights), strict=True):
+            np.add.at(layer, tuple((node - first).T), values)
+        total, weight = blur(sums, _SIGMA, _MARGIN) * (2 * np.pi * _SIGMA**2)
+        values = (total + caution * usual) / (weight + caution)
+        step = side * grid.spacing
+        south, west = (first + 0.5) * step
+        return cls(usual, float(west), float(-south), step, values.astype(float).round(5).tolist())
+
+    def at(self, grid: Grid, points: np.ndarray) -> np.ndarray:
+        if not self.values:
+            return np.full(len(points), self.usual)
+        x, y = grid.coordinates(*points.T)
+        rows, cols = (self.north - y) / self.step, (x - self.west) / self.step
+        return sample(np.array(self.values), rows, cols)
+
+    def over(self, grid: Grid, window: Window) -> np.ndarray:
+        if not self.values:
+            return np.full(window.shape, self.usual, np.float32)
+        part, values = grid.subgrid(window), np.array(self.values, np.float32)
+        down = _spread((self.north - part.y) / self.step, values.shape[0])
+        across = _spread((part.x - self.west) / self.step, values.shape[1])
+        return down @ values @ across.T
+
+
+def _spread(positions: np.ndarray, size: int) -> np.ndarray:
+    """Return the matrix that interpolates linearly from `size` nodes to the positions."""
+    distance = np.abs(np.clip(positions, 0, size - 1)[:, None] - np.arange(size))
+    return np.maximum(1 - distance, 0).astype(np.float32)

@@ -1,0 +1,141 @@
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+from bedres import settings
+from bedres.geometry import KDTree
+from bedres.grid import Window, sample
+from bedres.learning.gaps import pick_table
+from bedres.learning.gaps.fitting import fit_experts
+from bedres.learning.gaps.out_of_fold import OutOfFold
+from bedres.learning.gaps.pick_table import build_pick_table, wide_folds
+from bedres.learning.gaps.trends import first_guess
+from bedres.learning.loop import fit
+from bedres.learning.standardising import Standardiser
+from bedres.physics import smooth
+from bedres.region import Region
+from bedres.runtime.ranks import Ranks
+from bedres.splits import named_split
+from glaciers import QUICK, make_region, rms, small_glacier, valley_glacier, with_fields
+
+CPU = Ranks(torch.device("cpu"))
+
+
+def table_of(region, **changes):
+    chosen = settings.load(overrides=QUICK | changes)
+    return build_pick_table(region, chosen, named_split("none", region.grid, 0))
+
+
+def trained(picks, checkpoint):
+    experts = fit_experts(picks)
+    folds, guess = OutOfFold(picks, experts), partial(first_guess, experts["surface"])
+    network, _ = fit(replace(picks.training_set, first_guess=guess), CPU, checkpoint, folds.monitor)
+    return folds, network
+
+
+def test_a_member_never_sees_its_own_fold(small_region, tmp_path):
+    with Region(small_region) as region:
+        honest = table_of(region, **{"train.warmup_steps": 10})
+        found = honest.training_set
+
+        def raised(picks):
+            return replace(picks, thickness=picks.thickness + 200 * (found.fold_of(picks) == 0))
+
+        changed = replace(found, cells=raised(found.cells), radar=raised(found.radar))
+        runs = [
+            trained(picks, tmp_path / name)
+            for name, picks in (("a", honest), ("b", replace(honest, training_set=changed)))
+        ]
+
+    def same(member):
+        weights = [
+            [
+                value[member]
+                for expert in folds.experts.values()
+                for value in expert.state_dict().values()
+            ]
+            + list(network.deep[member].parameters())
+            for folds, network in runs
+        ]
+        return all(map(torch.equal, *weights))
+
+    assert [same(member) for member in range(3)] == [True, False, False]
+
+
+def test_the_deep_branch_can_learn_in_gaps(tmp_path):
+    """The ice is thick under both humps and hollows, and the experts are left at their start."""
+    truth = small_glacier(0, 120, 160, without=("vx", "vy", "smb", "dhdt", "prior"))
+    bumps = smooth(np.random.default_rng(0).standard_normal(truth.grid.shape), 4)
+    bumps /= bumps.std()
+    thickness = 600 + 80 * np.abs(bumps)
+    at = truth.grid.locate(truth.picks[:, 0], truth.picks[:, 1])
+    truth = replace(truth, picks=np.column_stack([truth.picks[:, :2], sample(thickness, *at)]))
+    surface = 1500 - 4 * np.arange(160) + 4 * bumps
+    with Region(
+        make_region(tmp_path, with_fields(truth, surface=surface, mask=np.ones_like(bumps)))
+    ) as region:
+        picks = table_of(
+            region,
+            **{
+                "model.fine_channels": 0,
+                "train.warmup_steps": 0,
+                "train.epochs": 12,
+                "train.folds": 2,
+                "train.validate_every": 99,
+            },
+        )
+        folds, network = trained(picks, tmp_path / "checkpoint")
+        deep = folds.deep_at_picks(network)
+        missed = folds.missed("surface", deep)
+        assert folds.calibrate(deep).experts["surface"].deep > 0.5
+    assert rms(missed.start - missed.deep) < 0.9 * rms(missed.start)
+
+
+@pytest.mark.parametrize("distance", [3, 30])
+def test_folds_leave_gaps_as_wide_as_those_in_the_ice(distance):
+    grid = small_glacier().grid
+    line = np.column_stack([np.full(600, 20.0), np.arange(600.0)])
+    fold = wide_folds(grid, line, np.full(100, distance), 5, np.random.default_rng(0))
+    reach = [KDTree(line[fold != k]).query(line[fold == k], 1)[0].max() for k in range(5)]
+    assert max(distance, 8) < np.median(reach) < max(3 * distance, 30)
+
+
+def test_picks_are_drawn_from_all_of_a_large_region(tmp_path, monkeypatch):
+    monkeypatch.setattr(pick_table, "MOST_CELLS", 300)
+    monkeypatch.setattr(pick_table, "_BLOCK", 64)
+    with Region(make_region(tmp_path, small_glacier(0, 130, 200))) as region:
+        picks = table_of(region)
+        found = picks.training_set
+        whole = found.features.read(region, region.grid.window)
+    assert 300 < len(picks.points) < 0.5 * len(found.cells)
+    assert KDTree(picks.points).query(found.cells.points, 1)[0].max() < 12
+    expected = picks.cells.sample(whole[-3:], region.grid.window, np.arange(len(picks.points)))
+    np.testing.assert_allclose(found.table[:, -3:].T, expected, atol=1e-3)
+
+
+def raw_channels(folder, truth):
+    with Region(make_region(folder, truth)) as region:
+        features = Standardiser.unfitted(settings.load().features, region)
+        return dict(features.raw(region, region.grid.window))
+
+
+def test_ice_thins_towards_land_but_not_a_calving_front_a_divide_or_the_edge(tmp_path):
+    truth = valley_glacier()
+    row, col = np.indices(truth.grid.shape)
+    ice = (row > 10) & (row < 60) & (col < 140)
+    # A rock wall in the north, more ice of the same slope in the south, and the sea in the east.
+    surface = np.where(col < 140, 400 - col + 30 * np.maximum(10.5 - row, 0), 0)
+    truth = with_fields(truth, surface=surface, mask=ice)
+    margin = raw_channels(tmp_path, truth)["raw.margin"] / truth.grid.spacing
+    assert margin[11, 70] < 1
+    assert min(margin[59, 70], margin[45, 0], margin[45, 139]) > 30
+
+
+def test_a_window_of_features_equals_that_part_of_the_whole(tmp_path):
+    with Region(make_region(tmp_path, small_glacier(0, 60, 330))) as region:
+        features, window = table_of(region).training_set.features, Window(10, 150, 40, 170)
+        whole = features.read(region, region.grid.window)
+        np.testing.assert_array_equal(features.read(region, window), whole[:, *window.slices])
