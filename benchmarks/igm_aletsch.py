@@ -99,9 +99,16 @@ def figures(bed: xr.Dataset, run: xr.Dataset) -> dict[str, float]:
         "RMS flux divergence at the start, m/yr": rms(divergence[ice]),
         "RMS thickness change in the first year, m": rms((run.thk[1].values - thickness)[ice]),
         "Modelled less observed speed, RMS, m/yr": rms((modelled - observed)[seen]),
-        "Correlation of modelled and observed speed": np.corrcoef(modelled[seen], observed[seen])[0, 1],
-        "Mean thickness on slopes of 30° or more, m": thickness[ice & (slope >= np.tan(np.pi / 6))].mean(),
-        "99th percentile of driving stress, kPa": np.percentile((ICE_WEIGHT * thickness * slope)[ice], 99) / 1e3,
+        "Correlation of modelled and observed speed": np.corrcoef(modelled[seen], observed[seen])[
+            0, 1
+        ],
+        "Mean thickness on slopes of 30° or more, m": thickness[
+            ice & (slope >= np.tan(np.pi / 6))
+        ].mean(),
+        "99th percentile of driving stress, kPa": np.percentile(
+            (ICE_WEIGHT * thickness * slope)[ice], 99
+        )
+        / 1e3,
     }
 
 
@@ -111,7 +118,9 @@ def main() -> None:
     parser.add_argument("--igm", type=Path, required=True, help="the igm_run command")
     parser.add_argument("--peer", type=Path, help="an IGM input on the same grid, for its thk")
     parser.add_argument("--years", type=float, default=5)
-    parser.add_argument("--iterations", type=int, default=20, help="of the assimilation; 0 for none")
+    parser.add_argument(
+        "--iterations", type=int, default=20, help="of the assimilation; 0 for none"
+    )
     arguments = parser.parse_args()
     command = arguments.igm.absolute()
     with tempfile.TemporaryDirectory() as name:
@@ -139,8 +148,9 @@ def main() -> None:
             start = xr.load_dataset(beds["bedres"])
             ice = start.icemask.values > 0
             print(
-                f"\nAfter {arguments.iterations} iterations of data assimilation the mean thickness "
-                f"is {fitted[ice].mean():.0f} m, from {start.thk.values[ice].mean():.0f} m."
+                f"\nAfter {arguments.iterations} iterations of data assimilation the mean "
+                f"thickness is {fitted[ice].mean():.0f} m, "
+                f"from {start.thk.values[ice].mean():.0f} m."
             )
 
 

@@ -56,7 +56,7 @@ class _Commands(click.Group):
 )
 @click.version_option(__version__, prog_name="bedres")
 def commands() -> None:
-    """Map the bed under glaciers and ice sheets from a prior and sparse radar."""
+    """Map the bed under glaciers and ice sheets from sparse radar and the surface."""
 
 
 def _stop(number: int, _: object) -> None:

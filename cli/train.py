@@ -20,5 +20,5 @@ from bedres.cli import options
 @options.resume
 @options.overwrite
 def train(**arguments: Any) -> None:
-    """Learn a correction to a region's prior from its radar picks."""
+    """Learn a region's bed from its radar picks."""
     bedres.train(**arguments)

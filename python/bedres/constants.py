@@ -5,6 +5,7 @@ ICE_DENSITY = 917.0
 WATER_DENSITY = 1000.0
 SEA_DENSITY = 1023.0
 
+GRAVITY = 9.81  # m/s2
 DAYS_A_YEAR = 365.25
 
 # Of a normal distribution: the sigmas on each side that hold 90% of it, and sigma over the median

@@ -26,8 +26,9 @@ _UNKNOWN_MEAN_SILL, _UNKNOWN_MEAN_LENGTH = 1e4, 1e12
 
 
 class Neighbours(NamedTuple):
-    """For each target: the index in `picks` of each neighbour, or -1; its `fade`, which is the noise, as a
-    share of the sill, that grows as it leaves the neighbourhood; and the `distance` to the nearest.
+    """For each target: the `picks` that are its neighbours, with -1 for none; the `fade` of each,
+    which is noise, as a share of the sill, that grows as it leaves the neighbourhood; and the
+    `distance` to the nearest.
     """
 
     picks: np.ndarray

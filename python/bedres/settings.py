@@ -133,8 +133,8 @@ class TrainSettings(Tiling):
     def _check_batch(self) -> Self:
         if self.batch * self.tile**2 > _MOST_BATCH_CELLS:
             raise ValueError(
-                f"a batch of {self.batch} tiles of {self.tile} x {self.tile} cells would not fit in "
-                f"memory. Set train.batch to at most {_MOST_BATCH_CELLS // self.tile**2}"
+                f"a batch of {self.batch} tiles of {self.tile} x {self.tile} cells would not fit "
+                f"in memory. Set train.batch to at most {_MOST_BATCH_CELLS // self.tile**2}"
             )
         return self
 
@@ -158,7 +158,7 @@ class Settings(_Group):
 
     @property
     def learns_from_gaps(self) -> bool:
-        """Whether the method is `gaps`, and not a correction that is fitted to the prior's misfit."""
+        """Whether the method is `gaps`, and not a correction fitted to the prior's misfit."""
         return self.features.stack == "gaps"
 
     def flat(self) -> dict[str, Any]:

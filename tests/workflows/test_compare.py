@@ -179,8 +179,11 @@ def test_without_a_prior_one_is_kriged_from_the_training_picks(tmp_path, no_page
 
 def test_a_dozen_training_cells_are_enough_for_every_simple_method(tmp_path, no_page):
     west = GLACIER.picks[:, 0] < (CUT - 9) * 150
-    rows, cols = np.mgrid[10:13, 10:14].reshape(2, -1)
-    dozen = np.column_stack([*GLACIER.grid.coordinates(rows, cols), 900 + 9 * np.sin(rows * cols)])
+    random = np.random.default_rng(3)
+    rows, cols = random.integers(0, 45, (12, 2)).T
+    prior = GLACIER.fields["surface"] - GLACIER.fields["prior"]
+    noisy = prior[rows, cols] + random.normal(0, 20, 12)
+    dozen = np.column_stack([*GLACIER.grid.coordinates(rows, cols), noisy])
     region = write_region(tmp_path, picks=np.vstack([dozen, GLACIER.picks[~west]]))
     methods = ["idw,kriging,ordinary-kriging,ridge,knn,drift,hybrid"]
     metrics = compare(region, tmp_path / "report", methods=methods, split=["vertical"])

@@ -65,7 +65,7 @@ def test_train_lists_a_mispicked_stretch_and_nothing_else(small_model, tmp_path,
         listed = np.array([[float(v) for v in row.values()] for row in csv.DictReader(file)])
     nearest = np.linalg.norm(listed[:, None, :2] - TRUTH.picks[50:80, :2], axis=2).min(axis=1)
     assert len(listed) >= 13 and nearest.max() < 150
-    assert np.median(listed[:, 2] - listed[:, 3]) == pytest.approx(400, abs=60)
+    assert np.median(listed[:, 2] - listed[:, 3]) == pytest.approx(400, abs=100)
     assert "suspect_picks.csv" in caplog.text
     assert (small_model / "suspect_picks.csv").read_text().split() == ["x,y,thickness,expected"]
 

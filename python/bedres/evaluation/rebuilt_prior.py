@@ -46,13 +46,14 @@ class RebuiltPrior(Region):
         return np.where(np.isfinite(thickness), super().read("surface", window) - thickness, values)
 
     def _krige(self, block: Window) -> np.ndarray:
-        def krige(targets: np.ndarray) -> np.ndarray:
+        def krige(targets: np.ndarray) -> dict[str, np.ndarray]:
             near = self._tree.query(targets, _NEIGHBOURS)
-            return plain_weights(self._points, targets, near).apply(self._cells.thickness)[None]
+            weights = plain_weights(self._points, targets, near)
+            return {"thickness": weights.apply(self._cells.thickness)}
 
         wide = block.grow(3 * _SMOOTHING).clip(self.grid.window)
         ice, thickness = super().read("mask", wide) > 0, np.full(wide.shape, np.nan, np.float32)
-        thickness[ice] = krige_block(krige, self._cells, self.grid, wide, ice)[0]
+        thickness[ice] = krige_block(krige, self._cells, self.grid, wide, ice)["thickness"]
         return np.where(ice, np.maximum(smooth(thickness, _SMOOTHING), 0), np.nan)[
             block.within(wide)
         ]

@@ -25,11 +25,12 @@ def describe(model: Model, suspects: int) -> None:
     else:
         if calibration.prior is not None:
             fair = calibration.prior.seen < _HARDLY_ANY
-            _describe_prior(calibration.prior)
+            _describe_prior(calibration.prior, calibration.without_prior)
         _describe_gaps(calibration, model.grid.spacing, fair)
     if suspects:
         log.warning(
-            "%d cell(s) of picks disagree sharply with all around them, and hardly count. See %s in the model.",
+            "%d cell(s) of picks disagree sharply with all around them, and hardly count. See "
+            "%s in the model.",
             suspects,
             SUSPECTS,
         )
@@ -62,13 +63,14 @@ def _describe_correction(validated: Validated) -> None:
     )
 
 
-def _describe_prior(check: PriorCheck) -> None:
+def _describe_prior(check: PriorCheck, without_prior: float) -> None:
     if check.seen < _HARDLY_ANY:
         log.info(
             "The prior shows no sign of having seen these picks (it fits %.0f%% of them as if it "
-            "had), so they test it. A smooth prior can hide that it has, and is then worse between "
-            "flight lines than below.",
+            "had), so they test it. A smooth prior can hide that it has. If so, expect the error "
+            "without a prior, %.0f m, rather than those below.",
             100 * check.seen,
+            without_prior,
         )
         return
     log.info(
@@ -88,7 +90,7 @@ def _describe_gaps(calibration: GapCalibration, spacing: float, fair: bool) -> N
         validated.cells,
         validated.conditioned,
     )
-    prior = "prior" if fair else "prior, which saw them"
+    prior = "prior" if fair else "prior, at picks that it saw"
     log.info(
         "  %-16s%6s%8s%10s%16s  %s", "From radar", "ice", "cells", "bedres", "plain kriging", prior
     )
@@ -117,4 +119,5 @@ def _row(band: DistanceBand) -> str:
     near = band.near / 1000
     span = f"over {near:g} km" if band.far is None else f"{near:g} to {band.far / 1000:g} km"
     bed = "untested" if band.bed is None else metres(band.bed)
-    return f"  {span:<16}{band.ice:>6.0%}{band.cells:>8}{bed:>10}{metres(band.kriging):>16}  {metres(band.prior)}"
+    errors = f"{bed:>10}{metres(band.kriging):>16}  {metres(band.prior)}"
+    return f"  {span:<16}{band.ice:>6.0%}{band.cells:>8}{errors}"

@@ -159,8 +159,8 @@ def read_network(folder: Path, model: Model, device: torch.device) -> Ensemble:
         raise BedresError(f"{folder / WEIGHTS}: cannot be loaded ({cause}). Train again.") from None
     if model.weights_sha256 not in (None, hashlib.sha256(data).hexdigest()):
         raise BedresError(
-            f"{folder / WEIGHTS}: is damaged, or is another model's: its checksum is not the one in "
-            f"{RECORD}. Copy the model again, or train again."
+            f"{folder / WEIGHTS}: is damaged, or is another model's: its checksum is not the one "
+            f"in {RECORD}. Copy the model again, or train again."
         )
     if not all(tensor.isfinite().all() for tensor in weights.values()):
         raise BedresError(f"{folder / WEIGHTS}: holds weights that are not finite. Train again.")

@@ -88,7 +88,7 @@ def _layers(training_set: TrainingSet, window: Window, stack: np.ndarray) -> np.
 def _levelled(
     picks: LocatedPicks, guess: np.ndarray, window: Window
 ) -> tuple[LocatedPicks, np.ndarray]:
-    """Move a first guess to the broad level of the picks, as kriging will, and compare them with it."""
+    """Move a first guess to the broad level of the picks, as kriging will. Compare the two."""
     here = picks.inside(window)
     rows, cols = np.divmod(picks.cell[here], picks.width)
     left = np.full(window.shape, np.nan, np.float32)

@@ -53,7 +53,7 @@ class Standardiser:
 
     @property
     def shared(self) -> int:
-        """How many of the first channels the deep branch reads: with `gaps`, none of the prior's."""
+        """How many of the first channels the deep branch reads: with `gaps`, not the prior's."""
         return sum(not name.startswith(("prior.", "raw.")) for name in self.names)
 
     @property

@@ -85,16 +85,18 @@ class CorrectionMap:
         known = np.isfinite(left)
         return cells[known], left[known]
 
-    def _krige(self, targets: np.ndarray) -> np.ndarray:
+    def _krige(self, targets: np.ndarray) -> dict[str, np.ndarray]:
         variogram, neighbours = self.calibration.variogram, self.settings.neighbours
-        return np.array(variogram.krige(self._tree, self._left, targets, neighbours))
+        estimate, variance = variogram.krige(self._tree, self._left, targets, neighbours)
+        return {"estimate": estimate, "variance": variance}
 
     def _condition(self, block: Window) -> Kriged:
         calibration, variogram = self.calibration, self.calibration.variogram
         learned = self._learned.read(block)
         ice = np.isfinite(learned.change)
         change, local, doubt = learned.change[ice], learned.local_scale[ice], learned.doubt[ice]
-        kriged, variance = krige_block(self._krige, self._cells, self.region.grid, block, ice)
+        layers = krige_block(self._krige, self._cells, self.region.grid, block, ice)
+        kriged, variance = layers["estimate"], layers["variance"]
         if "prior_error" in self.region.fields:
             # Validation sees the prior only along flight lines, where it is at its best.
             stated = self.region.read("prior_error", block)[ice]

@@ -26,21 +26,22 @@ def context(grid: Grid, block: Window) -> Window:
 
 
 def krige_block(
-    krige: Callable[[np.ndarray], np.ndarray],
+    krige: Callable[[np.ndarray], dict[str, np.ndarray]],
     cells: LocatedPicks,
     grid: Grid,
     block: Window,
     wanted: np.ndarray,
-) -> np.ndarray:
-    """Return (layer, cell) values at the `wanted` cells of a block.
+) -> dict[str, np.ndarray]:
+    """Return named layers at the `wanted` cells of a block.
 
-    `krige` takes (target, 2) whole rows and columns to (layer, target) values.
+    `krige` gives those layers at (target, 2) whole rows and columns.
     """
+    names = list(krige(np.empty((0, 2))))
 
     def at(chosen: np.ndarray, window: Window) -> np.ndarray:
         targets = np.argwhere(chosen) + np.array([window.top, window.left], float)
         pieces = np.array_split(targets, 1 + len(targets) // _TARGETS_AT_ONCE)
-        return np.hstack([krige(piece) for piece in pieces])
+        return np.hstack([np.array(list(krige(piece).values())) for piece in pieces])
 
     wide = context(grid, block)
     inner = block.within(wide)
@@ -57,4 +58,4 @@ def krige_block(
     near = wanted & (distance < _FAR)
     share, which = smoothstep(distance[near], _FAR, _NEAR), near[wanted]
     result[:, which] += share * (at(near, block) - result[:, which])
-    return result
+    return dict(zip(names, result, strict=True))

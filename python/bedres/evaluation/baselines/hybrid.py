@@ -1,4 +1,4 @@
-"""A simple correction of the prior: the mean of extra trees, and of ridge regression with kriging."""
+"""A simple correction of the prior: the mean of extra trees and of ridge with kriging."""
 
 from __future__ import annotations
 

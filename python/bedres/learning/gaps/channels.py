@@ -18,7 +18,7 @@ from bedres.physics import edge_gradient, smooth
 
 # Cells beyond which no field changes a channel.
 HALO = 88
-RAW = ("raw.margin", "raw.log_slope", "raw.prior", "raw.south", "raw.east")
+RAW = ("raw.margin", "raw.log_slope", "raw.steepness", "raw.prior", "raw.south", "raw.east")
 
 Vector = tuple[np.ndarray, np.ndarray]
 
@@ -58,7 +58,14 @@ def gap_stack(fields: Fields, spacing: float) -> Channels:
 
     thickness = fields["surface"] - fields["prior"] if "prior" in fields else np.zeros_like(east)
     log_slope = np.log(np.hypot(np.nan_to_num(np.hypot(*slopes[4])), _FLATTEST))
-    raw = margin * spacing, log_slope, np.maximum(thickness, 0), -flow[1], flow[0]
+    raw = (
+        margin * spacing,
+        log_slope,
+        np.hypot(*slopes[1]),
+        np.maximum(thickness, 0),
+        -flow[1],
+        flow[0],
+    )
     yield from zip(RAW, raw, strict=True)
 
 

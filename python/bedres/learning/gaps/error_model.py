@@ -20,7 +20,7 @@ _UNTESTED_SHARE = 0.45
 
 @dataclass(frozen=True)
 class ExpertTrust:
-    """How far an expert's `fine` path and the `deep` branch are trusted, from 0 to 1.
+    """How far an expert's `fine` path, the `deep` branch and `kriging` are trusted, from 0 to 1.
 
     The variance of kriging is multiplied by `variance_factor`, and its root by the power `growth`
     of the distance.
@@ -28,6 +28,7 @@ class ExpertTrust:
 
     fine: RegionalField
     deep: float
+    kriging: float
     variance_factor: RegionalField
     growth: float
 
@@ -55,8 +56,8 @@ class GapCalibration:
 
     Validation reached to `tested` cells from radar, and a share `untested_ice` lies further.
     `caution`, near 1 for a handful of picks, is how far errors are moved towards those of untested
-    ice even so. `surface_trust` scales the surface expert's share of the bed, and `factor` the error
-    of the finished map.
+    ice even so. `without_prior` is the surface expert's RMSE, and `surface_trust` scales its share
+    of the bed. `factor` scales the error of the finished map.
     """
 
     method: Literal["gaps"]
@@ -67,6 +68,7 @@ class GapCalibration:
     tested: float
     untested_ice: float
     caution: float
+    without_prior: float = 0.0
     surface_trust: float = 1.0
     factor: float = 1.0
     validated: Validated = field(default_factory=lambda: Validated(0, 0.0, 0.0, 0.0))

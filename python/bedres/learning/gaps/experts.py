@@ -2,8 +2,8 @@
 
 The `surface` expert never sees the prior. It starts from a first guess that thins on steep slopes
 and towards margins on land. The `prior` expert starts from the prior. To each start, a fine path
-adds what it has learned. Both work on the square root of the thickness, so that relief and error
-are smaller where the ice is thin.
+adds what it has learned, but no steep ice passes a yield stress. Both work on the square root of
+the thickness, so that relief and error are smaller where the ice is thin.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from bedres.constants import GRAVITY, ICE_DENSITY
 from bedres.gap_kriging import FlowCovariance
 from bedres.learning.gaps.channels import RAW
 
@@ -34,10 +35,14 @@ _DEFAULTS = {
     "nugget_sigma": (-2.0, 0.1),
     "stretch": (0.3, 4.0),
     "margin_width": (log(0.5), 1.0),
+    "yield_stress": (log(2.5e5), 4.0),
     "level": (0.0, 1.0),
     "slope_power": (0.5, 8.0),
     "prior_share": (0.8, 4.0),
 }
+# Between these slopes, ice comes to be bounded by its yield stress. On gentler ones, thick ice
+# bridges its steeper patches.
+_GENTLE, _STEEP = 0.15, 0.4
 _LEAST_NUGGET = 1e-3
 # The penalty on the hidden layer's and the error scale's weights, over that on the linear term's.
 _FIRMER = 3.0
@@ -128,13 +133,26 @@ class Expert(nn.Module):
 
         unit = scale.prior_unit if self.name == PRIOR else 1.0
         start, learned = taper * guess, taper * unit * outputs[..., 0]
+        spread = unit * outputs[..., 1].clamp(-2, 2).exp() * (0.2 + 0.8 * taper)
         if self.name == PRIOR:
             prior = scale.root(raw["raw.prior"])
             learned = learned + (1 - self.value("prior_share")) * (start - prior)
             learned = learned + taper * unit * self.value("level")
             start = prior.expand_as(learned)
-        spread = unit * outputs[..., 1].clamp(-2, 2).exp() * (0.2 + 0.8 * taper)
-        return Trend(start, learned, spread)
+        trend = start + learned
+        borne = self._borne(trend, raw["raw.steepness"])
+        if self.name == SURFACE:
+            start = start * self._borne(start, raw["raw.steepness"])
+        return Trend(start, trend * borne - start, spread * borne)
+
+    def _borne(self, root: Tensor, slope: Tensor) -> Tensor:
+        """Return the factor on a root that keeps the driving stress of steep ice from passing its
+        yield stress, softly.
+        """
+        steep = ((slope - _GENTLE) / (_STEEP - _GENTLE)).clamp(0, 1)
+        most = self.value("yield_stress").exp() / (ICE_DENSITY * GRAVITY * slope.clamp(min=_GENTLE))
+        load = (root / self.scale.root(most)).square().square().square()
+        return (1 + steep.square() * load).sqrt().sqrt().rsqrt()
 
     @torch.inference_mode()
     def evaluate(self, table: np.ndarray) -> np.ndarray:

@@ -21,8 +21,8 @@ from bedres.runtime.console import progress
 from bedres.tiling import square_numbers
 
 # The sides, in cells, of the squares that are hidden, and the share of them that is hidden at once.
-_GAP_SIDES, _HIDDEN_SHARE = (4, 12, 24, 40), 0.25
-_MOST_ROUNDS = 24
+_GAP_SIDES, _HIDDEN_SHARE = (1, 4, 12, 24, 40), 0.25
+_MOST_ROUNDS = 25
 # The share of hidden picks that get no neighbour at all: far from radar, the trend stands alone.
 _ALONE = 0.2
 # Gaps in one step, for each member: this many up to so many cells of picks, then more.
@@ -35,7 +35,7 @@ _FREEDOM = 4.0
 
 
 class Gaps(NamedTuple):
-    """For each hidden pick, the `picks` that are its neighbours and last of itself, and their `fade`."""
+    """For each hidden pick, the `picks` around it and then itself, and the `fade` of those."""
 
     picks: Tensor
     fade: Tensor

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bedres.constants import SIGMA_PER_MAD
-from bedres.gap_kriging import Neighbours, PickTree
+from bedres.gap_kriging import Neighbours, PickTree, hiding_squares
 from bedres.learning.calibration import covering_factor, supported_shares
 from bedres.learning.gaps.error_model import GROWTH_CELLS, ExpertTrust, GapCalibration, prior_weight
 from bedres.learning.gaps.experts import PRIOR, SURFACE, Expert
@@ -19,7 +19,7 @@ from bedres.learning.gaps.trends import parts_of
 from bedres.learning.networks.ensemble import Ensemble
 from bedres.learning.standardising import Standardiser
 from bedres.learning.validation import at_picks
-from bedres.physics import rms
+from bedres.physics import rms, smoothstep
 from bedres.regional import RegionalField
 from bedres.tiling import blocks
 
@@ -29,7 +29,9 @@ _MOST_HELD, _RANGE_SAMPLES = 100_000, 20_000
 _NODE_CELLS, _TRUST_CAUTION, _SCALE_CAUTION = 96, 3000.0, 500.0
 # One member, which lacks a fold, is noisier than the mean of all, and so earns less trust.
 _ENSEMBLE_GAIN = 1.25
-_GROWTHS = np.linspace(0, 0.4, 9)
+# Kriging from so many neighbours is fully trusted if it earns this share of its weight.
+_FEW_NEIGHBOURS, _ENOUGH_SHARED = 18, 0.7
+_GROWTHS = np.linspace(0, 0.6, 13)
 # With this many squares of picks, errors are set halfway to those of untested ice.
 _FEW_SQUARES = 2.0
 # How far from 1, before any pick is seen, the trust in the surface expert and in its fine path lie.
@@ -41,7 +43,7 @@ class Missed:
     """What kriging from the other folds misses at each held-out pick, on the root scale.
 
     It misses `start` of the picks less the expert's start, and `learned` and `deep` of those parts,
-    which are what they can add.
+    which are what they can add. `sigma` is the size that the expert expects of what is left.
     """
 
     start: np.ndarray
@@ -151,6 +153,7 @@ class OutOfFold:
             tested=tested,
             untested_ice=float(np.mean(picks.ice_distance > tested)),
             caution=1 / (1 + ((picks.square.max() + 1.0) / _FEW_SQUARES) ** 2),
+            without_prior=rms(errors[SURFACE]),
         )
         if PRIOR in self.experts:
             calibration = replace(calibration, surface_trust=self._surface_trust(errors, sigmas))
@@ -166,8 +169,8 @@ class OutOfFold:
             square = self.picks.square[self.held]
             weight = _robust_weight(missed.start - missed.learned, missed.sigma)
             learned, target = weight * missed.learned, weight * missed.start
-            # A prior is changed only on evidence. A first guess is so crude that the fine path, which
-            # its penalties already hold back, is believed unless validation speaks against it.
+            # A prior is changed only on evidence. A first guess is so crude that the fine path,
+            # which its penalties hold back, is believed unless validation speaks against it.
             if name == PRIOR:
                 usual = float(supported_shares(learned[:, None], target, square)[0])
             else:
@@ -212,8 +215,28 @@ class OutOfFold:
             usual=usual,
             caution=_SCALE_CAUTION,
         )
-        trust = ExpertTrust(fine, deep, factor, growth)
+        trust = ExpertTrust(fine, deep, self._kriging_trust(name), factor, growth)
         return trust, error, sigma * np.sqrt(factor.at(grid, points))
+
+    def _kriging_trust(self, name: str) -> float:
+        """Krige the prior's misfit only as far as neighbouring picks share it: it may be noise."""
+        picks, expert = self.picks, self.experts[name]
+        if name != PRIOR or not self.training_set.settings.train.shrink:
+            return 1.0
+        left = picks.root - picks.scale.root(np.maximum(picks.cells.prior_thickness, 0))
+        kriged, tested = np.zeros(len(left)), np.zeros(len(left), bool)
+        noise = np.square(picks.root_error / picks.scale.prior_unit)
+        for hidden, near in hiding_squares(
+            picks.grid, picks.points, 1, _FEW_NEIGHBOURS, _MOST_HELD
+        ):
+            weights = expert.covariance().weights(
+                picks.points, noise, picks.points[hidden], picks.flow[hidden], near
+            )
+            kriged[hidden], tested[hidden] = weights.apply(left), ~picks.suspect[hidden]
+        if not tested.any():
+            return 1.0
+        share = supported_shares(kriged[tested, None], left[tested], picks.square[tested])[0]
+        return float(smoothstep(share, 0, _ENOUGH_SHARED))
 
     def _surface_trust(self, errors: dict[str, np.ndarray], sigmas: dict[str, np.ndarray]) -> float:
         """Regress the prior expert's error on what the surface expert would add.

@@ -137,7 +137,7 @@ def wide_folds(
     """Deal squares of picks into folds of about equal size.
 
     A square is as wide as it must be to leave its picks as far from other radar as most of the ice
-    is, given as a sample of `distance`. It is narrower only if some fold would be left nearly empty.
+    is, given as a sample of `distance`. It is narrower only if a fold would be nearly empty.
     """
     side = int(np.clip(2.5 * np.percentile(distance, 85), SQUARE, _WIDEST_FOLD_BLOCK))
     while True:

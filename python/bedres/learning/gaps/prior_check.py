@@ -82,7 +82,7 @@ def check_prior(
     ice_stated: np.ndarray | None,
     ice_distance: np.ndarray,
 ) -> PriorCheck:
-    """`stated` is the prior's stated error at the picks, and `ice_stated` on a sample of the ice."""
+    """`stated` is the prior's stated error at the picks, and `ice_stated` on a sample of ice."""
     _, seen = seen_picks(grid, cells)
     share = float(seen.mean()) if len(seen) else 0.0
     rmse = float(np.sqrt(np.mean(np.square(cells.residual))))

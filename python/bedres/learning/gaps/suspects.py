@@ -70,7 +70,7 @@ def find_suspects(leftovers: Sequence[Leftover], tree: PickTree, flow: np.ndarra
 def screen(grid: Grid, points: np.ndarray, series: Sequence[np.ndarray]) -> np.ndarray:
     """Find suspects before there is a model, which could learn them by heart. Return their indices.
 
-    A pick must stand out in each of the `series`, such as its thickness and its misfit to the prior.
+    A pick must stand out in each of the `series`, such as thickness and misfit to the prior.
     """
     leftovers, none = [], np.zeros(len(points))
     distance, around = KDTree(points).query(points, min(_AROUND, len(points)))
@@ -112,19 +112,20 @@ def _departures(leftover: Leftover, tree: PickTree, flow: np.ndarray) -> np.ndar
 def _runs(leftover: Leftover) -> tuple[np.ndarray, np.ndarray]:
     """Return each pick's run, and whether that run is to be tested."""
     points, values, covariance = leftover.points, leftover.values, leftover.covariance
-    distance, around = KDTree(points).query(points, _AROUND)
-    around = np.where(around < 0, around[:, :1], around)
-    distance, other = distance[:, : _LINKS + 1], around[:, : _LINKS + 1]
+    tree = KDTree(points)
+    distance, other = _nearest(tree, points, _LINKS + 1)
     lag = np.minimum(distance[:, 1:], _LONGEST_LINK) * max(covariance.stretch, 1)
     structures = zip(covariance.sills, covariance.lengths, strict=True)
     gamma = covariance.nugget + sum(sill * -np.expm1(-lag / length) for sill, length in structures)
     noise = leftover.noise[:, None] + leftover.noise[other[:, 1:]]
     sigmas = np.abs(values[:, None] - values[other[:, 1:]]) / np.sqrt(2 * gamma + noise)
-    # Steps are judged against the usual difference between the picks around.
-    usual = SIGMA_PER_MAD * np.median(sigmas[around, 0], axis=1)
     first, link = np.nonzero(distance[:, 1:] <= _LONGEST_LINK)
-    second = other[first, link + 1]
-    step = sigmas[first, link] > _STEP_SIGMAS * np.maximum(usual[first], 1)
+    second, sizes = other[first, link + 1], sigmas[first, link]
+    # A step must also stand out from the usual difference between the picks around.
+    step = sizes > _STEP_SIGMAS
+    _, around = _nearest(tree, points[first[step]], _AROUND)
+    usual = SIGMA_PER_MAD * np.median(sigmas[around, 0], axis=1)
+    step[step] = sizes[step] > _STEP_SIGMAS * usual
     links = coo_array(
         (np.ones(np.count_nonzero(~step)), (first[~step], second[~step])), (len(points),) * 2
     )
@@ -133,3 +134,9 @@ def _runs(leftover: Leftover) -> tuple[np.ndarray, np.ndarray]:
     cut = step & (run[first] != run[second])
     cut_off = np.isin(np.arange(len(size)), [run[first[cut]], run[second[cut]]])
     return run, ((size <= _LONE) | (cut_off & (size <= _LONGEST_RUN)))[run]
+
+
+def _nearest(tree: KDTree, targets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `KDTree.query`, but the nearest pick stands in for those that are missing."""
+    distance, index = tree.query(targets, count)
+    return distance, np.where(index < 0, index[:, :1], index)

@@ -52,7 +52,7 @@ def parts_of(
 
 
 class Reading(NamedTuple):
-    """The (cell, channel) features of some cells, and the (member, cell) output of the deep branch."""
+    """Some cells' (cell, channel) features, and the deep branch's (member, cell) output."""
 
     table: np.ndarray
     deep: np.ndarray

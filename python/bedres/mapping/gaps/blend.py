@@ -9,7 +9,6 @@ import numpy as np
 from bedres.gap_kriging import PickTree, hiding_squares, plain_weights
 from bedres.grid import Window
 from bedres.learning.calibration import covering_factor
-from bedres.learning.gaps.error_model import prior_weight
 from bedres.learning.gaps.experts import PRIOR, SURFACE
 from bedres.learning.gaps.pick_table import SQUARE
 from bedres.learning.gaps.prior_check import suspicion
@@ -17,16 +16,13 @@ from bedres.learning.gaps.suspects import Leftover, find_suspects
 from bedres.mapping.bed import base_thickness
 from bedres.mapping.finishing import Kriged
 from bedres.mapping.gaps import prior_evidence
+from bedres.mapping.gaps.mixing import Standing, mix, with_stated_error
 from bedres.mapping.gaps.opinions import Opinion, Panel, Trends, opinion
 from bedres.mapping.kriging import context, krige_block
 from bedres.picks import LocatedPicks
 from bedres.region import Region
 from bedres.regional import RegionalField
 
-# Stated errors tend to be too small between flight lines, so their excess counts this many times.
-_STATED_FACTOR = 1.5
-# Within about so many cells of a pick, the pick outweighs a stated error.
-_NEAR_PICK = 4.0
 # On another region, nothing shows that a prior is within less than this share of the thickness.
 _FOREIGN_SHARE = 0.3
 _FEWEST_TO_MEASURE = 30
@@ -70,7 +66,8 @@ class Blend:
         foreign: bool = False,
     ) -> None:
         self.panel, self.region, self.cells, self.seen = panel, region, cells, seen
-        self.neighbours, self.validation, self.foreign = neighbours, validation, foreign
+        self.neighbours, self.foreign = neighbours, foreign
+        self._weighs_evidence = PRIOR in panel.experts and not validation
         self.points, scale = cells.points, panel.calibration.scale
         self.tree, root = PickTree(self.points, region.grid), scale.root(cells.thickness)
         leftovers = []
@@ -109,10 +106,8 @@ class Blend:
         return context(self.region.grid, self._judged(block))
 
     def _judged(self, block: Window) -> Window:
-        needs_evidence = PRIOR in self.panel.experts and not self.validation
-        return block.grow(prior_evidence.HALO if needs_evidence else 0).clip(
-            self.region.grid.window
-        )
+        halo = prior_evidence.HALO if self._weighs_evidence else 0
+        return block.grow(halo).clip(self.region.grid.window)
 
     def draw(self, block: Window, trends: Trends) -> Kriged:
         """Map a block, given the trends over its `context`. They are NaN off the ice."""
@@ -120,20 +115,20 @@ class Blend:
         inner = Trends(*(layer[window.within(wide)] for layer in trends))
         ice = np.isfinite(inner.surface)
 
-        def krige(targets: np.ndarray) -> np.ndarray:
+        def krige(targets: np.ndarray) -> dict[str, np.ndarray]:
             rows, cols = (targets.astype(int) - [wide.top, wide.left]).T
             return self._krige(targets, trends.select((rows, cols)).flow)
 
-        distance, *layers = krige_block(krige, self.cells, grid, window, ice)
-        opinions, on_ice = {}, inner.select(ice)
+        layers = krige_block(krige, self.cells, grid, window, ice)
+        opinions, on_ice, distance = {}, inner.select(ice), layers["distance"]
         for name in self.panel.experts:
-            (kriged, variance), layers = layers[:2], layers[2:]
+            kriged, variance = layers[name], layers[f"{name} variance"]
             factor = self.panel.calibration.experts[name].variance_factor.over(grid, window)[ice]
             opinions[name] = opinion(self.panel, name, on_ice, kriged, variance, distance, factor)
         base = base_thickness(self.region, window)[ice]
         found = opinions[SURFACE]
         if PRIOR in opinions:
-            found = self._blend(found, opinions[PRIOR], window, ice, distance, base, layers)
+            found = self._mixed(opinions, layers, window, ice)
         sigma = found.sigma * self.factor
         if self.foreign and "prior_error" not in self.region.fields:
             untested = -np.expm1(-distance / SQUARE) * self.panel.calibration.untested(distance)
@@ -142,70 +137,49 @@ class Blend:
         result[:, ice] = found.thickness - base, sigma, found.free * found.sigma**2
         return Kriged(*result[:, *block.within(window)])
 
-    def _krige(self, targets: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    def _krige(self, targets: np.ndarray, flow: np.ndarray) -> dict[str, np.ndarray]:
         """Return the distance to radar, each expert's kriged leftover and its variance, and, to
         judge the prior by, plain kriging of the picks and of the prior's values at them.
         """
         near = self.tree.query(targets, self.neighbours)
-        layers = [np.minimum(near.distance, _FARTHEST)]
-        for leftover in self.leftovers.values():
+        layers = {"distance": np.minimum(near.distance, _FARTHEST)}
+        for name, leftover in self.leftovers.items():
             weights = leftover.weights(targets, flow, near)
-            layers += [weights.apply(leftover.values), weights.variance]
-        if PRIOR in self.leftovers and not self.validation:
-            plain, mean = (
-                plain_weights(self.points, targets, near),
-                self.panel.calibration.scale.mean,
-            )
-            for values in (self.cells.thickness, self.cells.prior_thickness):
-                layers.append(mean + plain.apply(values - mean))
-        return np.array(layers)
+            layers[name] = weights.apply(leftover.values)
+            layers[f"{name} variance"] = weights.variance
+        if self._weighs_evidence:
+            plain = plain_weights(self.points, targets, near)
+            mean = self.panel.calibration.scale.mean
+            layers["plain picks"] = mean + plain.apply(self.cells.thickness - mean)
+            layers["plain prior"] = mean + plain.apply(self.cells.prior_thickness - mean)
+        return layers
 
-    def _blend(
+    def _mixed(
         self,
-        surface: Opinion,
-        prior: Opinion,
+        opinions: dict[str, Opinion],
+        layers: dict[str, np.ndarray],
         window: Window,
         ice: np.ndarray,
-        distance: np.ndarray,
-        prior_thickness: np.ndarray,
-        plain: list[np.ndarray],
     ) -> Opinion:
-        calibration, check = self.panel.calibration, self.panel.calibration.prior
+        region, calibration = self.region, self.panel.calibration
+        surface, prior, check = opinions[SURFACE], opinions[PRIOR], calibration.prior
         assert check is not None
-        doubt = suspicion(self.seen.over(self.region.grid, window)[ice])
-        belief, lacking = 1 - doubt, np.zeros_like(doubt)
-        if not self.validation:
-            plain_picks, plain_prior = plain
+        doubt = suspicion(self.seen.over(region.grid, window)[ice])
+        stated = None
+        if "prior_error" in region.fields:
+            stated = prior_evidence.read_stated(region.read("prior_error", window), ice, check)
+            prior = with_stated_error(prior, stated, layers["distance"])
+        standing = Standing(belief=1 - doubt, lacking=np.zeros_like(doubt), doubt=doubt)
+        if self._weighs_evidence:
             gap = prior_evidence.Gap(
-                prior_adds=prior_thickness - plain_prior,
-                surface_adds=surface.thickness - plain_picks,
-                prior_sigma=prior.sigma,
+                prior_adds=base_thickness(region, window)[ice] - layers["plain prior"],
+                surface_adds=surface.thickness - layers["plain picks"],
+                prior_sigma=opinions[PRIOR].sigma,
                 surface_sigma=surface.sigma,
-                distance=distance,
+                distance=layers["distance"],
             )
-            belief, lacks = prior_evidence.weigh(gap, ice, doubt)
-            lacking = lacks * gap.surface_adds
-        prior_sigma = prior.sigma
-        if "prior_error" in self.region.fields:
-            stated = prior_evidence.read_stated(self.region.read("prior_error", window), check)
-            excess = _STATED_FACTOR**2 * stated.excess[ice] * -np.expm1(-distance / _NEAR_PICK)
-            prior_sigma = np.sqrt(prior_sigma**2 + excess)
-            if not self.validation:
-                # Where the prior says that it had radar, it is as good as at the picks.
-                elsewhere = 1 - stated.radar[ice]
-                belief, lacking, doubt = (
-                    1 - elsewhere * (1 - belief),
-                    elsewhere * lacking,
-                    elsewhere * doubt,
-                )
-
-        fair = calibration.surface_trust * (1 - prior_weight(surface.sigma, prior_sigma))
-        weight = belief * (1 - np.minimum(fair, 1))
-        # What cannot be tested may improve the bed, but never its error.
-        prior_sigma = np.maximum(prior_sigma, doubt * surface.sigma)
-        thickness = surface.thickness + weight * (prior.thickness + lacking - surface.thickness)
-        return Opinion(
-            thickness=np.maximum(thickness, 0),
-            sigma=np.sqrt(surface.sigma**2 + weight * (prior_sigma**2 - surface.sigma**2)),
-            free=surface.free + weight * (prior.free - surface.free),
-        )
+            belief, lacks = prior_evidence.weigh(gap, ice, doubt, check)
+            standing = Standing(belief, lacks * gap.surface_adds, doubt)
+            if stated is not None:
+                standing = standing.vouched_for(stated.radar)
+        return mix(surface, prior, standing, calibration.surface_trust)

@@ -25,6 +25,7 @@ from bedres.runtime.ranks import Ranks
 from bedres.tiling import blocks
 
 _SUSPECTS_SHOWN = 5
+_SUSPECT = "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f}, y {y:.0f}"
 
 
 class GapMap:
@@ -94,19 +95,14 @@ class GapMap:
         warn_if_unfamiliar(self._trends.read(block).of(name)[2] for block in self._trends.blocks)
         # `train` has listed those of its own region.
         if self.foreign and (rows := self.blend.suspects.rows(self.region)):
-            wildest = "; ".join(
-                "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f}, y {y:.0f}".format(
-                    **row
-                )
-                for row in rows[:_SUSPECTS_SHOWN]
-            )
+            wildest = "; ".join(_SUSPECT.format(**row) for row in rows[:_SUSPECTS_SHOWN])
             log.warning(
                 "%d cell(s) of picks are suspect, and hardly count: %s.", len(rows), wildest
             )
 
 
 def _panel(model: Model, calibration: GapCalibration, network: Ensemble, region: Region) -> Panel:
-    """Leave out the prior expert where there is no prior, and what varies by place in another CRS."""
+    """Leave out the prior expert without a prior, and in another CRS what varies by place."""
     experts = {
         name: one for name, one in experts_of(network).items() if name != PRIOR or region.has_prior
     }

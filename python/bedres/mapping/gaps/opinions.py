@@ -111,7 +111,7 @@ def opinion(
     """Put an expert's trend and its `kriged` leftover together, `distance` cells from radar."""
     calibration, covariance = panel.calibration, panel.covariance(name)
     trend, scale, familiarity = trends.of(name)
-    root = trend + scale * kriged
+    root = trend + scale * calibration.experts[name].kriging * kriged
     thickness = calibration.scale.thickness(root)
     reach = 1 + np.minimum(distance, calibration.tested) / GROWTH_CELLS
     sigma = scale * np.sqrt(variance * factor) * reach ** calibration.experts[name].growth

@@ -27,6 +27,7 @@ _SURFACE_REACH = 16, 40
 # The share of the surface expert's relief that the prior holds too: by chance, by knowledge, and
 # where it lacks none of it.
 _CHANCE, _KNOWLEDGE, _ALL = 0.1, 0.35, 0.75
+_BENEFIT = 0.4
 # Relief is judged beyond these cells from a pick. Where little ice is, validation is believed.
 _NEAR, _FAR, _LITTLE = 2.0, 6.0, 0.03
 
@@ -42,15 +43,15 @@ class Gap(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """From 0 to 1: the `belief` that the prior adds knowledge, and the share of the surface expert's
-    relief that it `lacks` all the same.
+    """From 0 to 1: the `belief` that the prior adds knowledge, and the share of the surface
+    expert's relief that it `lacks` all the same.
     """
 
     belief: np.ndarray
     lacks: np.ndarray
 
 
-def weigh(gap: Gap, ice: np.ndarray, suspicion: np.ndarray) -> Evidence:
+def weigh(gap: Gap, ice: np.ndarray, suspicion: np.ndarray, check: PriorCheck) -> Evidence:
     """Judge each cell of `ice`.
 
     Where the prior is under no `suspicion`, it must add as much relief as it would take to be as
@@ -75,21 +76,23 @@ def weigh(gap: Gap, ice: np.ndarray, suspicion: np.ndarray) -> Evidence:
     scaled = gap.surface_adds / unknown
     shared = pooled(scaled * gap.prior_adds, _AGREEMENT_SIGMA)
     whole = pooled(scaled * gap.surface_adds, _AGREEMENT_SIGMA) + _LITTLE / 10
-    agrees = smoothstep(shared / whole, _CHANCE, _KNOWLEDGE)
-    lacks = suspicion * np.clip(1 - shared / whole / _ALL, 0, 1)
+    # Where no stated error marks the prior's own radar, the benefit of the doubt must protect it.
+    held = shared / whole * (1 + _BENEFIT * (1 - check.error_tells))
+    agrees = smoothstep(held, _CHANCE, _KNOWLEDGE)
+    lacks = suspicion * np.clip(1 - held / _ALL, 0, 1)
     return Evidence(adds + suspicion * (agrees - adds), lacks)
 
 
 class Stated(NamedTuple):
-    """What the prior's stated error says: from 0 to 1, how surely it had `radar` at a place, and the
-    variance in `excess` of its usual error at the picks.
+    """What the prior's stated error says: from 0 to 1, how surely it had `radar` at a place, and
+    the variance in `excess` of its usual error at the picks.
     """
 
     radar: np.ndarray
     excess: np.ndarray
 
 
-def read_stated(error: np.ndarray, check: PriorCheck) -> Stated:
+def read_stated(error: np.ndarray, ice: np.ndarray, check: PriorCheck) -> Stated:
     """Both are smoothed: stated errors have steps where a product changes its method."""
     relative = np.nan_to_num(error / max(check.usual_error, 1e-6), nan=np.inf)
     low = smoothstep(minimum_filter(relative, 3, mode="nearest"), 1.4, 1.0).astype(np.float32)
@@ -97,4 +100,4 @@ def read_stated(error: np.ndarray, check: PriorCheck) -> Stated:
     excess = np.nan_to_num(
         smooth(np.maximum(np.square(error) - check.usual_error**2, 0), 2 * _STATED_SIGMA)
     )
-    return Stated(radar, (1 - radar) * excess)
+    return Stated(radar[ice], ((1 - radar) * excess)[ice])
