@@ -124,3 +124,15 @@ def test_a_model_with_a_prior_maps_a_region_without_one(small_model, tmp_path):
     assert error < 60 and covered > 0.85
     with pytest.raises(BedresError, match="has no prior"):
         bedres.train(region, tmp_path / "paper", preset="paper")
+
+
+def test_a_trough_with_one_steep_wall_at_the_end_of_a_line_is_believed(
+    small_model, sound, tmp_path, caplog
+):
+    truth = moved(slice(0, 24), np.linspace(220, 150, 24))
+    bed, inner = (
+        predicted(small_model, make_region(tmp_path, truth), tmp_path / "bed.nc"),
+        TRUTH.picks[8:12],
+    )
+    assert (thickness_at(bed, inner) - thickness_at(sound, inner)).min() > 120
+    assert "suspect" not in caplog.text

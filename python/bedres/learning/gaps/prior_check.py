@@ -25,6 +25,8 @@ _FEW_SEEN, _MANY_SEEN = 0.15, 0.35
 _NODE_CELLS, _CAUTION = 40, 20.0
 # Ice this many cells from a pick shows whether the stated error can tell radar from no radar.
 _OFF_LINE = 6
+# It cannot if this share of that ice has an error as low as at the picks, and can if only this has.
+_NOT_TELLING, _TELLING = 0.9, 0.7
 
 
 @dataclass(frozen=True)
@@ -91,4 +93,6 @@ def check_prior(
     usual = float(np.nanpercentile(stated, 90))
     off_line = ice_stated[(ice_distance > _OFF_LINE) & np.isfinite(ice_stated)]
     as_low = np.mean(off_line <= usual) if len(off_line) else np.float64(1)
-    return PriorCheck(share, rmse, usual, float(smoothstep(np.asarray(as_low), 0.75, 0.5)))
+    return PriorCheck(
+        share, rmse, usual, float(smoothstep(np.asarray(as_low), _NOT_TELLING, _TELLING))
+    )

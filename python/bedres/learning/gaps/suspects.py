@@ -23,8 +23,9 @@ from bedres.grid import Grid
 _LINKS, _LONGEST_LINK, _STEP_SIGMAS = 4, 12.0, 4.5
 # In cells of picks: a run that counts as lone, and the longest that can be suspect.
 _LONE, _LONGEST_RUN = 2, 64
-# A run is suspect if, on average, it lies this many sigma from what the other picks predict.
-_WILD_SIGMAS = 3.0
+# A run is suspect if, on average, it lies so many sigma from what the other picks predict: if steps
+# cut it off at both ends; if it is lone; and if it has one step, as the wall of a real trough does.
+_BETWEEN_STEPS, _LONE_SIGMAS, _BEHIND_ONE_STEP = 3.0, 4.0, 8.0
 # A suspect pick's noise is this many times its squared departure, so that it hardly counts.
 _DISCOUNT = 30.0
 _NEIGHBOURS, _AROUND = 48, 25
@@ -90,8 +91,8 @@ def _departures(leftover: Leftover, tree: PickTree, flow: np.ndarray) -> np.ndar
     departure = np.full(len(leftover.points), np.nan)
     if not len(departure):
         return departure
-    run, tested = _runs(leftover)
-    which = np.flatnonzero(tested)
+    run, limit = _runs(leftover)
+    which = np.flatnonzero(np.isfinite(limit))
     targets = leftover.points[which]
     near = tree.query(targets, _NEIGHBOURS)
     others = np.where(run[near.picks] == run[which, None], -1, near.picks)
@@ -104,13 +105,13 @@ def _departures(leftover: Leftover, tree: PickTree, flow: np.ndarray) -> np.ndar
         missed = leftover.values[which] - weights.apply(leftover.values)
         sigmas = missed / np.sqrt(leftover.factor[which] * weights.variance + leftover.noise[which])
         _, number, size = np.unique(run[which], return_inverse=True, return_counts=True)
-        wild = (np.abs(np.bincount(number, sigmas, len(size))) > _WILD_SIGMAS * size)[number]
+        wild = np.abs(np.bincount(number, sigmas, len(size)) / size)[number] > limit[which]
         departure[which] = np.where(wild, missed, np.nan)
     return departure
 
 
 def _runs(leftover: Leftover) -> tuple[np.ndarray, np.ndarray]:
-    """Return each pick's run, and whether that run is to be tested."""
+    """Return each pick's run, and the sigmas beyond which that run is suspect, if any."""
     points, values, covariance = leftover.points, leftover.values, leftover.covariance
     tree = KDTree(points)
     distance, other = _nearest(tree, points, _LINKS + 1)
@@ -132,8 +133,22 @@ def _runs(leftover: Leftover) -> tuple[np.ndarray, np.ndarray]:
     _, run = connected_components(links, directed=False)
     size = np.bincount(run)
     cut = step & (run[first] != run[second])
-    cut_off = np.isin(np.arange(len(size)), [run[first[cut]], run[second[cut]]])
-    return run, ((size <= _LONE) | (cut_off & (size <= _LONGEST_RUN)))[run]
+    at_steps = np.union1d(first[cut], second[cut])
+    whole = _extent(points, run, len(size))
+    stepped = _extent(points[at_steps], run[at_steps], len(size))
+    limit = np.where(stepped >= whole / 2, _BETWEEN_STEPS, _BEHIND_ONE_STEP)
+    limit[np.isnan(stepped)] = np.inf
+    limit[(size <= _LONE) & (limit > _LONE_SIGMAS)] = _LONE_SIGMAS
+    limit[size > _LONGEST_RUN] = np.inf
+    return run, limit[run]
+
+
+def _extent(points: np.ndarray, run: np.ndarray, runs: int) -> np.ndarray:
+    """Return the diagonal of the box around each run's points, or NaN if it has none."""
+    low, high = np.full((2, runs, 2), np.nan)
+    np.fmin.at(low, run, points)
+    np.fmax.at(high, run, points)
+    return np.hypot(*(high - low).T)
 
 
 def _nearest(tree: KDTree, targets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
