@@ -1,7 +1,7 @@
 """Files of every released format version go on opening, and giving the same bed.
 
-Each folder in stored/ was written by that version from a synthetic glacier; in v1 the trust in the
-deep branch was raised so that it counts. Never regenerate one. BEDRES_RELEASED may name a folder
+Each folder in stored/ was written by that version from a synthetic glacier, with the trust in the
+deep branch raised so that it counts. Never regenerate one. BEDRES_RELEASED may name a folder
 of more such folders, made from real data.
 """
 
@@ -27,7 +27,7 @@ def assert_gives_its_bed(folder, tmp_path):
     xr.testing.assert_allclose(bed[list(stored)], stored, rtol=0, atol=0.05)
 
 
-@pytest.mark.parametrize("version", ["v1"])
+@pytest.mark.parametrize("version", ["v1", "v2"])
 def test_a_stored_model_and_region_give_their_stored_bed(tmp_path, version):
     assert_gives_its_bed(STORED / version, tmp_path)
 

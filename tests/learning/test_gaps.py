@@ -66,14 +66,14 @@ def test_a_member_never_sees_its_own_fold(small_region, tmp_path):
 
 
 def test_the_deep_branch_can_learn_in_gaps(tmp_path):
-    """The ice is thick under both humps and hollows, and the experts are left at their start."""
+    """The ice is thick under humps in the surface, and the experts are left at their start."""
     truth = small_glacier(0, 120, 160, without=("vx", "vy", "smb", "dhdt", "prior"))
-    bumps = smooth(np.random.default_rng(0).standard_normal(truth.grid.shape), 4)
+    bumps = smooth(np.random.default_rng(0).standard_normal(truth.grid.shape), 7)
     bumps /= bumps.std()
-    thickness = 600 + 80 * np.abs(bumps)
+    thickness = 600 + 80 * bumps
     at = truth.grid.locate(truth.picks[:, 0], truth.picks[:, 1])
     truth = replace(truth, picks=np.column_stack([truth.picks[:, :2], sample(thickness, *at)]))
-    surface = 1500 - 4 * np.arange(160) + 4 * bumps
+    surface = 1500 - 4 * np.arange(160) + 8 * bumps
     with Region(
         make_region(tmp_path, with_fields(truth, surface=surface, mask=np.ones_like(bumps)))
     ) as region:
@@ -91,7 +91,7 @@ def test_the_deep_branch_can_learn_in_gaps(tmp_path):
         deep = folds.deep_at_picks(network)
         missed = folds.missed("surface", deep)
         assert folds.calibrate(deep).experts["surface"].deep > 0.5
-    assert rms(missed.start - missed.deep) < 0.9 * rms(missed.start)
+    assert rms(missed.start - missed.deep) < 0.8 * rms(missed.start)
 
 
 @pytest.mark.parametrize("distance", [3, 30])
