@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bedres.workflows.prepare import prepare
     from bedres.workflows.train import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["BedresError", "evaluate", "predict", "prepare", "train"]
 
 
