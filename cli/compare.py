@@ -31,8 +31,9 @@ def _names(name: str, what: str, **more: Any) -> Callable[..., Any]:
 )
 @_names(
     "--split",
-    "Any of vertical, horizontal, blocks, and rebuilt, which hides the picks from the prior too; "
-    "or all. [default: those of the first three that fit]",
+    "Any of vertical, horizontal, blocks, rebuilt, which hides the picks from the prior too, "
+    "vertical-median and horizontal-median; or all, for the first four. [default: those of the "
+    "first three that fit]",
 )
 @options.choice(
     "--preset", ("default", "paper"), "Give the paper's networks a short budget, or the paper's."
@@ -51,9 +52,10 @@ def compare(**arguments: Any) -> None:
     methods = list(next(iter(splits.values()))["radar"])
     title = "RMSE at withheld radar (m)"
     width = max(map(len, [title, *methods]))
-    click.echo(f"{title:<{width}}" + "".join(f"{name:>12}" for name in splits))
+    column = max(12, 2 + max(map(len, splits)))
+    click.echo(f"{title:<{width}}" + "".join(f"{name:>{column}}" for name in splits))
     for method in methods:
         errors = (scores["radar"][method]["rmse"] for scores in splits.values())
-        click.echo(f"{method:<{width}}" + "".join(f"{rmse:12.1f}" for rmse in errors))
+        click.echo(f"{method:<{width}}" + "".join(f"{rmse:{column}.1f}" for rmse in errors))
     click.echo(metrics["verdict"])
     click.echo(metrics["caveat"])

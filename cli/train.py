@@ -12,7 +12,12 @@ from bedres.cli import options
 @click.argument("region", type=options.PATH)
 @options.output("The model folder to write.")
 @options.preset
-@options.choice("--split", ("none", "vertical", "horizontal"), "Keep half the grid for testing.")
+@options.choice(
+    "--split",
+    ("none", "vertical", "horizontal", "vertical-median", "horizontal-median", "blocks"),
+    "Keep picks back for `bedres evaluate`: those east or north of the middle of the grid or of "
+    "the median pick, or a third of the blocks of 20 x 20 cells.",
+)
 @options.config
 @options.settings
 @options.seed

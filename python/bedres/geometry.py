@@ -22,10 +22,17 @@ __all__ = ["distance_to", "erode", "splat"]
 
 
 def distance_to(mask: ArrayLike) -> NDArray[np.float32]:
-    """Return the exact distance in cells to the nearest True cell, or inf if there is none.
+    """Measure the exact Euclidean distance from each cell to the nearest True cell.
 
-    >>> distance_to([[True, False, False]])
-    array([[0., 1., 2.]], dtype=float32)
+    Args:
+        mask: A 2-D array of booleans.
+
+    Returns:
+        The distances in cells, in the shape of `mask`. They are inf if no cell is True.
+
+    Example:
+        >>> distance_to([[True, False, False]])
+        array([[0., 1., 2.]], dtype=float32)
     """
     sites = _array("mask", mask, np.bool_, ndim=2)
     distance = _zeros(sites.shape, np.float32)
@@ -34,12 +41,18 @@ def distance_to(mask: ArrayLike) -> NDArray[np.float32]:
 
 
 def erode(mask: ArrayLike, cells: float) -> NDArray[np.bool_]:
-    """Return True where the nearest False cell is more than `cells` away.
+    """Shrink a mask by a Euclidean distance. The edge of the grid does not erode.
 
-    The distance is Euclidean, and the edge of the grid does not erode.
+    Args:
+        mask: A 2-D array of booleans.
+        cells: The distance, in cells. It need not be whole.
 
-    >>> erode([[False, True, True, True]], 1)
-    array([[False, False,  True,  True]])
+    Returns:
+        True where the nearest False cell is more than `cells` away.
+
+    Example:
+        >>> erode([[False, True, True, True]], 1)
+        array([[False, False,  True,  True]])
     """
     inside = _array("mask", mask, np.bool_, ndim=2)
     core = _zeros(inside.shape, np.bool_)
@@ -55,18 +68,29 @@ def splat(
     k: int = 9,
     radius: float = 2.5,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Spread picks over a grid; return each cell's weighted mean and total weight.
+    """Spread picks over the cells of a grid.
 
     Cell centres lie at whole rows and cols. Each pick goes to its `k` nearest cells, ties to the
     lowest row-major index, with weight exp(-(d / radius)^2). So does a pick off the edge, whose
     weight vanishes some 26 radii out. Picks with a NaN or infinite position or value are ignored.
-    The mean is NaN where the weight is zero.
 
     A block has the same bits as that part of the whole grid if it is splatted with a halo of
     2 * k cells (5 will do for k = 9 on a grid of at least 3 x 3), from picks in the same order.
 
-    >>> splat([0, 0], [0, 0], [10, 20], (1, 2), k=1)
-    (array([[15., nan]]), array([[2., 0.]]))
+    Args:
+        rows: Each pick's fractional row.
+        cols: Each pick's fractional column.
+        values: Each pick's value.
+        shape: The grid's rows and columns.
+        k: The number of cells that a pick goes to.
+        radius: The distance in cells at which a weight has fallen to 1/e.
+
+    Returns:
+        Each cell's weighted mean, which is NaN where the weight is zero, and its total weight.
+
+    Example:
+        >>> splat([0, 0], [0, 0], [10, 20], (1, 2), k=1)
+        (array([[15., nan]]), array([[2., 0.]]))
     """
     size = _pair("shape", shape, least=0)
     mean, weight = _zeros(size, np.float64), _zeros(size, np.float64)

@@ -199,9 +199,17 @@ def load(
     if preset not in PRESETS:
         raise BedresError(f"Unknown preset {preset!r}. Choose one of: {', '.join(PRESETS)}.")
     settings = validate(_preset(preset), f"preset {preset}")
-    values = dict(_flatten(read_toml(Path(config)))) if config is not None else {}
+    values = changes(config)
     sources = ([str(config)] if values else []) + (["--set"] if overrides else [])
-    return settings.override(values | dict(_flatten(overrides or {})), " with ".join(sources))
+    return settings.override(values | changes(None, overrides), " with ".join(sources))
+
+
+def changes(
+    config: Path | str | None, overrides: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Return what the user has set, under dotted keys."""
+    values = dict(_flatten(read_toml(Path(config)))) if config is not None else {}
+    return values | dict(_flatten(overrides or {}))
 
 
 def completed(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,10 +9,11 @@ from bedres.evaluation.contenders import ALL, Contender
 from bedres.evaluation.holdout import Fold, Holdout
 from bedres.evaluation.reference import Reference
 from bedres.region import Region
-from bedres.splits import Split
+from bedres.splits import MEDIAN_SPLITS, Split, named_split
 
 USUAL_SPLITS = ("vertical", "horizontal", "blocks")
-COMPARISON_SPLITS = (*USUAL_SPLITS, "rebuilt")
+_ALL_SPLITS = (*USUAL_SPLITS, "rebuilt")
+COMPARISON_SPLITS = (*_ALL_SPLITS, *MEDIAN_SPLITS)
 _BLOCK_FOLDS = 3
 # The side of the withheld blocks, in cells.
 _BLOCK_SIDES = {"blocks": 20, "rebuilt": 32}
@@ -34,7 +35,8 @@ def plan_comparison(
     notes = []
     named = bool(kinds) and ALL not in kinds
     if not named:
-        kinds = COMPARISON_SPLITS if kinds else USUAL_SPLITS
+        medians = [kind for kind in kinds if kind in MEDIAN_SPLITS]
+        kinds = [*_ALL_SPLITS, *medians] if kinds else USUAL_SPLITS
     for kind in kinds:
         try:
             plan.append(_holdout(kind, region, reference, lineup, may_shrink))
@@ -48,13 +50,19 @@ def plan_comparison(
         for holdout, fitted in plan
         if fitted != lineup
     ]
+    picks = region.picks()
+    positions = region.grid.locate(picks.x, picks.y)
+    for holdout, _ in plan:
+        split = holdout.folds[0].split
+        # Blocks are withheld in turn, so that every pick is tested however they fall.
+        if split and split.has_cut and (note := split.lopsidedness(*positions)):
+            notes.append(note)
     return plan, notes
 
 
 def _holdout(
     kind: str, region: Region, reference: Reference, lineup: list[Contender], may_shrink: bool
 ) -> tuple[Holdout, list[Contender]]:
-    splits = [Split(kind, *region.grid.shape, lineup[0].settings.train.split_buffer)]
     if kind in _BLOCK_SIDES:
         splits = [
             Split(
@@ -66,6 +74,9 @@ def _holdout(
             )
             for fold in range(_BLOCK_FOLDS)
         ]
+    else:
+        buffer = lineup[0].settings.train.split_buffer
+        splits = [named_split(kind, region.grid, buffer, region.picks())]
     lineup = [contender.on(splits[0], region.path, may_shrink=may_shrink) for contender in lineup]
     folds = [Fold.of(region, split, rebuild=kind == "rebuilt") for split in splits]
     folds = [fold for fold in folds if len(fold.withheld)]

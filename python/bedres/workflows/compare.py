@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from bedres import settings as presets
 from bedres.evaluation import contenders, report, verdict
 from bedres.evaluation.baselines import fit_baseline
 from bedres.evaluation.contenders import Contender
@@ -23,6 +24,7 @@ from bedres.evaluation.plan import COMPARISON_SPLITS, Plan, plan_comparison
 from bedres.evaluation.reference import Reference, open_reference
 from bedres.evaluation.scorecard import PRIOR, JsonObject, score
 from bedres.evaluation.stored_map import stored_map
+from bedres.ignored_settings import ignored_notes
 from bedres.learning import model_folder
 from bedres.region import Region
 from bedres.runtime import resuming
@@ -55,7 +57,9 @@ def compare(
         lineup, notes = contenders.choose(methods, ablate, paper, changes, data.fields)
         plan, left_out = plan_comparison(kinds, data, other, lineup, may_shrink=may_shrink)
         notes += left_out
-        for note in notes:
+        networks = [one.settings for one in lineup if one.method in contenders.NETWORKS]
+        splits = [fold.split for holdout, _ in plan for fold in holdout.folds if fold.split]
+        for note in notes + ignored_notes(presets.changes(None, changes), networks, splits):
             log.warning("%s", note)
         # The methods and splits are no part of this, so that a resumed run may add or drop some.
         identity = {

@@ -42,11 +42,28 @@ def evaluate(
     device: str = "auto",
     overwrite: bool = False,
 ) -> JsonObject:
-    """Write a report on a model to the folder `output`, and return what its metrics.json holds.
+    """Score a model at radar that it never saw, beside the prior, and write a report.
 
-    The model is scored on the test core of its split or, given independent `picks`, at those and
-    on all ice. Its map is set against the prior, or against the bed in the file `reference`.
-    `settings` maps dotted `predict` keys to values that override the model's.
+    Args:
+        model: A folder made by `train`, with a `split` unless `picks` is given.
+        region: The region on which it was trained or, with `picks`, any that it can map.
+        output: The folder to write: report.html, metrics.json and metrics.csv.
+        reference: A NetCDF or GeoTIFF of another bed, to set the map against instead of the prior.
+        picks: A file of independent radar, to score at instead of the picks that the split kept.
+        settings: Values under dotted keys, such as "predict.tta", that override the model's.
+            Only those of `predict` can change.
+        device: "auto", "cpu" or "cuda".
+        overwrite: Replace an existing report.
+
+    Returns:
+        What metrics.json holds. The errors at withheld radar are under "radar".
+
+    Raises:
+        BedresError: If an input cannot be used, or no pick is left to score at.
+
+    Example:
+        metrics = bedres.evaluate("model", "region.nc", "report")
+        print(metrics["radar"]["model"]["rmse"], metrics["radar"]["prior"]["rmse"])
     """
     folder, output = Path(model), Path(output)
     record = model_folder.adjusted(model_folder.read(folder), dict(settings or {}))
@@ -55,7 +72,7 @@ def evaluate(
         record.check(folder, data)
         notes: list[str] = []
         if picks is None:
-            name, fold = record.split.kind, _test_core(record, folder, data)
+            name, fold = record.split.name, _test_core(record, folder, data)
         else:
             name, (fold, notes) = "independent", _independent(record, Path(picks), data)
         if data.fingerprint != record.region:
@@ -93,7 +110,7 @@ def _test_core(model: model_folder.Model, folder: Path, region: Region) -> Fold:
     if model.split.kind == "none":
         raise BedresError(
             f"{folder}: was trained on every pick, so it has no test core. Train with --split "
-            "vertical or --split horizontal, or give independent radar with --picks FILE."
+            "blocks or another split, or give independent radar with --picks FILE."
         )
     if region.grid != model.grid:
         raise BedresError(
@@ -103,8 +120,8 @@ def _test_core(model: model_folder.Model, folder: Path, region: Region) -> Fold:
     fold = Fold.of(region, model.split)
     if not len(fold.withheld):
         raise BedresError(
-            f"{region.path}: no pick lies in the test core of the {model.split.kind} split. Train "
-            "with the other split or a smaller train.split_buffer, or give --picks FILE."
+            f"{region.path}: no pick lies in the test core of the {model.split.name} split. Train "
+            "with another split or a smaller train.split_buffer, or give --picks FILE."
         )
     return fold
 

@@ -36,10 +36,27 @@ def predict(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Write the bed of a region to `output` (.nc or .tif) and a picture beside it. Return `output`.
+    """Map the bed of a region, and write it with a quick-look picture beside it.
 
-    `settings` maps dotted `predict` keys, such as "predict.tta", to values that override the
-    model's.
+    Args:
+        model: A folder made by `train`.
+        region: A file made by `prepare`, at the model's spacing. It may be another region.
+        output: The file to write: NetCDF if it ends in .nc, and GeoTIFF if in .tif.
+        settings: Values under dotted keys, such as "predict.tta", that override the model's.
+            Only those of `predict` can change.
+        layout: The variables of a NetCDF file: "bedmachine", "pism" or "igm".
+        device: "auto", "cpu" or "cuda".
+        resume: Go on from where an interrupted run with the same inputs stopped.
+        overwrite: Replace an existing bed.
+
+    Returns:
+        The path of the bed.
+
+    Raises:
+        BedresError: If an input or a setting cannot be used. The message says why.
+
+    Example:
+        bed = bedres.predict("model", "region.nc", "bed.tif")
     """
     folder, output = Path(model), Path(output)
     bed_file.check_name(output, layout)

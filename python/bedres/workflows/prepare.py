@@ -33,7 +33,22 @@ BLOCK = 4 * CHUNK
 
 
 def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False) -> Path:
-    """Put the grids and picks that `manifest` names on one grid, and write the region `output`."""
+    """Put the grids and radar picks that a manifest names on one grid, in one file.
+
+    Args:
+        manifest: A TOML file that names the inputs. Its paths start from its own folder.
+        output: The region to write, a NetCDF file.
+        overwrite: Replace an existing region.
+
+    Returns:
+        The path of the region.
+
+    Raises:
+        BedresError: If an input cannot be used. The message names the file and the cause.
+
+    Example:
+        region = bedres.prepare("demo/manifest.toml", "region.nc")
+    """
     manifest, output, notes = Path(manifest), Path(output), Notes()
     spec = load(manifest, Manifest)
     files, groups = find_files(spec, manifest), find_picks(spec.picks, manifest)

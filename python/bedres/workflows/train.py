@@ -14,6 +14,7 @@ from bedres import settings as presets
 from bedres.errors import BedresError
 from bedres.evaluation.map_validation import MapValidation
 from bedres.evaluation.training_notes import describe
+from bedres.ignored_settings import ignored_notes
 from bedres.learning import model_folder
 from bedres.learning.calibration import Calibration, calibrate
 from bedres.learning.gaps.error_model import GapCalibration
@@ -58,18 +59,51 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Train a model on a region, write it to the folder `output`, and return that path.
+    """Train a model on a region, and write it to a folder.
 
-    `settings` maps dotted keys, such as "train.epochs", to values that override the preset and
-    the `config` file.
+    Args:
+        region: A file made by `prepare`. It must hold radar picks.
+        output: The model folder to write.
+        preset: "default", or "paper" for the published method.
+        split: Which picks to keep back for `evaluate`. "none" keeps none. "vertical" keeps the
+            east half of the grid and "horizontal" the north half. "vertical-median" and
+            "horizontal-median" cut at the median pick instead. "blocks" keeps a third of the
+            squares of 20 x 20 cells.
+        config: A TOML file of settings that override the preset.
+        settings: Values under dotted keys, such as "train.epochs", that override both.
+        seed: Short for the setting "train.seed".
+        device: "auto", "cpu" or "cuda".
+        resume: Go on from where an interrupted run with the same inputs stopped.
+        overwrite: Replace an existing model.
+
+    Returns:
+        The path of the model folder.
+
+    Raises:
+        BedresError: If an input or a setting cannot be used. The message says why.
+
+    Example:
+        model = bedres.train("region.nc", "model", split="blocks", settings={"train.epochs": 2})
     """
     chosen = presets.load(preset, config, settings)
     if seed is not None:
         chosen = chosen.override({"train.seed": seed}, "--seed")
     with Region(region) as data, join(device) as ranks:
-        cores = named_split(split, data.grid, chosen.train.split_buffer)
+        cores = _choose_split(split, data, chosen)
+        for note in ignored_notes(presets.changes(config, settings), [chosen], [cores]):
+            log.warning("%s", note)
         train_model(data, Path(output), chosen, cores, ranks, resume=resume, overwrite=overwrite)
     return Path(output)
+
+
+def _choose_split(name: str, region: Region, settings: Settings) -> Split:
+    if name == "none":
+        return named_split(name, region.grid, settings.train.split_buffer)
+    picks = region.picks()
+    split = named_split(name, region.grid, settings.train.split_buffer, picks)
+    if note := split.lopsidedness(*region.grid.locate(picks.x, picks.y)):
+        log.warning("%s", note)
+    return split
 
 
 def train_model(
