@@ -3,6 +3,7 @@ import pytest
 
 from bedres.flight_lines import distance_along, longest_lines
 from bedres.picks import LocatedPicks
+from evaluation.cases import GLACIER
 
 WIDTH = 4000
 
@@ -40,6 +41,14 @@ def test_a_line_follows_a_bend_and_bridges_a_short_gap_but_not_a_wide_one():
     cells = cells_of(np.column_stack([50 + 20 * np.sin(cols / 30), cols]))
     spans = [cells.cols[line[[0, -1]]] for line in longest_lines(cells, 5)]
     assert np.allclose(spans, [[0, 200], [240, 300]], atol=1)
+
+
+def test_the_long_arms_of_two_crossing_lines_are_not_joined():
+    cells = cells_of(np.column_stack(GLACIER.grid.locate(*GLACIER.picks.T[:2])))
+    lines = [cells.points[line] for line in longest_lines(cells, 4)]
+    assert len(lines) == 4
+    for line in lines:
+        assert distance_along(line)[-1] < 1.02 * np.linalg.norm(line[-1] - line[0])
 
 
 def test_a_circle_ends_and_holds_no_cell_twice():

@@ -15,6 +15,8 @@ _CANDIDATES = 16
 _STRIDE, _LONGEST_STEP = 4, 8
 # A cell is on a line within this many cells of it, and a step may veer by this tangent besides.
 _HALF_WIDTH, _VEER = 0.75, 0.3
+# The cosine of the sharpest turn that a line makes from two steps to the next two.
+_SHARPEST = 0.7
 _FEWEST_CELLS = 5
 # A line that shares more than this of its cells with longer ones only repeats them.
 _MOST_SHARED = 0.3
@@ -38,10 +40,8 @@ def longest_lines(cells: LocatedPicks, count: int) -> list[np.ndarray]:
     heading = _long_axes(points[near])
     ahead = _follow(points, tree, seeds, heading, spacing)
     behind = _follow(points, tree, seeds, -heading, spacing)
-    lines = [
-        _cells_along(points, tree, np.concatenate([back[:0:-1], on]))
-        for back, on in zip(behind, ahead, strict=True)
-    ]
+    joined = (np.concatenate([back[:0:-1], on]) for back, on in zip(behind, ahead, strict=True))
+    lines = [_cells_along(points, tree, _between_corners(points, walk)) for walk in joined]
     lines = [line for line in lines if len(line) >= _FEWEST_CELLS]
     # Gaps do not count, or hopping across parallel lines would make a long one.
     lines.sort(key=lambda line: -np.minimum(_steps(points[line]), max(spacing, 1.5)).sum())
@@ -98,6 +98,16 @@ def _follow(
         visited.append(np.full(len(seeds), -1))
         visited[-1][walking] = tip
     return [walk[walk >= 0] for walk in np.transpose(visited)]
+
+
+def _between_corners(points: np.ndarray, walk: np.ndarray) -> np.ndarray:
+    """Return the longest part with no sharp turn. From a crossing, a walk may take both lines."""
+    spans = points[walk[2:]] - points[walk[:-2]]
+    spans /= np.linalg.norm(spans, axis=1, keepdims=True)
+    corners = 2 + np.flatnonzero(np.sum(spans[:-2] * spans[2:], axis=1) < _SHARPEST)
+    ends = np.concatenate([[0], corners, [len(walk) - 1]])
+    longest = np.diff(ends).argmax()
+    return walk[ends[longest] : ends[longest + 1] + 1]
 
 
 def _cells_along(points: np.ndarray, tree: KDTree, walk: np.ndarray) -> np.ndarray:
