@@ -169,10 +169,13 @@ def test_without_a_prior_one_is_kriged_from_the_training_picks(tmp_path, no_page
     region = write_region(
         tmp_path, fields={k: v for k, v in GLACIER.fields.items() if k != "prior"}
     )
-    compared = compare(region, tmp_path / "many", methods=["hybrid"], split=["vertical"])
+    compared = compare(
+        region, tmp_path / "many", methods=["hybrid,bedres"], settings=TINY, split=["vertical"]
+    )
     model = bedres.train(region, tmp_path / "model", split="vertical", settings=TINY)
     evaluated = bedres.evaluate(model, region, tmp_path / "one")
     assert evaluated["radar"]["prior"] == compared["splits"]["vertical"]["radar"]["prior"]
+    assert evaluated["radar"]["model"] == compared["splits"]["vertical"]["radar"]["bedres"]
     assert evaluated["radar"]["model"]["rmse"] < evaluated["radar"]["prior"]["rmse"]
     assert "nothing has seen" in evaluated["caveat"]
 

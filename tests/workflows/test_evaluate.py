@@ -204,7 +204,7 @@ def test_the_command_writes_a_whole_report_in_which_names_stay_text(model, regio
     for text in (metrics["verdict"], metrics["caveat"], f"{name} on {name}.nc", other.name):
         assert text in page.text
     assert not {"marquee", "script", "link"} & page.tags
-    assert len(page.sources) == 4
+    assert len(page.sources) == 6
     for source in page.sources:
         picture = b64decode(re.fullmatch("data:image/webp;base64,(.*)", source)[1])
         assert np.asarray(Image.open(BytesIO(picture))).std() > 10

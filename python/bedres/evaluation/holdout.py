@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bedres.errors import BedresError
+from bedres.evaluation.profiles import Profile, choose_profiles
 from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.evaluation.reference import Reference
 from bedres.grid import Window
@@ -24,13 +26,15 @@ class Fold:
     """Methods learn from the picks `seen`, and are scored at those `withheld`.
 
     Maps are scored on the test core of the `split` or, without one, on all ice. `region` has the
-    prior that methods start from and are set against.
+    prior that methods start from and are set against. If that prior only `stands_in` for one that
+    the region lacks, a method that can do without gets none.
     """
 
     split: Split | None
     seen: LocatedPicks
     withheld: LocatedPicks
     region: Region
+    stands_in: bool = False
 
     @classmethod
     def of(cls, region: Region, split: Split, *, rebuild: bool = False) -> Fold:
@@ -52,9 +56,10 @@ class Fold:
         rebuild: bool = False,
     ) -> Fold:
         """The prior is kriged from the picks `seen` if asked, or if the region has none."""
-        if rebuild or not region.has_prior:
+        stands_in = not rebuild and not region.has_prior
+        if rebuild or stands_in:
             region = RebuiltPrior(region, seen.per_cell())
-        return cls(split, seen, withheld, region)
+        return cls(split, seen, withheld, region, stands_in)
 
     @property
     def is_rebuilt(self) -> bool:
@@ -83,7 +88,7 @@ class Holdout:
     """One or more folds whose scores are pooled.
 
     `frame` holds all that is scored, `span` is the reference's range there, and `picked` the cells
-    with any pick at all, which serve the distance bins alone.
+    with any pick at all, which serve the distance bins and the profiles alone.
     """
 
     name: str
@@ -112,3 +117,17 @@ class Holdout:
         frame = Window(*corners[:, :2].min(axis=0).tolist(), *corners[:, 2:].max(axis=0).tolist())
         picked = LocatedPicks.locate(region, region.picks()).per_cell()
         return cls(name, region, reference, folds, picked, frame, float(np.ptp(extremes)))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the region is one block, so that a picture of all of it costs little."""
+        return max(self.region.grid.shape) <= BLOCK
+
+    @cached_property
+    def profiles(self) -> list[Profile]:
+        first = self.folds[0]
+        cells = self.picked if first.split else first.withheld.per_cell()
+        withheld = np.concatenate([fold.withheld.cell for fold in self.folds])
+        return choose_profiles(
+            cells, np.isin(cells.cell, first.seen.cell), np.isin(cells.cell, withheld)
+        )

@@ -16,16 +16,19 @@ from bedres.errors import BedresError
 from bedres.evaluation import metrics
 from bedres.evaluation.holdout import Fold, Holdout
 from bedres.geometry import KDTree, distance_to
-from bedres.grid import Window
+from bedres.grid import Window, nearest_cell, sample
 from bedres.mapping.bed import BedMap, layers
 from bedres.overview import Overview
-from bedres.physics import MASS_FIELDS, MASS_RADIUS, mass_residual
+from bedres.physics import MASS_FIELDS, MASS_RADIUS, mass_residual, rms
 from bedres.region import Region
 from bedres.runtime.outputs import replacing
 
 # The upper edges, in cells, of the bins of distance to any pick.
 MAP_BINS = (2, 6)
 _HALO = max(MASS_RADIUS + 1, MAP_BINS[-1], metrics.SSIM_WINDOW // 2)
+
+_GROUPS = ("radar", "sums", "maps", "stations")
+_AT_STATIONS = ("bed", "errbed", "surface")
 
 Arrays = dict[str, np.ndarray]
 
@@ -40,18 +43,23 @@ class Fitted(NamedTuple):
 @dataclass(frozen=True)
 class Misfit:
     """`radar` has a value for each cell of withheld picks, `sums` add up over windows and folds,
-    and `maps` are thinned pictures of the holdout's frame. `fits` says, for each fold, what fitting
-    the method found.
+    `maps` are thinned pictures of the region, and `stations` has the values along the holdout's
+    profiles, end to end. `fits` says, for each fold, what fitting the method found.
     """
 
     radar: Arrays
     sums: Arrays
     maps: Arrays
+    stations: Arrays
     fits: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def error(self) -> np.ndarray:
         return self.radar["bed"] - self.radar["observed"]
+
+    @property
+    def rmse(self) -> float:
+        return rms(self.error)
 
     @classmethod
     def pool(cls, parts: Sequence[Misfit]) -> Misfit:
@@ -60,12 +68,13 @@ class Misfit:
             {name: np.concatenate([part.radar[name] for part in parts]) for name in first.radar},
             {name: np.sum([part.sums[name] for part in parts], axis=0) for name in first.sums},
             {name: reduce(np.fmax, [part.maps[name] for part in parts]) for name in first.maps},
+            {name: reduce(np.fmax, [p.stations[name] for p in parts]) for name in first.stations},
             [fit for part in parts for fit in part.fits],
         )
 
     def save(self, path: Path) -> None:
         arrays: dict[str, Any] = {"fits": json.dumps(self.fits)}
-        for group in ("radar", "sums", "maps"):
+        for group in _GROUPS:
             arrays |= {f"{group}.{name}": values for name, values in getattr(self, group).items()}
         with replacing(path) as draft, draft.open("wb") as file:
             np.savez(file, **arrays)
@@ -74,23 +83,40 @@ class Misfit:
     def load(cls, path: Path) -> Misfit:
         try:
             with path.open("rb") as file, np.load(file) as saved:
-                radar, sums, maps = (
-                    {key.removeprefix(group): saved[key] for key in saved if key.startswith(group)}
-                    for group in ("radar.", "sums.", "maps.")
-                )
-                return cls(radar, sums, maps, json.loads(saved["fits"].item()))
+                groups: dict[str, Any] = {group: {} for group in _GROUPS}
+                for key in saved:
+                    group, _, name = key.partition(".")
+                    if name:
+                        groups[group][name] = saved[key]
+                return cls(**groups, fits=json.loads(saved["fits"].item()))
         except (BadZipFile, ValueError, KeyError, EOFError) as error:
             raise BedresError(f"{path}: is damaged ({error}). Delete it, and resume.") from None
 
 
+def needed(holdout: Holdout, *, pictured: bool = True) -> Window:
+    """Return the window outside which `measure` asks a method for nothing."""
+    whole = holdout.region.grid.window
+    return whole if pictured and holdout.is_small else holdout.frame.grow(_HALO).clip(whole)
+
+
 def measure(
-    method: BedMap, region: Region, holdout: Holdout, fold: Fold, velocity_factor: float = 1.0
+    method: BedMap,
+    region: Region,
+    holdout: Holdout,
+    fold: Fold,
+    velocity_factor: float = 1.0,
+    *,
+    pictured: bool = True,
 ) -> Misfit:
-    """`region` is the one that the method was given."""
-    frame, withheld = holdout.frame, fold.withheld
-    overview, totals = Overview(region.grid.subgrid(frame)), []
+    """`region` is the one that the method was given.
+
+    Only what is scored is mapped, unless the method is `pictured` and the region is small.
+    """
+    withheld, totals = fold.withheld, []
     at_picks = np.full((2, len(withheld)), np.nan)
-    for window in fold.windows(region):
+    pictures = _Pictures(holdout, fold)
+    whole = pictured and holdout.is_small
+    for window in [region.grid.window] if whole else fold.windows(region):
         wide = window.grow(_HALO).clip(region.grid.window)
         inner, ice = window.within(wide), region.read("mask", wide) > 0
         mapped = layers(method, region, wide)
@@ -105,14 +131,40 @@ def measure(
         agreement = _agreement(mapped, scored, _distance(holdout, fold, wide), holdout.span)
         mass = _mass(holdout, wide, mapped["thickness"], velocity_factor)
         totals.append(agreement | {"mass": _total(mass[scored] ** 2)})
-        shown = ["bed", "errbed", "reference"] if holdout.reference.path else ["bed", "errbed"]
-        rows, cols = window.within(frame)
-        overview.add(
-            Window(rows.start, cols.start, rows.stop, cols.stop),
-            {name: np.where(scored, mapped[name], np.nan)[inner] for name in shown},
-        )
+        if pictured:
+            pictures.add(window, wide, mapped)
     sums = {name: np.sum([total[name] for total in totals], axis=0) for name in totals[0]}
-    return Misfit(_per_cell(fold, *at_picks), sums, overview.layers)
+    return Misfit(_per_cell(fold, *at_picks), sums, pictures.overview.layers, pictures.values)
+
+
+class _Pictures:
+    """Keeps a thinned copy of a fold's map, and its values along the profiles.
+
+    Of several folds, each gives only its own test core.
+    """
+
+    def __init__(self, holdout: Holdout, fold: Fold) -> None:
+        self._holdout, self._fold, self._alone = holdout, fold, len(holdout.folds) == 1
+        self.overview = Overview(holdout.region.grid)
+        self._stations = np.vstack([np.empty((0, 2)), *(one.stations for one in holdout.profiles)])
+        self.values = {name: np.full(len(self._stations), np.nan) for name in _AT_STATIONS}
+
+    def add(self, window: Window, wide: Window, mapped: Arrays) -> None:
+        """Take a window from layers that cover a `wide` one around it."""
+        grid, own = self.overview.grid, self._fold.core(window) | self._alone
+        names = ["bed", "thickness", "errbed"]
+        if self._holdout.reference.path:
+            names.append("reference")
+        inner = window.within(wide)
+        self.overview.add(window, {n: np.where(own, mapped[n][inner], np.nan) for n in names})
+
+        rows, cols = self._stations.T
+        row = nearest_cell(rows, grid.rows) - window.top
+        col = nearest_cell(cols, grid.cols) - window.left
+        here = np.flatnonzero((row >= 0) & (row < len(own)) & (col >= 0) & (col < own.shape[1]))
+        here = here[own[row[here], col[here]]]
+        for name, values in self.values.items():
+            values[here] = sample(mapped[name], rows[here] - wide.top, cols[here] - wide.left)
 
 
 def _per_cell(fold: Fold, bed: np.ndarray, sigma: np.ndarray) -> Arrays:

@@ -4,38 +4,56 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
+from matplotlib.figure import Figure
+
+from bedres.constants import GROUNDED
 from bedres.overview import Overview
-from bedres.plotting import limits, map_figure, panel
+from bedres.plotting import dots, ice_edge, key, limits, map_figure, panel, sea_level
+from bedres.region import Picks, Region
 from bedres.runtime.console import log
 from bedres.runtime.outputs import replacing
 
 _SIGNATURE = "bedres quick-look"
 
 
-def save_quicklook(path: Path, overview: Overview, *, has_prior: bool) -> None:
-    """Draw the prior, the bed, their difference and the error. Only a quick-look is replaced.
-
-    Without a prior, the surface and the thickness stand in for the first and the third.
-    """
+def save_quicklook(path: Path, overview: Overview, region: Region, picks: Picks) -> None:
+    """Save the picture, unless a file that is no quick-look has its name."""
     if path.exists() and not (path.is_file() and _is_quicklook(path)):
         log.warning("%s: exists and is not a quick-look, so none is saved.", path)
         return
-    bed, correction, sigma = (overview.layers[name] for name in ("bed", "correction", "errbed"))
-    grid, heights = overview.grid, limits(bed, bed - correction)
-    figure, axes = map_figure(grid, 2, 2)
-    panel(axes[1], grid, bed, "Bed", heights, shaded=True)
-    if has_prior:
-        panel(axes[0], grid, bed - correction, "Prior", heights, shaded=True)
-        panel(
-            axes[2], grid, correction, "Bed less prior", limits(correction, centred=True), "RdBu_r"
-        )
-    else:
-        surface, thickness = overview.layers["surface"], overview.layers["thickness"]
-        panel(axes[0], grid, surface, "Surface", limits(surface), shaded=True)
-        panel(axes[2], grid, thickness, "Thickness", (0, limits(thickness)[1]), "Blues")
-    panel(axes[3], grid, sigma, "Error, one sigma", (0, limits(sigma)[1]), "magma")
+    figure = draw_quicklook(overview, region, picks)
     with replacing(path) as draft:
         figure.savefig(draft, format="png", dpi=110, metadata={"Software": _SIGNATURE})
+
+
+def draw_quicklook(overview: Overview, region: Region, picks: Picks) -> Figure:
+    """Draw the prior and the bed; then, on grounded ice, their difference and the error.
+
+    Without a prior, the surface and the thickness stand in for the first and the third.
+    """
+    grid, layers = overview.grid, overview.layers
+    bed, ice = layers["bed"], layers["mask"] == GROUNDED
+    correction, thickness, sigma = (
+        np.where(ice, layers[name], np.nan) for name in ("correction", "thickness", "errbed")
+    )
+    figure, axes = map_figure(grid, 2, 2, region.datum)
+    if region.has_prior:
+        first, title = bed - layers["correction"], "Prior"
+        span = limits(correction, centred=True)
+        panel(axes[2], grid, correction, "Bed less prior", span, "RdBu_r")
+    else:
+        first, title = layers["surface"], "Surface"
+        panel(axes[2], grid, thickness, "Thickness", (0, limits(thickness)[1]), "Blues")
+    heights, entries = limits(bed, first), []
+    for one, values, name in ((axes[0], first, title), (axes[1], bed, "Bed")):
+        panel(one, grid, values, name, heights, shaded=True)
+        entries += ice_edge(one, grid, ice) + sea_level(one, grid, values, region.datum)
+    panel(axes[3], grid, sigma, "Error, one sigma", (0, limits(sigma)[1]), "YlOrBr")
+    for one in axes[2:]:
+        entries += dots(one, picks.x, picks.y, "Radar picks used", "black")
+    key(figure, entries)
+    return figure
 
 
 def _is_quicklook(path: Path) -> bool:

@@ -19,11 +19,12 @@ from bedres.evaluation import contenders, report, verdict
 from bedres.evaluation.baselines import fit_baseline
 from bedres.evaluation.contenders import Contender
 from bedres.evaluation.holdout import BLOCK, Fold, Holdout
-from bedres.evaluation.misfit import Fitted, Misfit, measure
+from bedres.evaluation.misfit import Fitted, Misfit, measure, needed
 from bedres.evaluation.plan import COMPARISON_SPLITS, Plan, plan_comparison
 from bedres.evaluation.reference import Reference, open_reference
 from bedres.evaluation.scorecard import PRIOR, JsonObject, score
 from bedres.evaluation.stored_map import stored_map
+from bedres.grid import Window
 from bedres.ignored_settings import ignored_notes
 from bedres.learning import model_folder
 from bedres.region import Region
@@ -81,7 +82,7 @@ def compare(
         ) as space:
             if space is None:
                 return json.loads((output / report.METRICS).read_bytes())
-            results = _run(plan, space.saved, ranks)
+            results = run_plan(plan, space.saved, ranks)
             metrics = report.header(data, other) | _judge(results, lineup, notes)
             metrics |= {"preset": preset, "run": resuming.digest(identity)}
             metrics["settings"] = {
@@ -93,7 +94,7 @@ def compare(
     return metrics
 
 
-def _run(plan: Plan, saved: Path, ranks: Ranks) -> list[report.Result]:
+def run_plan(plan: Plan, saved: Path, ranks: Ranks) -> list[report.Result]:
     """Measure each contender on each fold, unless an earlier run has."""
     total, number = sum(len(holdout.folds) * len(lineup) for holdout, lineup in plan), count(1)
 
@@ -122,19 +123,30 @@ def run_contender(
     contender: Contender, holdout: Holdout, fold: Fold, folder: Path, ranks: Ranks
 ) -> Misfit:
     assert fold.split is not None
-    method, found = fit(contender, fold.region, fold.split, folder, ranks)
-    misfit = measure(method, fold.region, holdout, fold, contender.settings.loss.velocity_factor)
+    region = holdout.region if fold.stands_in and contender.method == "bedres" else fold.region
+    pictured = contender.without is None
+    within = needed(holdout, pictured=pictured)
+    method, found = fit(contender, region, fold.split, folder, ranks, within)
+    factor = contender.settings.loss.velocity_factor
+    misfit = measure(method, region, holdout, fold, factor, pictured=pictured)
     return replace(misfit, fits=[found])
 
 
-def fit(contender: Contender, region: Region, split: Split, folder: Path, ranks: Ranks) -> Fitted:
+def fit(
+    contender: Contender,
+    region: Region,
+    split: Split,
+    folder: Path,
+    ranks: Ranks,
+    within: Window | None = None,
+) -> Fitted:
     """Fit any method to the split's training picks. Work in `folder` is taken up again."""
     if contender.method not in contenders.NETWORKS:
         return fit_baseline(contender.method, region, contender.settings, split)
     trained = folder / "model"
     folder.mkdir(exist_ok=True)
     train_model(region, trained, contender.settings, split, ranks, resume=True)
-    return stored_map(trained, model_folder.read(trained), region, folder, ranks)
+    return stored_map(trained, model_folder.read(trained), region, folder, ranks, within)
 
 
 def _judge(results: list[report.Result], lineup: list[Contender], notes: list[str]) -> JsonObject:

@@ -12,7 +12,7 @@ from bedres.errors import BedresError
 from bedres.evaluation import report, verdict
 from bedres.evaluation.baselines.interpolation import Prior
 from bedres.evaluation.holdout import Fold, Holdout
-from bedres.evaluation.misfit import measure
+from bedres.evaluation.misfit import measure, needed
 from bedres.evaluation.reference import open_reference
 from bedres.evaluation.scorecard import PRIOR, JsonObject, score
 from bedres.evaluation.stored_map import stored_map
@@ -82,7 +82,7 @@ def evaluate(
         with claim(output, overwrite=overwrite, marker=report.METRICS, inputs=inputs) as space:
             scratch = space.staged / "blocks"
             scratch.mkdir(parents=True)
-            method, found = stored_map(folder, record, data, scratch, ranks)
+            method, found = stored_map(folder, record, data, scratch, ranks, needed(holdout))
             factor = record.settings.loss.velocity_factor
             measured = {
                 PRIOR: measure(Prior(fold.region), fold.region, holdout, fold, factor),

@@ -105,7 +105,7 @@ def predict(
                 "validated_rmse": json.dumps(vars(record.calibration.validated)),
             }
             overview = _write(space.staged, method, record, data, output, layout, tags)
-            save_quicklook(output.with_suffix(".png"), overview, has_prior=data.has_prior)
+            save_quicklook(output.with_suffix(".png"), overview, data, record.usable(data))
     return output
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -26,22 +27,33 @@ def chartable(result: Result) -> tuple[list[str], list[str]]:
     return [name for name in result.measured if name not in (*wild, *result.ablations)], wild
 
 
+def in_km(name: str, spacing: float) -> str:
+    """Restate the name of a bin of distance, which is in cells.
+
+    >>> in_km("2-6", 150), in_km(">60", 150)
+    ('0.3 to 0.9', 'over 9')
+    """
+    text = re.sub(r"\d+", lambda cells: f"{int(cells[0]) * spacing / 1000:.3g}", name)
+    return text.replace("-", " to ").replace(">", "over ")
+
+
 def overview(result: Result, names: list[str]) -> Figure:
     """Draw RMSE against distance, at withheld radar and over the map, and the calibration."""
     figure = Figure((13.8, 4.4), layout="constrained")
     radar, mapped, calibration = figure.subplots(1, 3)
     other = "reference" if result.holdout.reference.path else PRIOR
+    scores, spacing = result.scores, result.holdout.region.grid.spacing
     for index, name in enumerate(names):
         style = _style(name, index - 1)
-        _by_distance(radar, result.scores["radar"][name]["by_distance"], label=name, **style)
+        _by_distance(radar, scores["radar"][name]["by_distance"], spacing, label=name, **style)
         if name != other:
-            _by_distance(mapped, result.scores["agreement"][name]["by_distance"], **style)
+            _by_distance(mapped, scores["agreement"][name]["by_distance"], spacing, **style)
         own = result.measured[name]
         if np.isfinite(own.radar["sigma"]).any():
             shares = [coverage(own.error, own.radar["sigma"], level) for level in _LEVELS]
             calibration.plot(100 * _LEVELS, 100 * np.array(shares), **style)
-    radar.set(title="Error at withheld radar", xlabel="Cells to the nearest training pick")
-    mapped.set(title=f"Departure from the {other}", xlabel="Cells to the nearest pick")
+    radar.set(title="Error at withheld radar", xlabel="Distance to training radar (km)")
+    mapped.set(title=f"Departure from the {other}", xlabel="Distance to any radar (km)")
     for axes in (radar, mapped):
         axes.set(ylabel="RMSE (m)", ylim=(0, 1.05 * axes.get_ylim()[1]))
     calibration.axline((0, 0), slope=1, color="0.6", linewidth=1, zorder=0)
@@ -109,7 +121,9 @@ def _style(name: str, index: int) -> dict[str, Any]:
     return {"color": colormaps["tab10"](index % 10), "marker": "os"[index // 10], "markersize": 5}
 
 
-def _by_distance(axes: Axes, bins: dict[str, Any], **style: Any) -> None:
-    axes.plot([np.nan if one["rmse"] is None else one["rmse"] for one in bins.values()], **style)
-    axes.set_xticks(range(len(bins)), list(bins))
+def _by_distance(axes: Axes, bins: dict[str, Any], spacing: float, **style: Any) -> None:
+    bins = {name: one for name, one in bins.items() if one["cells"]}
+    axes.plot([one["rmse"] for one in bins.values()], **style)
+    labels = [f"{in_km(name, spacing)}\nn = {one['cells']:,}" for name, one in bins.items()]
+    axes.set_xticks(range(len(bins)), labels, fontsize=9)
     axes.set_xlim(-0.3, len(bins) - 0.7)

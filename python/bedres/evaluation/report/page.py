@@ -9,7 +9,8 @@ from io import BytesIO
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from bedres.evaluation.report import charts, maps
+from bedres.evaluation.report import charts, maps, sections
+from bedres.evaluation.report.expectation import expectation
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import PRIOR, JsonObject
 from bedres.evaluation.verdict import standing
@@ -27,7 +28,8 @@ def render(metrics: JsonObject, results: Sequence[Result]) -> str:
         keep_trailing_newline=True,
     )
     templates.filters.update(number=_number, data_url=_data_url)
-    templates.globals.update(PRIOR=PRIOR, standing=standing, charts=charts, maps=maps)
+    templates.globals.update(PRIOR=PRIOR, standing=standing, expectation=expectation)
+    templates.globals.update(charts=charts, maps=maps, sections=sections)
     return templates.get_template("report.html").render(metrics=metrics, results=results)
 
 
