@@ -23,6 +23,23 @@ fn run<T: Send>(py: Python, kernel: impl FnOnce() -> Result<T> + Send) -> PyResu
     Ok(py.detach(|| pool.install(kernel))?)
 }
 
+fn systems<'a>(
+    points: &'a PyReadonlyArray2<f64>,
+    targets: &'a PyReadonlyArray2<f64>,
+    frames: &'a PyReadonlyArray3<f64>,
+    neighbours: &'a PyReadonlyArray2<i64>,
+    noise: &'a PyReadonlyArray2<f64>,
+) -> PyResult<crate::weights::Systems<'a>> {
+    Ok(crate::weights::Systems {
+        points: points.as_slice()?.as_chunks().0,
+        targets: targets.as_slice()?.as_chunks().0,
+        frames: frames.as_slice()?.as_chunks().0,
+        neighbours: neighbours.as_slice()?,
+        noise: noise.as_slice()?,
+        k: neighbours.shape()[1],
+    })
+}
+
 #[pymodule]
 mod _core {
     use super::*;
@@ -80,6 +97,18 @@ mod _core {
         let shape = [fields.shape()[1], fields.shape()[2]];
         let (fields, out) = (fields.as_slice()?, out.as_slice_mut()?);
         run(py, || crate::blur::blur(fields, shape, sigma, radius, out))
+    }
+
+    #[pyfunction]
+    fn edge_gradient(
+        py: Python,
+        field: PyReadonlyArray2<f32>,
+        mut east: PyReadwriteArray2<f32>,
+        mut north: PyReadwriteArray2<f32>,
+    ) -> PyResult<()> {
+        let (width, field) = (field.shape()[1], field.as_slice()?);
+        let (east, north) = (east.as_slice_mut()?, north.as_slice_mut()?);
+        run(py, || crate::gradient::edge_gradient(field, width, east, north))
     }
 
     #[pyfunction]
@@ -192,17 +221,47 @@ mod _core {
         mut weights: PyReadwriteArray2<f64>,
         mut variance: PyReadwriteArray1<f64>,
     ) -> PyResult<()> {
-        let systems = crate::weights::Systems {
-            points: points.as_slice()?.as_chunks().0,
-            targets: targets.as_slice()?.as_chunks().0,
-            frames: frames.as_slice()?.as_chunks().0,
-            neighbours: neighbours.as_slice()?,
-            noise: noise.as_slice()?,
-            k: neighbours.shape()[1],
-        };
+        let systems = systems(&points, &targets, &frames, &neighbours, &noise)?;
         let covariance = crate::krige::Covariance::new(&sills, &lengths)?;
         let (weights, variance) = (weights.as_slice_mut()?, variance.as_slice_mut()?);
         run(py, || crate::weights::weights(systems, covariance, weights, variance))
+    }
+
+    #[pyfunction]
+    #[expect(clippy::too_many_arguments)]
+    fn kriging_sensitivity(
+        py: Python,
+        points: PyReadonlyArray2<f64>,
+        targets: PyReadonlyArray2<f64>,
+        frames: PyReadonlyArray3<f64>,
+        neighbours: PyReadonlyArray2<i64>,
+        noise: PyReadonlyArray2<f64>,
+        values: PyReadonlyArray2<f64>,
+        sills: [f64; 2],
+        lengths: [f64; 2],
+        mut out: PyReadwriteArray2<f64>,
+    ) -> PyResult<()> {
+        let systems = systems(&points, &targets, &frames, &neighbours, &noise)?;
+        let structures = crate::sensitivity::Structures { sills, lengths };
+        let (values, out) = (values.as_slice()?, out.as_slice_mut()?);
+        run(py, || crate::sensitivity::sensitivity(systems, structures, values, out))
+    }
+
+    #[pyfunction]
+    fn random_fields(
+        py: Python,
+        points: PyReadonlyArray2<f64>,
+        frames: PyReadonlyArray3<f64>,
+        levels: Vec<[f64; 3]>,
+        keys: PyReadonlyArray1<u32>,
+        mut out: PyReadwriteArray2<f32>,
+    ) -> PyResult<()> {
+        use crate::random_fields::{Level, random_fields};
+        let level = |[radius, spacing, sigma]: [f64; 3]| Level { radius, spacing, sigma };
+        let levels: Vec<_> = levels.into_iter().map(level).collect();
+        let (points, frames) = (points.as_slice()?.as_chunks().0, frames.as_slice()?.as_chunks().0);
+        let (keys, out) = (keys.as_slice()?, out.as_slice_mut()?);
+        run(py, || random_fields(points, frames, &levels, keys, out))
     }
 
     #[pyfunction]

@@ -6,13 +6,15 @@
 use rayon::prelude::*;
 
 use crate::error::{Result, ensure};
-use crate::simd::vectorised;
+use crate::simd::{keep_lanes, vectorised};
 
 /// A cell holds its step, in rows and columns, and then its fields.
 const WIDTH: usize = 8;
 pub const MOST_FIELDS: usize = WIDTH - 2;
 /// Lines that are followed side by side, so that the processor can overlap their steps.
 const ABREAST: usize = 16;
+/// Rows in one task.
+const BAND: usize = 32;
 
 type Cell = [f32; WIDTH];
 
@@ -54,44 +56,52 @@ pub fn flow_line_sums(
         }
     });
     let grid = Padded { cells, height, width };
-    (out.par_chunks_mut(each * width).enumerate())
-        .for_each(|(row, out)| follow_row(&grid, row, weights, sums, depth - 2, out));
+    out.par_chunks_mut(BAND * each * width).enumerate().for_each(|(band, out)| {
+        let mut samples = vec![[Cell::default(); ABREAST]; 1 + weights.len() / sums];
+        // Down the band and then along it, so that the cells that lines cross stay in the cache.
+        for left in (0..width).step_by(ABREAST) {
+            for (row, out) in (band * BAND..).zip(out.chunks_mut(each * width)) {
+                let out = &mut out[left * each..(left + ABREAST).min(width) * each];
+                follow(&grid, [row, left], weights, [sums, depth - 2], &mut samples, out);
+            }
+        }
+    });
     Ok(())
 }
 
 vectorised!(
-    fn follow_row(
+    fn follow(
         grid: &Padded,
-        row: usize,
+        first: [usize; 2],
         weights: &[f32],
-        sums: usize,
-        fields: usize,
+        counts: [usize; 2],
+        samples: &mut [[Cell; ABREAST]],
         out: &mut [f32],
     ) {
+        let [sums, fields] = counts;
         let each = 2 * sums * fields;
-        let mut totals = vec![Cell::default(); ABREAST * sums];
-        for (group, out) in out.chunks_mut(ABREAST * each).enumerate() {
-            let (first, count) = (group * ABREAST, out.len() / each);
-            for (direction, sign) in [1.0, -1.0].into_iter().enumerate() {
-                let mut offsets = [[0f32; 2]; ABREAST];
-                for (line, offset) in offsets[..count].iter_mut().enumerate() {
-                    let here = grid.at([row, first + line], [0.0; 2]);
-                    *offset = [sign * here[0], sign * here[1]];
+        for (direction, sign) in [1.0, -1.0].into_iter().enumerate() {
+            let (mut down, mut across) = ([0f32; ABREAST], [0f32; ABREAST]);
+            for here in &mut *samples {
+                grid.read(first, &down, &across, here);
+                for line in 0..ABREAST {
+                    keep_lanes();
+                    down[line] += sign * here[line][0];
+                    across[line] += sign * here[line][1];
                 }
-                totals.fill(Cell::default());
-                for weights in weights.chunks(sums) {
-                    for (line, offset) in offsets[..count].iter_mut().enumerate() {
-                        let here = grid.at([row, first + line], *offset);
-                        *offset = [offset[0] + sign * here[0], offset[1] + sign * here[1]];
-                        for (total, &weight) in totals[line * sums..].iter_mut().zip(weights) {
-                            *total = std::array::from_fn(|i| total[i] + weight * here[i]);
-                        }
-                    }
+            }
+            for sum in 0..sums {
+                let mut totals = [[0f32; WIDTH]; ABREAST];
+                for (here, weights) in samples[1..].iter().zip(weights.chunks(sums)) {
+                    keep_lanes();
+                    let pairs = totals.as_flattened_mut().iter_mut().zip(here.as_flattened());
+                    pairs.for_each(|(total, value)| *total += weights[sum] * value);
                 }
-                for (out, totals) in out.chunks_mut(each).zip(totals.chunks(sums)) {
-                    let own = out[direction * sums * fields..].chunks_mut(fields);
-                    for (out, total) in own.zip(totals) {
-                        out.copy_from_slice(&total[2..2 + fields]);
+                for (out, total) in out.chunks_mut(each).zip(&totals) {
+                    let own = &mut out[(direction * sums + sum) * fields..][..fields];
+                    for (out, &total) in own.iter_mut().zip(&total[2..]) {
+                        keep_lanes();
+                        *out = total;
                     }
                 }
             }
@@ -100,26 +110,49 @@ vectorised!(
 );
 
 impl Padded {
+    /// Interpolate at these offsets from the cells of a row, from the cell `first` on.
     #[inline(always)]
-    fn at(&self, cell: [usize; 2], offset: [f32; 2]) -> Cell {
-        let whole = offset.map(f32::floor);
-        let row = (cell[0] as isize + 1).saturating_add(whole[0] as isize) as usize;
-        let col = (cell[1] as isize + 1).saturating_add(whole[1] as isize) as usize;
-        if row > self.height + 1 || col > self.width + 1 {
-            return Cell::default();
+    fn read(
+        &self,
+        first: [usize; 2],
+        down: &[f32; ABREAST],
+        across: &[f32; ABREAST],
+        out: &mut [Cell; ABREAST],
+    ) {
+        let pitch = self.width + 3;
+        let (mut corners, mut below, mut right) = ([0; ABREAST], *down, *across);
+        for line in 0..ABREAST {
+            let (rows, cols) = (down[line].floor(), across[line].floor());
+            let row = (first[0] + 1).wrapping_add_signed(whole(rows));
+            let col = (first[1] + 1 + line).wrapping_add_signed(whole(cols));
+            // Further out, a line reads the zeros of the last row and column.
+            corners[line] = row.min(self.height + 1) * pitch + col.min(self.width + 1);
+            (below[line], right[line]) = (down[line] - rows, across[line] - cols);
         }
-        let (down, across) = (offset[0] - whole[0], offset[1] - whole[1]);
-        let top = row * (self.width + 3) + col;
-        let bottom = top + self.width + 3;
-        let upper = between(&self.cells[top], &self.cells[top + 1], across);
-        let lower = between(&self.cells[bottom], &self.cells[bottom + 1], across);
-        between(&upper, &lower, down)
+        for line in 0..ABREAST {
+            keep_lanes();
+            let cells = &self.cells[corners[line]..][..pitch + 2];
+            let upper = between(&cells[0], &cells[1], right[line]);
+            let lower = between(&cells[pitch], &cells[pitch + 1], right[line]);
+            out[line] = between(&upper, &lower, below[line]);
+        }
     }
+}
+
+/// Convert a whole number in a way that vectorises, as the saturating cast does not.
+#[inline(always)]
+fn whole(value: f32) -> isize {
+    const ROUND: f32 = 1.5 * (1 << 23) as f32;
+    ((value.clamp(-4e6, 4e6) + ROUND).to_bits() as isize) - ROUND.to_bits() as isize
 }
 
 #[inline(always)]
 fn between(a: &Cell, b: &Cell, share: f32) -> Cell {
-    std::array::from_fn(|i| a[i] + share * (b[i] - a[i]))
+    let mut mixed = *a;
+    for i in 0..WIDTH {
+        mixed[i] += share * (b[i] - a[i]);
+    }
+    mixed
 }
 
 #[cfg(test)]

@@ -10,7 +10,7 @@ use crate::krige::{BLOCK, Covariance, LEAST_NOISE, MAX_K, MOST_NOISE};
 use crate::simd::{LANES, Lanes, keep_lanes, vectorised};
 
 /// Targets in one task.
-const TASK: usize = 256;
+pub(crate) const TASK: usize = 256;
 
 /// The kriging systems of some targets, each with `k` neighbours.
 #[derive(Clone, Copy)]
@@ -27,7 +27,7 @@ pub struct Systems<'a> {
 }
 
 impl<'a> Systems<'a> {
-    fn part(self, start: usize, count: usize) -> Systems<'a> {
+    pub(crate) fn part(self, start: usize, count: usize) -> Systems<'a> {
         Systems {
             targets: &self.targets[start..][..count],
             frames: &self.frames[start..][..count],
@@ -35,6 +35,26 @@ impl<'a> Systems<'a> {
             noise: &self.noise[start * self.k..][..count * self.k],
             ..self
         }
+    }
+
+    pub(crate) fn check(self, covariance: Covariance) -> Result {
+        let Systems { points, targets, frames, neighbours, noise, k } = self;
+        let m = targets.len();
+        ensure!((1..=MAX_K).contains(&k), "a target needs from 1 to {MAX_K} neighbours, not {k}");
+        ensure!(covariance.sill > 0.0, "the sill must be positive");
+        ensure!(frames.len() == m, "each target needs a frame");
+        ensure!(
+            [neighbours.len(), noise.len()] == [m * k; 2],
+            "each of {m} targets needs {k} neighbours, each with its noise"
+        );
+        ensure_coordinates("targets", targets)?;
+        ensure!(frames.as_flattened().iter().all(|x| x.is_finite()), "frames must be finite");
+        ensure!(noise.iter().all(|&noise| noise >= 0.0), "noise must be zero or more");
+        let usable = |&index: &i64| {
+            index < 0 || points.get(index as usize).is_some_and(|[x, y]| (x + y).is_finite())
+        };
+        ensure!(neighbours.iter().all(usable), "each neighbour must be a finite point");
+        Ok(())
     }
 }
 
@@ -45,22 +65,9 @@ pub fn weights(
     weights: &mut [f64],
     variance: &mut [f64],
 ) -> Result {
-    let Systems { points, targets, frames, neighbours, noise, k } = systems;
-    let m = targets.len();
-    ensure!((1..=MAX_K).contains(&k), "a target needs from 1 to {MAX_K} neighbours, not {k}");
-    ensure!(covariance.sill > 0.0, "the sill must be positive");
-    ensure!([frames.len(), variance.len()] == [m; 2], "each target needs a frame and a variance");
-    ensure!(
-        [neighbours.len(), noise.len(), weights.len()] == [m * k; 3],
-        "each of {m} targets needs {k} neighbours, each with its noise"
-    );
-    ensure_coordinates("targets", targets)?;
-    ensure!(frames.as_flattened().iter().all(|x| x.is_finite()), "frames must be finite");
-    ensure!(noise.iter().all(|&noise| noise >= 0.0), "noise must be zero or more");
-    let usable = |&index: &i64| {
-        index < 0 || points.get(index as usize).is_some_and(|[x, y]| (x + y).is_finite())
-    };
-    ensure!(neighbours.iter().all(usable), "each neighbour must be a finite point");
+    let (m, k) = (systems.targets.len(), systems.k);
+    systems.check(covariance)?;
+    ensure!(variance.len() == m && weights.len() == m * k, "the outputs do not fit {m} targets");
     (weights.par_chunks_mut(TASK * k).zip(variance.par_chunks_mut(TASK))).enumerate().for_each(
         |(task, (weights, variance))| {
             solve_run(systems.part(task * TASK, variance.len()), covariance, weights, variance)
@@ -94,10 +101,11 @@ vectorised!(
 );
 
 /// The target is point `k`, at the origin, so the last row of the matrix is the right-hand side.
-struct Solver<const FMA: bool> {
+pub(crate) struct Solver<const FMA: bool> {
     k: usize,
-    x: Vec<Lanes<FMA>>,
-    y: Vec<Lanes<FMA>>,
+    /// Offsets from the target. These and the matrix have room to spare for whole blocks.
+    pub x: Vec<Lanes<FMA>>,
+    pub y: Vec<Lanes<FMA>>,
     /// Each point's own variance over the sill.
     diagonal: Vec<Lanes<FMA>>,
     /// The lower triangle by rows, then Cholesky's factor, whose diagonal holds reciprocals.
@@ -105,19 +113,19 @@ struct Solver<const FMA: bool> {
 }
 
 impl<const FMA: bool> Solver<FMA> {
-    fn new(k: usize) -> Self {
-        let column = vec![Lanes::default(); k + 1];
+    pub(crate) fn new(k: usize) -> Self {
+        let column = vec![Lanes::default(); k + BLOCK];
         Self {
             k,
             x: column.clone(),
             y: column,
             diagonal: vec![Lanes::all(1.0); k + 1],
-            matrix: vec![Lanes::default(); start(k + 1).next_multiple_of(BLOCK)],
+            matrix: vec![Lanes::default(); start(k + BLOCK) + BLOCK],
         }
     }
 
     #[inline(always)]
-    fn load(&mut self, systems: Systems, sill: f64) {
+    pub(crate) fn load(&mut self, systems: Systems, sill: f64) {
         for (lane, (target, frame)) in systems.targets.iter().zip(systems.frames).enumerate() {
             for i in 0..self.k {
                 let (index, noise) =
@@ -135,53 +143,100 @@ impl<const FMA: bool> Solver<FMA> {
     }
 
     #[inline(always)]
-    fn assemble(&mut self, covariance: Covariance) {
+    pub(crate) fn assemble(&mut self, covariance: Covariance) {
         for i in 0..=self.k {
-            for j in 0..=i {
+            let (x, y) = (self.x[i], self.y[i]);
+            let others = self.x.as_chunks::<BLOCK>().0.iter().zip(self.y.as_chunks::<BLOCK>().0);
+            // A row's last block spills into the next row, which is written afterwards.
+            let row = self.matrix[start(i)..].as_chunks_mut::<BLOCK>().0;
+            for (entries, (xs, ys)) in row.iter_mut().zip(others).take(i.div_ceil(BLOCK)) {
                 keep_lanes();
-                let (dx, dy) = (self.x[i] - self.x[j], self.y[i] - self.y[j]);
-                self.matrix[start(i) + j] = (dx * dx).add_product(dy, dy).sqrt();
+                let mut distances = [Lanes::default(); BLOCK];
+                for j in 0..BLOCK {
+                    let (dx, dy) = (x - xs[j], y - ys[j]);
+                    distances[j] = (dx * dx).add_product(dy, dy).sqrt();
+                }
+                *entries = covariance.correlation(distances);
             }
-        }
-        for entries in self.matrix.as_chunks_mut::<BLOCK>().0 {
-            keep_lanes();
-            *entries = covariance.correlation(*entries);
-        }
-        for i in 0..=self.k {
             self.matrix[start(i) + i] = self.diagonal[i];
         }
+        self.matrix[start(self.k + 1)..].fill(Lanes::default());
     }
 
     /// Leave the weights in the last row, and return the share of the sill that they leave.
     #[inline(always)]
-    fn solve(&mut self) -> Lanes<FMA> {
+    pub(crate) fn solve(&mut self) -> Lanes<FMA> {
         let k = self.k;
-        // Column by column, so that the sums of successive rows can overlap in the processor.
+        // Column by column, and a block of rows at a time, whose sums overlap in the processor.
         for j in 0..k {
-            let (above, below) = self.matrix.split_at_mut(start(j + 1));
-            let (known, pivot) = above[start(j)..].split_at_mut(j);
-            let square = reduced(pivot[0], known, known).at_least(LEAST_NOISE / 2.0);
-            pivot[0] = Lanes::all(1.0) / square.sqrt();
-            for i in j + 1..=k {
-                let row = &mut below[start(i) - start(j + 1)..];
-                row[j] = reduced(row[j], &row[..j], known) * pivot[0];
+            let mut pivot = Lanes::default();
+            for first in (j..=k).step_by(BLOCK) {
+                let mut sums = self.reduced_rows(first, j);
+                if first == j {
+                    pivot = Lanes::all(1.0) / sums[0].at_least(LEAST_NOISE / 2.0).sqrt();
+                    sums[0] = Lanes::all(1.0);
+                }
+                for (i, sum) in sums.into_iter().enumerate() {
+                    self.matrix[start(first + i) + j] = sum * pivot;
+                }
             }
         }
         let (factor, last) = self.matrix.split_at_mut(start(k));
-        let unexplained = reduced(Lanes::all(1.0), &last[..k], &last[..k]).at_least(0.0);
-        for i in (0..k).rev() {
-            let weight = last[i] * factor[start(i) + i];
-            last[i] = weight;
-            for (rest, &entry) in last[..i].iter_mut().zip(&factor[start(i)..]) {
-                keep_lanes();
-                *rest = rest.sub_product(entry, weight);
-            }
+        let mut unexplained = Lanes::all(1.0);
+        for &entry in &last[..k] {
+            keep_lanes();
+            unexplained = unexplained.sub_product(entry, entry);
         }
-        unexplained
+        substitute_back(factor, &mut last[..k]);
+        unexplained.at_least(0.0)
     }
 
-    fn solution(&self) -> &[Lanes<FMA>] {
+    /// Divide `values` by the neighbours' matrix, once `solve` has factored it.
+    #[inline(always)]
+    pub(crate) fn divide(&self, values: &mut [Lanes<FMA>]) {
+        for i in 0..self.k {
+            let (row, mut rest) = (&self.matrix[start(i)..], values[i]);
+            for (&entry, &known) in row.iter().zip(&values[..i]) {
+                keep_lanes();
+                rest = rest.sub_product(entry, known);
+            }
+            values[i] = rest * row[i];
+        }
+        substitute_back(&self.matrix, values);
+    }
+
+    /// Column `j` of a block of rows, each less its scalar product with row `j` so far.
+    #[inline(always)]
+    fn reduced_rows(&self, first: usize, j: usize) -> [Lanes<FMA>; BLOCK] {
+        let (mut rows, mut sums) = ([&self.matrix[..=j]; BLOCK], [Lanes::default(); BLOCK]);
+        for i in 0..BLOCK {
+            rows[i] = &self.matrix[start(first + i)..][..=j];
+            sums[i] = rows[i][j];
+        }
+        for (column, &known) in self.matrix[start(j)..][..j].iter().enumerate() {
+            keep_lanes();
+            for (sum, row) in sums.iter_mut().zip(rows) {
+                *sum = sum.sub_product(row[column], known);
+            }
+        }
+        sums
+    }
+
+    pub(crate) fn solution(&self) -> &[Lanes<FMA>] {
         &self.matrix[start(self.k)..][..self.k]
+    }
+}
+
+/// Divide `values` by the transpose of Cholesky's factor.
+#[inline(always)]
+fn substitute_back<const FMA: bool>(factor: &[Lanes<FMA>], values: &mut [Lanes<FMA>]) {
+    for i in (0..values.len()).rev() {
+        let solved = values[i] * factor[start(i) + i];
+        values[i] = solved;
+        for (rest, &entry) in values[..i].iter_mut().zip(&factor[start(i)..]) {
+            keep_lanes();
+            *rest = rest.sub_product(entry, solved);
+        }
     }
 }
 
@@ -189,20 +244,6 @@ impl<const FMA: bool> Solver<FMA> {
 #[inline(always)]
 fn start(row: usize) -> usize {
     row * (row + 1) / 2
-}
-
-/// `value` less the scalar product of `a` and `b`.
-#[inline(always)]
-fn reduced<const FMA: bool>(
-    mut value: Lanes<FMA>,
-    a: &[Lanes<FMA>],
-    b: &[Lanes<FMA>],
-) -> Lanes<FMA> {
-    for (&a, &b) in a.iter().zip(b) {
-        keep_lanes();
-        value = value.sub_product(a, b);
-    }
-    value
 }
 
 #[cfg(test)]

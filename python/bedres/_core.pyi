@@ -33,6 +33,9 @@ def splat(
 def blur(
     fields: NDArray[np.float32], sigma: float, radius: int, out: NDArray[np.float32]
 ) -> None: ...
+def edge_gradient(
+    field: NDArray[np.float32], east: NDArray[np.float32], north: NDArray[np.float32]
+) -> None: ...
 def schedule_tiles(
     shape: tuple[int, int], core: int, stride: int, origin: tuple[int, int]
 ) -> NDArray[np.int64]: ...
@@ -77,6 +80,24 @@ def kriging_weights(
     lengths: list[float],
     weights: NDArray[np.float64],
     variance: NDArray[np.float64],
+) -> None: ...
+def kriging_sensitivity(
+    points: NDArray[np.float64],
+    targets: NDArray[np.float64],
+    frames: NDArray[np.float64],
+    neighbours: NDArray[np.int64],
+    noise: NDArray[np.float64],
+    values: NDArray[np.float64],
+    sills: list[float],
+    lengths: list[float],
+    out: NDArray[np.float64],
+) -> None: ...
+def random_fields(
+    points: NDArray[np.float64],
+    frames: NDArray[np.float64],
+    levels: list[list[float]],
+    keys: NDArray[np.uint32],
+    out: NDArray[np.float32],
 ) -> None: ...
 def flow_line_sums(
     layers: NDArray[np.float32], weights: NDArray[np.float32], out: NDArray[np.float32]

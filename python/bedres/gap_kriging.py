@@ -90,7 +90,14 @@ class Weights(NamedTuple):
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """Krige values that are given at every point."""
-        return np.einsum("ij,ij->i", self.weight, np.append(values, 0.0)[self.picks])
+        return np.einsum("ij,ij->i", self.weight, _at(values, self.picks))
+
+
+def _at(values: np.ndarray, picks: np.ndarray) -> np.ndarray:
+    """Return the values at the picks, and 0 for a missing one."""
+    if picks.min(initial=0) >= 0:
+        return values[picks]
+    return np.append(values, 0.0)[picks]
 
 
 @dataclass(frozen=True)
@@ -108,6 +115,10 @@ class FlowCovariance:
     def total(self) -> float:
         return self.nugget + sum(self.sills)
 
+    def own_noise(self, noise: np.ndarray, near: Neighbours) -> np.ndarray:
+        """Return each neighbour's noise variance, given each point's `noise` beyond the nugget."""
+        return self.nugget + self.total * near.fade + _at(noise, near.picks)
+
     def weights(
         self,
         points: np.ndarray,
@@ -121,12 +132,11 @@ class FlowCovariance:
         """
         along = flow[:, :, None] * flow[:, None, :]
         frames = self.stretch * np.eye(2) + (1 / self.stretch - self.stretch) * along
-        own = self.nugget + self.total * near.fade + np.append(noise, 0.0)[near.picks]
         weight, variance = kriging_weights(
             points,
             targets,
             near.picks,
-            noise=own,
+            noise=self.own_noise(noise, near),
             frames=frames,
             sill=self.sills,
             length=self.lengths,

@@ -11,7 +11,7 @@ import math
 import operator
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
@@ -116,9 +116,21 @@ def blur(fields: ArrayLike, sigma: float, radius: int) -> NDArray[np.float32]:
     if source.ndim < 2:
         raise ValueError(f"fields must have at least 2 dimensions, not shape {source.shape}")
     stack = source.reshape(math.prod(source.shape[:-2]), *source.shape[-2:])
-    blurred = _zeros(stack.shape, np.float32)
+    blurred = np.empty_like(stack)
     _core.blur(stack, _real("sigma", sigma), _whole("radius", radius, least=0), blurred)
     return blurred.reshape(source.shape)
+
+
+def edge_gradient(field: ArrayLike) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """Return (d/dx, d/dy) per cell: central differences, and one-sided beside NaN or the edge.
+
+    >>> edge_gradient([[1, 2, 5]])[0].tolist()
+    [[1.0, 2.0, 3.0]]
+    """
+    source = _array("field", field, np.float32, ndim=2)
+    east, north = np.empty_like(source), np.empty_like(source)
+    _core.edge_gradient(source, east, north)
+    return east, north
 
 
 def schedule_tiles(
@@ -270,6 +282,49 @@ def kriging_weights(
     return weights, variance
 
 
+class Sensitivity(NamedTuple):
+    """Kriging `weights`, the neighbours' values `divided` by their covariance matrix, and the
+    `variance`. The (m, 5) slopes of the variance and of the estimate are in the logs of both sills,
+    of both lengths, and of a stretch of the frame's first axis at the expense of its second.
+    """
+
+    weights: NDArray[np.float64]
+    divided: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    variance_slopes: NDArray[np.float64]
+    estimate_slopes: NDArray[np.float64]
+
+
+def kriging_sensitivity(
+    points: ArrayLike,
+    targets: ArrayLike,
+    neighbours: ArrayLike,
+    values: ArrayLike,
+    *,
+    noise: ArrayLike,
+    frames: ArrayLike,
+    sill: Sequence[float],
+    length: Sequence[float],
+) -> Sensitivity:
+    """As `kriging_weights`, with two structures and (m, k) `values` at the neighbours."""
+    chosen = _array("neighbours", neighbours, np.int64, ndim=2)
+    count, k = chosen.shape
+    found = _zeros((count, 2 * k + 11), np.float64)
+    _core.kriging_sensitivity(
+        _points("points", points),
+        _points("targets", targets),
+        _array("frames", frames, np.float64, ndim=3),
+        chosen,
+        _array("noise", noise, np.float64, ndim=2),
+        _array("values", values, np.float64, ndim=2),
+        list(sill),
+        list(length),
+        found,
+    )
+    weights, divided, variance, *slopes = np.split(found, np.cumsum([k, k, 1, 5]), axis=1)
+    return Sensitivity(weights, divided, variance[:, 0], *slopes)
+
+
 def flow_line_sums(steps: ArrayLike, fields: ArrayLike, weights: ArrayLike) -> NDArray[np.float32]:
     """Sum up to six (field, row, col) fields along the flow line through each cell.
 
@@ -285,6 +340,27 @@ def flow_line_sums(steps: ArrayLike, fields: ArrayLike, weights: ArrayLike) -> N
     sums = _zeros((*values.shape[1:], 2, table.shape[1], len(values)), np.float32)
     _core.flow_line_sums(np.concatenate([moves, values]), table, sums)
     return sums.transpose(2, 3, 4, 0, 1)
+
+
+def random_fields(
+    points: ArrayLike, frames: ArrayLike, levels: ArrayLike, keys: ArrayLike
+) -> NDArray[np.float32]:
+    """Return (point, key) values of random fields, one field for each 32-bit key.
+
+    Each row of `levels` is a radius, a spacing and a sigma. Noise on a lattice of that spacing is
+    averaged with weights (1 - (d / radius)^2)^2, and scaled to that sigma. A point's (2, 2) frame
+    multiplies offsets before d is taken. No value depends on the other points or keys.
+    """
+    places, members = _points("points", points), _array("keys", keys, np.uint32, ndim=1)
+    values = _zeros((len(places), len(members)), np.float32)
+    _core.random_fields(
+        places,
+        _array("frames", frames, np.float64, ndim=3),
+        _array("levels", levels, np.float64).reshape(-1, 3).tolist(),
+        members,
+        values,
+    )
+    return values
 
 
 def _array(name: str, value: ArrayLike, dtype: DTypeLike, ndim: int | None = None) -> NDArray[Any]:

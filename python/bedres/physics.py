@@ -27,6 +27,23 @@ def smooth(field: np.ndarray, sigma: float, radius: int | None = None) -> np.nda
         return blur(field, sigma, radius) / weight
 
 
+class Smoother:
+    """Does what `smooth` does, and remembers the weights of the patterns of holes that it meets."""
+
+    def __init__(self) -> None:
+        self._weights: dict[tuple[float, bytes], np.ndarray] = {}
+
+    def __call__(self, field: np.ndarray, sigma: float) -> np.ndarray:
+        known, radius = np.isfinite(field), ceil(3 * sigma)
+        key = sigma, np.packbits(known).tobytes()
+        if key not in self._weights:
+            self._weights[key] = blur(known, sigma, radius)
+        total = blur(field, sigma, radius)
+        with np.errstate(invalid="ignore"):
+            total /= self._weights[key]
+        return total
+
+
 def gradient(field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Central differences (d/dx, d/dy) per cell; NaN beside a hole or the edge.
 
@@ -40,19 +57,6 @@ def gradient(field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     east *= 0.5
     north *= 0.5
     return east, north
-
-
-def edge_gradient(field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `gradient`, but with a one-sided difference beside a hole or the edge."""
-    padded = np.pad(field, 1, constant_values=np.nan)
-    pairs = (padded[1:-1, 2:], padded[1:-1, :-2]), (padded[:-2, 1:-1], padded[2:, 1:-1])
-    parts = []
-    for ahead, behind in pairs:
-        part = (ahead - behind) * 0.5
-        edge = np.nonzero(np.isnan(part) & np.isfinite(field))
-        part[edge] = np.fmax(ahead[edge] - field[edge], field[edge] - behind[edge])
-        parts.append(part)
-    return parts[0], parts[1]
 
 
 def divergence(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -144,3 +144,35 @@ def flow_line_sums(steps, fields, weights):
             here = at(*position)
             sums[direction] += row[:, None, None, None] * here[2:]
     return sums
+
+
+def edge_gradient(field):
+    padded = np.pad(field, 1, constant_values=np.nan)
+    pairs = (padded[1:-1, 2:], padded[1:-1, :-2]), (padded[:-2, 1:-1], padded[2:, 1:-1])
+    return [
+        np.where(
+            np.isnan(ahead - behind), np.fmax(ahead - field, field - behind), (ahead - behind) / 2
+        )
+        for ahead, behind in pairs
+    ]
+
+
+def kriging_sensitivity(points, targets, neighbours, values, *, noise, frames, sill, length):
+    """Slopes by central differences."""
+
+    def kriged(change):
+        factors = np.exp(change)
+        stretched = frames * np.array([[1 / factors[4]], [factors[4]]])
+        model = {"frames": stretched, "sill": sill * factors[:2], "length": length * factors[2:4]}
+        weights, variance = kriging_weights(points, targets, neighbours, noise=noise, **model)
+        return weights, np.array([variance, (weights * values).sum(axis=1)])
+
+    weights, (variance, _) = kriged(np.zeros(5))
+    slopes = [(kriged(step)[1] - kriged(-step)[1]) / 2e-5 for step in 1e-5 * np.eye(5)]
+    divided = np.zeros(neighbours.shape)
+    for i, chosen in enumerate(neighbours):
+        real = chosen >= 0
+        placed = points[chosen[real]] @ frames[i].T
+        matrix = np.exp(-np.sqrt(squared_distances(placed, placed))[..., None] / length) @ sill
+        divided[i, real] = np.linalg.solve(matrix + np.diag(noise[i, real]), values[i, real])
+    return weights, divided, variance, *np.transpose(slopes, (1, 2, 0))

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bedres.geometry import kriging_weights
+from bedres.geometry import kriging_sensitivity, kriging_weights
 from geometry import references
 from geometry.strategies import generators, layouts, points, quick
 
@@ -33,3 +33,19 @@ def test_bad_neighbours_are_refused(index, noise, message):
         kriging_weights(
             [[0, 0]], [[1, 1]], [[index]], noise=[[noise]], frames=[np.eye(2)], sill=1, length=1
         )
+
+
+@quick
+@given(points(30), points(10), st.integers(1, 20), generators)
+def test_sensitivity_equals_the_reference(cloud, targets, k, rng):
+    neighbours = rng.integers(-1, len(cloud), (len(targets), k))
+    given = cloud, targets, neighbours, rng.normal(size=neighbours.shape)
+    model = {
+        "noise": rng.uniform(0.1, 3, neighbours.shape) ** 2,
+        "frames": rng.normal(size=(len(targets), 2, 2)),
+        "sill": rng.uniform(0.1, 3, 2),
+        "length": rng.uniform(1, 60, 2),
+    }
+    expected = references.kriging_sensitivity(*given, **model)
+    for one, other in zip(kriging_sensitivity(*given, **model), expected, strict=True):
+        assert_allclose(one, other, atol=1e-5, strict=True)

@@ -8,6 +8,7 @@ import bedres
 from bedres import settings
 from bedres.learning import model_folder
 from bedres.learning.networks import BUILDERS
+from bedres.learning.networks.ensemble import Ensemble
 from evaluation.cases import TINY
 
 BASELINES = ("cnn", "unet", "attention-unet", "fpn")
@@ -37,3 +38,14 @@ def test_a_network_trains_under_the_default_preset(name, region, tmp_path):
     folder = bedres.train(region, tmp_path / "model", split="vertical", settings=changes)
     validated = model_folder.read(folder).calibration.validated
     assert 0 < validated.conditioned < 2 * validated.prior
+
+
+def test_compact_members_give_together_what_each_gives_alone():
+    torch.manual_seed(0)
+    network = Ensemble(5, settings.load("default").model, 3)
+    for member in network.deep:
+        nn.init.normal_(member.head.weight)
+    features = torch.randn(2, 5, 64, 96)
+    together, alone = network.train()(features).deep, network.eval()(features).deep
+    assert (alone[:, 0] - alone[:, 1]).std() > 0.01
+    torch.testing.assert_close(together, alone)

@@ -54,10 +54,10 @@ def bandpass(fields: Fields, spacing: float) -> Channels:
     yield from _bands("surface", surfaces, flow)
     yield from _shape("bed", beds, flow)
     yield from _shape("surface", surfaces, flow)
-    yield from ((f"bed.slope.{2**i // 2}", _length(*gradient(beds[i])) / spacing) for i in (1, 3))
+    yield from ((f"bed.slope.{2**i // 2}", magnitude(*gradient(beds[i])) / spacing) for i in (1, 3))
 
     # Shallow ice ties thickness to slope through the driving stress.
-    slopes = {i: _length(*gradient(surfaces[i])) / spacing for i in (1, 2, 3, 4)}
+    slopes = {i: magnitude(*gradient(surfaces[i])) / spacing for i in (1, 2, 3, 4)}
     log_thickness = np.log(np.maximum(thickness, 0) + 10)
     for i in (1, 3):
         log_slope = np.log(slopes[i] + 0.003)
@@ -74,7 +74,7 @@ def bandpass(fields: Fields, spacing: float) -> Channels:
         error = np.log(np.maximum(fields["prior_error"], 0) + 5)
         yield from (("log_error", error), ("log_error.band", error - smooth(error, 4)))
     if "vx" in fields:
-        speed = _length(fields["vx"], fields["vy"])
+        speed = magnitude(fields["vx"], fields["vy"])
         speeds = _pyramid(np.log1p(speed))
         yield "log_speed", speeds[0]
         yield from _bands("log_speed", speeds, flow)
@@ -86,13 +86,14 @@ def flow_direction(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
     east, north = (-part for part in gradient(smooth(fields["surface"], 4)))
     if "vx" in fields:
         vx, vy = smooth(fields["vx"], 1), smooth(fields["vy"], 1)
-        moving = _length(vx, vy) > 0
+        moving = magnitude(vx, vy) > 0
         east, north = np.where(moving, vx, east), np.where(moving, vy, north)
-    length = _length(east, north) + 1e-3
+    length = magnitude(east, north) + 1e-3
     return east / length, north / length
 
 
-def _length(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def magnitude(x: np.ndarray, y: np.ndarray | float) -> np.ndarray:
+    """As np.hypot, which is several times slower."""
     return np.sqrt(x * x + y * y)
 
 

@@ -124,12 +124,12 @@ class Standardiser:
         squashes = self.settings.stack != "paper" and index < self.standardised
         # By pieces that stay in the cache.
         for start in range(0, len(values), rows := max(1, _PIECE // values[:1].size)):
-            piece = values[start : start + rows] - centre
+            piece = np.subtract(values[start : start + rows], centre, out=out[start : start + rows])
             piece *= gain
+            # Holes go first: the vector instructions of arcsinh are slow on them.
+            np.copyto(piece, 0, where=~np.isfinite(piece))
             if squashes:
                 np.arcsinh(piece, out=piece)
-            piece[~np.isfinite(piece)] = 0
-            out[start : start + rows] = piece
 
     def read(self, region: Region, window: Window) -> np.ndarray:
         """Return the (channel, row, col) input over any window, mirrored past the grid's edge."""
@@ -165,12 +165,16 @@ class Standardiser:
 
         The stack may hold just the first of the channels.
         """
-        total = np.zeros(stack.shape[1:], np.float32)
-        for values, low, high in zip(stack, self.low, self.high, strict=False):
-            excess = np.clip(values, low, high)
-            excess -= values
-            excess *= excess
-            total += excess
+        total = np.empty(stack.shape[1:], np.float32)
+        low, high = (
+            np.array(bound[: len(stack)], np.float32).reshape(-1, *[1] * total.ndim)
+            for bound in (self.low, self.high)
+        )
+        for start in range(0, len(total), rows := max(1, _PIECE // max(stack[:, :1].size, 1))):
+            piece = stack[:, start : start + rows]
+            excess = np.minimum(np.maximum(piece, low), high)
+            excess -= piece
+            total[start : start + rows] = np.einsum("i...,i...->...", excess, excess)
         return total / len(stack)
 
 

@@ -14,13 +14,13 @@ from bedres.learning.inference import Inferred, infer
 from bedres.learning.model_folder import Model
 from bedres.learning.networks.ensemble import Ensemble
 from bedres.mapping.bed import Estimate
-from bedres.mapping.finishing import Kriged, finish, warn_if_unfamiliar
+from bedres.mapping.block_plan import at_picks, plan_blocks
+from bedres.mapping.finishing import FinishedMap, Kriged, warn_if_unfamiliar
 from bedres.mapping.kriging import krige_block
 from bedres.picks import LocatedPicks
 from bedres.region import Region
 from bedres.runtime.block_cache import BlockCache
 from bedres.runtime.ranks import Ranks
-from bedres.tiling import blocks
 
 
 class Learned(NamedTuple):
@@ -38,19 +38,28 @@ class CorrectionMap:
     """Making one runs the networks and the kriging over all ice, by blocks kept in `folder`."""
 
     def __init__(
-        self, model: Model, network: Ensemble, region: Region, folder: Path, ranks: Ranks
+        self,
+        model: Model,
+        network: Ensemble,
+        region: Region,
+        folder: Path,
+        ranks: Ranks,
+        within: Window | None = None,
     ) -> None:
         assert isinstance(model.calibration, Calibration)
         self.model, self.network, self.region = model, network, region
         self.settings, self.calibration = model.settings.predict, model.calibration
-        everywhere = blocks(region.grid, self.settings.block)
-        icy = [block for block in everywhere if region.read("mask", block).any()]
-        self._learned = BlockCache(folder, "learned", Learned, icy)
+        cells = model.conditioning_cells(region)
+        plan = plan_blocks(region, model.settings.predict.block, cells, within)
+        self._learned = BlockCache(folder, "learned", Learned, plan.learned)
         self._learned.fill(self._learn, ranks, "Network")
-        self._cells, self._left = self._take_picks()
+        self._cells, self._left = self._take_picks(cells)
         self._tree = KDTree(self._cells.points)
-        self._kriged = BlockCache(folder, "kriged", Kriged, icy)
-        self._kriged.fill(self._condition, ranks, "Kriging")
+        kriged = BlockCache(folder, "kriged", Kriged, plan.kriged)
+        kriged.fill(self._condition, ranks, "Kriging")
+        self._finished = FinishedMap(
+            kriged, plan.finished, region, model.settings, ranks, self.calibration.prior_rmse
+        )
 
     def _learn(self, block: Window) -> Learned:
         region, model, trust = self.region, self.model, self.calibration.trust
@@ -73,15 +82,9 @@ class CorrectionMap:
         change = np.maximum(members.mean(axis=0), -thickness)
         return Learned(*np.where(ice, [change, local, doubt, familiarity], np.float32(np.nan)))
 
-    def _take_picks(self) -> tuple[LocatedPicks, np.ndarray]:
+    def _take_picks(self, cells: LocatedPicks) -> tuple[LocatedPicks, np.ndarray]:
         """Return the cells of usable picks, and what the networks leave at each."""
-        cells = self.model.conditioning_cells(self.region)
-        left = np.full(len(cells), np.nan)
-        for block in self._learned.blocks:
-            if len(here := cells.inside(block)):
-                window = block.grow(1)
-                learned = cells.sample(self._learned.read(window).change, window, here)
-                left[here] = cells.residual[here] - learned
+        left = cells.residual - at_picks(self._learned, cells).change
         known = np.isfinite(left)
         return cells[known], left[known]
 
@@ -109,8 +112,7 @@ class CorrectionMap:
         return Kriged(*result)
 
     def estimate(self, window: Window) -> Estimate:
-        settings, prior_rmse = self.model.settings, self.calibration.prior_rmse
-        return finish(self._kriged.read, self.region, window, settings, prior_rmse)
+        return self._finished.estimate(window)
 
     def report(self) -> None:
         familiarity = (self._learned.read(block).familiarity for block in self._learned.blocks)

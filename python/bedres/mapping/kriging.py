@@ -17,7 +17,9 @@ from bedres.tiling import align
 # midway between flight lines.
 _NEAR, _FAR = 2, 5
 _STEP, _SIGMA, _RADIUS = 4, 2.5, 8
-_TARGETS_AT_ONCE = 2**14
+_TARGETS_AT_ONCE = 2**12
+
+Krige = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
 def context(grid: Grid, block: Window) -> Window:
@@ -26,22 +28,24 @@ def context(grid: Grid, block: Window) -> Window:
 
 
 def krige_block(
-    krige: Callable[[np.ndarray], dict[str, np.ndarray]],
+    krige: Krige,
     cells: LocatedPicks,
     grid: Grid,
     block: Window,
     wanted: np.ndarray,
+    krige_near: Krige | None = None,
 ) -> dict[str, np.ndarray]:
     """Return named layers at the `wanted` cells of a block.
 
-    `krige` gives those layers at (target, 2) whole rows and columns.
+    `krige` gives those layers at (target, 2) whole rows and columns. Close to a pick,
+    `krige_near` does if it is given.
     """
     names = list(krige(np.empty((0, 2))))
 
-    def at(chosen: np.ndarray, window: Window) -> np.ndarray:
+    def at(method: Krige, chosen: np.ndarray, window: Window) -> np.ndarray:
         targets = np.argwhere(chosen) + np.array([window.top, window.left], float)
         pieces = np.array_split(targets, 1 + len(targets) // _TARGETS_AT_ONCE)
-        return np.hstack([np.array(list(krige(piece).values())) for piece in pieces])
+        return np.hstack([np.array(list(method(piece).values())) for piece in pieces])
 
     wide = context(grid, block)
     inner = block.within(wide)
@@ -49,7 +53,7 @@ def krige_block(
     needed[inner] = wanted
     nodes = np.zeros(wide.shape, bool)
     nodes[::_STEP, ::_STEP] = blur(needed, _RADIUS, _RADIUS)[::_STEP, ::_STEP] > 0
-    values = at(nodes, wide)
+    values = at(krige, nodes, wide)
     sparse = np.zeros((len(values), *wide.shape), np.float32)
     sparse[:, nodes] = values
     result = blur(sparse, _SIGMA, _RADIUS)[:, needed] / blur(nodes, _SIGMA, _RADIUS)[needed]
@@ -57,5 +61,5 @@ def krige_block(
     distance = distance_to(cells.picked(wide))[inner]
     near = wanted & (distance < _FAR)
     share, which = smoothstep(distance[near], _FAR, _NEAR), near[wanted]
-    result[:, which] += share * (at(near, block) - result[:, which])
+    result[:, which] += share * (at(krige_near or krige, near, block) - result[:, which])
     return dict(zip(names, result, strict=True))

@@ -16,46 +16,73 @@ from bedres.physics import MASS_RADIUS, MASS_SIGMA, gradient, mass_residual, smo
 
 _STEPS = 4
 _FADE_CELLS = 14
-HALO = _STEPS * (2 * MASS_RADIUS + 2) + _FADE_CELLS
+
+
+def halo(steps: int) -> int:
+    """Return the cells beyond which nothing changes the result of so many steps."""
+    return steps * (2 * MASS_RADIUS + 2) + _FADE_CELLS
+
+
+HALO = halo(_STEPS)
 
 # The largest gain, per cell, of a derivative followed by the smoothing.
 _GAIN = 0.17
 # The residual that errors in the other fields explain: m/yr of mass balance, and m/yr of velocity.
 _SOURCE_ERROR, _VELOCITY_ERROR = 1.0, 3.0
+# A residual of this many sigma counts half.
+_IMPLAUSIBLE = 4.0
 
 
-def conserve_mass(
-    thickness: np.ndarray,
-    variance: np.ndarray,
-    fields: Mapping[str, np.ndarray],
-    spacing: float,
-    factor: float,
-    strength: float,
-    *,
-    fade: bool = False,
-) -> np.ndarray:
-    """Return the thickness after steps of h -= strength C A'R / (A C A' + E).
+class Continuity:
+    """Takes steps of h -= strength C A'R / (A C A' + E).
 
     R is the mass residual, A its derivative with respect to h, C the `variance` of h, and E what
     the other fields' errors add to R. The denominator is a local bound, not a matrix.
 
-    With `fade`, R counts ever less towards the edge of the grid and of a hole in the fields, which
-    would otherwise leave a straight line in the bed.
+    If `wary`, R counts ever less towards the edge of the grid and of a hole in the fields, which
+    would otherwise leave a straight line in the bed. It also counts less where it is far larger
+    than C can explain: there the fields are wrong, as at a seam in a mosaic of velocities.
     """
-    ice = fields["mask"] > 0
-    vx, vy = (np.nan_to_num(fields[name] * np.float32(factor / spacing)) for name in ("vx", "vy"))
-    variance = np.where(ice, variance, np.float32(0))
-    noise = (np.where(ice, thickness, 0) * np.float32(_VELOCITY_ERROR / spacing)) ** 2
-    bound = _GAIN**2 * _blur(variance * (vx**2 + vy**2) + noise) + _SOURCE_ERROR**2
-    if fade:
-        holes = ice & np.isnan(fields["vx"] + fields["vy"] + fields["smb"] + fields["dhdt"])
-        distance = distance_to(np.pad(holes, 1, constant_values=True))[1:-1, 1:-1]
-        bound /= smoothstep(distance, 0, _FADE_CELLS) + 1e-6
-    for _ in range(_STEPS):
-        east, north = gradient(_blur(mass_residual(thickness, fields, spacing, factor) / bound))
-        step = np.nan_to_num(strength * variance * (vx * east + vy * north))
-        thickness = np.maximum(thickness + step, 0)
-    return thickness
+
+    def __init__(
+        self,
+        thickness: np.ndarray,
+        variance: np.ndarray,
+        fields: Mapping[str, np.ndarray],
+        spacing: float,
+        factor: float,
+        *,
+        wary: bool = False,
+    ) -> None:
+        self.fields, self.spacing, self.factor, self.wary = fields, spacing, factor, wary
+        ice = fields["mask"] > 0
+        vx, vy = (
+            np.nan_to_num(fields[name] * np.float32(factor / spacing)) for name in ("vx", "vy")
+        )
+        variance = np.where(ice, variance, np.float32(0))
+        noise = (np.where(ice, thickness, 0) * np.float32(_VELOCITY_ERROR / spacing)) ** 2
+        self._bound = _GAIN**2 * _blur(variance * (vx**2 + vy**2) + noise) + _SOURCE_ERROR**2
+        self._east, self._north = variance * vx, variance * vy
+        if wary:
+            holes = ice & np.isnan(fields["vx"] + fields["vy"] + fields["smb"] + fields["dhdt"])
+            distance = distance_to(np.pad(holes, 1, constant_values=True))[1:-1, 1:-1]
+            self._bound /= smoothstep(distance, 0, _FADE_CELLS) + 1e-6
+
+    def step(self, thickness: np.ndarray, strength: float) -> np.ndarray:
+        """Return what one step adds to the thickness."""
+        residual = mass_residual(thickness, self.fields, self.spacing, self.factor)
+        pull = residual / self._bound
+        if self.wary:
+            pull /= 1 + np.square(pull * residual / _IMPLAUSIBLE**2)
+        east, north = gradient(_blur(pull))
+        change = strength * (self._east * east + self._north * north)
+        change[np.isnan(change)] = 0
+        return change
+
+    def conserve(self, thickness: np.ndarray, strength: float) -> np.ndarray:
+        for _ in range(_STEPS):
+            thickness = np.maximum(thickness + self.step(thickness, strength), 0)
+        return thickness
 
 
 def _blur(field: np.ndarray) -> np.ndarray:

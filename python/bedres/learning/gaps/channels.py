@@ -12,9 +12,9 @@ from itertools import pairwise
 import numpy as np
 
 from bedres.constants import GROUNDED, LAND
-from bedres.geometry import blur, distance_to, flow_line_sums
-from bedres.learning.features import Channels, Fields, continuity
-from bedres.physics import edge_gradient, smooth
+from bedres.geometry import blur, distance_to, edge_gradient, flow_line_sums
+from bedres.learning.features import Channels, Fields, continuity, magnitude
+from bedres.physics import Smoother
 
 # Cells beyond which no field changes a channel.
 HALO = 88
@@ -36,32 +36,34 @@ _FARTHEST_MARGIN = 48
 
 
 def gap_stack(fields: Fields, spacing: float) -> Channels:
-    ice = fields["cover"] == GROUNDED
+    ice, smooth = fields["cover"] == GROUNDED, Smoother()
     on_ice = {name: np.where(ice, values, np.float32(np.nan)) for name, values in fields.items()}
     east, north = (part / np.float32(spacing) for part in edge_gradient(on_ice["surface"]))
     slopes = {0: (east, north)} | {s: (smooth(east, s), smooth(north, s)) for s in _SCALES}
-    flow = _direction(on_ice, slopes[8])
+    flow = _direction(on_ice, slopes[8], smooth)
     downhill = {sigma: -_dot(slope, flow) for sigma, slope in slopes.items()}
-    usual_slope = smooth(np.hypot(*slopes[2]), 8) + 0.002
-    margin = _margin_distance(fields, spacing)
+    usual_slope = smooth(magnitude(*slopes[2]), 8) + 0.002
+    margin = _margin_distance(fields, spacing, smooth)
 
-    yield from _surface(fields["surface"], slopes, downhill, usual_slope, flow)
-    yield from _outline(fields, margin)
+    yield from _surface(fields["surface"], slopes, downhill, usual_slope, flow, smooth)
+    yield from _outline(fields, margin, smooth)
     # Along each line, the mean of the first of these, and the upstream less the downstream sum of
     # the others: by continuity, the log of the thickness falls as they add up.
     carried = {"steepening": (downhill[1] - downhill[8]) / usual_slope}
     if "vx" in fields:
-        yield from _speed(on_ice, slopes[4], flow, carried)
+        yield from _speed(on_ice, slopes[4], flow, carried, smooth)
     yield from _flow_lines(carried, flow, ice)
     if "prior" in fields:
-        yield from ((f"prior.{name}", values) for name, values in _prior(fields, spacing, flow))
+        yield from (
+            (f"prior.{name}", values) for name, values in _prior(fields, spacing, flow, smooth)
+        )
 
     thickness = fields["surface"] - fields["prior"] if "prior" in fields else np.zeros_like(east)
-    log_slope = np.log(np.hypot(np.nan_to_num(np.hypot(*slopes[4])), _FLATTEST))
+    log_slope = np.log(magnitude(np.nan_to_num(magnitude(*slopes[4])), _FLATTEST))
     raw = (
         margin * spacing,
         log_slope,
-        np.hypot(*slopes[1]),
+        magnitude(*slopes[1]),
         np.maximum(thickness, 0),
         -flow[1],
         flow[0],
@@ -69,14 +71,14 @@ def gap_stack(fields: Fields, spacing: float) -> Channels:
     yield from zip(RAW, raw, strict=True)
 
 
-def _direction(fields: Fields, slope: Vector) -> Vector:
+def _direction(fields: Fields, slope: Vector, smooth: Smoother) -> Vector:
     """Unit vectors along the velocity or, where the ice hardly moves, down the slope."""
-    steepness = np.hypot(*slope) + 1e-5
+    steepness = magnitude(*slope) + 1e-5
     east, north = (np.nan_to_num(-_CREEP * part / steepness) for part in slope)
     if "vx" in fields:
         east += np.nan_to_num(smooth(fields["vx"], 2))
         north += np.nan_to_num(smooth(fields["vy"], 2))
-    length = np.hypot(east, north) + 0.01
+    length = magnitude(east, north) + 0.01
     return east / length, north / length
 
 
@@ -86,6 +88,7 @@ def _surface(
     downhill: dict[int, np.ndarray],
     usual_slope: np.ndarray,
     flow: Vector,
+    smooth: Smoother,
 ) -> Channels:
     heights = {0: surface} | {sigma: smooth(surface, sigma) for sigma in _SCALES}
     yield "surface", heights[4]
@@ -93,28 +96,28 @@ def _surface(
         band = downhill[finer] - downhill[sigma]
         yield f"surface.band.{sigma}", heights[finer] - heights[sigma]
         yield f"surface.across.{sigma}", _bend_across(slopes[sigma], flow)
-        yield f"slope.log.{sigma}", np.log(np.hypot(*slopes[sigma]) + 0.003)
+        yield f"slope.log.{sigma}", np.log(magnitude(*slopes[sigma]) + 0.003)
         yield f"slope.band.{sigma}", band
         yield f"slope.relative.{sigma}", band / usual_slope
         yield f"slope.along.{sigma}", _along(band, flow)
-    steepness = np.hypot(*slopes[0])
+    steepness = magnitude(*slopes[0])
     for finer, sigma in ((0, 2), (2, 8)):
         power = smooth(np.square(downhill[finer] - downhill[sigma]), max(sigma, 4))
         yield f"slope.mean.{sigma}", np.log(smooth(steepness, sigma) + 0.003)
         yield f"slope.roughness.{sigma}", np.log(np.sqrt(power) + 1e-4)
 
 
-def _margin_distance(fields: Fields, spacing: float) -> np.ndarray:
+def _margin_distance(fields: Fields, spacing: float, smooth: Smoother) -> np.ndarray:
     """Return the cells to the nearest margin on land, which is no calving front or divide."""
     surface = fields["surface"]
-    steepness = np.hypot(*edge_gradient(surface)) / spacing
+    steepness = magnitude(*edge_gradient(surface)) / spacing
     land = np.where(fields["cover"] == LAND, surface, np.float32(np.nan))
-    flat = smooth(np.hypot(*edge_gradient(land)) / spacing, 1.5) < _WATER_SLOPE
+    flat = smooth(magnitude(*edge_gradient(land)) / spacing, 1.5) < _WATER_SLOPE
     wall = np.isfinite(land) & ~flat & (smooth(steepness, 1.5) > _WALL_SLOPE)
     return np.clip(distance_to(wall) - 0.5, 0, _FARTHEST_MARGIN)
 
 
-def _outline(fields: Fields, margin: np.ndarray) -> Channels:
+def _outline(fields: Fields, margin: np.ndarray, smooth: Smoother) -> Channels:
     known = np.isfinite(fields["surface"])
     land = np.where(known, fields["cover"] == LAND, np.nan).astype(np.float32)
     yield "margin.root", np.sqrt(np.minimum(margin, 32))
@@ -122,8 +125,10 @@ def _outline(fields: Fields, margin: np.ndarray) -> Channels:
     yield from ((f"land.{sigma}", smooth(land, sigma)) for sigma in (2, 4, 8))
 
 
-def _speed(fields: Fields, slope: Vector, flow: Vector, carried: dict[str, np.ndarray]) -> Channels:
-    speed = np.hypot(fields["vx"], fields["vy"])
+def _speed(
+    fields: Fields, slope: Vector, flow: Vector, carried: dict[str, np.ndarray], smooth: Smoother
+) -> Channels:
+    speed = magnitude(fields["vx"], fields["vy"])
     logs = {0: np.log1p(speed)}
     rises = {0: _along(logs[0], flow)}
     for finer, sigma in pairwise((0, *_SCALES)):
@@ -135,7 +140,7 @@ def _speed(fields: Fields, slope: Vector, flow: Vector, carried: dict[str, np.nd
         yield f"speed.across.{sigma}", _bend_across(edge_gradient(logs[sigma]), flow)
     yield from ((f"speed.log.{sigma}", logs[sigma]) for sigma in (1, 16))
     # The shallow-ice thickness, but for a constant.
-    yield "speed.shallow_ice", np.exp(logs[2] / 4) * (np.hypot(*slope) + 0.005) ** -0.75
+    yield "speed.shallow_ice", np.exp(logs[2] / 4) * (magnitude(*slope) + 0.005) ** -0.75
     spreading = edge_gradient(fields["vx"])[0] + edge_gradient(fields["vy"])[1]
     spreading /= smooth(speed, 2) + 5
     yield from ((f"spreading.{sigma}", smooth(spreading, sigma)) for sigma in (1, 3, 8))
@@ -153,12 +158,12 @@ def _flow_lines(carried: dict[str, np.ndarray], flow: Vector, ice: np.ndarray) -
             yield f"line.{name}.{decay}", above[index] + sign * below[index]
 
 
-def _prior(fields: Fields, spacing: float, flow: Vector) -> Channels:
+def _prior(fields: Fields, spacing: float, flow: Vector, smooth: Smoother) -> Channels:
     bed = fields["prior"]
     thickness = fields["surface"] - bed
     beds = {0: bed} | {sigma: smooth(bed, sigma) for sigma in _SCALES}
     yield "thickness", np.sqrt(np.maximum(thickness, 0))
-    yield "slope", np.hypot(*edge_gradient(beds[1]))
+    yield "slope", magnitude(*edge_gradient(beds[1]))
     # A grid that is offset from the radar errs in proportion to its gradient.
     yield from zip(("east", "north"), edge_gradient(bed), strict=True)
     for finer, sigma in pairwise((0, *_SCALES)):
@@ -176,12 +181,14 @@ def _prior(fields: Fields, spacing: float, flow: Vector) -> Channels:
             for name in ("smb", "dhdt")
             if name in fields
         }
-        speed = np.hypot(fields["vx"], fields["vy"])
+        speed = magnitude(fields["vx"], fields["vy"])
         yield from continuity({**fields, **sources}, thickness, speed, spacing, flow)
 
 
 def _dot(first: Vector, second: Vector) -> np.ndarray:
-    return first[0] * second[0] + first[1] * second[1]
+    product = first[0] * second[0]
+    product += first[1] * second[1]
+    return product
 
 
 def _along(field: np.ndarray, flow: Vector) -> np.ndarray:

@@ -8,6 +8,7 @@ the thickness, so that relief and error are smaller where the ice is thin.
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass
 from math import log
 from typing import NamedTuple, TypeVar
@@ -46,8 +47,8 @@ _GENTLE, _STEEP = 0.15, 0.4
 _LEAST_NUGGET = 1e-3
 # The penalty on the hidden layer's and the error scale's weights, over that on the linear term's.
 _FIRMER = 3.0
-# Cells that an expert takes at once: its activations stay in the cache.
-_PIECE = 4096
+# Cells that an expert takes at once, and that its perceptron does: each stays in the cache.
+_PIECE, _CACHED = 16384, 1024
 
 
 @dataclass(frozen=True)
@@ -112,16 +113,10 @@ class Expert(nn.Module):
         """Return a parameter of _DEFAULTS as (member, 1)."""
         return self.physical[:, list(_DEFAULTS).index(name), None] + _DEFAULTS[name][0]
 
-    def forward(self, table: Tensor, jitter: Tensor | None = None) -> Trend:
+    def forward(self, table: Tensor) -> Trend:
         """Map a (cell, channel) or (member, cell, channel) table of the `gaps` stack."""
-        raw = dict(zip(RAW, table[..., -len(RAW) :].unbind(-1), strict=True))
-        features = table[..., : self.inputs]
-        if jitter is not None:
-            features = features + jitter
-        outputs = features @ self.linear
-        if self.bias.numel():
-            outputs = outputs + functional.silu(features @ self.hidden + self.bias) @ self.output
-
+        raw = dict(zip(RAW, table[..., -len(RAW) :].mT.contiguous().unbind(-2), strict=True))
+        shift, log_spread = self._fine_path(table[..., : self.inputs].mT).unbind(1)
         scale = self.scale
         # The valley wall: thickness rises to its full value over a width that grows with it.
         width = scale.mean * self.value("margin_width").exp()
@@ -132,8 +127,8 @@ class Expert(nn.Module):
         guess = ((self.level + self.value("level") + zero) * power.exp() - zero).clamp(min=0)
 
         unit = scale.prior_unit if self.name == PRIOR else 1.0
-        start, learned = taper * guess, taper * unit * outputs[..., 0]
-        spread = unit * outputs[..., 1].clamp(-2, 2).exp() * (0.2 + 0.8 * taper)
+        start, learned = taper * guess, taper * unit * shift
+        spread = unit * log_spread.clamp(-2, 2).exp() * (0.2 + 0.8 * taper)
         if self.name == PRIOR:
             prior = scale.root(raw["raw.prior"])
             learned = learned + (1 - self.value("prior_share")) * (start - prior)
@@ -144,6 +139,23 @@ class Expert(nn.Module):
         if self.name == SURFACE:
             start = start * self._borne(start, raw["raw.steepness"])
         return Trend(start, trend * borne - start, spread * borne)
+
+    def _fine_path(self, features: Tensor) -> Tensor:
+        """Take ([member,] channel, cell) features to (member, 2, cell) outputs."""
+        first = torch.cat([self.hidden, self.linear], dim=-1).mT
+        bias = functional.pad(self.bias, (0, 2)).mT
+        if features.dim() == 3:
+            return self._output_layer(torch.baddbmm(bias, first, features))
+        # Members that read the same cells share one product.
+        shared, bias = first.flatten(0, 1), bias.flatten(0, 1)
+        sums = (torch.addmm(bias, shared, piece) for piece in features.split(_CACHED, dim=1))
+        outputs = [self._output_layer(piece.unflatten(0, first.shape[:2])) for piece in sums]
+        return torch.cat(outputs, dim=-1)
+
+    def _output_layer(self, sums: Tensor) -> Tensor:
+        hidden, linear = sums.split([self.bias.shape[-1], 2], dim=1)
+        hidden = functional.silu(hidden, inplace=not hidden.requires_grad)
+        return torch.baddbmm(linear, self.output.mT, hidden)
 
     def _borne(self, root: Tensor, slope: Tensor) -> Tensor:
         """Return the factor on a root that keeps the driving stress of steep ice from passing its
@@ -161,6 +173,13 @@ class Expert(nn.Module):
         device = self.level.device
         found = [torch.stack(self(piece.to(device))).cpu() for piece in pieces]
         return torch.cat(found, dim=-1).numpy()
+
+    def only(self, member: int) -> Expert:
+        """Return a copy that has just one of the members."""
+        copy = deepcopy(self)
+        for tensor in (*copy.parameters(), *copy.buffers()):
+            tensor.data = tensor.data[member : member + 1]
+        return copy
 
     def penalty(self) -> tuple[Tensor, Tensor]:
         """Return the squared size of the fine path, and of the departures from the defaults."""

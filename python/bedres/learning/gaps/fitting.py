@@ -8,13 +8,13 @@ gets right, and the covariance is the one that serves across a gap.
 from __future__ import annotations
 
 from math import ceil
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bedres.gap_kriging import PickTree
+from bedres.learning.gaps.differentiable import Gaps, krige_gaps
 from bedres.learning.gaps.experts import Expert, build_experts
 from bedres.learning.gaps.pick_table import PickTable
 from bedres.runtime.console import progress
@@ -32,13 +32,6 @@ _RATE, _PHYSICAL_RATE = 0.01, 0.04
 _FINE_PENALTY, _PHYSICAL_PENALTY = 200.0, 10.0
 # Degrees of freedom of the errors' Student distribution, whose long tails discount wild picks.
 _FREEDOM = 4.0
-
-
-class Gaps(NamedTuple):
-    """For each hidden pick, the `picks` around it and then itself, and the `fade` of those."""
-
-    picks: Tensor
-    fade: Tensor
 
 
 def fit_experts(picks: PickTable) -> dict[str, Expert]:
@@ -87,9 +80,8 @@ def _descend(
     experts: dict[str, Expert], picks: PickTable, pools: list[Gaps], steps: int, batch: int
 ) -> None:
     table = torch.from_numpy(picks.training_set.table)
-    points, flow, root, error = (
-        torch.tensor(values, dtype=torch.float32)
-        for values in (picks.points, picks.flow, picks.root, picks.root_error)
+    root, error = (
+        torch.tensor(part, dtype=torch.float32) for part in (picks.root, picks.root_error)
     )
     physical = [expert.physical for expert in experts.values()]
     fine = [p for e in experts.values() for p in e.parameters() if p is not e.physical]
@@ -98,24 +90,32 @@ def _descend(
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimiser, lambda step: min(1, (step + 1) / 10, 2 * (1 - step / steps))
     )
-    shape = batch * pools[0].picks.shape[1], table.shape[1]
+    count, inputs = batch * pools[0].picks.shape[1], picks.training_set.features.standardised
     # Drawing fresh noise for each step would take longer than the step.
-    noise = picks.training_set.settings.train.feature_noise * torch.randn(2 * shape[0], shape[1])
+    noise = picks.training_set.settings.train.feature_noise * torch.randn(2 * count, table.shape[1])
+    noise[:, inputs:] = 0
+    rows = torch.empty(len(pools), count, table.shape[1])
     with progress("Learning from gaps", steps) as advance:
         for _ in range(steps):
             drawn = [torch.randint(len(pool.picks), (batch,)) for pool in pools]
             index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)])
             fade = torch.stack([pool.fade[i] for pool, i in zip(pools, drawn, strict=True)])
-            rows = table[index.flatten(1)]
-            jitter = noise.narrow(0, int(torch.randint(shape[0], ())), shape[0])
-            along, across = _squared_lags(points[index], flow[index[..., -1]])
+            torch.index_select(table, 0, index.flatten(), out=rows.flatten(0, 1))
+            rows += noise.narrow(0, int(torch.randint(count, ())), count)
             optimiser.zero_grad()
             for expert in experts.values():
-                trend = expert(rows, jitter[:, : expert.inputs])
+                trend = expert(rows)
                 scale = trend.scale.view_as(index)
                 left = (root[index] - (trend.start + trend.learned).view_as(index)) / scale
                 noisy = (error[index] / scale).square()
-                missed, variance = _krige(expert, along, across, fade, noisy, left)
+                missed, variance = krige_gaps(
+                    expert.covariance_terms(),
+                    picks.points,
+                    picks.flow,
+                    Gaps(index, fade),
+                    noisy,
+                    left,
+                )
                 size, departure = expert.penalty()
                 penalty = (_FINE_PENALTY * size + _PHYSICAL_PENALTY * departure) / len(root)
                 surprise = _surprise(missed, variance, noisy[..., -1], scale[..., -1])
@@ -123,34 +123,6 @@ def _descend(
             optimiser.step()
             schedule.step()
             advance()
-
-
-def _squared_lags(points: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the squared distances along and across the flow between all points of each gap."""
-    rows, cols = (points - points[..., -1:, :]).unbind(-1)
-    south, east = flow[..., None, 0], flow[..., None, 1]
-    along, down, right = (
-        part[..., :, None] - part[..., None, :] for part in (rows * south + cols * east, rows, cols)
-    )
-    along = along.square()
-    return along, (down.square() + right.square() - along).clamp(min=1e-8)
-
-
-def _krige(
-    expert: Expert, along: Tensor, across: Tensor, fade: Tensor, noise: Tensor, left: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Krige the last of each gap's values from the others. Return the error and its variance."""
-    terms = {name: value[..., None, None] for name, value in expert.covariance_terms().items()}
-    lag = (along / terms["stretch"] ** 2 + across * terms["stretch"] ** 2).sqrt()
-    matrix = terms["short"] * torch.exp(lag * (-1 / terms["short_length"]))
-    matrix = matrix + terms["long"] * torch.exp(lag * (-1 / terms["long_length"]))
-    nugget, sill = terms["nugget"][..., 0], (terms["short"] + terms["long"])[..., 0]
-    own = nugget + noise
-    diagonal = torch.diag_embed(own[..., :-1] + (nugget + sill) * fade)
-    wanted = matrix[..., :-1, -1]
-    weights = torch.linalg.solve(matrix[..., :-1, :-1] + diagonal, wanted)
-    variance = sill[..., 0] + own[..., -1] - (weights * wanted).sum(-1)
-    return left[..., -1] - (weights * left[..., :-1]).sum(-1), variance.clamp(min=1e-4)
 
 
 def _surprise(error: Tensor, variance: Tensor, noise: Tensor, scale: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from bedres.constants import SIGMA_PER_MAD
 from bedres.gap_kriging import Neighbours, PickTree, hiding_squares
@@ -69,6 +70,7 @@ class OutOfFold:
             for member, own in enumerate(self._held)
         ]
         self.distance = np.concatenate([near.distance for near in self._near])
+        self._last: tuple[torch.Tensor, np.ndarray] | None = None
 
     @cached_property
     def features(self) -> list[Standardiser]:
@@ -82,7 +84,16 @@ class OutOfFold:
         ]
 
     def deep_at_picks(self, network: Ensemble) -> np.ndarray:
-        """Return the deep branch's (member, pick) metres, which are NaN off the studied patches."""
+        """Return the deep branch's (member, pick) metres, which are NaN off the studied patches.
+
+        The last result is remembered: calibration asks for it again, after the last epoch has.
+        """
+        weights = torch.cat([weight.detach().flatten() for weight in network.deep.parameters()])
+        if self._last is None or not weights.equal(self._last[0]):
+            self._last = weights, self._run_deep(network)
+        return self._last[1]
+
+    def _run_deep(self, network: Ensemble) -> np.ndarray:
         training_set = self.training_set
         chosen = np.zeros(len(training_set.cells), bool)
         chosen[training_set.sampled] = True

@@ -4,6 +4,7 @@ leave gaps as wide as those in the ice.
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, prod
@@ -12,7 +13,7 @@ import numpy as np
 
 from bedres.gap_kriging import levels
 from bedres.geometry import KDTree
-from bedres.grid import Grid
+from bedres.grid import Grid, Window
 from bedres.learning.gaps.channels import RAW
 from bedres.learning.gaps.experts import RootScale
 from bedres.learning.gaps.suspects import screen
@@ -22,6 +23,7 @@ from bedres.overview import Overview
 from bedres.picks import LocatedPicks
 from bedres.region import Region
 from bedres.runtime.console import progress
+from bedres.runtime.threads import granted
 from bedres.settings import Settings
 from bedres.splits import Split
 from bedres.tiling import blocks, square_numbers
@@ -166,24 +168,30 @@ def _read_table(
     features, grid = Standardiser.unfitted(settings.features, region), region.grid
     picked = [block for block in blocks(grid, _BLOCK) if len(cells.inside(block))]
     share = min(1.0, _STATISTICS_SAMPLES / len(cells))
-    table, on_ice = np.empty((0, 0), np.float32), []
-    with progress("Features at the picks", len(picked)) as advance:
-        for block in picked:
-            here = cells.inside(block)
-            window = cells.around(here).grow(SQUARE).clip(block.grow(1)).clip(grid.window)
-            ice = np.flatnonzero((region.read("mask", window) > 0) & split.train_core(window))
-            some = random.choice(ice, ceil(share * len(here)) if len(ice) else 0)
-            some_rows, some_cols = np.divmod(some, window.shape[1])
-            names, at_picks, samples = [], [], []
-            for name, values in features.raw(region, window):
-                names.append(name)
-                at_picks.append(cells.sample(values, window, here))
-                samples.append(values[some_rows, some_cols])
-            if not table.size:
-                table = np.empty((len(cells), len(names)), np.float32)
-            table[here] = np.transpose(at_picks)
-            on_ice.append(np.array(samples))
-            advance()
+    names = [name for name, _ in features.raw(region, Window(0, 0, 1, 1))]
+    table, on_ice = np.empty((len(cells), len(names)), np.float32), []
+
+    def read(block: Window, random: np.random.Generator) -> np.ndarray:
+        """Fill the block's rows of the table, and return the (channel, sample) of its ice."""
+        here = cells.inside(block)
+        window = cells.around(here).grow(SQUARE).clip(block.grow(1)).clip(grid.window)
+        ice = np.flatnonzero((region.read("mask", window) > 0) & split.train_core(window))
+        some = random.choice(ice, ceil(share * len(here)) if len(ice) else 0)
+        some_rows, some_cols = np.divmod(some, window.shape[1])
+        samples = []
+        for channel, (_, values) in enumerate(features.raw(region, window)):
+            table[here, channel] = cells.sample(values, window, here)
+            samples.append(values[some_rows, some_cols])
+        return np.array(samples)
+
+    pool = ThreadPoolExecutor(min(2, granted()))
+    try:
+        with progress("Features at the picks", len(picked)) as advance:
+            for samples in pool.map(read, picked, random.spawn(len(picked))):
+                on_ice.append(samples)
+                advance()
+    finally:
+        pool.shutdown(cancel_futures=True)
     seen = table[:: ceil(1 / share)].T
     features = features.fitted(names, np.hstack([seen, *on_ice]), seen)
     for start in range(0, len(table), _STATISTICS_SAMPLES):

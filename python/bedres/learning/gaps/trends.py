@@ -42,12 +42,13 @@ def parts_of(
 
     `deep` is the deep branch's (member, cell) correction in metres.
     """
-    which = slice(None) if member is None else slice(member, member + 1)
-    start, learned, scale = expert.evaluate(table)[:, which].mean(axis=1)
+    if member is not None:
+        expert, deep = expert.only(member), deep[member : member + 1]
+    start, learned, scale = expert.evaluate(table).mean(axis=1)
     kept = np.ones_like(start)
     if wary:
         kept = familiarity(features.novelty(table.T[: expert.inputs]))
-    correction = deep[which].mean(axis=0) / expert.scale.metres_per_unit(start + learned)
+    correction = deep.mean(axis=0) / expert.scale.metres_per_unit(start + learned)
     return Parts(start, kept * learned, kept * correction, scale, kept)
 
 
@@ -73,15 +74,26 @@ def read_cells(
     members = len(network.deep)
     deep = np.zeros((members, np.count_nonzero(wanted)), np.float32)
     if not with_deep:
-        return Reading(features.read(region, window)[:, wanted].T, deep)
+        return Reading(_table(features.read(region, window), window, window, wanted), deep)
     tiles, span = plan_tiles(network, region.grid, window, settings, wanted)
     stack = features.read(region, span)
     outputs = run_tiles(
         network, features, stack[: features.shared], span, tiles, window, settings, tta=tta
     )
-    rows, cols = np.nonzero(wanted)
-    table = stack[:, rows + window.top - span.top, cols + window.left - span.left]
-    return Reading(table.T, outputs[:members, wanted])
+    return Reading(_table(stack, span, window, wanted), outputs[:members, wanted])
+
+
+def _table(stack: np.ndarray, span: Window, window: Window, wanted: np.ndarray) -> np.ndarray:
+    """Return the `wanted` cells of a window from a stack over `span`, which is used up.
+
+    They are packed into its own memory, which spares as much again.
+    """
+    both = window.clip(span)
+    layers, chosen = stack[:, *both.within(span)], wanted[both.within(window)]
+    table = stack.reshape(len(stack), -1)[:, : np.count_nonzero(wanted)]
+    for packed, layer in zip(table, layers, strict=True):
+        packed[:] = layer[chosen]
+    return table.T
 
 
 def experts_of(network: Ensemble) -> Mapping[str, Expert]:

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 from torch import nn
 
-from bedres.learning.networks import cnn, deeplab, fpn, unet
+from bedres.learning.networks import cnn, compact, deeplab, fpn, unet
 from bedres.settings import ModelSettings
 
 BUILDERS: dict[str, Callable[[int, ModelSettings], nn.Module]] = {
-    "compact": deeplab.Compact,
+    "compact": compact.Compact,
     "deeplabv3plus": deeplab.published,
     "cnn": cnn.dilated,
     "unet": unet.with_aspp,

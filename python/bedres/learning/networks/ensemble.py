@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from bedres.errors import BedresError
 from bedres.learning.networks import BUILDERS
-from bedres.learning.networks.deeplab import Compact
+from bedres.learning.networks.compact import Compact, Together
 from bedres.settings import ModelSettings, Settings
 
 # Cells that the fine path takes at once for each CPU thread: its activations stay in the cache.
@@ -85,7 +85,7 @@ class Ensemble(nn.Module):
         if jitter is not None:
             coarse = coarse + jitter
         coarse = coarse.contiguous(memory_format=torch.channels_last)
-        deep = torch.cat([network(coarse)[..., rows, cols] for network in self.deep], dim=1).float()
+        deep = self._deep(coarse)[..., rows, cols].float()
         if self.fine is None:
             return Output(deep, torch.zeros_like(deep), torch.zeros_like(deep))
         cells = features[..., rows, cols].transpose(0, 1)
@@ -97,6 +97,13 @@ class Ensemble(nn.Module):
             for part in zip(*map(self.fine, pieces), strict=True)
         )
         return Output(deep, fine, log_scale)
+
+    def _deep(self, features: Tensor) -> Tensor:
+        """Small tiles run quicker with all members at once, and large ones with one at a time."""
+        compact = [network for network in self.deep if isinstance(network, Compact)]
+        if compact and (self.training or not features.is_cpu):
+            return Together(compact).forward(features)
+        return torch.cat([network(features) for network in self.deep], dim=1)
 
 
 def build_ensemble(inputs: int, settings: Settings, members: int) -> Ensemble:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import segmentation_models_pytorch as smp
 from torch import nn
 
-from bedres.learning.networks.parts import convert, encoder_options, group_norm, narrowed
+from bedres.learning.networks.parts import convert, encoder_options, group_norm, library, narrowed
 from bedres.settings import ModelSettings
 
 
 def pyramid(inputs: int, settings: ModelSettings) -> nn.Module:
     """The pyramid is `channels` wide, and each level of the head half that."""
-    network = smp.FPN(
+    network = library().FPN(
         **encoder_options(settings),
         decoder_pyramid_channels=settings.channels,
         decoder_segmentation_channels=narrowed(settings.channels, 2, multiple=32),

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from importlib import import_module
 from math import ceil, gcd
+from types import ModuleType
 
-import segmentation_models_pytorch as smp
-from segmentation_models_pytorch.base.initialization import initialize_head
 from torch import nn
 
 from bedres.errors import BedresError, nearest
 from bedres.settings import ModelSettings
+
+
+def library() -> ModuleType:
+    """Return segmentation-models-pytorch, which takes seconds to import."""
+    return import_module("segmentation_models_pytorch")
 
 
 def narrowed(channels: int, factor: int, multiple: int = 8) -> int:
@@ -34,7 +38,7 @@ def convolution(inputs: int, outputs: int, dilation: int = 1) -> nn.Sequential:
 def head(inputs: int, dropout: float) -> nn.Module:
     """The last layer, started as those of DeepLabV3+ and the FPN are."""
     layers = nn.Sequential(nn.Dropout(dropout), nn.Conv2d(inputs, 1, 1))
-    initialize_head(layers)
+    library().base.initialization.initialize_head(layers)
     return layers
 
 
@@ -43,21 +47,21 @@ def group_norm(channels: int) -> nn.Module:
     return nn.GroupNorm(gcd(32, max(channels // 2, 1)), channels)
 
 
-def convert(network: nn.Module, norm: Callable[[int], nn.Module] = group_norm) -> nn.Module:
-    """Replace batch normalisation with `norm`, and ReLU with LeakyReLU."""
+def convert(network: nn.Module) -> nn.Module:
+    """Replace batch normalisation with group normalisation, and ReLU with LeakyReLU."""
     for name, child in network.named_children():
         if isinstance(child, nn.BatchNorm2d):
-            setattr(network, name, norm(child.num_features))
+            setattr(network, name, group_norm(child.num_features))
         elif isinstance(child, nn.ReLU):
             setattr(network, name, nn.LeakyReLU(inplace=True))
         else:
-            convert(child, norm)
+            convert(child)
     return network
 
 
 def encoder_options(settings: ModelSettings) -> dict[str, str | None]:
     """Return the encoder arguments of a segmentation-models-pytorch network."""
-    known = [name for name in smp.encoders.get_encoder_names() if name.startswith("resne")]
+    known = [name for name in library().encoders.get_encoder_names() if name.startswith("resne")]
     if settings.encoder not in known:
         raise BedresError(
             f"model.encoder: {settings.encoder!r} is not a ResNet or ResNeXt of "

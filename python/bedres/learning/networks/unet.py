@@ -5,17 +5,17 @@ from __future__ import annotations
 from itertools import pairwise
 
 import torch
-from segmentation_models_pytorch.decoders.deeplabv3.decoder import ASPP
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bedres.learning.networks.parts import convert, convolution, group_norm, head, narrowed
+from bedres.learning.networks.parts import convert, convolution, group_norm, head, library, narrowed
 from bedres.settings import ModelSettings
 
 
 def with_aspp(inputs: int, settings: ModelSettings) -> nn.Module:
     width = settings.channels
-    aspp = ASPP(width, width, settings.aspp_rates, separable=False, dropout=settings.dropout)
+    pyramid = library().decoders.deeplabv3.decoder.ASPP
+    aspp = pyramid(width, width, settings.aspp_rates, separable=False, dropout=settings.dropout)
     return UNet(inputs, settings, convert(aspp), gated=False)
 
 

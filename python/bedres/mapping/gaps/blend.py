@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -115,11 +116,13 @@ class Blend:
         inner = Trends(*(layer[window.within(wide)] for layer in trends))
         ice = np.isfinite(inner.surface)
 
-        def krige(targets: np.ndarray) -> dict[str, np.ndarray]:
+        def krige(count: int, targets: np.ndarray) -> dict[str, np.ndarray]:
             rows, cols = (targets.astype(int) - [wide.top, wide.left]).T
-            return self._krige(targets, trends.select((rows, cols)).flow)
+            return self._krige(targets, trends.select((rows, cols)).flow, count)
 
-        layers = krige_block(krige, self.cells, grid, window, ice)
+        # Close to a pick, the nearest screen the rest, and half as many do.
+        far, near = partial(krige, self.neighbours), partial(krige, self.neighbours // 2)
+        layers = krige_block(far, self.cells, grid, window, ice, near)
         opinions, on_ice, distance = {}, inner.select(ice), layers["distance"]
         for name in self.panel.experts:
             kriged, variance = layers[name], layers[f"{name} variance"]
@@ -137,11 +140,11 @@ class Blend:
         result[:, ice] = found.thickness - base, sigma, found.free * found.sigma**2
         return Kriged(*result[:, *block.within(window)])
 
-    def _krige(self, targets: np.ndarray, flow: np.ndarray) -> dict[str, np.ndarray]:
+    def _krige(self, targets: np.ndarray, flow: np.ndarray, count: int) -> dict[str, np.ndarray]:
         """Return the distance to radar, each expert's kriged leftover and its variance, and, to
         judge the prior by, plain kriging of the picks and of the prior's values at them.
         """
-        near = self.tree.query(targets, self.neighbours)
+        near = self.tree.query(targets, count)
         layers = {"distance": np.minimum(near.distance, _FARTHEST)}
         for name, leftover in self.leftovers.items():
             weights = leftover.weights(targets, flow, near)
@@ -150,8 +153,9 @@ class Blend:
         if self._weighs_evidence:
             plain = plain_weights(self.points, targets, near)
             mean = self.panel.calibration.scale.mean
-            layers["plain picks"] = mean + plain.apply(self.cells.thickness - mean)
-            layers["plain prior"] = mean + plain.apply(self.cells.prior_thickness - mean)
+            unexplained = mean * (1 - plain.weight.sum(axis=1))
+            layers["plain picks"] = unexplained + plain.apply(self.cells.thickness)
+            layers["plain prior"] = unexplained + plain.apply(self.cells.prior_thickness)
         return layers
 
     def _mixed(
