@@ -6,6 +6,7 @@ import torch
 
 from bedres import settings
 from bedres.grid import Window
+from bedres.learning import inference
 from bedres.learning.inference import infer
 from bedres.learning.networks.ensemble import Ensemble
 from bedres.learning.training_set import build_training_set
@@ -73,3 +74,31 @@ def test_tiles_keep_to_the_map_when_the_grid_is_cropped(small_region):
     cropped = grid.subgrid(Window(3, 5, 60, 60))
     whole = grid.subgrid(align(grid, Window(20, 20, 30, 30)))
     assert cropped.subgrid(align(cropped, Window(17, 15, 27, 25))) == whole
+
+
+@pytest.mark.parametrize("architecture", ["compact", "unet"])
+@pytest.mark.parametrize("tta", [False, True])
+def test_batches_give_the_result_of_single_tiles_and_are_bounded(
+    small_region, monkeypatch, architecture, tta
+):
+    """The compact network's tiles are cut to the grid, so they differ in shape."""
+    tiling = {"train.tile": 64, "train.border": 16, "train.stride": 24, "predict.tile": 32}
+    small = {"model.architecture": architecture, "model.channels": 8, "model.fine_channels": 4}
+    chosen = settings.load(overrides=tiling | small | {"features.stack": "bandpass"})
+    with Region(small_region) as region:
+        found = build_training_set(region, chosen, named_split("none", region.grid, 0))
+        torch.manual_seed(0)
+        network, shapes = Ensemble(len(found.features.names), chosen.model, 1), []
+        for weight in network.parameters():
+            torch.nn.init.normal_(weight, std=0.2)
+        network.register_forward_pre_hook(lambda _, inputs: shapes.append(inputs[0][:, 0].shape))
+        monkeypatch.setattr(inference, "cells_at_once", lambda _: 1)
+        single = run(network, found, chosen, tta)
+        calls, tile = len(shapes), max(shape.numel() for shape in shapes)
+        for most in (3 * tile, 20 * tile):
+            shapes.clear()
+            monkeypatch.setattr(inference, "cells_at_once", lambda _, most=most: most)
+            batched = run(network, found, chosen, tta)
+            np.testing.assert_allclose(batched, single, atol=1e-4 * single.std())
+            assert sum(shape[0] for shape in shapes) == calls > len(shapes)
+            assert max(shape.numel() for shape in shapes) <= most

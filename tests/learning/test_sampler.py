@@ -1,3 +1,6 @@
+import threading
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
@@ -76,3 +79,36 @@ def test_a_region_too_large_to_hold_is_visited_in_rounds(tmp_path, monkeypatch):
         with sampler.TileSampler(found, CPU) as fresh:
             assert torch.equal(fresh.draw(11).features, batch.features)
     assert len(visited) > 4
+
+
+def test_batches_cut_ahead_are_those_of_their_step(small_region, monkeypatch):
+    for name, value in (("PATCH", 32), ("ROUND_PATCHES", 2), ("ROUND_STEPS", 2)):
+        monkeypatch.setattr(sampler, name, value)
+    steps, threads = [0, 1, 2, 3, 4, 11, 12, 1], set()
+
+    def drawn(found):
+        with sampler.TileSampler(found, CPU) as tiles:
+            batches = [tiles.draw(step) for step in steps]
+            assert len(tiles._cuts) == sampler.steps_ahead(CPU.device)
+        return [(batch.features, batch.jitter, batch.target, batch.flow) for batch in batches]
+
+    def pinned(values, _):
+        threads.add(threading.current_thread())
+        return values
+
+    with Region(small_region) as region:
+        chosen = settings.load(overrides=QUICK_CORRECTION)
+        found = build_training_set(region, chosen, named_split("none", region.grid, 0))
+        expected, on_gpu = drawn(found), sampler.steps_ahead(torch.device("cuda"))
+        monkeypatch.setattr(sampler, "steps_ahead", lambda _: on_gpu)
+        monkeypatch.setattr(sampler, "_pinned", pinned)
+        torch.testing.assert_close(drawn(found), expected, rtol=0, atol=0)
+    assert threads
+    assert threading.current_thread() not in threads
+
+
+def test_memory_is_pinned_for_the_rank_s_own_gpu(monkeypatch):
+    gpu, entered = torch.device("cuda", 3), []
+    monkeypatch.setattr(torch.cuda, "device", lambda device: nullcontext(entered.append(device)))
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda _: "pinned")
+    assert (sampler._pinned(torch.zeros(1), gpu), entered) == ("pinned", [gpu])

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -18,7 +21,11 @@ from bedres.region import Region
 from bedres.settings import Settings
 from bedres.tiling import align, cores
 
+T = TypeVar("T")
+
 _SEAMLESS_CORE = 512
+# A GPU takes 16 of the paper's tiles at once. A CPU gains only while a batch stays in its cache.
+_CPU_CELLS, _GPU_CELLS = 2**15, 2**20
 
 
 @dataclass(frozen=True)
@@ -108,20 +115,55 @@ def run_tiles(
     device = next(network.parameters()).device
     # Rounding to 16 bits would show at the edges of tiles that otherwise agree.
     mixed = settings.train.mixed_precision and network.reach is None
-    for tile in tiles:
-        inputs = torch.from_numpy(stack[:, *tile.grow(border).within(span)])[None].to(device)
+    transforms, cells = TRANSFORMS if tta else range(1), cells_at_once(device)
+    for batch in _batches(tiles, border, cells // len(transforms)):
+        cut = [torch.from_numpy(stack[:, *tile.grow(border).within(span)]) for tile in batch]
+        inputs = _joined([tile[None] for tile in cut]).to(device)
         with autocast(device, mixed):
-            outputs = _averaged(network, inputs, features.vectors, border, tta)
-        for stitcher, layer in zip(stitchers, outputs[0].cpu().numpy(), strict=True):
-            stitcher.add(layer[None], [[tile.top - window.top, tile.left - window.left]])
+            outputs = _averaged(network, inputs, features.vectors, border, transforms, cells)
+        corners = [[tile.top - window.top, tile.left - window.left] for tile in batch]
+        for stitcher, layers in zip(stitchers, outputs.cpu().numpy().swapaxes(0, 1), strict=True):
+            stitcher.add(layers, corners)
     return np.stack([stitcher.mean() for stitcher in stitchers])
 
 
+def cells_at_once(device: torch.device) -> int:
+    """Return the most cells of input that go through a network together, if a tile has no more."""
+    return _CPU_CELLS if device.type == "cpu" else _GPU_CELLS
+
+
+def _batches(tiles: list[Window], border: int, cells: int) -> Iterator[list[Window]]:
+    """Yield runs of tiles of one shape, each of one tile or else of at most `cells`."""
+    for (rows, cols), alike in groupby(tiles, lambda tile: tile.grow(border).shape):
+        yield from _pieces(list(alike), cells // (rows * cols))
+
+
 def _averaged(
-    network: Ensemble, inputs: Tensor, vectors: list[int], border: int, tta: bool
+    network: Ensemble,
+    inputs: Tensor,
+    vectors: list[int],
+    border: int,
+    transforms: Sequence[int],
+    cells: int,
 ) -> Tensor:
-    outputs = []
-    for which in TRANSFORMS if tta else (0,):
-        turned = transform(inputs, which, vectors)
-        outputs.append(restore(torch.cat(network(turned, border=border), dim=1), which))
-    return torch.stack(outputs).mean(0) if tta else outputs[0]
+    """Return the mean output over the `transforms`, run in batches of at most `cells`."""
+    tiles, _, rows, cols = inputs.shape
+    # An odd number of quarter turns changes the shape of a tile that is not square.
+    kinds = [transforms] if rows == cols else [transforms[::2], transforms[1::2]]
+    outputs: list[Tensor] = []
+    for kind in kinds:
+        for together in _pieces(kind, cells // (tiles * rows * cols)):
+            turned = _joined([transform(inputs, which, vectors) for which in together])
+            found = torch.cat(network(turned, border=border), dim=1)
+            outputs += map(restore, found.split(tiles), together)
+    return torch.stack(outputs).mean(0) if len(outputs) > 1 else outputs[0]
+
+
+def _pieces(items: Sequence[T], most: int) -> list[list[T]]:
+    size = max(most, 1)
+    return [list(items[start : start + size]) for start in range(0, len(items), size)]
+
+
+def _joined(batches: list[Tensor]) -> Tensor:
+    """Concatenate, without copying a single batch."""
+    return torch.cat(batches) if len(batches) > 1 else batches[0]

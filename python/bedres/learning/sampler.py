@@ -30,12 +30,18 @@ ROUND_STEPS = 64
 _PAIRS_A_STEP, _NEIGHBOURS = 96, 16
 _FEWEST_STEPS = 10
 _GAP_SIDE = 12
+_STEPS_AHEAD = 3
 _ROUNDS, _TILES, _PICKS = range(3)
 
 
 def whole_batch(settings: TrainSettings, ranks: Ranks) -> int:
     """Return the tiles in a step: the batch, rounded up until the ranks get equal shares."""
     return ceil(settings.batch / ranks.size) * ranks.size
+
+
+def steps_ahead(device: torch.device) -> int:
+    """Return how many batches to cut while a step runs. A step on a CPU has use for its cores."""
+    return 0 if device.type == "cpu" else _STEPS_AHEAD
 
 
 class TileSampler:
@@ -59,6 +65,9 @@ class TileSampler:
         self._weight = np.array([positions[:, 2].sum() for positions in self.positions], float)
         self._loader = ThreadPoolExecutor(max(1, granted() // 2))
         self._patches: dict[int, Future[Patch]] = {}
+        self._ahead = steps_ahead(ranks.device)
+        self._cutter = ThreadPoolExecutor(min(_STEPS_AHEAD, granted()))
+        self._cuts: dict[int, Future[list[Tensor]]] = {}
 
     def _positions(self, patch: Window) -> np.ndarray:
         """Return (top, left, weight) of the cores that start in a patch."""
@@ -107,13 +116,35 @@ class TileSampler:
 
     def draw(self, step: int) -> TileBatch:
         """Return this rank's share of a step's tiles, on its device."""
-        settings, vectors = self.settings, self.training_set.features.vectors
-        patches, chance = self._round(step // ROUND_STEPS)
-        wanted = dict.fromkeys([*patches, *self._round(step // ROUND_STEPS + 1)[0]])
+        if self._ahead:
+            self._cuts = {
+                later: self._cuts.get(later)
+                or self._cutter.submit(self._cut, later, self._hold(later))
+                for later in range(step, step + self._ahead + 1)
+            }
+            parts = self._cuts.pop(step).result()
+        else:
+            parts = self._cut(step, self._hold(step))
+        features, layers, jitter, hidden = (
+            part.to(self.ranks.device, non_blocking=True) for part in parts
+        )
+        batch = TileBatch.of(features, layers, jitter, self.settings.border)
+        return batch if self.training_set.first_guess is None else replace(batch, hidden=hidden)
+
+    def _hold(self, step: int) -> dict[int, Future[Patch]]:
+        """Keep or start reading the patches of a step's round and the next, and drop the rest."""
+        number = step // ROUND_STEPS
+        wanted = dict.fromkeys([*self._round(number)[0], *self._round(number + 1)[0]])
         self._patches = {
             patch: self._patches.get(patch) or self._loader.submit(self._read, patch)
             for patch in wanted
         }
+        return self._patches
+
+    def _cut(self, step: int, held: dict[int, Future[Patch]]) -> list[Tensor]:
+        """Return the features, layers, jitter and hidden cells of a step's tiles, on the CPU."""
+        settings, vectors = self.settings, self.training_set.features.vectors
+        patches, chance = self._round(step // ROUND_STEPS)
         tiles = []
         for index in range(self.ranks.rank, self.batch, self.ranks.size):
             random = np.random.default_rng([settings.seed, _TILES, step, index])
@@ -123,7 +154,7 @@ class TileSampler:
                 int, random.choice(positions, p=positions[:, 2] / self._weight[patch])
             )
             core = Window(top, left, top + settings.core, left + settings.core)
-            features, layers = self._patches[patch].result().cut(core.grow(settings.border))
+            features, layers = held[patch].result().cut(core.grow(settings.border))
             which = int(random.choice(TRANSFORMS)) if random.random() < settings.augment else 0
             noise = random.standard_normal((len(features), 1, 1), np.float32)
             tiles.append(
@@ -134,18 +165,25 @@ class TileSampler:
                     _gaps(settings.tile, random),
                 )
             )
-        features, layers, jitter, hidden = (
-            torch.stack(part).to(self.ranks.device) for part in zip(*tiles, strict=True)
-        )
-        batch = TileBatch.of(features, layers, jitter, settings.border)
-        return batch if self.training_set.first_guess is None else replace(batch, hidden=hidden)
+        return [_pinned(torch.stack(part), self.ranks.device) for part in zip(*tiles, strict=True)]
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._loader.shutdown(cancel_futures=True)
+        self._cutter.shutdown(cancel_futures=True)
+        self._cuts.clear()
         self._patches.clear()
+
+
+def _pinned(values: Tensor, device: torch.device) -> Tensor:
+    """A GPU copies from pinned memory while the training thread goes on."""
+    if device.type != "cuda":
+        return values
+    # A new thread starts on GPU 0, and would take memory there.
+    with torch.cuda.device(device):
+        return values.pin_memory()
 
 
 def _gaps(tile: int, random: np.random.Generator) -> Tensor:
