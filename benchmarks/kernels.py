@@ -91,7 +91,8 @@ def erosion(scale: float) -> Row:
 def splat(scale: float) -> Row:
     """The peers are timed on their search alone, without the weighted sums."""
     side, rng = round(3000 * scale**0.5), np.random.default_rng(0)
-    picks = rng.uniform(0, side - 1, (round(1e6 * scale), 2))
+    lines = max(1, round(200 * scale**0.5))
+    picks = flight_lines(side, lines, round(1e6 * scale))
     values = rng.normal(size=len(picks))
 
     def check(ours: tuple[Array, Array], found: tuple[Array, Array]) -> None:
@@ -104,7 +105,8 @@ def splat(scale: float) -> Row:
     rows, cols = picks.T.copy()
     ours = partial(geometry.splat, rows, cols, values, (side, side))
     peers = tree_peers(cell_centres(side), picks, 9)
-    return compare(f"Splat, {len(picks):,} picks on {side}²", 20, ours, peers, check)
+    work = f"Splat, {len(picks):,} picks along {lines} lines on {side}²"
+    return compare(work, 20, ours, peers, check)
 
 
 def nearest(scale: float) -> Row:

@@ -40,6 +40,22 @@ def test_a_block_with_a_halo_has_the_bits_of_the_whole(picks, top, left, rng):
     assert_array_equal(block[:, 5:-5, 5:-5], whole[:, top : top + 20, left : left + 20])
 
 
+@pytest.mark.parametrize("k", [4, 9, 20])
+def test_lines_across_the_kernel_s_tiles_equal_the_reference(k):
+    """Tiles are 64 x 256 cells. The lines run along and across their edges, and off the grid."""
+    rng, shape = np.random.default_rng(k), (131, 515)
+    ends = rng.uniform(-4, np.add(shape, 4), (40, 2, 2))
+    ends[:10, :, 0] = np.arange(61, 66, 0.5)[:, None]
+    ends[10:20, :, 1] = np.arange(253, 258, 0.5)[:, None]
+    picks = np.concatenate([np.linspace(start, end, 500) for start, end in ends])
+    columns = np.array([*picks.T, rng.normal(size=len(picks))])
+    columns[rng.random(columns.shape) < 0.01] = np.nan
+    mean, weight = splat(*columns, shape, k)
+    expected = references.splat(*columns, shape, k, 2.5, by_tree)
+    assert_allclose(mean, expected[0], atol=1e-11)
+    assert_allclose(weight, expected[1], rtol=1e-11)
+
+
 def test_ties_go_to_the_lowest_index():
     _, weight = splat([2.5], [2.5], [1], (6, 6), k=3)
     assert np.argwhere(weight).tolist() == [[2, 2], [2, 3], [3, 2]]
