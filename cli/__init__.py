@@ -18,7 +18,8 @@ from bedres.cli.prepare import prepare
 from bedres.cli.train import train
 from bedres.errors import BedresError
 from bedres.runtime.console import log
-from bedres.runtime.interrupts import Interrupted
+from bedres.runtime.interrupts import Interrupted, signal_of
+from bedres.runtime.memory import memory_errors
 from bedres.runtime.threads import granted
 
 
@@ -34,16 +35,15 @@ class _Commands(click.Group):
         log.addHandler(handler)
         log.setLevel(logging.INFO)
         try:
-            return super().invoke(ctx)
+            with memory_errors():
+                return super().invoke(ctx)
         except BedresError as error:
             raise click.ClickException(str(error)) from None
-        except MemoryError:
-            raise click.ClickException("Out of memory. Use smaller tiles or blocks.") from None
         except KeyboardInterrupt as stop:
             command = self.commands[ctx.invoked_subcommand or "prepare"]
             resumes = any(option.name == "resume" for option in command.params)
             log.info("Stopped.%s", " Add --resume to go on." if resumes else "")
-            ctx.exit(128 + (stop.number if isinstance(stop, Interrupted) else signal.SIGINT))
+            ctx.exit(128 + signal_of(stop))
         finally:
             log.removeHandler(handler)
             log.setLevel(level)

@@ -1,4 +1,4 @@
-"""The error that users see, and phrases that its messages share."""
+"""The errors that users see, and phrases that their messages share."""
 
 from __future__ import annotations
 
@@ -10,6 +10,10 @@ class BedresError(Exception):
     """Something the user can put right. The message gives the file, the cause and the remedy."""
 
 
+class LostContact(BedresError):
+    """Another rank of the job has failed, or cannot be reached."""
+
+
 def nearest(word: str, known: Iterable[str]) -> str:
     """Return the known word that is most like a mistyped one.
 
@@ -17,6 +21,16 @@ def nearest(word: str, known: Iterable[str]) -> str:
     'epochs'
     """
     return get_close_matches(word, list(known), n=1, cutoff=0.0)[0]
+
+
+def first_line(error: BaseException) -> str:
+    """Return the gist of a library's error, without the advice and the stack that follow it.
+
+    >>> first_line(RuntimeError("No kernel image.\\nSearch for it in the documentation."))
+    'No kernel image'
+    """
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    return lines[0][:300].rstrip(". ")
 
 
 def check_format(path: object, kind: str, found: object, supported: int) -> None:

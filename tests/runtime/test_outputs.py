@@ -1,5 +1,6 @@
 import errno
 import os
+import shutil
 
 import pytest
 
@@ -40,6 +41,23 @@ def test_a_second_run_is_refused_and_the_first_unharmed(tmp_path):
         with pytest.raises(BedresError, match="another bedres run"):
             write(path, "second", overwrite=True)
     assert path.read_text() == "first"
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524])
+def test_without_locks_a_run_warns_and_a_killed_one_resumes(tmp_path, monkeypatch, caplog, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    path, killed = tmp_path / "first" / "out", tmp_path / "killed" / "out"
+    with claim(path, overwrite=False) as space:
+        (space.saved / "hours").touch()
+        shutil.copytree(path.parent, killed.parent)
+        space.staged.write_text("first")
+    write(killed, "resumed", resume=True)
+    assert (path.read_text(), killed.read_text()) == ("first", "resumed")
+    assert caplog.text.count("has no locks") == 2
+    assert list(killed.parent.iterdir()) == [killed]
 
 
 def test_inputs_and_other_folders_are_never_replaced(tmp_path):

@@ -11,7 +11,6 @@ import pytest
 import xarray as xr
 
 import bedres
-from bedres.runtime.ranks import placement
 from glaciers import QUICK, predicted, weights
 
 LONGER = QUICK | {"train.epochs": 6}
@@ -92,7 +91,11 @@ def test_two_ranks_give_the_bed_of_one(start, small_region, small_model, tmp_pat
         ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
     )
     ranks = two_ranks(start, *words, names=slurm, settings={"predict.block": 64})
-    assert [finish(process) for process in ranks] == [(0, f"Wrote {path}.\n"), (0, "")]
+    for process, rest in zip(ranks, [f"Wrote {path}.\n", ""], strict=True):
+        status, message = finish(process)
+        announcement, _, notes = message.partition("\n")
+        assert "waiting up to" in announcement
+        assert (status, notes) == (0, rest)
     alone = predicted(small_model, small_region, tmp_path / "one.nc")
     xr.testing.assert_allclose(xr.load_dataset(path), alone, rtol=0, atol=0.05)
 
@@ -121,8 +124,3 @@ def test_running_out_of_room_keeps_the_earlier_bed(
     assert f"{name}: could not be written" in message
     assert path.read_text() == "earlier"
     assert not (tmp_path / f"{name}.partial" / "unfinished").exists()
-
-
-def test_a_batch_script_with_many_tasks_is_one_process(monkeypatch):
-    monkeypatch.setattr(os, "environ", {"SLURM_PROCID": "0", "SLURM_NTASKS": "8"})
-    assert placement() == (0, 1, 0)

@@ -6,6 +6,7 @@ from math import cos, pi
 
 import torch
 from torch import Tensor, nn
+from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
 from bedres.learning import losses
@@ -49,13 +50,30 @@ class _Forward(nn.Module):
         return output, None if picks is None else pick_loss(self.network, picks, self.delta)
 
 
+def _distributed(forward: nn.Module, ranks: Ranks) -> nn.Module:
+    """Average gradients over the ranks: on GPUs while the backward pass goes on, and on CPUs
+    through `ranks`, whose waits a signal can end.
+    """
+
+    def average(_, bucket):  # type: ignore[no-untyped-def]  # DDP refuses postponed annotations.
+        result = Future()
+        result.set_result(ranks.sum(bucket.buffer()).div_(ranks.size))
+        return result
+
+    ranks.wait()
+    parallel = DistributedDataParallel(forward)
+    if ranks.device.type == "cpu":
+        parallel.register_comm_hook(None, average)
+    return parallel
+
+
 class Stepper:
     def __init__(
         self, state: TrainingState, objective: Objective, settings: TrainSettings, ranks: Ranks
     ) -> None:
         self.state, self.objective, self.settings, self.ranks = state, objective, settings, ranks
         forward = _Forward(state.network, objective.settings.radar_delta, settings.mixed_precision)
-        self.forward = DistributedDataParallel(forward) if ranks.size > 1 else forward
+        self.forward = _distributed(forward, ranks) if ranks.size > 1 else forward
         self.weights = list(state.network.parameters())
         self.averages = list(state.average.parameters())
 
@@ -80,6 +98,9 @@ class Stepper:
             report["loss"] = report["loss"] + self.objective.settings.radar * report["picks"]
         self.state.optimiser.zero_grad()
         self.state.scaler.scale(loss).backward()
+        if loss.is_cuda:
+            # Or the wait for the others' gradients would fall on the next value that is read.
+            self.ranks.wait()
         return report
 
     def gradient_is_finite(self) -> bool:

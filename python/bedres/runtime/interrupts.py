@@ -7,6 +7,11 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from bedres.errors import LostContact
+
+# The signals that `deferred` is holding back.
+_received: list[int] = []
+
 
 class Interrupted(KeyboardInterrupt):
     """The run was told to stop by the signal `number`."""
@@ -16,27 +21,41 @@ class Interrupted(KeyboardInterrupt):
         self.number = number
 
 
+def signal_of(stop: KeyboardInterrupt) -> int:
+    return int(stop.number if isinstance(stop, Interrupted) else signal.SIGINT)
+
+
 @contextmanager
 def deferred() -> Iterator[list[int]]:
     """Collect stop signals in a list, for work that must save itself first.
 
     A second Ctrl-C stops at once, and a signal that the work did not act on is raised at the end.
     """
-    received: list[int] = []
     if threading.current_thread() is not threading.main_thread():
-        yield received
+        yield []
         return
 
     def note(number: int, _: object) -> None:
-        if number == signal.SIGINT and number in received:
+        if number == signal.SIGINT and number in _received:
             raise Interrupted(number)
-        received.append(number)
+        _received.append(number)
 
     before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield received
+        yield _received
+    except LostContact:
+        # The other ranks were told to stop too, and one was quicker.
+        if not _received:
+            raise
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-    if received:
-        raise Interrupted(received[0])
+        unheeded = pending()
+        _received.clear()
+    if unheeded is not None:
+        raise Interrupted(unheeded)
+
+
+def pending() -> int | None:
+    """Return the first signal that `deferred` is holding back, if there is one."""
+    return _received[0] if _received else None

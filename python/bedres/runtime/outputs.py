@@ -20,8 +20,11 @@ from filelock import FileLock, Timeout
 
 from bedres.errors import BedresError
 from bedres.runtime.console import log
+from bedres.runtime.memory import memory_errors, shortage
 
 _NEARLY_FULL = 2**20
+# How Lustre, NFS and Cray DVS refuse a lock. 524 is ENOTSUPP, which has no name outside the kernel.
+_NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524}
 _NOT_ALLOWED = "You may not write in that folder. Change its permissions, or choose another output"
 _IN_THE_WAY = "A file stands where a folder of that path should be. Choose another output"
 _CAUSES = {
@@ -105,7 +108,7 @@ def claim(
             _remove(space.saved)
         space.saved.mkdir(exist_ok=True)
         try:
-            with _disk_errors(target):
+            with _disk_errors(target), memory_errors():
                 yield space
                 _publish(space)
             _remove(space.saved, space.previous)
@@ -160,14 +163,17 @@ def _check_target(path: Path, overwrite: bool, marker: str | None, inputs: Itera
 @contextmanager
 def _locked(space: Workspace, target: Path) -> Iterator[None]:
     space.folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(space.folder / "lock", timeout=0)
+    # A soft lock is a file, which would outlive a killed job and block --resume.
+    lock = FileLock(space.folder / "lock", timeout=0, fallback_to_soft=False)
     try:
         lock.acquire()
     except Timeout:
         raise BedresError(
             f"{target}: another bedres run is writing it. Wait for it, or choose another output."
         ) from None
-    except NotImplementedError:
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
         log.warning("%s: this file system has no locks, so a second run would go unseen.", target)
     try:
         yield
@@ -207,7 +213,7 @@ def _remove(*paths: Path) -> None:
 
 def _failed_write(path: Path, error: Exception) -> BedresError | None:
     """Return the error to show if `error` may be a failure to write `path`."""
-    if isinstance(error, BedresError):
+    if isinstance(error, BedresError) or shortage(error):
         return None
     cause = _likely_cause(path, error)
     if cause is None and not isinstance(error, OSError):

@@ -1,27 +1,34 @@
-"""This process's device, and its place among those that torchrun or srun started."""
+"""This process's place among those that torchrun or srun started, and what they exchange."""
 
 from __future__ import annotations
 
 import logging
-import os
+import pickle
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from time import sleep
 from typing import TypeVar
 
 import torch
-from torch import distributed
+from torch import Tensor, distributed
 
-from bedres.errors import BedresError
+from bedres.errors import BedresError, first_line
+from bedres.runtime import devices
 from bedres.runtime.console import log
-from bedres.runtime.threads import granted
+from bedres.runtime.job import placement
+from bedres.runtime.meeting import Meeting, waits
+from bedres.runtime.memory import memory_errors
+from bedres.runtime.threads import granted, warn_if_confined
+
+__all__ = ["Ranks", "alone", "join", "placement"]
 
 T = TypeVar("T")
 
-# A rank that exits closes its sockets, which the others notice at once. This is for one that hangs.
+# A rank that fails or exits is noticed at once. This is for one that hangs.
 _PATIENCE = timedelta(minutes=30)
-_DEFAULT_PORT = "29500"
 
 
 @dataclass(frozen=True)
@@ -29,94 +36,137 @@ class Ranks:
     device: torch.device
     rank: int = 0
     size: int = 1
+    meeting: Meeting | None = None
 
     @property
     def leads(self) -> bool:
         """The leader alone writes outputs and notes."""
         return self.rank == 0
 
-    def sum(self, values: torch.Tensor) -> torch.Tensor:
+    def sum(self, values: Tensor) -> Tensor:
         """Add up a tensor over the ranks, without gradient."""
-        total = values.detach().clone()
+        total = values.detach().clone(memory_format=torch.contiguous_format)
         if self.size > 1:
-            distributed.all_reduce(total)
+            self._finish(distributed.all_reduce(total, async_op=True), total)
         return total
 
     def wait(self) -> None:
-        self.sum(torch.zeros(1, device=self.device)).item()
+        self.sum(torch.zeros(1, device=self.device))
 
     def share(self, value: T) -> T:
         """Return the leader's value, on every rank."""
-        box = [value]
-        if self.size > 1:
-            distributed.broadcast_object_list(box)
-        return box[0]
+        if self.size == 1:
+            return value
+        pickled = pickle.dumps(value) if self.leads else b""
+        length = int(self.sum(torch.tensor(len(pickled), device=self.device)))
+        data = torch.frombuffer(bytearray(pickled or length), dtype=torch.uint8).to(self.device)
+        self._finish(distributed.broadcast(data, 0, async_op=True), data)
+        return value if self.leads else pickle.loads(data.cpu().numpy().tobytes())
+
+    def _finish(self, exchange: distributed.Work | None, values: Tensor) -> None:
+        """Wait for an exchange of `values`, in a way that a signal or a failed rank can end."""
+        assert self.meeting is not None and exchange is not None
+        try:
+            self.meeting.wait_until(exchange.is_completed)
+        except BaseException:
+            _abandon(exchange, values, distributed.group.WORLD)
+            raise
+        try:
+            exchange.wait()
+        except RuntimeError as error:
+            raise self.meeting.lost(error) from error
 
 
-def choose_device(name: str, local_rank: int = 0) -> torch.device:
-    if name not in ("auto", "cpu", "cuda"):
-        raise BedresError(f"Unknown device {name!r}. Choose auto, cpu or cuda.")
-    if name != "cpu" and torch.cuda.is_available():
-        return torch.device("cuda", local_rank % torch.cuda.device_count())
-    if name == "cuda":
-        raise BedresError("--device cuda: PyTorch finds no CUDA device. Use --device cpu or auto.")
-    return torch.device("cpu")
+def _abandon(*in_use: object) -> None:
+    """Keep what an unfinished exchange uses for good: to free it is to wait for the other ranks."""
 
+    def hold() -> None:
+        while in_use:
+            sleep(3600)
 
-def placement() -> tuple[int, int, int]:
-    """Return the rank, the number of ranks and the rank on this node."""
-    for names in (
-        ("RANK", "WORLD_SIZE", "LOCAL_RANK"),
-        # Set by srun alone: a batch script that asks for many tasks is still one process.
-        ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID"),
-    ):
-        rank, size, local = (os.environ.get(name, "") for name in names)
-        if rank.isdecimal() and size.isdecimal():
-            return int(rank), int(size), int(local) if local.isdecimal() else 0
-    return 0, 1, 0
+    threading.Thread(target=hold, daemon=True).start()
 
 
 @contextmanager
 def join(device: str) -> Iterator[Ranks]:
-    """Take a device and the granted threads, and meet the other ranks if there are any."""
+    """Take a device and the granted threads, and meet the other ranks if there are any.
+
+    Ranks leave together, so that each finds the leader's output in place.
+    """
     rank, size, local = placement()
-    ranks = Ranks(choose_device(device, local), rank, size)
     torch.set_num_threads(granted())
+    if rank == 0:
+        warn_if_confined()
     if size == 1:
-        yield ranks
+        with memory_errors():
+            yield Ranks(devices.choose_device(device, local))
         return
-    if "MASTER_ADDR" not in os.environ and os.environ.get("SLURM_STEP_NUM_NODES") != "1":
-        raise BedresError(f"This job has {size} ranks. Set MASTER_ADDR to its first node's name.")
-    os.environ.setdefault("MASTER_ADDR", "127.0.0.1")
-    os.environ.setdefault("MASTER_PORT", _DEFAULT_PORT)
-    on_gpu = ranks.device.type == "cuda"
-    if on_gpu:
-        torch.cuda.set_device(ranks.device)
-    level = log.level
-    try:
-        distributed.init_process_group(
-            "nccl" if on_gpu else "gloo", rank=rank, world_size=size, timeout=_PATIENCE
-        )
-        if not ranks.leads:
-            log.setLevel(logging.ERROR)
+    meeting = Meeting(rank, size)
+    with meeting.reporting(), memory_errors():
+        chosen = devices.choose_device(device, local)
+        with _silenced(rank != 0):
+            chosen = devices.agree(chosen, meeting.introduce(devices.gpu_name(chosen)))
+    ranks = Ranks(chosen, rank, size, meeting)
+    # The others hear of a failure before the connections to them close.
+    with _connected(ranks, meeting), _silenced(rank != 0), meeting.reporting(), memory_errors():
         yield ranks
-    except RuntimeError as error:
-        if not (isinstance(error, distributed.DistError) or "gloo" in str(error).lower()):
-            raise
-        raise BedresError(
-            f"Rank {rank} lost contact with another of the {size} ranks. Put right what stopped "
-            "that one, and run again with --resume."
-        ) from error
+        meeting.await_leader()
+        ranks.wait()
+
+
+@contextmanager
+def _silenced(silent: bool) -> Iterator[None]:
+    """Leave the notes to the leader, but for those on waiting."""
+    level = log.level
+    if silent:
+        waits.setLevel(log.getEffectiveLevel())
+        log.setLevel(logging.ERROR)
+    try:
+        yield
     finally:
         log.setLevel(level)
+        waits.setLevel(logging.NOTSET)
+
+
+@contextmanager
+def _connected(ranks: Ranks, meeting: Meeting) -> Iterator[None]:
+    on_gpu = ranks.device.type == "cuda"
+    try:
+        with meeting.reporting():
+            _connect(ranks, meeting, "nccl" if on_gpu else "gloo")
+        yield
+    except BaseException:
         if distributed.is_initialized():
-            distributed.destroy_process_group()
+            # To destroy an NCCL group waits for the other ranks, which wait for this one.
+            with suppress(RuntimeError):
+                if on_gpu:
+                    distributed.distributed_c10d._abort_process_group()
+                else:
+                    distributed.destroy_process_group()
+        raise
+    distributed.destroy_process_group()
+
+
+def _connect(ranks: Ranks, meeting: Meeting, backend: str) -> None:
+    if backend == "nccl":
+        torch.cuda.set_device(ranks.device)
+    try:
+        distributed.init_process_group(
+            backend, store=meeting.store, rank=ranks.rank, world_size=ranks.size, timeout=_PATIENCE
+        )
+        # NCCL connects at the first exchange, and blocks until every rank has got there.
+        ranks.wait()
+    except RuntimeError as error:
+        raise BedresError(
+            f"Rank {ranks.rank} cannot connect to the others by {backend} ({first_line(error)}). "
+            f"Set {backend.upper()}_SOCKET_IFNAME to the network interface that the nodes share."
+        ) from error
 
 
 @contextmanager
 def alone(device: str) -> Iterator[Ranks]:
     """Take a device for work that ranks cannot share."""
     if (size := placement()[1]) > 1:
-        raise BedresError(f"This job has {size} ranks, and a report needs one. Start one task.")
+        raise BedresError(f"This job has {size} ranks, and this command needs one. Start one task.")
     with join(device) as ranks:
         yield ranks

@@ -4,16 +4,29 @@ from __future__ import annotations
 
 import os
 
-
-def _count(name: str) -> int | None:
-    value = os.environ.get(name, "")
-    return int(value) if value.isdecimal() and int(value) > 0 else None
+from bedres.runtime.console import log
+from bedres.runtime.job import number
 
 
 def granted() -> int:
     """Return the CPUs that affinity, Slurm, torchrun and OMP_NUM_THREADS leave to this process."""
-    affinity = hasattr(os, "sched_getaffinity")
-    cpus = len(os.sched_getaffinity(0)) if affinity else os.cpu_count() or 1
-    cpus = min(cpus, _count("SLURM_CPUS_PER_TASK") or cpus)
-    cpus = max(1, cpus // (_count("LOCAL_WORLD_SIZE") or 1))
-    return min(cpus, _count("OMP_NUM_THREADS") or cpus)
+    cpus = _allowed()
+    cpus = min(cpus, number("SLURM_CPUS_PER_TASK") or cpus)
+    cpus = max(1, cpus // (number("LOCAL_WORLD_SIZE") or 1))
+    return min(cpus, number("OMP_NUM_THREADS") or cpus)
+
+
+def warn_if_confined() -> None:
+    """Slurm 22.05 to 23.02 does not pass a job's --cpus-per-task on to srun."""
+    asked = number("SLURM_CPUS_PER_TASK") or 0
+    if "SLURM_STEP_NUM_TASKS" in os.environ and _allowed() < asked:
+        log.warning(
+            "This task may use only %d of the %d CPUs that its job asked for. Give "
+            "--cpus-per-task to srun as well.",
+            _allowed(),
+            asked,
+        )
+
+
+def _allowed() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

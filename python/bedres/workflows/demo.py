@@ -10,6 +10,7 @@ from bedres.evaluation.synthetic import Glacier, glacier
 from bedres.netcdf import open_file
 from bedres.plotting import limits, map_figure, panel
 from bedres.runtime.outputs import claim
+from bedres.runtime.ranks import alone
 from bedres.workflows.predict import predict
 from bedres.workflows.prepare import prepare
 from bedres.workflows.train import train
@@ -17,14 +18,17 @@ from bedres.workflows.train import train
 FIGURE = "demo.png"
 
 
-def run_demo(output: Path, *, seed: int = 0, overwrite: bool = False) -> dict[str, float]:
+def run_demo(
+    output: Path, *, seed: int = 0, device: str = "auto", overwrite: bool = False
+) -> dict[str, float]:
     """Fill the folder `output`, and return the RMSE of the prior and of the result."""
     truth = glacier(seed)
-    with claim(output, overwrite=overwrite, marker=FIGURE) as space:
-        folder = space.staged
+    with alone(device) as ranks, claim(output, overwrite=overwrite, marker=FIGURE) as space:
+        folder, device = space.staged, ranks.device.type
         folder.mkdir()
         region = prepare(truth.write(folder), folder / "region.nc")
-        bed = predict(train(region, folder / "model"), region, folder / "bed.nc")
+        model = train(region, folder / "model", device=device)
+        bed = predict(model, region, folder / "bed.nc", device=device)
         with open_file(bed) as file:
             beds = {"prior": truth.fields["prior"], "bedres": file["bed"][:].filled(np.nan)}
             sigma = file["errbed"][:].filled(np.nan)

@@ -1,0 +1,77 @@
+"""What torchrun and Slurm tell a process about its job."""
+
+from __future__ import annotations
+
+import os
+
+from bedres.errors import BedresError
+
+# Below the ports that Linux hands out to outgoing connections.
+_FIRST_PORT, _PORTS = 20_000, 10_000
+
+
+def placement() -> tuple[int, int, int]:
+    """Return the rank, the number of ranks and the rank on this node."""
+    launchers = [("RANK", "WORLD_SIZE", "LOCAL_RANK")]
+    if not _in_interactive_shell():
+        # Set by srun alone: a batch script that asks for many tasks is still one process.
+        launchers.append(("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID"))
+    for names in launchers:
+        rank, size, local = map(number, names)
+        if rank is None or size is None:
+            continue
+        if rank >= size:
+            raise BedresError(f"{names[0]} is {rank}, but must be less than {names[1]}, {size}.")
+        return rank, size, local or 0
+    return 0, 1, 0
+
+
+def address(size: int) -> tuple[str, int]:
+    """Return the host and the port at which the ranks of a job meet."""
+    host = os.environ.get("MASTER_ADDR")
+    if not host and number("SLURM_STEP_NUM_NODES") != 1:
+        raise BedresError(f"This job has {size} ranks. Set MASTER_ADDR to its first node's name.")
+    if given := os.environ.get("MASTER_PORT"):
+        port = number("MASTER_PORT")
+        if port is None or not 0 < port < 2**16:
+            raise BedresError(f"MASTER_PORT is {given!r}. Set it to a number from 1024 to 65535.")
+    elif (job := number("SLURM_JOB_ID")) is not None:
+        # Jobs that share a node, and steps that share a job, get ports of their own.
+        port = _FIRST_PORT + (101 * job + (number("SLURM_STEP_ID") or 0)) % _PORTS
+    else:
+        port = 29500
+    return host or "127.0.0.1", port
+
+
+def launch_name() -> str:
+    """Return a name that the ranks of one launch share, and those of another do not."""
+    if "RANK" in os.environ:
+        names = "TORCHELASTIC_RUN_ID", "TORCHELASTIC_RESTART_COUNT"
+    else:
+        names = "SLURM_JOB_ID", "SLURM_STEP_ID"
+    return ".".join(os.environ.get(name, "") for name in names)
+
+
+def number(name: str) -> int | None:
+    """Return the whole number in an environment variable, if it holds one."""
+    value = os.environ.get(name, "")
+    return int(value) if value.isdecimal() else None
+
+
+def _in_interactive_shell() -> bool:
+    """Say whether this was typed into `srun --pty bash`, whose other tasks do not run it.
+
+    The tasks of an srun that is typed there inherit SLURM_PTY_PORT too, but have no terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    task = number("SLURM_TASK_PID")
+    return task is None or (task != os.getpid() and _has_terminal())
+
+
+def _has_terminal() -> bool:
+    try:
+        os.close(os.open(os.ctermid(), os.O_RDONLY))
+    except OSError:
+        return False
+    return True

@@ -1,0 +1,51 @@
+"""Running out of memory, however a library reports it, as an error that says what to do."""
+
+from __future__ import annotations
+
+import errno
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bedres.errors import BedresError
+
+# PyTorch has a class of its own for only one of these, and the rest are plain RuntimeErrors.
+_ON_GPU = re.compile(r"(CUDA|Cuda|HIP).{0,20}out of memory|_STATUS_\w*ALLOC\w*_FAILED")
+_ON_HOST = re.compile(
+    r"DefaultCPUAllocator: (can't allocate|not enough) memory|std::bad_alloc|Cannot allocate memory"
+)
+_AMOUNT = re.compile(r"allocate ([\d.]+ (?:bytes|[KMGTPE]iB))")
+_SMALLER = "lower train.batch for training, or predict.block and predict.tile for mapping"
+
+
+@contextmanager
+def memory_errors() -> Iterator[None]:
+    """Turn a failure to allocate memory into a BedresError."""
+    try:
+        yield
+    except BedresError:
+        raise
+    except Exception as error:
+        if message := shortage(error):
+            raise BedresError(message) from error
+        raise
+
+
+def shortage(error: BaseException | None) -> str | None:
+    """Return what to tell the user if `error`, or one that led to it, is a lack of memory.
+
+    >>> shortage(MemoryError("Unable to allocate 8.00 GiB for an array")).split(". ")[0]
+    'Out of memory: 8.00 GiB more could not be had'
+    """
+    seen = []
+    while error is not None and error not in seen:
+        text = str(error) if isinstance(error, RuntimeError | MemoryError) else ""
+        amount = f": {found[1]} more could not be had" if (found := _AMOUNT.search(text)) else ""
+        if _ON_GPU.search(text):
+            return f"The GPU is out of memory{amount}. Use --device cpu, or {_SMALLER}."
+        refused = isinstance(error, OSError) and error.errno == errno.ENOMEM
+        if isinstance(error, MemoryError) or refused or _ON_HOST.search(text):
+            return f"Out of memory{amount}. Ask for more (--mem in Slurm), or {_SMALLER}."
+        seen.append(error)
+        error = error.__cause__ or error.__context__
+    return None

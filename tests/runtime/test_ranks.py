@@ -1,0 +1,209 @@
+"""Ranks on loopback that come late, fail or hang. They are forks, which need not import torch."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import nullcontext, suppress
+from unittest.mock import Mock
+
+import pytest
+import torch
+from torch import distributed
+
+from bedres import BedresError
+from bedres.runtime import devices, meeting, ranks
+from bedres.runtime.console import log
+from bedres.runtime.interrupts import deferred, signal_of
+from bedres.runtime.ranks import join
+
+pytestmark = [
+    pytest.mark.skipif(sys.platform != "linux", reason="forks"),
+    pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning"),
+]
+FORK = multiprocessing.get_context("fork")
+
+
+@pytest.fixture(autouse=True)
+def port(monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    variables = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    for name, value in (variables | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}).items():
+        monkeypatch.setenv(name, value)
+    return port
+
+
+class Rank(logging.Handler):
+    """A process that runs `work` in `join`, and sends back its notes and then how it ended."""
+
+    def __init__(self, rank, work, commands=1):
+        super().__init__()
+        self.heard, self.said = FORK.Pipe(duplex=False)
+        self.process = FORK.Process(target=self.run, args=(rank, work, commands), daemon=True)
+        self.process.start()
+
+    def emit(self, record):
+        self.said.send(record.getMessage())
+
+    def run(self, rank, work, commands):
+        os.environ["RANK"] = str(rank)
+        log.addHandler(self)
+        log.setLevel(logging.INFO)
+        try:
+            for _ in range(commands):
+                with join("cpu") as joined:
+                    result = work(joined)
+        except BedresError as error:
+            result = error
+        except KeyboardInterrupt as stop:
+            result = signal.Signals(signal_of(stop)).name
+        self.said.send(f"Ended: {result}")
+        # A real process takes a second to exit, and rank 0's notes last as long.
+        time.sleep(600)
+
+    def says(self, words):
+        while self.heard.poll(60):
+            if words in (note := self.heard.recv()):
+                return note
+            assert not note.startswith("Ended"), note
+        pytest.fail(f"never said {words!r}")
+
+    def end(self):
+        return self.says("Ended: ").removeprefix("Ended: ")
+
+
+@pytest.fixture(autouse=True)
+def no_rank_outlives_its_test():
+    before = set(FORK.active_children())
+    yield
+    for process in set(FORK.active_children()) - before:
+        process.kill()
+        process.join()
+
+
+def hang(_):
+    time.sleep(600)
+
+
+def test_ranks_meet_again_for_each_command():
+    def work(joined):
+        return joined.share({"from": joined.rank}), joined.sum(torch.tensor(joined.rank + 1)).item()
+
+    assert [rank.end() for rank in [Rank(r, work, 3) for r in (1, 0)]] == ["({'from': 0}, 3)"] * 2
+
+
+@pytest.mark.parametrize(("rank", "message"), [(0, "rank(s) 1 did not come"), (1, "no rank 0")])
+def test_the_wait_for_a_rank_that_never_comes_is_announced_and_ends(monkeypatch, rank, message):
+    monkeypatch.setattr(meeting, "ARRIVAL", 0.2)
+    lonely = Rank(rank, hang)
+    lonely.says("waiting up to 0.2 s")
+    assert message in lonely.end()
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_ctrl_c_ends_the_wait_for_the_others_to_come(rank):
+    lonely = Rank(rank, hang)
+    lonely.says("waiting up to")
+    time.sleep(0.2)
+    os.kill(lonely.process.pid, signal.SIGINT)
+    assert lonely.end() == "SIGINT"
+
+
+def test_a_busy_port_is_named(port):
+    with socket.create_server(("127.0.0.1", port)):
+        message = Rank(0, hang).end()
+    assert f"127.0.0.1:{port}" in message
+    assert "address already in use" in message.lower()
+    assert "set MASTER_PORT" in message
+
+
+def test_a_wrong_interface_is_named(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "absent0")
+    for rank in [Rank(0, hang), Rank(1, hang)]:
+        assert "absent0" in rank.end()
+
+
+def test_more_ranks_than_gpus_are_refused_by_every_rank(monkeypatch):
+    monkeypatch.setattr(devices, "gpu_name", lambda _: "V100 (a) on n1")
+    for rank in [Rank(0, hang), Rank(1, hang)]:
+        assert "would share the V100 (a) on n1" in rank.end()
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_the_others_learn_why_a_rank_failed(failing):
+    def work(joined):
+        if joined.rank == failing:
+            torch.empty(2**60, dtype=torch.uint8)
+        joined.wait()
+
+    both = [Rank(0, work), Rank(1, work)]
+    assert both[failing].end().startswith("Out of memory")
+    assert both[1 - failing].end().startswith(f"Rank {failing} failed: Out of memory")
+
+
+def test_a_signal_to_one_rank_stops_the_other_as_a_signal():
+    def work(joined):
+        if not joined.leads:
+            signal.raise_signal(signal.SIGINT)
+        joined.wait()
+
+    assert [rank.end() for rank in [Rank(0, work), Rank(1, work)]] == ["SIGINT"] * 2
+
+
+def test_no_rank_succeeds_before_the_leader_has(monkeypatch):
+    monkeypatch.setattr(meeting, "QUIET", 0.0)
+
+    def fail_late(_):
+        time.sleep(0.3)
+        raise BedresError("The disk is full.")
+
+    Rank(0, fail_late)
+    other = Rank(1, lambda _: "done")
+    other.says("waits for the others")
+    assert other.end().startswith("Rank 0 failed: The disk is full.")
+
+
+def test_a_signal_that_training_puts_off_still_ends_the_wait_for_a_hung_rank(monkeypatch):
+    def work(joined):
+        with deferred():
+            signal.raise_signal(signal.SIGTERM)
+            joined.share(None)
+
+    monkeypatch.setattr(meeting, "GRACE", 0.2)
+    Rank(0, hang)
+    assert Rank(1, work).end() == "SIGTERM"
+
+
+def test_a_process_can_exit_while_an_exchange_is_unfinished():
+    """A fork skips the interpreter's shutdown, which is where this would hang."""
+    code = """
+import signal, sys
+from bedres.runtime.ranks import join
+signal.signal(signal.SIGALRM, lambda *_: sys.exit(7))
+with join("cpu") as ranks:
+    signal.setitimer(signal.ITIMER_REAL, 0.3)
+    ranks.wait()
+"""
+    Rank(0, hang)
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | {"RANK": "1"}, timeout=120)
+    assert done.returncode == 7
+
+
+@pytest.mark.parametrize(("fails", "expected"), [(True, "abort"), (False, "destroy")])
+def test_a_failing_rank_aborts_nccl_and_does_not_wait_for_it(monkeypatch, fails, expected):
+    calls = []
+    monkeypatch.setattr(ranks, "_connect", lambda *_: None)
+    monkeypatch.setattr(distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(distributed, "destroy_process_group", lambda: calls.append("destroy"))
+    c10d = distributed.distributed_c10d
+    monkeypatch.setattr(c10d, "_abort_process_group", lambda: calls.append("abort"))
+    on_gpu = ranks.Ranks(torch.device("cuda", 0), 0, 2)
+    with suppress(BedresError), ranks._connected(on_gpu, Mock(reporting=nullcontext)):
+        if fails:
+            raise BedresError("The disk is full.")
+    assert calls == [expected]
