@@ -15,8 +15,10 @@ from bedres.cli.demo import demo
 from bedres.cli.evaluate import evaluate
 from bedres.cli.predict import predict
 from bedres.cli.prepare import prepare
+from bedres.cli.simulate import simulate
 from bedres.cli.train import train
 from bedres.errors import BedresError
+from bedres.runtime.allocator import reuse_memory
 from bedres.runtime.console import log
 from bedres.runtime.interrupts import Interrupted, signal_of
 from bedres.runtime.memory import memory_errors
@@ -51,7 +53,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, prepare, train, predict, evaluate, compare],
+    commands=[demo, prepare, train, predict, simulate, evaluate, compare],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="bedres")
@@ -69,4 +71,5 @@ def main() -> None:
         os.environ.setdefault(name, str(granted()))
     # By default PyTorch's idle threads spin for milliseconds, which starves a shared machine.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    reuse_memory()
     commands(prog_name="bedres")

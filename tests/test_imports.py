@@ -15,6 +15,7 @@ LAYERS = [
     "sources",
     "learning",
     "mapping",
+    "simulation",
     "evaluation",
     "workflows",
     "cli",

@@ -19,10 +19,11 @@ if TYPE_CHECKING:
     from bedres.workflows.evaluate import evaluate
     from bedres.workflows.predict import predict
     from bedres.workflows.prepare import prepare
+    from bedres.workflows.simulate import simulate
     from bedres.workflows.train import train
 
 __version__ = "0.2.0"
-__all__ = ["BedresError", "evaluate", "predict", "prepare", "train"]
+__all__ = ["BedresError", "evaluate", "predict", "prepare", "simulate", "train"]
 
 
 def __getattr__(name: str) -> Any:

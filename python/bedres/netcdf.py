@@ -69,12 +69,30 @@ def add_field(
     attributes: Mapping[str, object],
     dtype: str = "f4",
     fill: float | None = np.nan,
+    stacked: tuple[str, ...] = (),
 ) -> netCDF4.Variable:
-    """Add a compressed (y, x) variable. With `fill` None, it declares no fill value."""
-    chunks = [min(CHUNK, len(file.dimensions[axis])) for axis in ("y", "x")]
+    """Add a compressed (y, x) variable, or a stack of them along the dimensions `stacked`.
+
+    With `fill` None, it declares no fill value.
+    """
+    chunks = [1] * len(stacked) + [min(CHUNK, len(file.dimensions[axis])) for axis in ("y", "x")]
     variable = file.createVariable(
-        name, dtype, ("y", "x"), zlib=True, complevel=1, chunksizes=chunks, fill_value=fill
+        name,
+        dtype,
+        (*stacked, "y", "x"),
+        zlib=True,
+        complevel=1,
+        chunksizes=chunks,
+        fill_value=fill,
     )
     variable.set_var_chunk_cache(size=2**24)
     variable.setncatts({**attributes, "grid_mapping": "mapping"})
+    return variable
+
+
+def add_realization(file: netCDF4.Dataset, dimensions: tuple[str, ...]) -> netCDF4.Variable:
+    variable = file.createVariable("realization", "i4", dimensions)
+    variable.setncatts(
+        {"standard_name": "realization", "long_name": "number of the member", "units": "1"}
+    )
     return variable

@@ -176,3 +176,27 @@ def kriging_sensitivity(points, targets, neighbours, values, *, noise, frames, s
         matrix = np.exp(-np.sqrt(squared_distances(placed, placed))[..., None] / length) @ sill
         divided[i, real] = np.linalg.solve(matrix + np.diag(noise[i, real]), values[i, real])
     return weights, divided, variance, *np.transpose(slopes, (1, 2, 0))
+
+
+def _mixed(x, rounds):
+    for shift, factor in rounds:
+        x = (x ^ (x >> x.dtype.type(shift))) * x.dtype.type(factor)
+    return x
+
+
+def random_fields(points, frames, levels, keys):
+    values = np.zeros((len(points), len(keys)))
+    around = np.argwhere(np.ones((69, 69))) - 34
+    for i, (point, frame) in enumerate(zip(points, frames, strict=True)):
+        for radius, spacing, sigma in levels:
+            nodes = np.floor(point / spacing).astype(np.int64) + around
+            distance = np.linalg.norm((nodes * spacing - point) @ frame.T, axis=1) / radius
+            nodes, weight = nodes[distance < 1], (1 - distance[distance < 1] ** 2) ** 2
+            odd = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F], np.uint64)
+            rows, cols = (nodes.astype(np.uint64) * odd).T
+            x = np.float64(radius).view(np.uint64) ^ rows ^ cols
+            x = _mixed(x, [(32, 0xBF58476D1CE4E5B9), (29, 0x94D049BB133111EB)]) >> np.uint64(32)
+            x = _mixed(x.astype(np.uint32)[:, None] ^ keys, [(16, 0x7FEB352D), (15, 0x846CA68B)])
+            high, low = np.divmod((x ^ (x >> 16)).astype(np.int64), 65536)
+            values[i] += sigma * weight @ (high - low) * 6**0.5 / 65536 / np.linalg.norm(weight)
+    return values

@@ -124,3 +124,12 @@ def test_running_out_of_room_keeps_the_earlier_bed(
     assert f"{name}: could not be written" in message
     assert path.read_text() == "earlier"
     assert not (tmp_path / f"{name}.partial" / "unfinished").exists()
+
+
+def test_two_ranks_give_the_ensemble_of_one(start, small_region, small_model, tmp_path):
+    words = "simulate", small_model, small_region, "-o", tmp_path / "two.nc", "--count", 2
+    ranks = two_ranks(start, *words, settings={"predict.block": 64})
+    assert [finish(process)[0] for process in ranks] == [0, 0]
+    alone = bedres.simulate(small_model, small_region, tmp_path / "one.nc", count=2)
+    two, one = xr.load_dataset(tmp_path / "two.nc"), xr.load_dataset(alone)
+    xr.testing.assert_allclose(two, one, rtol=0, atol=0.01)

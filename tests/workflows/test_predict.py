@@ -207,3 +207,12 @@ def test_predict_prints_the_area_thickness_and_volume(bed, small_model, small_re
         expected, rel=2e-3
     )
     assert bed.ice_volume_km3 == pytest.approx(expected[-1])
+
+
+def test_a_seam_in_the_velocities_digs_no_trench(small_model, tmp_path):
+    truth = small_glacier()
+    vx = truth.fields["vx"] * np.where(np.arange(90) < 45, 1, 0.3)
+    region = make_region(tmp_path, with_fields(truth, vx=vx))
+    balanced = predicted(small_model, region, tmp_path / "balanced.nc")
+    plain = predicted(small_model, region, tmp_path / "plain.nc", balance=0)
+    assert np.abs((balanced.bed - plain.bed) / balanced.errbed).max() < 3

@@ -28,7 +28,7 @@ ROUND_PATCHES = 12
 ROUND_STEPS = 64
 
 _PAIRS_A_STEP, _NEIGHBOURS = 96, 16
-_FEWEST_STEPS = 10
+_FEWEST_STEPS, _MOST_STEPS = 10, 24
 _GAP_SIDE = 12
 _STEPS_AHEAD = 3
 _ROUNDS, _TILES, _PICKS = range(3)
@@ -98,7 +98,7 @@ class TileSampler:
         if self.settings.epoch_size == "positions":
             return ceil(count / self.batch)
         side = sqrt(count) * self.settings.stride
-        return max(_FEWEST_STEPS, round(side / 10 / self.batch))
+        return min(max(round(side / 10 / self.batch), _FEWEST_STEPS), _MOST_STEPS)
 
     def _round(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the patches of a round and the chance of each."""

@@ -19,11 +19,12 @@ FORMAT_VERSION = 1
 LAYOUTS = ("bedmachine", "pism", "igm")
 
 Blocks = Iterable[tuple[Window, Mapping[str, np.ndarray]]]
+Attributes = dict[str, str | int | float]
 # The attributes are asked for after the last block, since some sum the blocks up.
-Tags = Callable[[], Mapping[str, str | int | float]]
+Tags = Callable[[], Attributes]
 
 _GEOTIFF, _NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
-_METRES = {
+METRES = {
     "bed": {"standard_name": "bedrock_altitude", "long_name": "bed elevation"},
     "thickness": {"standard_name": "land_ice_thickness", "long_name": "ice thickness"},
     "surface": {"standard_name": "surface_altitude", "long_name": "ice surface elevation"},
@@ -56,17 +57,34 @@ def is_geotiff(path: Path) -> bool:
     return path.suffix.lower() in _GEOTIFF
 
 
-def check_name(path: Path, layout: str) -> None:
+def is_netcdf(path: Path) -> bool:
+    return path.suffix.lower() in _NETCDF
+
+
+def check_layout(layout: str) -> None:
     if layout not in LAYOUTS:
         raise BedresError(f"Unknown layout {layout!r}. Choose one of: {', '.join(LAYOUTS)}.")
+
+
+def variables(layout: str) -> list[str]:
+    return list(_VARIABLES[layout])
+
+
+def check_name(path: Path, layout: str) -> None:
+    check_layout(layout)
     if path.suffix.lower() not in _GEOTIFF + _NETCDF:
         raise BedresError(f"{path}: the output's name must end in .nc or .tif.")
     if is_geotiff(path) and layout != "bedmachine":
         raise BedresError(f"{path}: the {layout} layout is NetCDF. Name the output .nc.")
 
 
-def write_netcdf(path: Path, grid: Grid, blocks: Blocks, layout: str, tags: Tags) -> None:
-    """PISM and IGM get ascending y and no fill value, so their blocks must have no holes."""
+def write_netcdf(
+    path: Path, grid: Grid, blocks: Blocks, layout: str, tags: Tags, realization: int | None = None
+) -> None:
+    """PISM and IGM get ascending y and no fill value, so their blocks must have no holes.
+
+    A member of an ensemble gives its number as `realization`.
+    """
     for_model = layout != "bedmachine"
     names = _VARIABLES[layout]
     with netcdf.create(path, grid, "Bed topography", ascending=for_model) as file:
@@ -82,11 +100,15 @@ def write_netcdf(path: Path, grid: Grid, blocks: Blocks, layout: str, tags: Tags
             elif layer in _OBSERVED:
                 netcdf.add_field(file, name, _OBSERVED[layer])
             else:
-                attributes = {**_METRES[layer], "units": "m"}
+                attributes = {**METRES[layer], "units": "m"}
                 if name in _IGM_COPIES:
                     # PISM refuses a file in which two variables share a standard name.
                     del attributes["standard_name"]
                 netcdf.add_field(file, name, attributes, fill=None if for_model else np.nan)
+        if realization is not None:
+            netcdf.add_realization(file, ())[...] = realization
+            for name in names:
+                file[name].coordinates = "realization"
         file.set_auto_maskandscale(False)
         for window, values in blocks:
             rows, cols = window.slices

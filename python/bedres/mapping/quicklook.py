@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +18,12 @@ from bedres.runtime.outputs import replacing
 _SIGNATURE = "bedres quick-look"
 
 
-def save_quicklook(path: Path, overview: Overview, region: Region, picks: Picks) -> None:
-    """Save the picture, unless a file that is no quick-look has its name."""
+def save_quicklook(path: Path, draw: Callable[[], Figure]) -> None:
+    """Save a picture, unless a file that is no quick-look has its name."""
     if path.exists() and not (path.is_file() and _is_quicklook(path)):
         log.warning("%s: exists and is not a quick-look, so none is saved.", path)
         return
-    figure = draw_quicklook(overview, region, picks)
+    figure = draw()
     with replacing(path) as draft:
         figure.savefig(draft, format="png", dpi=110, metadata={"Software": _SIGNATURE})
 

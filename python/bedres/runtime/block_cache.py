@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,20 +37,14 @@ class BlockCache(Generic[Layers]):
     def _path(self, block: Window) -> Path:
         return self.folder / f"{self.name}-{block.top}-{block.left}.npy"
 
-    def _missing(self) -> list[Window]:
-        """List the folder: to ask for a name would make NFS remember that it is not there."""
-        there = set(self.folder.glob("*.npy"))
-        return [block for block in self.blocks if self._path(block) not in there]
-
     def fill(self, compute: Callable[[Window], Layers], ranks: Ranks, label: str) -> None:
         """Compute the blocks that are not there yet, shared among the ranks."""
-        missing = ranks.share(self._missing() if ranks.leads else [])
+        paths = {self._path(block): block for block in self.blocks}
+        missing = ranks.share(missing_files(self.folder, paths) if ranks.leads else [])
         mine = missing[ranks.rank :: ranks.size]
 
-        def save(block: Window) -> None:
-            values = np.ascontiguousarray(compute(block), np.float32)
-            with replacing(self._path(block)) as draft, draft.open("wb") as file:
-                np.save(file, values)
+        def save(path: Path) -> None:
+            save_block(path, np.ascontiguousarray(compute(paths[path]), np.float32))
 
         # Two blocks at a time: one's serial NumPy then overlaps the other's network or kriging.
         pool = ThreadPoolExecutor(min(2, granted()))
@@ -60,34 +54,49 @@ class BlockCache(Generic[Layers]):
                     advance()
         finally:
             pool.shutdown(cancel_futures=True)
-        ranks.wait()
-        if ranks.size > 1:
-            self._await_blocks(ranks.rank)
-
-    def _await_blocks(self, rank: int) -> None:
-        """Wait until this node sees the files that the others have written."""
-        start, announced = monotonic(), False
-        while missing := self._missing():
-            if monotonic() - start > _LAG:
-                raise BedresError(
-                    f"{self._path(missing[0])}: another rank wrote this, but rank {rank} does not "
-                    "see it. Choose an output on a file system that all nodes share."
-                )
-            if not announced:
-                announced = True
-                waits.info("Rank %d waits up to %g s to see the others' files.", rank, _LAG)
-            sleep(_LOOK_EVERY)
+        await_files(self.folder, paths, ranks)
 
     def read(self, window: Window) -> Layers:
         values = np.full((len(self.layers._fields), *window.shape), np.nan, np.float32)
         for block in self.blocks:
             if not (part := block.clip(window)).empty:
-                try:
-                    saved = np.load(self._path(block), mmap_mode="r")
-                except (OSError, ValueError, EOFError) as error:
-                    raise BedresError(
-                        f"{self._path(block)}: cannot be read ({error}). If the file is damaged, "
-                        "start again with --overwrite."
-                    ) from None
+                saved = load_block(self._path(block))
                 values[:, *part.within(window)] = saved[:, *part.within(block)]
         return self.layers._make(values)
+
+
+def save_block(path: Path, values: np.ndarray) -> None:
+    with replacing(path) as draft, draft.open("wb") as file:
+        np.save(file, values)
+
+
+def load_block(path: Path) -> np.ndarray:
+    try:
+        return np.load(path, mmap_mode="r")
+    except (OSError, ValueError, EOFError) as error:
+        raise BedresError(
+            f"{path}: cannot be read ({error}). If the file is damaged, start again with "
+            "--overwrite."
+        ) from None
+
+
+def missing_files(folder: Path, paths: Iterable[Path]) -> list[Path]:
+    """List the folder: to ask for a name would make NFS remember that it is not there."""
+    there = set(folder.glob("*.npy"))
+    return [path for path in paths if path not in there]
+
+
+def await_files(folder: Path, paths: Collection[Path], ranks: Ranks) -> None:
+    """Wait until the other ranks have written their files, and this node sees them."""
+    ranks.wait()
+    start, announced = monotonic(), False
+    while ranks.size > 1 and (missing := missing_files(folder, paths)):
+        if monotonic() - start > _LAG:
+            raise BedresError(
+                f"{missing[0]}: another rank wrote this, but rank {ranks.rank} does not see it. "
+                "Choose an output on a file system that all nodes share."
+            )
+        if not announced:
+            announced = True
+            waits.info("Rank %d waits up to %g s to see the others' files.", ranks.rank, _LAG)
+        sleep(_LOOK_EVERY)

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from bedres.learning import model_folder
 from bedres.mapping import bed, bed_file
-from bedres.mapping.holes import HoleFiller
 from bedres.mapping.ice_totals import IceTotals
+from bedres.mapping.layout_layers import LayoutLayers
 from bedres.mapping.model_map import model_map
-from bedres.mapping.observations import observations
-from bedres.mapping.quicklook import save_quicklook
+from bedres.mapping.quicklook import draw_quicklook, save_quicklook
 from bedres.overview import Overview
-from bedres.picks import LocatedPicks
 from bedres.region import Region
 from bedres.runtime import resuming
 from bedres.runtime.console import log, progress
 from bedres.runtime.ranks import join
+from bedres.workflows.model_run import provenance, run_identity, warn_if_foreign
 
 _BLOCK = 1024
 
@@ -64,15 +62,7 @@ def predict(
     with Region(region) as data, join(device) as ranks:
         record.check(folder, data)
         network = model_folder.read_network(folder, record, ranks.device)
-        chosen = {k: v for k, v in record.settings.flat().items() if k.startswith("predict.")}
-        identity = {
-            "the model": [
-                _hash(folder / name) for name in (model_folder.RECORD, model_folder.WEIGHTS)
-            ],
-            "the region": data.fingerprint,
-            "the layout": layout,
-            **chosen,
-        }
+        identity = run_identity(folder, record, data, layout)
         with resuming.run(
             output,
             identity,
@@ -84,28 +74,19 @@ def predict(
         ) as space:
             if space is None:
                 return output
-            if data.fingerprint != record.region:
-                log.warning(
-                    "%s is not the region that %s was trained on. Its validated error, and so "
-                    "errbed, may not hold here.",
-                    data.path,
-                    folder,
-                )
+            warn_if_foreign(folder, record, data)
             if network.reach is None:
                 log.warning("This network depends on its tile: look for steps between tiles.")
             method = model_map(record, network, data, space.saved, ranks)
             if not ranks.leads:
                 return output
             method.report()
-            tags: dict[str, str | int | float] = {
-                "bedres_bed_version": bed_file.FORMAT_VERSION,
-                "run": resuming.digest(identity),
-                "vertical_datum": data.datum,
-                "settings": json.dumps(record.settings.flat()),
-                "validated_rmse": json.dumps(vars(record.calibration.validated)),
-            }
+            tags = {"bedres_bed_version": bed_file.FORMAT_VERSION} | provenance(
+                identity, record, data
+            )
             overview = _write(space.staged, method, record, data, output, layout, tags)
-            save_quicklook(output.with_suffix(".png"), overview, data, record.usable(data))
+            picture = partial(draw_quicklook, overview, data, record.usable(data))
+            save_quicklook(output.with_suffix(".png"), picture)
     return output
 
 
@@ -116,14 +97,11 @@ def _write(
     region: Region,
     output: Path,
     layout: str,
-    tags: dict[str, str | int | float],
+    tags: bed_file.Attributes,
 ) -> Overview:
     """Write to `path` what is to become `output`, and return a thinned copy of its layers."""
     grid, overview, totals = region.grid, Overview(region.grid), IceTotals(region.grid.spacing)
-    filler = None if layout == "bedmachine" else HoleFiller(method, region)
-    cells = (
-        LocatedPicks.locate(region, model.usable(region)).per_cell() if layout == "igm" else None
-    )
+    extras = LayoutLayers(layout, method, model, region)
 
     def blocks() -> bed_file.Blocks:
         windows = list(grid.window.blocks(_BLOCK))
@@ -132,11 +110,7 @@ def _write(
                 layers = bed.layers(method, region, window)
                 overview.add(window, layers)
                 totals.add(layers)
-                if filler is not None:
-                    layers = filler.fill(window, layers)
-                if cells is not None:
-                    layers |= observations(region, cells, window)
-                yield window, layers
+                yield window, extras.complete(window, layers)
                 advance()
 
     if bed_file.is_geotiff(output):
@@ -144,8 +118,3 @@ def _write(
     else:
         bed_file.write_netcdf(path, grid, blocks(), layout, lambda: tags | totals.tags())
     return overview
-
-
-def _hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,57 @@
+"""How rough the radar shows the bed to be, place by place, beside what the covariance says."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bedres.geometry import KDTree
+from bedres.grid import Grid
+from bedres.regional import RegionalField
+from bedres.simulation.fields import Survey, semivariance
+
+# Picks are compared with so many others, up to so many cells away.
+_OTHERS, _LONGEST_LAG = 12, 3.5
+# Interpolating a grid averages away a share of its white noise. It also makes the grid differ
+# between two places as if they were closer, by that share of so many cells.
+_LOST_LAG = 0.8
+# Roughness varies between nodes this many cells apart, where so many cells of picks outweigh the
+# value for the whole region. So many in all outweigh the value that is assumed.
+_NODE_CELLS, _CAUTION, _FEW = 24, 60.0, 20.0
+_PICKS_AT_ONCE = 2**16
+
+
+def roughness_factor(
+    grid: Grid, survey: Survey, leftover: np.ndarray, scale: np.ndarray, assumed: float
+) -> RegionalField:
+    """Return the factor on the covariance with which a field, read at the picks, is as rough as
+    what the trend leaves there. That `leftover` is in units of `scale` metres.
+
+    Noisy picks hardly count, and with no picks close together the factor is `assumed`.
+    """
+    points = survey.places.points
+    tree, (found, expected) = KDTree(points), np.zeros((2, len(points)))
+    lost = 1 - np.prod(1 - 2 * (points % 1) * (1 - points % 1), axis=1)
+    for start in range(0, len(points), _PICKS_AT_ONCE):
+        here = slice(start, start + _PICKS_AT_ONCE)
+        distance, other = (part[:, 1:] for part in tree.query(points[here], _OTHERS + 1))
+        offset = (points[other] - points[here, None]) @ survey.places.frames[here]
+        lag, loss = np.linalg.norm(offset, axis=-1), (lost[here, None] + lost[other]) / 2
+        half = semivariance(survey.covariance, np.maximum(lag - _LOST_LAG * loss, lag / 2))
+        variance = 2 * (half - loss * survey.covariance.nugget)
+        noise = survey.noise[here, None] + survey.noise[other]
+        weight = (distance <= _LONGEST_LAG) * np.square(scale[here, None] / (1 + noise / variance))
+        found[here] = np.sum(weight * np.square(leftover[here, None] - leftover[other]), axis=1)
+        expected[here] = np.sum(weight * (variance + noise), axis=1)
+    if not found.any():
+        return RegionalField(assumed)
+    typical = float(expected[expected > 0].mean())
+    usual = (found.sum() + _FEW * typical * assumed) / (expected.sum() + _FEW * typical)
+    return RegionalField.pooled(
+        grid,
+        points - survey.origin,
+        found,
+        expected,
+        side=_NODE_CELLS,
+        usual=float(usual),
+        caution=_CAUTION * typical,
+    )

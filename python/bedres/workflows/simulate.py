@@ -1,0 +1,154 @@
+"""`bedres simulate`: draw equally likely beds about a model's map, and write them."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bedres.errors import BedresError
+from bedres.learning import model_folder
+from bedres.mapping import bed, bed_file
+from bedres.mapping.gaps.gap_map import GapMap
+from bedres.mapping.layout_layers import LayoutLayers
+from bedres.mapping.quicklook import save_quicklook
+from bedres.region import Region
+from bedres.runtime import resuming
+from bedres.runtime.console import log, progress
+from bedres.runtime.ranks import join
+from bedres.simulation import ensemble_file, volumes
+from bedres.simulation.disk_space import check_room
+from bedres.simulation.ground import Ground
+from bedres.simulation.picture import Picture
+from bedres.simulation.store import Member, MemberStore
+from bedres.workflows.model_run import provenance, run_identity, warn_if_foreign
+
+_BLOCK = 1024
+_MOST_MEMBERS, _LARGEST_SEED = 2**31 - 1, 2**63 - 1
+
+
+def simulate(
+    model: Path | str,
+    region: Path | str,
+    output: Path | str,
+    *,
+    count: int = 100,
+    seed: int = 0,
+    settings: Mapping[str, Any] | None = None,
+    layout: str = "bedmachine",
+    device: str = "auto",
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Path:
+    """Write an ensemble of rough beds, whose mean is `predict`'s bed and whose spread is `errbed`.
+
+    Args:
+        model: A folder made by `train` with the `default` preset.
+        region: A file made by `prepare`, at the model's spacing. It may be another region.
+        output: A name that ends in .nc, for one cube; or a folder, for one file a member.
+        count: The number of members.
+        seed: With a member's number, this alone decides what is drawn.
+        settings: Values under dotted keys of `predict`, such as "predict.balance", that override
+            the model's.
+        layout: The variables of the files in a folder: "bedmachine", "pism" or "igm".
+        device: "auto", "cpu" or "cuda".
+        resume: Go on from where an interrupted run with the same inputs stopped.
+        overwrite: Replace an existing ensemble.
+
+    Returns:
+        The path of the ensemble, which holds each member's volume too.
+
+    Raises:
+        BedresError: If an input or a setting cannot be used. The message says why.
+
+    Example:
+        beds = bedres.simulate("model", "region.nc", "beds.nc", count=50, seed=1)
+    """
+    folder, output = Path(model), Path(output)
+    ensemble_file.check_name(output, layout)
+    count, seed = _whole("count", count, 1, _MOST_MEMBERS), _whole("seed", seed, 0, _LARGEST_SEED)
+    record = model_folder.adjusted(model_folder.read(folder), dict(settings or {}))
+    if not record.settings.learns_from_gaps:
+        raise BedresError(
+            f"{folder}: this model (format version 1, or features.stack other than gaps) has not "
+            "learned from gaps, so it does not know how errors between flight lines hang together. "
+            "Train again with the default preset."
+        )
+    is_cube = bed_file.is_netcdf(output)
+    with Region(region) as data, join(device) as ranks:
+        record.check(folder, data)
+        network = model_folder.read_network(folder, record, ranks.device)
+        identity = run_identity(folder, record, data, layout) | {"--count": count, "--seed": seed}
+        earlier = ensemble_file.made_by(output) if ranks.leads and output.is_dir() else None
+        with resuming.run(
+            output,
+            identity,
+            ranks,
+            overwrite=overwrite,
+            resume=resume,
+            made_by=ensemble_file.made_by,
+            inputs=[data.path, folder],
+            marker=None if is_cube else ensemble_file.RECORD,
+        ) as space:
+            if space is None:
+                return output
+            if ranks.leads:
+                check_room(
+                    output, space.saved, data, count, ensemble_file.variables(output, layout)
+                )
+            warn_if_foreign(folder, record, data)
+            if data.datum == "ellipsoid":
+                log.warning(
+                    "%s: heights are above the ellipsoid, which stands in for sea level in the "
+                    "volume above flotation. Give the manifest a [geoid] to correct that.",
+                    data.path,
+                )
+            gap_map = GapMap(record, network, data, space.saved, ranks)
+            store = MemberStore(Ground(gap_map, space.saved, ranks), space.saved, count, seed)
+            store.fill(ranks)
+            if not ranks.leads:
+                return output
+            gap_map.report()
+            tags = provenance(identity, record, data) | {"seed": seed}
+            picture = _write(space.staged, store, is_cube, layout, tags)
+            beside = output.with_suffix(".png") if is_cube else space.staged / ensemble_file.PICTURE
+            save_quicklook(beside, picture.draw)
+    if earlier is not None:
+        ensemble_file.remove_members(output, count, earlier)
+    return output
+
+
+def _whole(name: str, value: int, least: int, most: int) -> int:
+    if not (hasattr(value, "__index__") and least <= operator.index(value) <= most):
+        raise BedresError(
+            f"--{name}: must be a whole number from {least} to {most}, not {value!r}."
+        )
+    return operator.index(value)
+
+
+def _write(
+    path: Path, store: MemberStore, is_cube: bool, layout: str, tags: bed_file.Attributes
+) -> Picture:
+    gap_map, region = store.ground.gap_map, store.ground.region
+    extras = LayoutLayers(layout, gap_map, gap_map.model, region)
+    picture = Picture(region, gap_map.blend.cells, store.count)
+    totals = np.zeros((store.count, len(volumes.TITLES)))
+    windows = list(region.grid.window.blocks(_BLOCK))
+    with progress("Writing", store.count * len(windows)) as advance:
+
+        def blocks(member: int) -> bed_file.Blocks:
+            for window in windows:
+                layers = bed.layers(Member(store, member), region, window)
+                totals[member] += volumes.block_volumes(layers, region.grid.spacing)
+                picture.add(member, window, layers["bed"])
+                yield window, extras.complete(window, layers)
+                advance()
+
+        if is_cube:
+            ensemble_file.write_cube(path, region.grid, blocks, totals, tags)
+        else:
+            ensemble_file.write_folder(path, region.grid, blocks, totals, tags, layout)
+    return picture
