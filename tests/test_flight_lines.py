@@ -3,7 +3,6 @@ import pytest
 
 from bedres.flight_lines import distance_along, longest_lines
 from bedres.picks import LocatedPicks
-from evaluation.cases import GLACIER
 
 WIDTH = 4000
 
@@ -44,11 +43,13 @@ def test_a_line_follows_a_bend_and_bridges_a_short_gap_but_not_a_wide_one():
 
 
 def test_the_long_arms_of_two_crossing_lines_are_not_joined():
-    cells = cells_of(np.column_stack(GLACIER.grid.locate(*GLACIER.picks.T[:2])))
-    lines = [cells.points[line] for line in longest_lines(cells, 4)]
-    assert len(lines) == 4
-    for line in lines:
-        assert distance_along(line)[-1] < 1.02 * np.linalg.norm(line[-1] - line[0])
+    for shift in np.arange(0, 3, 0.1):
+        across, down = (
+            straight((20 + shift, 0), (24, 100)),
+            straight((0, 30 + 2.5 * shift), (70, 30)),
+        )
+        cells = cells_of(across, down)
+        assert np.ptp(cells.rows[longest_lines(cells, 1)[0]]) < 5
 
 
 def test_a_circle_ends_and_holds_no_cell_twice():
