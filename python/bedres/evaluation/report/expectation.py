@@ -26,10 +26,10 @@ class Row(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """`rows` begin with all distances. Withheld picks lie a `median` km from training radar."""
+    """`rows` begin with all distances. `median` is the km from withheld to training radar."""
 
     rows: list[Row]
-    median: float
+    median: float | None
 
 
 def expectation(result: Result, method: str) -> Expectation | None:
@@ -40,7 +40,7 @@ def expectation(result: Result, method: str) -> Expectation | None:
     metres = own.radar["distance"] * result.holdout.region.grid.spacing
 
     def tested(near: float, far: float | None) -> Errors:
-        here = (metres >= near) & (metres < (far or np.inf))
+        here = (metres >= near) & (True if far is None else metres < far)
         if not here.any():
             return Errors(0, None, None)
         return Errors(int(here.sum()), rms(own.error[here]), rms(prior.error[here]))
@@ -58,7 +58,8 @@ def expectation(result: Result, method: str) -> Expectation | None:
         span = f"over {near / 1000:g}" if far is None else f"{near / 1000:g} to {far / 1000:g}"
         rows.append(Row(f"{span} km", _pooled(bands[near, far]), tested(near, far)))
     rows = [row for row in rows if row.validated.cells or row.tested.cells]
-    return Expectation(rows, float(np.median(metres)) / 1000)
+    median = float(np.median(metres)) / 1000
+    return Expectation(rows, median if np.isfinite(median) else None)
 
 
 def _pooled(folds: list[Errors]) -> Errors:
