@@ -11,6 +11,7 @@ from scipy.ndimage import map_coordinates
 
 import bedres
 from bedres import plotting
+from bedres.evaluation import stored_map
 from bedres.evaluation.report import charts, maps, sections
 from bedres.evaluation.report.expectation import expectation
 from bedres.learning import model_folder
@@ -127,11 +128,18 @@ def test_folds_each_give_their_own_part_of_a_profile(region, tmp_path):
     assert expectation(result, "idw") is None
 
 
-def test_of_a_large_region_only_the_scored_part_is_mapped(model, region, report, tmp_path):
+def test_of_a_large_region_only_the_scored_part_is_mapped(
+    model, region, report, tmp_path, monkeypatch
+):
+    asked, real = [], stored_map.model_map
+    monkeypatch.setattr(
+        stored_map, "model_map", lambda *a, within: asked.append(within) or real(*a, within=within)
+    )
     small_blocks = {"predict.block": 64}
     result, atlas = reported(
         bedres.evaluate, model, region, tmp_path / "report", block=64, settings=small_blocks
     )
+    assert asked[0].left > CUT - 2 * BUFFER
     assert result.measured["model"].error == approx(report[0].measured["model"].error, abs=1e-3)
     shown = drawn(atlas.beds("model"), "Predicted bed")
     assert shown.shape == ICE.shape

@@ -25,7 +25,7 @@ def stored_map(
 ) -> Fitted:
     """Map a region with a stored model exactly as `predict` does, but only `within` a window."""
     network = model_folder.read_network(folder, model, ranks.device)
-    method = model_map(model, network, region, scratch, ranks)
+    method = model_map(model, network, region, scratch, ranks, within=within)
     found = {"validated": _validated(model), "tile": model.settings.train.tile}
     return Fitted(method, found | {"history": _history(folder / model_folder.HISTORY)})
 
