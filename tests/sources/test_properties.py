@@ -119,7 +119,9 @@ def assert_sound_or_refused(site, manifest):
     with suppress(BedresError):
         site.run(manifest)
         with Region(site / "region.nc") as region:
-            assert_sound(region.picks())
+            # A manifest that has lost its [[picks]] is still a manifest.
+            if len(region.picks()) or b"picks" in manifest.read_bytes():
+                assert_sound(region.picks())
 
 
 @seeded(300)

@@ -96,3 +96,16 @@ def test_errors_grow_where_validation_cannot_reach(tmp_path, caplog):
     assert calibration["by_distance"][-1]["bed"] is None
     assert scored(bed, truth)[1] > 0.85
     assert bed.errbed[:, 120:160].median() > 3 * bed.errbed[:40, :45].median()
+
+
+def test_far_from_a_small_survey_the_prior_is_kept(tmp_path):
+    """The prior is 150 m off in the surveyed west, and right everywhere else."""
+    truth = small_glacier(0, 60, 330, without=("vx", "vy", "smb", "dhdt"))
+    col = np.arange(330)
+    west = truth.grid.locate(truth.picks[:, 0], truth.picks[:, 1])[1] < 45
+    truth = with_fields(replace(truth, picks=truth.picks[west]), prior=truth.bed + 150 * (col < 60))
+    region = make_region(tmp_path, truth)
+    model = bedres.train(region, tmp_path / "model", settings=QUICK)
+    bed = predicted(model, region, tmp_path / "bed.nc")
+    assert scored(bed, truth, col < 45)[0] < 30
+    assert scored(bed, truth, col > 200)[0] < 60

@@ -32,8 +32,9 @@ _MARGIN, _PICK_MARGIN = 24, 160
 # The edges, in cells, of the bands of distance to radar, before they are rounded in metres.
 _BAND_EDGES = (3, 8, 20, 50, 125)
 _FEWEST_IN_BAND = 15
-# With this many squares of picks, a factor under 1 is half believed.
-_FEW_SQUARES = 15
+# With this many squares of picks, a factor under 1 is half believed. Even with many, so much
+# of it may be luck, since the trusts were fitted to the same folds.
+_FEW_SQUARES, _OPTIMISM = 15, 1.1
 
 
 class Errors(NamedTuple):
@@ -73,7 +74,7 @@ class MapValidation:
         errors = Errors(*np.hstack(found))
         factor, squares = covering_factor(errors.bed, errors.sigma**2), self.picks.square.max() + 1
         if factor < 1:
-            factor = factor ** float(squares / (squares + _FEW_SQUARES))
+            factor = min(_OPTIMISM * factor ** float(squares / (squares + _FEW_SQUARES)), 1.0)
         prior = rms(errors.prior) if PRIOR in self.panel.experts else None
         validated = Validated(len(errors.bed), prior, rms(errors.trend), rms(errors.bed))
         return replace(

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+_ROUNDING = 1e-5
+
 
 class Mean(NamedTuple):
     """A mean in two parts, so that ranks can pool it."""
@@ -53,8 +55,12 @@ def flow_tv(
 
 
 def laplacian(residual: Tensor, counted: Tensor) -> Mean:
-    """E[|4 r - the four neighbours of r|]."""
-    return _mean((4 * residual - sum(_neighbours(residual))).abs(), counted)
+    """E[|4 r - the four neighbours of r|].
+
+    An upsampled output has none at most cells but for rounding, whose sign must not steer training.
+    """
+    bend = 4 * residual - sum(_neighbours(residual))
+    return _mean(functional.hardshrink(bend, _ROUNDING).abs(), counted)
 
 
 def nonnegative(thickness: Tensor, counted: Tensor) -> Mean:

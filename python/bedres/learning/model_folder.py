@@ -26,6 +26,7 @@ from bedres.learning.networks.ensemble import Ensemble, build_ensemble
 from bedres.learning.standardising import Standardiser
 from bedres.picks import LocatedPicks
 from bedres.region import Picks, Region
+from bedres.runtime.memory import shortage
 from bedres.settings import Settings, completed
 from bedres.splits import Split
 
@@ -155,6 +156,8 @@ def read_network(folder: Path, model: Model, device: torch.device) -> Ensemble:
         weights = load(data)
         network.load_state_dict(weights)
     except (OSError, SafetensorError, RuntimeError) as error:
+        if message := shortage(error):
+            raise BedresError(message) from error
         cause = str(error).splitlines()[0]
         raise BedresError(f"{folder / WEIGHTS}: cannot be loaded ({cause}). Train again.") from None
     if model.weights_sha256 not in (None, hashlib.sha256(data).hexdigest()):

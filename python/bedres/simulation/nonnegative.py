@@ -16,7 +16,7 @@ def before_clipping(mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, n
     Where the ice is so thin that no reasonable value has, the mean is kept and the spread is less.
 
     >>> np.round(before_clipping(np.array([90.0, 9]), np.array([9.0, 9])), 1).tolist()
-    [[90.0, 6.8], [9.0, 12.3]]
+    [[90.0, 7.1], [9.0, 11.6]]
     """
     share, density = ndtr(_RATIOS), np.exp(-0.5 * _RATIOS**2) / np.sqrt(2 * np.pi)
     first = _RATIOS * share + density

@@ -29,7 +29,7 @@ def roughness_factor(
     Noisy picks hardly count, and with no picks close together the factor is `assumed`.
     """
     points = survey.places.points
-    tree, (found, expected) = KDTree(points), np.zeros((2, len(points)))
+    tree, found, expected = KDTree(points), np.zeros(len(points)), np.zeros(len(points))
     lost = 1 - np.prod(1 - 2 * (points % 1) * (1 - points % 1), axis=1)
     for start in range(0, len(points), _PICKS_AT_ONCE):
         here = slice(start, start + _PICKS_AT_ONCE)

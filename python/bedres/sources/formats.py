@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bedres.errors import BedresError
+from bedres.runtime.memory import shortage
 
 _SIGNATURES = {
     "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
@@ -47,6 +48,8 @@ def reading(path: Path) -> Iterator[None]:
             f"{path}: reading it needs {error.name}, which is missing. Install bedres again."
         ) from error
     except Exception as error:
+        if message := shortage(error):
+            raise BedresError(f"{path}: cannot be read. {message}") from error
         for code, remedy in _SHORTAGES.items():
             if os.strerror(code) in str(error):
                 raise BedresError(f"{path}: cannot be read. {remedy}") from error

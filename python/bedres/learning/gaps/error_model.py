@@ -16,6 +16,8 @@ from bedres.regional import RegionalField
 GROWTH_CELLS = 8.0
 # With no radar and no prior, a thickness is taken to be off by this share of itself.
 _UNTESTED_SHARE = 0.45
+# With so many cells of picks, half of the change to a prior is kept beyond the reach of validation.
+_FEW_CELLS = 250
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,14 @@ class GapCalibration:
 
     def untested(self, distance: np.ndarray, familiarity: np.ndarray | float = 1.0) -> np.ndarray:
         """Return, from 0 to 1, how little validation says about a place."""
-        beyond = np.maximum(distance - self.tested, 0) / max(self.tested, GROWTH_CELLS)
-        return 1 - (1 - self.caution) * familiarity * np.exp(-beyond)
+        return 1 - (1 - self.caution) * familiarity * self._reached(distance)
+
+    def unfounded(self, distance: np.ndarray) -> np.ndarray:
+        """Return, from 0 to 1, how little a small survey says of the prior so far from it."""
+        return (1 - self._reached(distance)) / (1 + (self.validated.cells / _FEW_CELLS) ** 2)
+
+    def _reached(self, distance: np.ndarray) -> np.ndarray:
+        return np.exp(-np.maximum(distance - self.tested, 0) / max(self.tested, GROWTH_CELLS))
 
     def blind_error(self, thickness: np.ndarray) -> np.ndarray:
         """Return the error of a thickness that neither radar nor a prior supports."""

@@ -174,16 +174,21 @@ class Blend:
             stated = prior_evidence.read_stated(region.read("prior_error", window), ice, check)
             prior = with_stated_error(prior, stated, layers["distance"])
         standing = Standing(belief=1 - doubt, lacking=np.zeros_like(doubt), doubt=doubt)
-        if self._weighs_evidence:
-            gap = prior_evidence.Gap(
-                prior_adds=base_thickness(region, window)[ice] - layers["plain prior"],
-                surface_adds=surface.thickness - layers["plain picks"],
-                prior_sigma=opinions[PRIOR].sigma,
-                surface_sigma=surface.sigma,
-                distance=layers["distance"],
-            )
-            belief, lacks = prior_evidence.weigh(gap, ice, doubt, check)
-            standing = Standing(belief, lacks * gap.surface_adds, doubt)
-            if stated is not None:
-                standing = standing.vouched_for(stated.radar)
-        return mix(surface, prior, standing, calibration.surface_trust)
+        if not self._weighs_evidence:
+            return mix(surface, prior, standing, calibration.surface_trust)
+        base = base_thickness(region, window)[ice]
+        gap = prior_evidence.Gap(
+            prior_adds=base - layers["plain prior"],
+            surface_adds=surface.thickness - layers["plain picks"],
+            prior_sigma=opinions[PRIOR].sigma,
+            surface_sigma=surface.sigma,
+            distance=layers["distance"],
+        )
+        belief, lacks = prior_evidence.weigh(gap, ice, doubt, check)
+        standing = Standing(belief, lacks * gap.surface_adds, doubt)
+        if stated is not None:
+            standing = standing.vouched_for(stated.radar)
+        mixed = mix(surface, prior, standing, calibration.surface_trust)
+        undone = standing.belief * calibration.unfounded(layers["distance"])
+        thickness = mixed.thickness + undone * (np.maximum(base, 0) - mixed.thickness)
+        return mixed._replace(thickness=thickness)
