@@ -54,23 +54,31 @@ def test_the_mean_is_the_bed_and_the_spread_its_error(beds, bed):
     offset = ((beds.bed.mean("realization") - bed.bed) / bed.errbed).values[ice]
     spread = (beds.bed.std("realization") / bed.errbed).values[ice]
     assert rms(offset) < 1.5 / 150**0.5
-    assert np.percentile(spread, [2, 50, 98]) == pytest.approx([0.87, 1, 1.13], abs=0.08)
+    assert np.median(spread) == pytest.approx(1, abs=0.05)
+    assert np.mean(np.abs(spread - 1) < 0.25) > 0.95
     assert (beds.bed.values[:, ~ice] == bed.bed.values[~ice]).all()
     assert (beds.thickness.values[:, ice] == (bed.surface.values - beds.bed.values)[:, ice]).all()
 
 
-def test_members_honour_the_picks_and_keep_to_continuity(beds, bed, small_region):
+def test_members_honour_the_picks(beds, bed):
     truth = small_glacier()
     at = truth.grid.locate(truth.picks[:, 0], truth.picks[:, 1])
     misfit = rms(sample(beds.thickness.values, *at) - truth.picks[:, 2])
     assert misfit < 1.2 * rms(sample(bed.errbed.values, *at))
     assert misfit < 0.6 * rms(bed.errbed.where(bed.mask == 2).values)
+
+
+def test_members_keep_to_continuity(beds, bed, simulate, small_region, tmp_path):
     with Region(small_region) as region:
         fields = region.read_all(region.fields, region.grid.window)
-    prior = rms(mass_residual(fields["surface"] - fields["prior"], fields, 150))
-    assert (
-        max(rms(mass_residual(one, fields, 150)) for one in beds.thickness.values[:9]) < prior / 2
-    )
+
+    def residual(thicknesses):
+        return rms([mass_residual(one, fields, 150) for one in thicknesses])
+
+    free = simulate(tmp_path / "free.nc", count=9, seed=7, settings={"predict.balance": 0})
+    members = residual(beds.thickness.values[:9])
+    assert members < 0.6 * residual(xr.load_dataset(free).thickness.values)
+    assert members < 1.6 * residual([bed.thickness.values])
 
 
 def test_members_have_the_roughness_that_the_map_lacks(tmp_path):

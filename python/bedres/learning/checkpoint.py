@@ -42,6 +42,8 @@ class TrainingState:
         self.optimiser = torch.optim.AdamW(
             network.parameters(),
             settings.learning_rate,
+            # A compact network's first gradients hold pure rounding, which must not make a step.
+            eps=1e-8 if network.reach is None else 1e-6,
             weight_decay=settings.weight_decay,
             fused=device.type in ("cpu", "cuda"),
         )

@@ -12,8 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-_ROUNDING = 1e-5
-
 
 class Mean(NamedTuple):
     """A mean in two parts, so that ranks can pool it."""
@@ -55,12 +53,8 @@ def flow_tv(
 
 
 def laplacian(residual: Tensor, counted: Tensor) -> Mean:
-    """E[|4 r - the four neighbours of r|].
-
-    An upsampled output has none at most cells but for rounding, whose sign must not steer training.
-    """
-    bend = 4 * residual - sum(_neighbours(residual))
-    return _mean(functional.hardshrink(bend, _ROUNDING).abs(), counted)
+    """E[|4 r - the four neighbours of r|]."""
+    return _mean((4 * residual - sum(_neighbours(residual))).abs(), counted)
 
 
 def nonnegative(thickness: Tensor, counted: Tensor) -> Mean:

@@ -16,14 +16,8 @@ from bedres.physics import MASS_RADIUS, MASS_SIGMA, gradient, mass_residual, smo
 
 _STEPS = 4
 _FADE_CELLS = 14
-
-
-def halo(steps: int) -> int:
-    """Return the cells beyond which nothing changes the result of so many steps."""
-    return steps * (2 * MASS_RADIUS + 2) + _FADE_CELLS
-
-
-HALO = halo(_STEPS)
+STEP_REACH = 2 * MASS_RADIUS + 2
+HALO = _STEPS * STEP_REACH + _FADE_CELLS
 
 # The largest gain, per cell, of a derivative followed by the smoothing.
 _GAIN = 0.17

@@ -10,11 +10,11 @@ from bedres.mapping import mass_conservation
 from bedres.physics import MASS_FIELDS
 from bedres.simulation.ground import Ground, Shared
 
-_STEPS, _STRENGTH = 3, 1.0
+_STEPS, _STRENGTH = 4, 1.0
 # The steps shrink the error too. That is measured over the first of these Gaussians, and made good
 # with the error's own mean over the second, which leaves its roughness alone.
 _POOLED, _SMOOTHED = (4, 12), (2, 5)
-HALO = mass_conservation.halo(_STEPS) + _POOLED[1] + _SMOOTHED[1]
+HALO = _STEPS * mass_conservation.STEP_REACH + _POOLED[1] + _SMOOTHED[1]
 
 
 class Balance:
@@ -30,7 +30,6 @@ class Balance:
             fields,
             ground.region.grid.spacing,
             ground.settings.loss.velocity_factor,
-            wary=True,
         )
         stepped = np.array([self._stepped(error) for error in pilots])
         smoothed = blur(stepped, *_SMOOTHED)
