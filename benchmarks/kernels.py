@@ -73,7 +73,7 @@ def tree_peers(points: Array, targets: Array, k: int) -> dict[str, Callable[[], 
 def distance(scale: float) -> Row:
     mask, size = radar_mask(scale)
     ours, peers = partial(geometry.distance_to, mask), distance_peers(~mask)
-    return compare(f"Distance, {size}", 1.5, ours, peers, partial(assert_allclose, rtol=1e-6))
+    return compare(f"Distance, {size}", ours, peers, partial(assert_allclose, rtol=1e-6))
 
 
 def erosion(scale: float) -> Row:
@@ -85,7 +85,7 @@ def erosion(scale: float) -> Row:
 
     peers = {name: thresholded(peer) for name, peer in distance_peers(away).items()}
     ours = partial(geometry.erode, away, 96)
-    return compare(f"Erosion by 96 cells, {size}", 1.5, ours, peers, assert_array_equal)
+    return compare(f"Erosion by 96 cells, {size}", ours, peers, assert_array_equal)
 
 
 def splat(scale: float) -> Row:
@@ -106,7 +106,7 @@ def splat(scale: float) -> Row:
     ours = partial(geometry.splat, rows, cols, values, (side, side))
     peers = tree_peers(cell_centres(side), picks, 9)
     work = f"Splat, {len(picks):,} picks along {lines} lines on {side}²"
-    return compare(work, 20, ours, peers, check)
+    return compare(work, ours, peers, check)
 
 
 def nearest(scale: float) -> Row:
@@ -115,7 +115,6 @@ def nearest(scale: float) -> Row:
     cells = cell_centres(side)
     return compare(
         f"32 nearest of {len(picks):,} picks along lines, for {side}² cells",
-        1.5,
         lambda: geometry.KDTree(picks).query(cells, 32),
         tree_peers(picks, cells, 32),
         lambda ours, theirs: assert_allclose(ours[0], theirs[0], atol=1e-9),
@@ -161,7 +160,7 @@ def kriging(scale: float) -> Row:
 
     work = f"Local kriging from {k} of {len(picks):,} picks, {side}² cells"
     peers = {"PyKrige": pykrige, "batched NumPy": batched}
-    return compare(work, 10, ours, peers, partial(assert_allclose, atol=1e-7))
+    return compare(work, ours, peers, partial(assert_allclose, atol=1e-7))
 
 
 def stitching(scale: float) -> Row:
@@ -183,7 +182,7 @@ def stitching(scale: float) -> Row:
         return np.divide(total, count, out=total)
 
     work = f"Stitching, {len(tiles):,} tiles of {core}² on {side}²"
-    return compare(work, 2, ours, {"NumPy slices": slices}, partial(assert_allclose, atol=1e-6))
+    return compare(work, ours, {"NumPy slices": slices}, partial(assert_allclose, atol=1e-6))
 
 
 KERNELS = {row.__name__: row for row in (distance, erosion, splat, nearest, kriging, stitching)}

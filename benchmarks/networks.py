@@ -62,7 +62,7 @@ def prediction(folder: Path) -> Row:
 
     network(tile)
     recipe = min(best_of(one_tile)[0] for _ in range(3)) * (SIDE / PAPER.train.stride) ** 2
-    return Row(f"`default` predict, {SIDE}², whole command", seconds, {"the recipe": recipe}, 50)
+    return Row(f"`default` predict, {SIDE}², whole command", seconds, {"the recipe": recipe})
 
 
 def training_step(folder: Path) -> Row:
@@ -96,7 +96,7 @@ def training_step(folder: Path) -> Row:
     np.testing.assert_allclose(ours(), theirs(), rtol=0.1)
     seconds, peer = (min(best_of(step)[0] for _ in range(2)) for step in (ours, theirs))
     has = "with" if reduced_type(ranks.device) else "without"
-    return Row(f"`paper` training step, CPU {has} bfloat16", seconds, {"plain float32": peer}, 2)
+    return Row(f"`paper` training step, CPU {has} bfloat16", seconds, {"plain float32": peer})
 
 
 def rows() -> Iterator[Row]:

@@ -12,12 +12,11 @@ PATIENCE = 3.0  # seconds after which a slow call is not repeated
 
 @dataclass(frozen=True)
 class Row:
-    """The seconds that one piece of work took, and the ratio that bedres should reach."""
+    """The seconds that one piece of work took bedres and its peers."""
 
     work: str
     seconds: float
     peers: Mapping[str, float]
-    target: float
 
     @property
     def ratio(self) -> float:
@@ -39,7 +38,6 @@ def best_of(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
 
 def compare(
     work: str,
-    target: float,
     ours: Callable[[], Any],
     peers: Mapping[str, Callable[[], Any]],
     check: Callable[[Any, Any], None],
@@ -53,14 +51,14 @@ def compare(
             check(result, theirs)
         except AssertionError as error:
             raise AssertionError(f"{work}: bedres and {name} disagree") from error
-    return Row(work, seconds, times, target)
+    return Row(work, seconds, times)
 
 
 def print_table(rows: Iterable[Row]) -> None:
     """Print each row as soon as it is measured."""
-    print("| Work | bedres (s) | Peers (s) | Ratio to the fastest | Target |")
-    print("|---|---:|---|---:|---:|")
+    print("| Work | bedres (s) | Peers (s) | Ratio to the fastest |")
+    print("|---|---:|---|---:|")
     for row in rows:
         peers = ", ".join(f"{name} {seconds:.3g}" for name, seconds in row.peers.items())
-        cells = row.work, f"{row.seconds:.3g}", peers, f"{row.ratio:.1f} x", f"{row.target:g} x"
+        cells = row.work, f"{row.seconds:.3g}", peers, f"{row.ratio:.1f} x"
         print("|", " | ".join(cells), "|", flush=True)

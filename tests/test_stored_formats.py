@@ -10,11 +10,14 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 
+import bedres
 from bedres import settings
 from bedres.learning import model_folder
+from bedres.simulation.ensemble_file import read_volumes
 from glaciers import predicted
 
 STORED = Path(__file__).with_name("stored")
@@ -55,3 +58,13 @@ def test_a_setting_that_a_model_lacks_takes_the_value_it_was_made_under(tmp_path
 def test_every_setting_has_a_value_for_models_that_lack_it(stack):
     made_under = settings.completed({"features": {"stack": stack}})
     assert settings.validate(made_under, "test").flat().keys() == settings.load().flat().keys()
+
+
+def test_a_stored_ensemble_opens_and_its_seed_gives_its_members(tmp_path):
+    folder = STORED / "v2"
+    stored = xr.load_dataset(folder / "beds.nc")
+    again = bedres.simulate(folder / "model", folder / "region.nc", tmp_path / "beds.nc", count=2)
+    assert stored.bedres_ensemble_version == 1
+    assert (stored.bed[0] - stored.bed[1]).std() > 10
+    xr.testing.assert_allclose(xr.load_dataset(again), stored, rtol=0, atol=0.05)
+    np.testing.assert_array_equal(read_volumes(folder / "beds.nc")[:, 0], stored.volume)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 
 import bedres
 from bedres import BedresError
@@ -16,6 +17,7 @@ from bedres.physics import mass_residual
 from bedres.region import Region
 from bedres.simulation import ensemble_file, store
 from bedres.simulation.members import BlockMembers
+from bedres.simulation.picture import Picture
 from glaciers import QUICK, make_region, predicted, rms, small_glacier, valley_glacier
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -45,7 +47,9 @@ def bed(small_model, small_region, folder):
 
 
 @pytest.fixture
-def simulate(small_model, small_region):
+def simulate(small_model, small_region, monkeypatch):
+    # Drawing takes most of a tiny run's time. The command's own picture is tested too.
+    monkeypatch.setattr(Picture, "draw", lambda _: Figure((1, 1)))
     return lambda output, **options: bedres.simulate(small_model, small_region, output, **options)
 
 
