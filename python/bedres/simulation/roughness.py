@@ -33,7 +33,8 @@ def roughness_factor(
     lost = 1 - np.prod(1 - 2 * (points % 1) * (1 - points % 1), axis=1)
     for start in range(0, len(points), _PICKS_AT_ONCE):
         here = slice(start, start + _PICKS_AT_ONCE)
-        distance, other = (part[:, 1:] for part in tree.query(points[here], _OTHERS + 1))
+        distance, other = tree.query(points[here], _OTHERS + 1)
+        distance, other = distance[:, 1:], other[:, 1:]
         offset = (points[other] - points[here, None]) @ survey.places.frames[here]
         lag, loss = np.linalg.norm(offset, axis=-1), (lost[here, None] + lost[other]) / 2
         half = semivariance(survey.covariance, np.maximum(lag - _LOST_LAG * loss, lag / 2))
