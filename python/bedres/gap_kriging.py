@@ -115,6 +115,11 @@ class FlowCovariance:
     def total(self) -> float:
         return self.nugget + sum(self.sills)
 
+    def semivariance(self, lags: np.ndarray) -> np.ndarray:
+        structures = zip(self.sills, self.lengths, strict=True)
+        short, long = (sill * -np.expm1(-lags / length) for sill, length in structures)
+        return self.nugget + (short + long)
+
     def own_noise(self, noise: np.ndarray, near: Neighbours) -> np.ndarray:
         """Return each neighbour's noise variance, given each point's `noise` beyond the nugget."""
         return self.nugget + self.total * near.fade + _at(noise, near.picks)

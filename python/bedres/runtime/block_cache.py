@@ -20,6 +20,8 @@ from bedres.runtime.ranks import Ranks
 from bedres.runtime.threads import granted
 
 Layers = TypeVar("Layers", bound=NamedTuple)
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # In seconds. NFS may show a folder as it was up to a minute ago.
 _LAG, _LOOK_EVERY = 90.0, 0.25
@@ -46,14 +48,7 @@ class BlockCache(Generic[Layers]):
         def save(path: Path) -> None:
             save_block(path, np.ascontiguousarray(compute(paths[path]), np.float32))
 
-        # Two blocks at a time: one's serial NumPy then overlaps the other's network or kriging.
-        pool = ThreadPoolExecutor(min(2, granted()))
-        try:
-            with progress(label, len(mine)) as advance:
-                for _ in pool.map(save, mine):
-                    advance()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        two_at_a_time(save, mine, label)
         await_files(self.folder, paths, ranks)
 
     def read(self, window: Window) -> Layers:
@@ -63,6 +58,19 @@ class BlockCache(Generic[Layers]):
                 saved = load_block(self._path(block))
                 values[:, *part.within(window)] = saved[:, *part.within(block)]
         return self.layers._make(values)
+
+
+def two_at_a_time(work: Callable[[Item], Result], items: list[Item], label: str) -> list[Result]:
+    """Work through blocks, so that one's serial NumPy overlaps the other's network or kriging."""
+    pool, results = ThreadPoolExecutor(min(2, granted())), []
+    try:
+        with progress(label, len(items)) as advance:
+            for result in pool.map(work, items):
+                results.append(result)
+                advance()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results
 
 
 def save_block(path: Path, values: np.ndarray) -> None:

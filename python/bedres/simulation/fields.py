@@ -71,7 +71,7 @@ class Field:
     def like(cls, covariance: FlowCovariance) -> Field:
         """Mix the levels so that their variogram is that of the two structures."""
         lags = np.geomspace(0.5, 5 * max(covariance.lengths), 80)
-        wanted = semivariance(covariance, lags) - covariance.nugget
+        wanted = covariance.semivariance(lags) - covariance.nugget
         unit, correlation = _level_correlation()
         basis = 1 - np.interp(lags[:, None] / _RADII, unit, correlation)
         # The last row holds the levels to the sill.
@@ -81,11 +81,6 @@ class Field:
 
     def at(self, places: Places, keys: np.ndarray) -> np.ndarray:
         return random_fields(places.points, places.frames, self.levels, keys)
-
-
-def semivariance(covariance: FlowCovariance, lags: np.ndarray) -> np.ndarray:
-    structures = zip(covariance.sills, covariance.lengths, strict=True)
-    return covariance.nugget + np.sum([-s * np.expm1(-lags / r) for s, r in structures], axis=0)
 
 
 @cache

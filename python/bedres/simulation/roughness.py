@@ -7,7 +7,7 @@ import numpy as np
 from bedres.geometry import KDTree
 from bedres.grid import Grid
 from bedres.regional import RegionalField
-from bedres.simulation.fields import Survey, semivariance
+from bedres.simulation.fields import Survey
 
 # Picks are compared with so many others, up to so many cells away.
 _OTHERS, _LONGEST_LAG = 12, 3.5
@@ -37,7 +37,7 @@ def roughness_factor(
         distance, other = distance[:, 1:], other[:, 1:]
         offset = (points[other] - points[here, None]) @ survey.places.frames[here]
         lag, loss = np.linalg.norm(offset, axis=-1), (lost[here, None] + lost[other]) / 2
-        half = semivariance(survey.covariance, np.maximum(lag - _LOST_LAG * loss, lag / 2))
+        half = survey.covariance.semivariance(np.maximum(lag - _LOST_LAG * loss, lag / 2))
         variance = 2 * (half - loss * survey.covariance.nugget)
         noise = survey.noise[here, None] + survey.noise[other]
         weight = (distance <= _LONGEST_LAG) * np.square(scale[here, None] / (1 + noise / variance))

@@ -4,7 +4,6 @@ leave gaps as wide as those in the ice.
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, prod
@@ -22,8 +21,7 @@ from bedres.learning.training_set import PATCH, TrainingSet, training_cells
 from bedres.overview import Overview
 from bedres.picks import LocatedPicks
 from bedres.region import Region
-from bedres.runtime.console import progress
-from bedres.runtime.threads import granted
+from bedres.runtime.block_cache import two_at_a_time
 from bedres.settings import Settings
 from bedres.splits import Split
 from bedres.tiling import blocks, square_numbers
@@ -169,7 +167,7 @@ def _read_table(
     picked = [block for block in blocks(grid, _BLOCK) if len(cells.inside(block))]
     share = min(1.0, _STATISTICS_SAMPLES / len(cells))
     names = [name for name, _ in features.raw(region, Window(0, 0, 1, 1))]
-    table, on_ice = np.empty((len(cells), len(names)), np.float32), []
+    table = np.empty((len(cells), len(names)), np.float32)
 
     def read(block: Window, random: np.random.Generator) -> np.ndarray:
         """Fill the block's rows of the table, and return the (channel, sample) of its ice."""
@@ -184,14 +182,8 @@ def _read_table(
             samples.append(values[some_rows, some_cols])
         return np.array(samples)
 
-    pool = ThreadPoolExecutor(min(2, granted()))
-    try:
-        with progress("Features at the picks", len(picked)) as advance:
-            for samples in pool.map(read, picked, random.spawn(len(picked))):
-                on_ice.append(samples)
-                advance()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    jobs = list(zip(picked, random.spawn(len(picked)), strict=True))
+    on_ice = two_at_a_time(lambda job: read(*job), jobs, "Features at the picks")
     seen = table[:: ceil(1 / share)].T
     features = features.fitted(names, np.hstack([seen, *on_ice]), seen)
     for start in range(0, len(table), _STATISTICS_SAMPLES):

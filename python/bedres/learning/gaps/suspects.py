@@ -116,8 +116,7 @@ def _runs(leftover: Leftover) -> tuple[np.ndarray, np.ndarray]:
     tree = KDTree(points)
     distance, other = _nearest(tree, points, _LINKS + 1)
     lag = np.minimum(distance[:, 1:], _LONGEST_LINK) * max(covariance.stretch, 1)
-    structures = zip(covariance.sills, covariance.lengths, strict=True)
-    gamma = covariance.nugget + sum(sill * -np.expm1(-lag / length) for sill, length in structures)
+    gamma = covariance.semivariance(lag)
     noise = leftover.noise[:, None] + leftover.noise[other[:, 1:]]
     sigmas = np.abs(values[:, None] - values[other[:, 1:]]) / np.sqrt(2 * gamma + noise)
     first, link = np.nonzero(distance[:, 1:] <= _LONGEST_LINK)
