@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -72,4 +74,6 @@ def main() -> None:
     # By default PyTorch's idle threads spin for milliseconds, which starves a shared machine.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     reuse_memory()
+    # Or the last collection would walk through all of torch.
+    atexit.register(gc.freeze)
     commands(prog_name="bedres")

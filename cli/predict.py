@@ -21,7 +21,7 @@ def predict(**arguments: Any) -> None:
     """Map a region's bed with a trained model."""
     from bedres.mapping.bed_file import read_tags
     from bedres.mapping.ice_totals import describe_totals
-    from bedres.runtime.ranks import placement
+    from bedres.runtime.job import placement
 
     output = bedres.predict(**arguments)
     rank, _, _ = placement()

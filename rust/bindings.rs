@@ -40,6 +40,46 @@ fn systems<'a>(
     })
 }
 
+fn grids<'a>(arrays: &'a [PyReadonlyArray2<f32>]) -> PyResult<Vec<&'a [f32]>> {
+    arrays.iter().map(|array| Ok(array.as_slice()?)).collect()
+}
+
+/// The rows of an array in which each row is contiguous.
+fn rows<'a>(array: &'a PyReadonlyArray2<f32>) -> Result<Vec<&'a [f32]>> {
+    contiguous(array.as_array().into_outer_iter().map(|row| row.to_slice()))
+}
+
+fn contiguous<T>(rows: impl Iterator<Item = Option<T>>) -> Result<Vec<T>> {
+    rows.collect::<Option<_>>().ok_or_else(|| Invalid("each row must be contiguous".into()))
+}
+
+/// The attributes of `bedres.kernels.kriging.Field`.
+#[derive(FromPyObject)]
+struct Field<'py> {
+    values: PyReadonlyArray2<'py, f32>,
+    noise: PyReadonlyArray1<'py, f32>,
+    sills: Vec<f64>,
+    lengths: Vec<f64>,
+    stretch: f64,
+    nugget: f64,
+    fade_scale: f64,
+    mean_variance: f64,
+}
+
+impl Field<'_> {
+    fn borrowed(&self) -> PyResult<crate::gap_kriging::Field<'_>> {
+        Ok(crate::gap_kriging::Field {
+            covariance: crate::krige::Covariance::new(&self.sills, &self.lengths)?,
+            stretch: self.stretch,
+            nugget: self.nugget,
+            fade_scale: self.fade_scale,
+            noise: self.noise.as_slice()?,
+            mean_variance: self.mean_variance,
+            values: rows(&self.values)?,
+        })
+    }
+}
+
 #[pymodule]
 mod _core {
     use super::*;
@@ -92,11 +132,12 @@ mod _core {
         fields: PyReadonlyArray3<f32>,
         sigma: f64,
         radius: usize,
+        mean: bool,
         mut out: PyReadwriteArray3<f32>,
     ) -> PyResult<()> {
         let shape = [fields.shape()[1], fields.shape()[2]];
         let (fields, out) = (fields.as_slice()?, out.as_slice_mut()?);
-        run(py, || crate::blur::blur(fields, shape, sigma, radius, out))
+        run(py, || crate::blur::blur(fields, shape, sigma, radius, mean, out))
     }
 
     #[pyfunction]
@@ -109,6 +150,68 @@ mod _core {
         let (width, field) = (field.shape()[1], field.as_slice()?);
         let (east, north) = (east.as_slice_mut()?, north.as_slice_mut()?);
         run(py, || crate::gradient::edge_gradient(field, width, east, north))
+    }
+
+    #[pyfunction]
+    fn derivative_along(
+        py: Python,
+        fields: Vec<PyReadonlyArray2<f32>>,
+        east: PyReadonlyArray2<f32>,
+        north: PyReadonlyArray2<f32>,
+        mut out: PyReadwriteArray2<f32>,
+    ) -> PyResult<()> {
+        let fields = grids(&fields)?;
+        let direction = [east.as_slice()?, north.as_slice()?];
+        let (width, out) = (out.shape()[1], out.as_slice_mut()?);
+        run(py, || crate::gradient::derivative_along(&fields, width, direction, out))
+    }
+
+    #[pyfunction]
+    fn standardise(
+        py: Python,
+        values: PyReadonlyArray2<f32>,
+        centre: f32,
+        gain: f32,
+        squash: bool,
+        mut out: PyReadwriteArray2<f32>,
+    ) -> PyResult<()> {
+        let (values, scaling) = (rows(&values)?, crate::scaling::Scaling { centre, gain, squash });
+        let mut out =
+            contiguous(out.as_array_mut().into_outer_iter_mut().map(|row| row.into_slice()))?;
+        run(py, || crate::scaling::standardise(&values, scaling, &mut out))
+    }
+
+    #[pyfunction]
+    fn excess(
+        py: Python,
+        table: PyReadonlyArray2<f32>,
+        ranges: PyReadonlyArray2<f32>,
+        mut out: PyReadwriteArray1<f32>,
+    ) -> PyResult<()> {
+        let (table, ranges, out) =
+            (rows(&table)?, ranges.as_slice()?.as_chunks().0, out.as_slice_mut()?);
+        run(py, || crate::scaling::excess(&table, ranges, out))
+    }
+
+    #[pyfunction]
+    fn perceptrons(
+        py: Python,
+        table: PyReadonlyArray2<f32>,
+        hidden: PyReadonlyArray3<f32>,
+        bias: PyReadonlyArray2<f32>,
+        output: PyReadonlyArray3<f32>,
+        linear: PyReadonlyArray3<f32>,
+        mut out: PyReadwriteArray3<f32>,
+    ) -> PyResult<()> {
+        let networks = crate::perceptron::Perceptrons {
+            members: hidden.shape()[0],
+            hidden: hidden.as_slice()?,
+            bias: bias.as_slice()?,
+            output: output.as_slice()?,
+            linear: linear.as_slice()?,
+        };
+        let (table, out) = (rows(&table)?, out.as_slice_mut()?);
+        run(py, || crate::perceptron::perceptrons(&networks, &table, out))
     }
 
     #[pyfunction]
@@ -248,6 +351,30 @@ mod _core {
     }
 
     #[pyfunction]
+    fn krige_levels(
+        py: Python,
+        points: PyReadonlyArray2<f64>,
+        levels: Vec<(Bound<KDTree>, PyReadonlyArray1<i64>, usize)>,
+        fields: Vec<Field>,
+        targets: PyReadonlyArray2<f64>,
+        flow: PyReadonlyArray2<f32>,
+        mut out: PyReadwriteArray2<f32>,
+    ) -> PyResult<()> {
+        use crate::gap_kriging::{Level, Survey, krige};
+        let levels = levels.iter().map(|(tree, indices, count)| {
+            Ok(Level { tree: &tree.get().0, indices: indices.as_slice()?, count: *count })
+        });
+        let survey = Survey {
+            points: points.as_slice()?.as_chunks().0,
+            levels: levels.collect::<PyResult<_>>()?,
+            fields: fields.iter().map(Field::borrowed).collect::<PyResult<_>>()?,
+        };
+        let (targets, flow) = (targets.as_slice()?.as_chunks().0, flow.as_slice()?.as_chunks().0);
+        let out = out.as_slice_mut()?;
+        run(py, || krige(&survey, targets, flow, out))
+    }
+
+    #[pyfunction]
     fn random_fields(
         py: Python,
         points: PyReadonlyArray2<f64>,
@@ -265,15 +392,22 @@ mod _core {
     }
 
     #[pyfunction]
+    #[expect(clippy::too_many_arguments)]
     fn flow_line_sums(
         py: Python,
-        layers: PyReadonlyArray3<f32>,
+        layers: Vec<PyReadonlyArray2<f32>>,
+        shape: [usize; 2],
         weights: PyReadonlyArray2<f32>,
+        corner: [usize; 2],
+        starts: PyReadonlyArray2<u8>,
+        mut room: PyReadwriteArray3<f32>,
         mut out: PyReadwriteArray5<f32>,
     ) -> PyResult<()> {
-        let shape = [layers.shape()[0], layers.shape()[1], layers.shape()[2]];
-        let (sums, weights) = (weights.shape()[1], weights.as_slice()?);
-        let (layers, out) = (layers.as_slice()?, out.as_slice_mut()?);
-        run(py, || crate::flow_lines::flow_line_sums(layers, shape, weights, sums, out))
+        use crate::flow_lines::{Lines, Starts, flow_line_sums};
+        let (layers, sums) = (grids(&layers)?, weights.shape()[1]);
+        let lines = Lines { layers: &layers, shape, weights: weights.as_slice()?, sums };
+        let starts = Starts { corner, cols: starts.shape()[1], chosen: starts.as_slice()? };
+        let (room, out) = (room.as_slice_mut()?, out.as_slice_mut()?);
+        run(py, || flow_line_sums(&lines, starts, room, out))
     }
 }

@@ -6,7 +6,7 @@
 use rayon::prelude::*;
 
 use crate::error::{Result, ensure, ensure_grids, ensure_positive};
-use crate::simd::vectorised;
+use crate::simd::{keep_lanes, prefetch, vectorised};
 
 /// Cells whose sums stay in registers together.
 const STRIP: usize = 64;
@@ -15,11 +15,14 @@ const BAND: usize = 64;
 const MAX_RADIUS: usize = 1 << 20;
 
 /// Blur each `[height, width]` grid of `fields`. NaN, and cells beyond the edge, count as zero.
+///
+/// For a `mean`, they do not count at all: the sum is divided by the weight of the other cells.
 pub fn blur(
     fields: &[f32],
     shape: [usize; 2],
     sigma: f64,
     radius: usize,
+    mean: bool,
     out: &mut [f32],
 ) -> Result {
     let [height, width] = shape;
@@ -37,7 +40,7 @@ pub fn blur(
             out.par_chunks_mut(BAND * width).enumerate().map(move |(band, out)| (field, band, out))
         })
         .for_each_init(Scratch::default, |scratch, (field, band, out)| {
-            blur_band(field, width, band * BAND, taps, scratch, out);
+            blur_band(field, width, band * BAND, taps, mean, scratch, out);
         });
     Ok(())
 }
@@ -53,12 +56,21 @@ fn half_kernel(sigma: f64, radius: usize) -> Vec<f32> {
 #[repr(align(64))]
 struct Strip([f32; STRIP]);
 
+/// What is blurred: the values, or 1 for each cell that has one.
 #[derive(Default)]
-struct Scratch {
+struct Layer {
     /// A strip of the band and its halo, without NaN, packed to stay in the first-level cache.
     column: Vec<Strip>,
     /// The band after the vertical pass, with zero margins.
     rows: Vec<f32>,
+}
+
+#[derive(Default)]
+struct Scratch {
+    values: Layer,
+    known: Layer,
+    /// For each strip, whether it has a value in every cell of the band and its halo.
+    whole: Vec<bool>,
 }
 
 vectorised!(
@@ -67,35 +79,55 @@ vectorised!(
         width: usize,
         top: usize,
         taps: [&[f32]; 2],
+        mean: bool,
         scratch: &mut Scratch,
         out: &mut [f32],
     ) {
-        let Scratch { column, rows } = scratch;
+        let Scratch { values, known, whole } = scratch;
         let (height, halo, margin) = (out.len() / width, taps[0].len() - 1, taps[1].len() - 1);
         let pitch = width.next_multiple_of(STRIP) + 2 * margin;
-        column.resize(height + 2 * halo, Strip([0.0; STRIP]));
-        rows.resize(height * pitch, 0.0);
+        for layer in [&mut *values, &mut *known].into_iter().take(1 + usize::from(mean)) {
+            layer.column.resize(height + 2 * halo, Strip([0.0; STRIP]));
+            layer.rows.resize(height * pitch, 0.0);
+        }
+        // Far from any hole the weights are these, to the bit.
+        let down = convolve::<FMA>(taps[0], |_| &[1.0; STRIP]);
+        let both = convolve::<FMA>(taps[1], |_| &down);
 
+        whole.clear();
         for left in (0..width).step_by(STRIP) {
-            for (i, Strip(strip)) in column.iter_mut().enumerate() {
-                *strip = [0.0; STRIP];
-                let row = (top + i)
-                    .checked_sub(halo)
-                    .and_then(|row| field.get(row * width..(row + 1) * width));
-                for (cell, &value) in strip.iter_mut().zip(row.map_or(&[][..], |row| &row[left..]))
-                {
-                    *cell = if value.is_nan() { 0.0 } else { value };
+            let cells = |i: usize| {
+                let row = (top + i).checked_sub(halo).and_then(|row| field.chunks(width).nth(row));
+                row.map_or(&[][..], |row| &row[left..])
+            };
+            let count = values.load(cells, |value| value);
+            values.blur_down::<FMA>(taps[0], pitch, margin + left);
+            whole.push(count == STRIP * values.column.len());
+            if mean && whole[left / STRIP] {
+                for row in known.rows.chunks_mut(pitch) {
+                    row[margin + left..][..STRIP].copy_from_slice(&down);
                 }
-            }
-            for (row, around) in rows.chunks_mut(pitch).zip(column.windows(2 * halo + 1)) {
-                let sums = convolve::<FMA>(taps[0], |i| &around[i].0);
-                row[margin + left..][..STRIP].copy_from_slice(&sums);
+            } else if mean {
+                known.load(cells, |_| 1.0);
+                known.blur_down::<FMA>(taps[0], pitch, margin + left);
             }
         }
-        for (row, out) in rows.chunks(pitch).zip(out.chunks_mut(width)) {
-            for (left, out) in (0..).step_by(STRIP).zip(out.chunks_mut(STRIP)) {
-                let sums =
-                    convolve::<FMA>(taps[1], |i| row[left + i..].first_chunk().expect("a margin"));
+        let reach = margin.div_ceil(STRIP);
+        for (row, out) in (0..).step_by(pitch).zip(out.chunks_mut(width)) {
+            for (strip, out) in out.chunks_mut(STRIP).enumerate() {
+                let mut sums = values.blur_across::<FMA>(taps[1], row + strip * STRIP);
+                if mean {
+                    let around =
+                        strip.checked_sub(reach).and_then(|i| whole.get(i..=strip + reach));
+                    let weights = if around.is_some_and(|around| !around.contains(&false)) {
+                        both
+                    } else {
+                        known.blur_across::<FMA>(taps[1], row + strip * STRIP)
+                    };
+                    for i in 0..STRIP {
+                        sums[i] /= weights[i];
+                    }
+                }
                 match out.first_chunk_mut() {
                     Some(whole) => *whole = sums,
                     None => out.copy_from_slice(&sums[..out.len()]),
@@ -104,6 +136,45 @@ vectorised!(
         }
     }
 );
+
+impl Layer {
+    /// Fill the column with what `read` makes of the values in the `cells` of each row. Count those.
+    #[inline(always)]
+    fn load<'a>(&mut self, cells: impl Fn(usize) -> &'a [f32], read: impl Fn(f32) -> f32) -> usize {
+        let mut counts = [0u32; STRIP];
+        for (i, Strip(strip)) in self.column.iter_mut().enumerate() {
+            keep_lanes();
+            let row = cells(i);
+            // The processor does not foresee a walk down the columns.
+            row.iter().skip(STRIP).take(STRIP).step_by(16).for_each(prefetch);
+            let values = row.first_chunk().copied().unwrap_or_else(|| {
+                let mut padded = [f32::NAN; STRIP];
+                padded[..row.len()].copy_from_slice(row);
+                padded
+            });
+            for j in 0..STRIP {
+                strip[j] = if values[j].is_nan() { 0.0 } else { read(values[j]) };
+                counts[j] += u32::from(!values[j].is_nan());
+            }
+        }
+        counts.iter().map(|&count| count as usize).sum()
+    }
+
+    #[inline(always)]
+    fn blur_down<const FMA: bool>(&mut self, taps: &[f32], pitch: usize, left: usize) {
+        for (row, around) in
+            self.rows.chunks_mut(pitch).zip(self.column.windows(2 * taps.len() - 1))
+        {
+            row[left..][..STRIP].copy_from_slice(&convolve::<FMA>(taps, |i| &around[i].0));
+        }
+    }
+
+    #[inline(always)]
+    fn blur_across<const FMA: bool>(&self, taps: &[f32], start: usize) -> [f32; STRIP] {
+        let row = &self.rows[start..][..STRIP + 2 * (taps.len() - 1)];
+        convolve::<FMA>(taps, |i| row[i..].first_chunk().expect("a margin"))
+    }
+}
 
 /// The weighted sum of the strips `at(0)` to `at(2 * radius)`.
 #[inline(always)]
@@ -138,7 +209,7 @@ mod tests {
     fn an_impulse_among_nan_becomes_the_kernel() {
         let (mut field, mut out) = (vec![f32::NAN; 70 * 70], vec![0.0; 70 * 70]);
         field[63 * 70 + 64] = 1.0;
-        blur(&field, [70, 70], 1.5, 4, &mut out).unwrap();
+        blur(&field, [70, 70], 1.5, 4, false, &mut out).unwrap();
         let taps = half_kernel(1.5, 4);
         let tap = |offset: usize| taps.get(offset).copied().unwrap_or(0.0);
         for (cell, &got) in out.iter().enumerate() {

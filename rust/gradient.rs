@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use crate::error::{Result, ensure_grids};
+use crate::error::{Result, ensure, ensure_grids};
 use crate::simd::vectorised;
 
 /// Rows in one task.
@@ -22,21 +22,85 @@ pub fn edge_gradient(field: &[f32], width: usize, east: &mut [f32], north: &mut 
     Ok(())
 }
 
+/// Write the derivative along a `direction`, given by its east and north parts: the first of one
+/// field, or the second of the field whose gradient two `fields` are.
+pub fn derivative_along(
+    fields: &[&[f32]],
+    width: usize,
+    direction: [&[f32]; 2],
+    out: &mut [f32],
+) -> Result {
+    ensure!((1..=2).contains(&fields.len()), "there must be one field or two");
+    for grid in fields.iter().chain(&direction) {
+        ensure_grids(width, &[grid.len(), out.len()])?;
+    }
+    if out.is_empty() {
+        return Ok(());
+    }
+    (out.par_chunks_mut(BAND * width).enumerate())
+        .for_each(|(band, out)| band_along(fields, width, band * BAND, direction, out));
+    Ok(())
+}
+
 vectorised!(
     fn band_gradient(field: &[f32], width: usize, top: usize, east: &mut [f32], north: &mut [f32]) {
-        let outside = vec![f32::NAN; width];
-        let row = |number: usize| field.chunks(width).nth(number).unwrap_or(&outside);
-        let mut padded = vec![f32::NAN; width + 2];
+        let mut rows = Rows::new(width);
         for (number, (east, north)) in
             (top..).zip(east.chunks_mut(width).zip(north.chunks_mut(width)))
         {
-            let here = row(number);
-            padded[1..=width].copy_from_slice(here);
-            differences(&padded[2..], here, &padded, east);
-            differences(row(number.wrapping_sub(1)), here, row(number + 1), north);
+            rows.gradient(field, number, east, north);
         }
     }
 );
+
+vectorised!(
+    fn band_along(
+        fields: &[&[f32]],
+        width: usize,
+        top: usize,
+        direction: [&[f32]; 2],
+        out: &mut [f32],
+    ) {
+        let (mut rows, mut east, mut north) =
+            (Rows::new(width), vec![0.0; width], vec![0.0; width]);
+        for (number, out) in (top..).zip(out.chunks_mut(width)) {
+            let [x, y] = direction.map(|part| &part[number * width..][..width]);
+            let (east, north, out) = (&mut east[..width], &mut north[..width], &mut out[..width]);
+            rows.gradient(fields[0], number, east, north);
+            for i in 0..width {
+                out[i] = east[i] * x[i] + north[i] * y[i];
+            }
+            if let Some(second) = fields.get(1) {
+                rows.gradient(second, number, east, north);
+                for i in 0..width {
+                    out[i] = out[i] * x[i] + (east[i] * x[i] + north[i] * y[i]) * y[i];
+                }
+            }
+        }
+    }
+);
+
+/// A row of NaN, and room for a row between two NaN.
+struct Rows {
+    outside: Vec<f32>,
+    padded: Vec<f32>,
+}
+
+impl Rows {
+    fn new(width: usize) -> Self {
+        Self { outside: vec![f32::NAN; width], padded: vec![f32::NAN; width + 2] }
+    }
+
+    #[inline(always)]
+    fn gradient(&mut self, field: &[f32], number: usize, east: &mut [f32], north: &mut [f32]) {
+        let width = self.outside.len();
+        let row = |number: usize| field.chunks(width).nth(number).unwrap_or(&self.outside);
+        let here = row(number);
+        self.padded[1..=width].copy_from_slice(here);
+        differences(&self.padded[2..], here, &self.padded, east);
+        differences(row(number.wrapping_sub(1)), here, row(number + 1), north);
+    }
+}
 
 #[inline(always)]
 fn differences(ahead: &[f32], here: &[f32], behind: &[f32], out: &mut [f32]) {

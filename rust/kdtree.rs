@@ -10,7 +10,7 @@ use crate::error::{Result, ensure};
 use crate::simd::{LANES, vectorised};
 
 /// Points in every leaf but the last.
-const LEAF: usize = 32;
+pub(crate) const LEAF: usize = 32;
 /// Squared distances between coordinates up to this size stay finite.
 const LARGEST: f64 = 1e150;
 /// Candidates up to this many are sorted by counting, which has no branches to mispredict.
@@ -24,18 +24,18 @@ struct Point {
 
 /// Nodes lie in pre-order: a node over `n` leaves gives `n / 2` to the child that follows it.
 #[derive(Clone, Copy, Default)]
-struct Node {
-    low: [f64; 2],
-    high: [f64; 2],
+pub(crate) struct Node {
+    pub low: [f64; 2],
+    pub high: [f64; 2],
     first_index: u32,
 }
 
 /// Points have *slots*, their positions in these arrays. NaN fills up the last leaf.
 pub struct KdTree {
-    nodes: Vec<Node>,
-    x: Vec<f64>,
-    y: Vec<f64>,
-    index: Vec<u32>,
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) x: Vec<f64>,
+    pub(crate) y: Vec<f64>,
+    pub(crate) index: Vec<u32>,
 }
 
 pub(crate) fn ensure_coordinates(name: &str, points: &[[f64; 2]]) -> Result {

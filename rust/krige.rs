@@ -19,7 +19,7 @@ use crate::simd::{LANES, Lanes, keep_lanes, vectorised};
 
 pub(crate) const MAX_K: usize = 1024;
 /// The side of the blocks that the factorisation keeps in registers.
-pub(crate) const BLOCK: usize = 4;
+const BLOCK: usize = 4;
 /// The least noise, as a share of the sill. It keeps coincident points apart.
 pub(crate) const LEAST_NOISE: f64 = 1e-10;
 /// Noise under which a point counts for nothing, though its arithmetic stays finite.
@@ -31,8 +31,8 @@ pub struct Covariance {
     /// The sum of the sills.
     pub(crate) sill: f64,
     /// Each structure's share of that, and the reciprocal of its length.
-    first: (f64, f64),
-    second: Option<(f64, f64)>,
+    pub(crate) first: (f64, f64),
+    pub(crate) second: Option<(f64, f64)>,
 }
 
 impl Covariance {

@@ -4,19 +4,24 @@
 //! allocates whatever is large. They run on the current rayon pool, and no result depends on how
 //! the work is shared among its threads.
 
+mod abreast;
 #[cfg(not(test))]
 mod bindings;
 pub mod blur;
+mod cholesky;
 mod columns;
 pub mod distance;
 pub mod erode;
 pub mod error;
 pub mod flow_lines;
+pub mod gap_kriging;
 pub mod gradient;
 pub mod kdtree;
 pub mod krige;
+pub mod perceptron;
 pub mod pool;
 pub mod random_fields;
+pub mod scaling;
 pub mod sensitivity;
 mod simd;
 pub mod splat;

@@ -1,5 +1,6 @@
 //! The thread pool of the kernels.
 
+use std::cell::OnceCell;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use rayon::{ThreadPool, ThreadPoolBuildError, ThreadPoolBuilder};
@@ -7,11 +8,19 @@ use rayon::{ThreadPool, ThreadPoolBuildError, ThreadPoolBuilder};
 /// The last pool, and the process that its threads live in.
 static LAST: Mutex<Option<(u32, Arc<ThreadPool>)>> = Mutex::new(None);
 
+thread_local! {
+    /// A pool of this thread alone.
+    static OWN: OnceCell<Arc<ThreadPool>> = const { OnceCell::new() };
+}
+
 /// Return a pool of `threads` threads, made anew when the number changes and after a fork.
 ///
 /// Call this with the GIL held: Python then cannot fork while the lock is taken.
 pub fn sized(threads: usize) -> Result<Arc<ThreadPool>, ThreadPoolBuildError> {
-    let (process, threads) = (std::process::id(), threads.max(1));
+    if threads <= 1 {
+        return own();
+    }
+    let process = std::process::id();
     let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
     let pool = match last.take() {
         Some((owner, pool)) if owner == process && pool.current_num_threads() == threads => pool,
@@ -26,6 +35,26 @@ pub fn sized(threads: usize) -> Result<Arc<ThreadPool>, ThreadPoolBuildError> {
     Ok(pool)
 }
 
+/// Work that stays on the calling thread finds its data in the cache, and waits for no other.
+fn own() -> Result<Arc<ThreadPool>, ThreadPoolBuildError> {
+    OWN.with(|own| match own.get() {
+        Some(pool) => Ok(pool.clone()),
+        None => {
+            let pool = ThreadPoolBuilder::new().num_threads(1).use_current_thread().build()?;
+            Ok(own.get_or_init(|| Arc::new(pool)).clone())
+        }
+    })
+}
+
+/// Cut each row of a table into pieces, and give each task its piece of every row.
+pub(crate) fn across_rows<T>(table: &mut [T], row: usize, piece: usize) -> Vec<Vec<&mut [T]>> {
+    let mut tasks: Vec<_> = (0..row.div_ceil(piece)).map(|_| Vec::new()).collect();
+    for row in table.chunks_mut(row.max(1)) {
+        tasks.iter_mut().zip(row.chunks_mut(piece)).for_each(|(task, part)| task.push(part));
+    }
+    tasks
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -35,5 +64,11 @@ mod tests {
         let first = sized(2).unwrap();
         assert!(Arc::ptr_eq(&first, &sized(2).unwrap()));
         assert_eq!(sized(3).unwrap().current_num_threads(), 3);
+    }
+
+    #[test]
+    fn one_thread_is_the_callers_own() {
+        let here = std::thread::current().id();
+        assert_eq!(sized(1).unwrap().install(|| std::thread::current().id()), here);
     }
 }

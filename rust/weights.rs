@@ -4,9 +4,10 @@
 
 use rayon::prelude::*;
 
+use crate::cholesky::{BLOCK, factor, start, substitute_back, substitute_forward, triangle};
 use crate::error::{Result, ensure};
 use crate::kdtree::ensure_coordinates;
-use crate::krige::{BLOCK, Covariance, LEAST_NOISE, MAX_K, MOST_NOISE};
+use crate::krige::{Covariance, LEAST_NOISE, MAX_K, MOST_NOISE};
 use crate::simd::{LANES, Lanes, keep_lanes, vectorised};
 
 /// Targets in one task.
@@ -120,7 +121,7 @@ impl<const FMA: bool> Solver<FMA> {
             x: column.clone(),
             y: column,
             diagonal: vec![Lanes::all(1.0); k + 1],
-            matrix: vec![Lanes::default(); start(k + BLOCK) + BLOCK],
+            matrix: triangle(k + 1),
         }
     }
 
@@ -167,20 +168,7 @@ impl<const FMA: bool> Solver<FMA> {
     #[inline(always)]
     pub(crate) fn solve(&mut self) -> Lanes<FMA> {
         let k = self.k;
-        // Column by column, and a block of rows at a time, whose sums overlap in the processor.
-        for j in 0..k {
-            let mut pivot = Lanes::default();
-            for first in (j..=k).step_by(BLOCK) {
-                let mut sums = self.reduced_rows(first, j);
-                if first == j {
-                    pivot = Lanes::all(1.0) / sums[0].at_least(LEAST_NOISE / 2.0).sqrt();
-                    sums[0] = Lanes::all(1.0);
-                }
-                for (i, sum) in sums.into_iter().enumerate() {
-                    self.matrix[start(first + i) + j] = sum * pivot;
-                }
-            }
-        }
+        factor(&mut self.matrix, k, k + 1, LEAST_NOISE / 2.0);
         let (factor, last) = self.matrix.split_at_mut(start(k));
         let mut unexplained = Lanes::all(1.0);
         for &entry in &last[..k] {
@@ -194,56 +182,13 @@ impl<const FMA: bool> Solver<FMA> {
     /// Divide `values` by the neighbours' matrix, once `solve` has factored it.
     #[inline(always)]
     pub(crate) fn divide(&self, values: &mut [Lanes<FMA>]) {
-        for i in 0..self.k {
-            let (row, mut rest) = (&self.matrix[start(i)..], values[i]);
-            for (&entry, &known) in row.iter().zip(&values[..i]) {
-                keep_lanes();
-                rest = rest.sub_product(entry, known);
-            }
-            values[i] = rest * row[i];
-        }
+        substitute_forward(&self.matrix, values);
         substitute_back(&self.matrix, values);
-    }
-
-    /// Column `j` of a block of rows, each less its scalar product with row `j` so far.
-    #[inline(always)]
-    fn reduced_rows(&self, first: usize, j: usize) -> [Lanes<FMA>; BLOCK] {
-        let (mut rows, mut sums) = ([&self.matrix[..=j]; BLOCK], [Lanes::default(); BLOCK]);
-        for i in 0..BLOCK {
-            rows[i] = &self.matrix[start(first + i)..][..=j];
-            sums[i] = rows[i][j];
-        }
-        for (column, &known) in self.matrix[start(j)..][..j].iter().enumerate() {
-            keep_lanes();
-            for (sum, row) in sums.iter_mut().zip(rows) {
-                *sum = sum.sub_product(row[column], known);
-            }
-        }
-        sums
     }
 
     pub(crate) fn solution(&self) -> &[Lanes<FMA>] {
         &self.matrix[start(self.k)..][..self.k]
     }
-}
-
-/// Divide `values` by the transpose of Cholesky's factor.
-#[inline(always)]
-fn substitute_back<const FMA: bool>(factor: &[Lanes<FMA>], values: &mut [Lanes<FMA>]) {
-    for i in (0..values.len()).rev() {
-        let solved = values[i] * factor[start(i) + i];
-        values[i] = solved;
-        for (rest, &entry) in values[..i].iter_mut().zip(&factor[start(i)..]) {
-            keep_lanes();
-            *rest = rest.sub_product(entry, solved);
-        }
-    }
-}
-
-/// Where a row of the lower triangle starts.
-#[inline(always)]
-fn start(row: usize) -> usize {
-    row * (row + 1) / 2
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ from scipy.interpolate import RBFInterpolator
 import bedres
 from bedres.evaluation.synthetic import Glacier, glacier
 from bedres.grid import Grid, sample
-from bedres.physics import smooth
+from bedres.kernels.filters import smooth
 
 QUICK = {
     "train.epochs": 1,

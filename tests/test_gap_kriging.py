@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bedres.gap_kriging import FlowCovariance, PickTree, levels, plain_weights
+from bedres.gap_kriging import FlowCovariance, PickTree, levels, plain_field, plain_weights
 from bedres.grid import Grid, Window
 from bedres.regional import RegionalField
 
@@ -48,3 +48,26 @@ def test_a_regional_field_follows_its_picks_and_is_usual_far_from_them():
     assert field.over(GRID, GRID.window)[rows, cols] == pytest.approx(
         field.at(GRID, places), abs=1e-4
     )
+
+
+def test_a_map_is_kriged_as_the_weights_would_krige_it():
+    rng = np.random.default_rng(0)
+    points = LINES + rng.uniform(-0.4, 0.4, LINES.shape)
+    tree, covariance = PickTree(points, GRID), FlowCovariance(1e-3, (0.1, 2.0), (6.0, 80.0), 1.5)
+    values, noise = np.cumsum(rng.normal(0, 0.1, len(points))), np.zeros(len(points))
+    targets, flow = rng.uniform(90, 400, (3000, 2)), rng.uniform(-0.7, 0.7, (3000, 2))
+    near = tree.query(targets, 32)
+    own, plain = (
+        covariance.weights(points, noise, targets, flow, near),
+        plain_weights(points, targets, near),
+    )
+    found = tree.krige([covariance.field(values, noise), plain_field([values])], targets, flow, 32)
+    expected = near.distance, own.apply(values), own.variance - 1e-3, plain.apply(values)
+    np.testing.assert_allclose(found[:4], expected, atol=2e-4)
+
+
+def test_the_most_central_pick_of_a_square_rises_and_the_first_of_equals():
+    grid = Grid("", 100.0, 0.0, 0.0, 400, 400)
+    points = np.array([[0, 0], [1, 1.3], [1.2, 1], [3.5, 4], [4.5, 4], [30, 1]])
+    assert levels(points, grid).tolist() == [0, 0, 1, 2, 0, 2]
+    assert not len(levels(points[:0], grid))

@@ -6,6 +6,7 @@ importing bedres does not import torch.
 
 from __future__ import annotations
 
+import gc
 import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -29,4 +30,11 @@ __all__ = ["BedresError", "evaluate", "predict", "prepare", "simulate", "train"]
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'bedres' has no attribute {name!r}")
-    return getattr(import_module(f"bedres.workflows.{name}"), name)
+    # Importing torch makes a million objects and no garbage, and looking for some takes a second.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return getattr(import_module(f"bedres.workflows.{name}"), name)
+    finally:
+        if collecting:
+            gc.enable()

@@ -1,4 +1,4 @@
-# Arrays are C-contiguous and aligned, and results go into the last ones. Use bedres.geometry.
+# Arrays are C-contiguous and aligned, and results go into the last ones. Use the wrappers.
 
 from typing import Self, final
 
@@ -8,16 +8,21 @@ from numpy.typing import NDArray
 __all__ = [
     "KDTree",
     "blur",
+    "derivative_along",
     "distance_to",
     "edge_gradient",
     "erode",
+    "excess",
     "flow_line_sums",
     "krige",
+    "krige_levels",
     "kriging_sensitivity",
     "kriging_weights",
+    "perceptrons",
     "random_fields",
     "schedule_tiles",
     "splat",
+    "standardise",
     "stitch_add",
     "stitch_finish",
 ]
@@ -34,7 +39,7 @@ def splat(
     weight: NDArray[np.float64],
 ) -> None: ...
 def blur(
-    fields: NDArray[np.float32], sigma: float, radius: int, out: NDArray[np.float32]
+    fields: NDArray[np.float32], sigma: float, radius: int, mean: bool, out: NDArray[np.float32]
 ) -> None: ...
 def edge_gradient(
     field: NDArray[np.float32], east: NDArray[np.float32], north: NDArray[np.float32]
@@ -103,5 +108,39 @@ def random_fields(
     out: NDArray[np.float32],
 ) -> None: ...
 def flow_line_sums(
-    layers: NDArray[np.float32], weights: NDArray[np.float32], out: NDArray[np.float32]
+    layers: list[NDArray[np.float32]],
+    shape: tuple[int, ...],
+    weights: NDArray[np.float32],
+    corner: tuple[int, int],
+    starts: NDArray[np.uint8],
+    room: NDArray[np.float32],
+    out: NDArray[np.float32],
+) -> None: ...
+def derivative_along(
+    fields: list[NDArray[np.float32]],
+    east: NDArray[np.float32],
+    north: NDArray[np.float32],
+    out: NDArray[np.float32],
+) -> None: ...
+def standardise(
+    values: NDArray[np.float32], centre: float, gain: float, squash: bool, out: NDArray[np.float32]
+) -> None: ...
+def excess(
+    table: NDArray[np.float32], ranges: NDArray[np.float32], out: NDArray[np.float32]
+) -> None: ...
+def perceptrons(
+    table: NDArray[np.float32],
+    hidden: NDArray[np.float32],
+    bias: NDArray[np.float32],
+    output: NDArray[np.float32],
+    linear: NDArray[np.float32],
+    out: NDArray[np.float32],
+) -> None: ...
+def krige_levels(
+    points: NDArray[np.float64],
+    levels: list[tuple[KDTree, NDArray[np.int64], int]],
+    fields: list[object],
+    targets: NDArray[np.float64],
+    flow: NDArray[np.float32],
+    out: NDArray[np.float32],
 ) -> None: ...

@@ -6,14 +6,15 @@ So picks are dealt into three levels, ever more thinly spread, and each level gi
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from bedres.geometry import KDTree, kriging_weights
+from bedres.geometry import KDTree
 from bedres.grid import Grid
+from bedres.kernels.kriging import Field, Level, krige_levels, kriging_weights
 from bedres.tiling import map_origin, squares
 
 # A pick rises a level if it is the nearest to the middle of its square of this many cells.
@@ -38,15 +39,19 @@ class Neighbours(NamedTuple):
 
 def levels(points: np.ndarray, grid: Grid) -> np.ndarray:
     """Return each point's level. The squares are fixed to the map, not to the grid's corner."""
-    placed = points + map_origin(grid)
+    placed = np.ascontiguousarray((points + map_origin(grid)).T)
     level = np.zeros(len(points), np.int8)
     for number, side in enumerate(_LEVEL_SIDES):
         index = np.flatnonzero(level == number)
-        square, within = np.divmod(placed[index] + 0.5, side)
-        off_centre = np.square(within - side / 2).sum(axis=1).round(6)
-        order = np.lexsort((off_centre, square[:, 1], square[:, 0]))
-        first = np.diff(square[order], axis=0, prepend=np.nan).any(axis=1)
-        level[index[order[first]]] = number + 1
+        position = placed.take(index, axis=1) + 0.5
+        square = np.floor(position / side)
+        off_centre = np.square(position - (square + 0.5) * side).sum(axis=0)
+        # Of equally central points, the first wins.
+        rank = np.rint(off_centre * 1e6).astype(np.int64) << 32 | index
+        key = square[0].astype(np.int64) * 2**32 + square[1].astype(np.int64)
+        order = np.argsort(key)
+        starts = np.flatnonzero(np.diff(key[order], prepend=key[order[:1]] - 1))
+        level[np.minimum.reduceat(rank[order], starts) & (2**32 - 1)] = number + 1
     return level
 
 
@@ -57,20 +62,29 @@ class PickTree:
         chosen = np.arange(len(points)) if visible is None else np.flatnonzero(visible)
         level = levels(points[chosen], grid)
         groups = [chosen[level == number] for number in range(_LEVELS)]
-        self._trees = [KDTree(points[group]) for group in groups]
-        # A missing neighbour has the index -1, and so keeps it.
-        self._indices = [np.append(group, -1) for group in groups]
+        self._points = points
+        self._levels = [Level(KDTree(points[group]), group) for group in groups]
 
     def query(self, targets: np.ndarray, count: int) -> Neighbours:
         """Return `count` neighbours, of which the thinner levels give the larger shares."""
         indices, fades = [], []
         nearest = np.full(len(targets), np.inf)
-        for number, (tree, own) in enumerate(zip(self._trees, self._indices, strict=True)):
-            distance, index = tree.query(targets, max((count + number) // _LEVELS, 1) + 1)
-            indices.append(own[index[:, :-1]])
+        for (tree, own), share in zip(self._levels, _shares(count), strict=True):
+            distance, index = tree.query(targets, share + 1)
+            indices.append(_at(own, index[:, :-1], missing=-1))
             fades.append(_fade(distance))
             nearest = np.minimum(nearest, distance[:, 0])
         return Neighbours(np.hstack(indices), np.hstack(fades), nearest)
+
+    def krige(
+        self, fields: Sequence[Field], targets: np.ndarray, flow: np.ndarray, count: int
+    ) -> np.ndarray:
+        """Return the layers of `krige_levels`, from the neighbours that `query` would give."""
+        return krige_levels(self._points, self._levels, _shares(count), fields, targets, flow)
+
+
+def _shares(count: int) -> list[int]:
+    return [max((count + number) // _LEVELS, 1) for number in range(_LEVELS)]
 
 
 def _fade(distance: np.ndarray) -> np.ndarray:
@@ -93,11 +107,11 @@ class Weights(NamedTuple):
         return np.einsum("ij,ij->i", self.weight, _at(values, self.picks))
 
 
-def _at(values: np.ndarray, picks: np.ndarray) -> np.ndarray:
-    """Return the values at the picks, and 0 for a missing one."""
+def _at(values: np.ndarray, picks: np.ndarray, missing: int = 0) -> np.ndarray:
+    """Return the values at the picks. The index of a missing pick is -1."""
     if picks.min(initial=0) >= 0:
         return values[picks]
-    return np.append(values, 0.0)[picks]
+    return np.append(values, missing)[picks]
 
 
 @dataclass(frozen=True)
@@ -148,6 +162,19 @@ class FlowCovariance:
         )
         return Weights(near.picks, weight, variance + self.nugget)
 
+    def field(self, values: np.ndarray, noise: np.ndarray) -> Field:
+        """Return what `PickTree.krige` needs to krige these values as `weights` would."""
+        return Field(
+            values=values[None].astype(np.float32),
+            noise=noise.astype(np.float32),
+            sills=self.sills,
+            lengths=self.lengths,
+            stretch=self.stretch,
+            nugget=self.nugget,
+            fade_scale=self.total,
+            mean_variance=0.0,
+        )
+
 
 def plain_weights(points: np.ndarray, targets: np.ndarray, near: Neighbours) -> Weights:
     """Krige as a compilation of radar does: alike in all directions, about a local mean."""
@@ -161,6 +188,20 @@ def plain_weights(points: np.ndarray, targets: np.ndarray, near: Neighbours) -> 
         length=(_PLAIN_LENGTH, _UNKNOWN_MEAN_LENGTH),
     )
     return Weights(near.picks, weight, variance + _PLAIN_NUGGET)
+
+
+def plain_field(series: Sequence[np.ndarray]) -> Field:
+    """Return what `PickTree.krige` needs to krige each series as `plain_weights` would."""
+    return Field(
+        values=np.array(series, np.float32),
+        noise=np.zeros(len(series[0]), np.float32),
+        sills=[1.0],
+        lengths=[_PLAIN_LENGTH],
+        stretch=1.0,
+        nugget=_PLAIN_NUGGET,
+        fade_scale=1.0,
+        mean_variance=_UNKNOWN_MEAN_SILL,
+    )
 
 
 def hiding_squares(

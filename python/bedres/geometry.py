@@ -8,15 +8,22 @@ the CPUs that the job was given, and return the same bits on any number of threa
 from __future__ import annotations
 
 import math
-import operator
 import threading
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bedres import _core
+from bedres.kernels.arguments import (
+    as_array,
+    as_pair,
+    as_points,
+    as_real,
+    as_structures,
+    as_whole,
+    zeros,
+)
 
 __all__ = ["distance_to", "erode", "splat"]
 
@@ -34,8 +41,8 @@ def distance_to(mask: ArrayLike) -> NDArray[np.float32]:
         >>> distance_to([[True, False, False]])
         array([[0., 1., 2.]], dtype=float32)
     """
-    sites = _array("mask", mask, np.bool_, ndim=2)
-    distance = _zeros(sites.shape, np.float32)
+    sites = as_array("mask", mask, np.bool_, ndim=2)
+    distance = zeros(sites.shape, np.float32)
     _core.distance_to(sites.view(np.uint8), distance)
     return distance
 
@@ -54,9 +61,9 @@ def erode(mask: ArrayLike, cells: float) -> NDArray[np.bool_]:
         >>> erode([[False, True, True, True]], 1)
         array([[False, False,  True,  True]])
     """
-    inside = _array("mask", mask, np.bool_, ndim=2)
-    core = _zeros(inside.shape, np.bool_)
-    _core.erode(inside.view(np.uint8), _real("cells", cells), core)
+    inside = as_array("mask", mask, np.bool_, ndim=2)
+    core = zeros(inside.shape, np.bool_)
+    _core.erode(inside.view(np.uint8), as_real("cells", cells), core)
     return core
 
 
@@ -92,14 +99,14 @@ def splat(
         >>> splat([0, 0], [0, 0], [10, 20], (1, 2), k=1)
         (array([[15., nan]]), array([[2., 0.]]))
     """
-    size = _pair("shape", shape, least=0)
-    mean, weight = _zeros(size, np.float64), _zeros(size, np.float64)
+    size = as_pair("shape", shape, least=0)
+    mean, weight = zeros(size, np.float64), zeros(size, np.float64)
     _core.splat(
-        _array("rows", rows, np.float64, ndim=1),
-        _array("cols", cols, np.float64, ndim=1),
-        _array("values", values, np.float64, ndim=1),
-        _whole("k", k, least=1),
-        _real("radius", radius),
+        as_array("rows", rows, np.float64, ndim=1),
+        as_array("cols", cols, np.float64, ndim=1),
+        as_array("values", values, np.float64, ndim=1),
+        as_whole("k", k, least=1),
+        as_real("radius", radius),
         mean,
         weight,
     )
@@ -112,25 +119,13 @@ def blur(fields: ArrayLike, sigma: float, radius: int) -> NDArray[np.float32]:
     NaN, and cells beyond the edge, count as zero. Given `radius` cells of halo, a cell has the
     same bits wherever the array was cut.
     """
-    source = _array("fields", fields, np.float32)
+    source = as_array("fields", fields, np.float32)
     if source.ndim < 2:
         raise ValueError(f"fields must have at least 2 dimensions, not shape {source.shape}")
     stack = source.reshape(math.prod(source.shape[:-2]), *source.shape[-2:])
     blurred = np.empty_like(stack)
-    _core.blur(stack, _real("sigma", sigma), _whole("radius", radius, least=0), blurred)
+    _core.blur(stack, as_real("sigma", sigma), as_whole("radius", radius, least=0), False, blurred)
     return blurred.reshape(source.shape)
-
-
-def edge_gradient(field: ArrayLike) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """Return (d/dx, d/dy) per cell: central differences, and one-sided beside NaN or the edge.
-
-    >>> edge_gradient([[1, 2, 5]])[0].tolist()
-    [[1.0, 2.0, 3.0]]
-    """
-    source = _array("field", field, np.float32, ndim=2)
-    east, north = np.empty_like(source), np.empty_like(source)
-    _core.edge_gradient(source, east, north)
-    return east, north
 
 
 def schedule_tiles(
@@ -144,10 +139,10 @@ def schedule_tiles(
     [[0, 0, 4, 4], [0, 3, 4, 7]]
     """
     return _core.schedule_tiles(
-        _pair("shape", shape, least=0),
-        _whole("core", core, least=1),
-        _whole("stride", stride, least=1),
-        _pair("origin", origin),
+        as_pair("shape", shape, least=0),
+        as_whole("core", core, least=1),
+        as_whole("stride", stride, least=1),
+        as_pair("origin", origin),
     ).reshape(-1, 4)
 
 
@@ -155,14 +150,14 @@ class Stitcher:
     """The mean of overlapping tiles on a grid. Where all tiles agree, it is exactly their value."""
 
     def __init__(self, shape: Sequence[int]) -> None:
-        size = _pair("shape", shape, least=0)
-        self._mean, self._count = _zeros(size, np.float32), _zeros(size, np.uint32)
+        size = as_pair("shape", shape, least=0)
+        self._mean, self._count = zeros(size, np.float32), zeros(size, np.uint32)
         self._lock = threading.Lock()
 
     def add(self, tiles: ArrayLike, corners: ArrayLike) -> None:
         """Add (n, h, w) tiles at their (n, 2) top-left corners, skipping overhang and NaN."""
-        cells = _array("tiles", tiles, np.float32, ndim=3)
-        places = _points("corners", corners, np.int64)
+        cells = as_array("tiles", tiles, np.float32, ndim=3)
+        places = as_points("corners", corners, np.int64)
         if len(places) != len(cells):
             raise ValueError(f"there are {len(places)} corners for {len(cells)} tiles")
         with self._lock:
@@ -170,7 +165,7 @@ class Stitcher:
 
     def mean(self) -> NDArray[np.float32]:
         """Return the mean so far, NaN where nothing has landed."""
-        mean = _zeros(self._mean.shape, np.float32)
+        mean = zeros(self._mean.shape, np.float32)
         with self._lock:
             _core.stitch_finish(self._mean, self._count, mean)
         return mean
@@ -180,7 +175,7 @@ class KDTree:
     """A KD-tree over a copy of (n, 2) finite points."""
 
     def __init__(self, points: ArrayLike) -> None:
-        self._tree = _core.KDTree(_points("points", points))
+        self._tree = _core.KDTree(as_points("points", points))
 
     def __len__(self) -> int:
         return len(self._tree)
@@ -194,9 +189,9 @@ class KDTree:
         >>> KDTree([[3, 4], [0, 1]]).query([[0, 0]], k=3)
         (array([[ 1.,  5., inf]]), array([[ 1,  0, -1]]))
         """
-        places = _points("targets", targets)
-        size = len(places), _whole("k", k, least=1)
-        distance, index = _zeros(size, np.float64), _zeros(size, np.int64)
+        places = as_points("targets", targets)
+        size = len(places), as_whole("k", k, least=1)
+        distance, index = zeros(size, np.float64), zeros(size, np.int64)
         self._tree.query(places, distance, index)
         return distance, index
 
@@ -227,195 +222,25 @@ def krige(
     """
     if not isinstance(tree, KDTree):
         raise ValueError(f"tree must be a KDTree, not {type(tree).__name__}")
-    places = _points("targets", targets)
-    noise = _array("nugget", nugget, np.float64)
+    places = as_points("targets", targets)
+    noise = as_array("nugget", nugget, np.float64)
     if noise.shape not in ((), (len(tree),)):
         raise ValueError(f"nugget must be one number or {len(tree)}, not shape {noise.shape}")
-    sills, lengths = np.broadcast_arrays(_structures("sill", sill), _structures("length", length))
-    estimate, variance = _zeros((len(places),), np.float64), _zeros((len(places),), np.float64)
+    sills, lengths = np.broadcast_arrays(
+        as_structures("sill", sill), as_structures("length", length)
+    )
+    estimate, variance = zeros((len(places),), np.float64), zeros((len(places),), np.float64)
     _core.krige(
         tree._tree,
-        _array("values", values, np.float64, ndim=1),
+        as_array("values", values, np.float64, ndim=1),
         noise.reshape(-1),
         places,
         sills.tolist(),
         lengths.tolist(),
-        _whole("k", k, least=1),
+        as_whole("k", k, least=1),
         bool(ordinary),
         bool(taper),
         estimate,
         variance,
     )
     return estimate, variance
-
-
-def kriging_weights(
-    points: ArrayLike,
-    targets: ArrayLike,
-    neighbours: ArrayLike,
-    *,
-    noise: ArrayLike,
-    frames: ArrayLike,
-    sill: ArrayLike,
-    length: ArrayLike,
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return the (m, k) simple-kriging weights of chosen neighbours, and each target's variance.
-
-    `neighbours` indexes `points`, with -1 for none, and `noise` is the variance of each one's
-    noise. Each target's (2, 2) frame multiplies offsets before distances are taken. The covariance
-    is that of `krige`.
-    """
-    chosen = _array("neighbours", neighbours, np.int64, ndim=2)
-    sills, lengths = np.broadcast_arrays(_structures("sill", sill), _structures("length", length))
-    weights, variance = _zeros(chosen.shape, np.float64), _zeros((len(chosen),), np.float64)
-    _core.kriging_weights(
-        _points("points", points),
-        _points("targets", targets),
-        _array("frames", frames, np.float64, ndim=3),
-        chosen,
-        _array("noise", noise, np.float64, ndim=2),
-        sills.tolist(),
-        lengths.tolist(),
-        weights,
-        variance,
-    )
-    return weights, variance
-
-
-class Sensitivity(NamedTuple):
-    """Kriging `weights`, the neighbours' values `divided` by their covariance matrix, and the
-    `variance`. The (m, 5) slopes of the variance and of the estimate are in the logs of both sills,
-    of both lengths, and of a stretch of the frame's first axis at the expense of its second.
-    """
-
-    weights: NDArray[np.float64]
-    divided: NDArray[np.float64]
-    variance: NDArray[np.float64]
-    variance_slopes: NDArray[np.float64]
-    estimate_slopes: NDArray[np.float64]
-
-
-def kriging_sensitivity(
-    points: ArrayLike,
-    targets: ArrayLike,
-    neighbours: ArrayLike,
-    values: ArrayLike,
-    *,
-    noise: ArrayLike,
-    frames: ArrayLike,
-    sill: Sequence[float],
-    length: Sequence[float],
-) -> Sensitivity:
-    """As `kriging_weights`, with two structures and (m, k) `values` at the neighbours."""
-    chosen = _array("neighbours", neighbours, np.int64, ndim=2)
-    count, k = chosen.shape
-    found = _zeros((count, 2 * k + 11), np.float64)
-    _core.kriging_sensitivity(
-        _points("points", points),
-        _points("targets", targets),
-        _array("frames", frames, np.float64, ndim=3),
-        chosen,
-        _array("noise", noise, np.float64, ndim=2),
-        _array("values", values, np.float64, ndim=2),
-        list(sill),
-        list(length),
-        found,
-    )
-    weights, divided, variance, *slopes = np.split(found, np.cumsum([k, k, 1, 5]), axis=1)
-    return Sensitivity(weights, divided, variance[:, 0], *slopes)
-
-
-def flow_line_sums(steps: ArrayLike, fields: ArrayLike, weights: ArrayLike) -> NDArray[np.float32]:
-    """Sum up to six (field, row, col) fields along the flow line through each cell.
-
-    `steps` is (2, row, col): how far one step goes in rows and in columns. `weights` is (step,
-    sum). The result is (direction, sum, field, row, col), with downstream first. Steps and fields
-    are interpolated bilinearly, and are zero where NaN or off the grid, so a line stops there.
-    """
-    moves = _array("steps", steps, np.float32, ndim=3)
-    values = _array("fields", fields, np.float32, ndim=3)
-    if moves.shape != (2, *values.shape[1:]):
-        raise ValueError(f"steps of shape {moves.shape} do not fit fields of {values.shape}")
-    table = _array("weights", weights, np.float32, ndim=2)
-    sums = _zeros((*values.shape[1:], 2, table.shape[1], len(values)), np.float32)
-    _core.flow_line_sums(np.concatenate([moves, values]), table, sums)
-    return sums.transpose(2, 3, 4, 0, 1)
-
-
-def random_fields(
-    points: ArrayLike, frames: ArrayLike, levels: ArrayLike, keys: ArrayLike
-) -> NDArray[np.float32]:
-    """Return (point, key) values of random fields, one field for each 32-bit key.
-
-    Each row of `levels` is a radius, a spacing and a sigma. Noise on a lattice of that spacing is
-    averaged with weights (1 - (d / radius)^2)^2, and scaled to that sigma. A point's (2, 2) frame
-    multiplies offsets before d is taken. No value depends on the other points or keys.
-    """
-    places, members = _points("points", points), _array("keys", keys, np.uint32, ndim=1)
-    values = _zeros((len(places), len(members)), np.float32)
-    _core.random_fields(
-        places,
-        _array("frames", frames, np.float64, ndim=3),
-        _array("levels", levels, np.float64).reshape(-1, 3).tolist(),
-        members,
-        values,
-    )
-    return values
-
-
-def _array(name: str, value: ArrayLike, dtype: DTypeLike, ndim: int | None = None) -> NDArray[Any]:
-    """Return `value` contiguous, aligned and of `dtype`, copying only if it is not."""
-    try:
-        array = np.asarray(value)
-        whole = np.dtype(dtype).kind == "i"
-        if array.size and array.dtype.kind not in ("iu" if whole else "biufO"):
-            raise TypeError(f"its dtype is {array.dtype}")
-        array = np.require(array, dtype, ["C_CONTIGUOUS", "ALIGNED"])
-    except (TypeError, ValueError, OverflowError, MemoryError) as error:
-        raise ValueError(f"{name} cannot be read as {np.dtype(dtype)}: {error}") from None
-    if ndim is not None and array.ndim != ndim:
-        raise ValueError(f"{name} must be {ndim}-dimensional, not of shape {array.shape}")
-    return array
-
-
-def _points(name: str, value: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray[Any]:
-    array = _array(name, value, dtype)
-    if array.shape != (0,) and array.shape[1:] != (2,):
-        raise ValueError(f"{name} must have shape (n, 2), not {array.shape}")
-    return array.reshape(-1, 2)
-
-
-def _structures(name: str, value: ArrayLike) -> NDArray[np.float64]:
-    array = np.atleast_1d(_array(name, value, np.float64))
-    if array.shape not in ((1,), (2,)):
-        raise ValueError(f"{name} must be one or two numbers, not {value!r}")
-    return array
-
-
-def _zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    try:
-        return np.zeros(shape, dtype)
-    except (MemoryError, ValueError):
-        raise ValueError(f"a result of shape {shape} does not fit in memory") from None
-
-
-def _real(name: str, value: float) -> float:
-    return float(_array(name, value, np.float64, ndim=0))
-
-
-def _whole(name: str, value: int, least: int = -(2**63)) -> int:
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise ValueError(f"{name} must be an integer, not {value!r}") from None
-    if not least <= number < 2**63:
-        raise ValueError(f"{name} must be at least {least} and under 2**63, not {number}")
-    return number
-
-
-def _pair(name: str, value: Sequence[int], least: int = -(2**63)) -> tuple[int, int]:
-    try:
-        rows, cols = value
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be two integers, not {value!r}") from None
-    return _whole(name, rows, least), _whole(name, cols, least)

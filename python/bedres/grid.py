@@ -43,10 +43,12 @@ class Window(NamedTuple):
 
     def within(self, outer: Window) -> tuple[slice, slice]:
         """Return the slices that cut this window from an array that covers `outer`."""
-        return (
-            slice(self.top - outer.top, self.bottom - outer.top),
-            slice(self.left - outer.left, self.right - outer.left),
-        )
+        return self.counted_from(outer).slices
+
+    def counted_from(self, outer: Window) -> Window:
+        """Return this window in the rows and columns of an array that covers `outer`."""
+        top, left = outer.top, outer.left
+        return Window(self.top - top, self.left - left, self.bottom - top, self.right - left)
 
     def blocks(self, size: int) -> Iterator[Window]:
         """Cover the window, row by row, with blocks that do not overlap."""
@@ -110,22 +112,41 @@ def sample(field: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     >>> sample(np.array([[0.0, 2.0], [np.nan, np.nan]]), np.array([0.5]), np.array([0.25]))
     array([0.5])
     """
-    height, width = field.shape[-2:]
-    rows, cols = np.clip(rows, 0, height - 1), np.clip(cols, 0, width - 1)
-    top, left = rows.astype(np.intp), cols.astype(np.intp)
-    down, across = rows - top, cols - left
-    total = np.zeros((*field.shape[:-2], len(rows)))
-    weight = np.zeros_like(total)
-    for row, row_share in ((top, 1 - down), (np.minimum(top + 1, height - 1), down)):
-        for col, col_share in ((left, 1 - across), (np.minimum(left + 1, width - 1), across)):
-            value = field[..., row, col]
-            known = np.isfinite(value)
-            share = row_share * col_share * known
-            total += share * np.where(known, value, 0.0)
-            weight += share
-    return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)
+    return Stencil(field.shape[-2:], rows, cols)(field)
+
+
+class Stencil:
+    """Does what `sample` does, at the same points of any number of fields of one `shape`."""
+
+    def __init__(self, shape: tuple[int, ...], rows: np.ndarray, cols: np.ndarray) -> None:
+        height, width = shape
+        rows, cols = np.clip(rows, 0, height - 1), np.clip(cols, 0, width - 1)
+        top, left = rows.astype(np.intp), cols.astype(np.intp)
+        bottom, right = np.minimum(top + 1, height - 1), np.minimum(left + 1, width - 1)
+        down, across = rows - top, cols - left
+        self.corners = np.stack([top, top, bottom, bottom]), np.stack([left, right, left, right])
+        self._shares = np.stack(
+            [row * col for row in (1 - down, down) for col in (1 - across, across)], dtype=float
+        )
+
+    def __call__(self, field: np.ndarray) -> np.ndarray:
+        if field.ndim > 2:
+            shape = *field.shape[:-2], self._shares.shape[1]
+            return np.array([self(layer) for layer in field]).reshape(shape)
+        values = field[self.corners]
+        known = np.isfinite(values)
+        shares = self._shares * known
+        total, weight = (shares * np.where(known, values, 0)).sum(axis=0), shares.sum(axis=0)
+        return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)
 
 
 def nearest_cell(position: np.ndarray, size: int) -> np.ndarray:
     """Return the index of the cell that holds each fractional position along an axis."""
     return np.clip(np.floor(position + 0.5), 0, size - 1).astype(np.int64)
+
+
+def spread(values: np.ndarray, cells: np.ndarray, elsewhere: float = np.nan) -> np.ndarray:
+    """Return a grid that has the values at its True `cells`."""
+    field = np.full(cells.shape, elsewhere, np.float32)
+    field[cells] = values
+    return field

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal
@@ -18,7 +18,7 @@ from bedres.grid import Grid
 CHUNK = 256
 
 
-def open_file(path: Path, mode: Literal["r", "w"] = "r") -> netCDF4.Dataset:
+def open_file(path: Path, mode: Literal["r", "w", "a"] = "r") -> netCDF4.Dataset:
     """Open a file of any name. The library itself takes a backslash for a slash."""
     path = path.absolute()
     if os.sep == "\\" or "\\" not in str(path):
@@ -63,6 +63,10 @@ def _projection(grid: Grid) -> dict[str, object]:
     return attributes
 
 
+def chunk_shape(shape: Sequence[int]) -> list[int]:
+    return [min(CHUNK, size) for size in shape]
+
+
 def add_field(
     file: netCDF4.Dataset,
     name: str,
@@ -75,13 +79,14 @@ def add_field(
 
     With `fill` None, it declares no fill value.
     """
-    chunks = [1] * len(stacked) + [min(CHUNK, len(file.dimensions[axis])) for axis in ("y", "x")]
+    chunks = [1] * len(stacked) + chunk_shape([len(file.dimensions[axis]) for axis in "yx"])
     variable = file.createVariable(
         name,
         dtype,
         (*stacked, "y", "x"),
         zlib=True,
         complevel=1,
+        shuffle=True,
         chunksizes=chunks,
         fill_value=fill,
     )

@@ -21,11 +21,17 @@ class Overview:
         self.layers: dict[str, np.ndarray] = {}
 
     def add(self, window: Window, layers: Mapping[str, np.ndarray]) -> None:
+        self.add_thinned(window, self.thin(window, layers))
+
+    def thin(self, window: Window, layers: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         step = self.step
-        shape = [ceil(size / step) for size in self.grid.shape]
-        target = Window(*(ceil(edge / step) for edge in window)).slices
         first_row, first_col = -window.top % step, -window.left % step
+        return {name: values[first_row::step, first_col::step] for name, values in layers.items()}
+
+    def add_thinned(self, window: Window, layers: Mapping[str, np.ndarray]) -> None:
+        shape = [ceil(size / self.step) for size in self.grid.shape]
+        target = Window(*(ceil(edge / self.step) for edge in window)).slices
         for name, values in layers.items():
             if name not in self.layers:
                 self.layers[name] = np.full(shape, np.nan, np.float32)
-            self.layers[name][target] = values[first_row::step, first_col::step]
+            self.layers[name][target] = values

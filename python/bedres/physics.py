@@ -7,41 +7,15 @@ derivative along rows.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from math import ceil
 
 import numpy as np
 
-from bedres.geometry import blur
+from bedres.kernels.filters import smooth
 
 MASS_FIELDS = ("vx", "vy", "smb", "dhdt")
 
 # The smoothing under which a mass residual is reported: the loss's last kernel, 15 cells wide.
 MASS_SIGMA, MASS_RADIUS = 5.0, 7
-
-
-def smooth(field: np.ndarray, sigma: float, radius: int | None = None) -> np.ndarray:
-    """Gaussian mean of the values within `radius` cells (three sigma by default); NaN if none."""
-    radius = radius or ceil(3 * sigma)
-    weight = blur(np.isfinite(field), sigma, radius)
-    with np.errstate(invalid="ignore"):
-        return blur(field, sigma, radius) / weight
-
-
-class Smoother:
-    """Does what `smooth` does, and remembers the weights of the patterns of holes that it meets."""
-
-    def __init__(self) -> None:
-        self._weights: dict[tuple[float, bytes], np.ndarray] = {}
-
-    def __call__(self, field: np.ndarray, sigma: float) -> np.ndarray:
-        known, radius = np.isfinite(field), ceil(3 * sigma)
-        key = sigma, np.packbits(known).tobytes()
-        if key not in self._weights:
-            self._weights[key] = blur(known, sigma, radius)
-        total = blur(field, sigma, radius)
-        with np.errstate(invalid="ignore"):
-            total /= self._weights[key]
-        return total
 
 
 def gradient(field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bedres.grid import Window, nearest_cell, sample
+from bedres.grid import Stencil, Window, nearest_cell
 from bedres.region import Picks, Region
 
 _BLOCK = 1024
@@ -85,9 +85,11 @@ class LocatedPicks:
 
     def inside(self, window: Window) -> np.ndarray:
         """Return the indices of the picks whose cell lies in the window."""
-        first, last = np.searchsorted(self.cell, np.array([window.top, window.bottom]) * self.width)
-        col = self.cell[first:last] % self.width
-        return first + np.flatnonzero((col >= window.left) & (col < window.right))
+        starts = np.arange(window.top, window.bottom) * self.width
+        edges = np.clip([window.left, max(window.left, window.right)], 0, self.width)
+        first, last = np.searchsorted(self.cell, starts + edges[:, None])
+        counts = last - first
+        return np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())
 
     def around(self, which: np.ndarray) -> Window:
         """Return the smallest window that holds the cells of some of the picks."""
@@ -103,4 +105,7 @@ class LocatedPicks:
 
     def sample(self, field: np.ndarray, window: Window, which: np.ndarray) -> np.ndarray:
         """Interpolate, at some of the picks, a field that covers `window`."""
-        return sample(field, self.rows[which] - window.top, self.cols[which] - window.left)
+        return self.stencil(window, which)(field)
+
+    def stencil(self, window: Window, which: np.ndarray) -> Stencil:
+        return Stencil(window.shape, self.rows[which] - window.top, self.cols[which] - window.left)

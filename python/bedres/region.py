@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
+from bedres.chunk_reader import ChunkReader
 from bedres.errors import BedresError, check_format
 from bedres.grid import Grid, Window
 from bedres.netcdf import open_file
@@ -20,6 +23,7 @@ REQUIRED_FIELDS = ("surface", "prior", "mask", "cover")
 OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
 # The prior product's own thickness where the ice is not grounded, and NaN elsewhere.
 THICKNESS_OFF_GROUNDED = "thickness_off_grounded"
+_FIELDS = (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, THICKNESS_OFF_GROUNDED)
 
 # Neither netCDF-C nor HDF5 may be entered by two threads at once.
 _LIBRARY = threading.Lock()
@@ -62,7 +66,11 @@ class Region:
         if not self.path.is_file():
             raise BedresError(f"{path}: no such file. Make a region with `bedres prepare`.")
         try:
-            self._file = open_file(self.path)
+            with ExitStack() as opened:
+                # First, since two libraries cannot always hold one file open.
+                self._chunks = opened.enter_context(closing(ChunkReader(self.path, _FIELDS)))
+                self._file = open_file(self.path)
+                opened.pop_all()
         except OSError as error:
             raise BedresError(
                 f"{path}: cannot be read as a region ({error.strerror}). It may be truncated or "
@@ -90,8 +98,7 @@ class Region:
             )
         west, north = float(x[0]) - spacing / 2, float(y[0]) + spacing / 2
         self.grid = Grid(file["mapping"].crs_wkt, spacing, west, north, len(y), len(x))
-        known = (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, THICKNESS_OFF_GROUNDED)
-        self.fields = tuple(name for name in known if name in file.variables)
+        self.fields = tuple(name for name in _FIELDS if name in file.variables)
         self.has_prior = bool(getattr(file, "has_prior", 1))
         self._pick_columns = [
             name
@@ -105,7 +112,11 @@ class Region:
 
     def read(self, name: str, window: Window | None = None) -> np.ndarray:
         """Return a field over a window inside the grid, or over the whole grid."""
-        return self._load(name, (window or self.grid.window).slices).astype(np.float32, copy=False)
+        window = (window or self.grid.window).clip(self.grid.window)
+        if name in self._chunks.fields and not window.empty:
+            with self._damage(name):
+                return self._chunks.read(name, window)
+        return self._load(name, window.slices).astype(np.float32, copy=False)
 
     def read_all(self, names: Iterable[str], window: Window) -> dict[str, np.ndarray]:
         return {name: self.read(name, window) for name in names}
@@ -114,15 +125,20 @@ class Region:
         return Picks(*(self._load(name, slice(None)) for name in self._pick_columns))
 
     def _load(self, name: str, where: slice | tuple[slice, slice]) -> np.ndarray:
+        with self._damage(name), _LIBRARY:
+            return np.asarray(self._file[name][where])
+
+    @contextmanager
+    def _damage(self, name: str) -> Iterator[None]:
         try:
-            with _LIBRARY:
-                return np.asarray(self._file[name][where])
-        except (OSError, RuntimeError) as error:
+            yield
+        except (OSError, RuntimeError, ValueError, zlib.error) as error:
             raise BedresError(
                 f"{self.path}: {name} is damaged ({error}). Prepare the region again."
             ) from None
 
     def close(self) -> None:
+        self._chunks.close()
         self._file.close()
 
     def __enter__(self) -> Self:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -56,23 +57,27 @@ class RegionalField:
         south, west = (first + 0.5) * step
         return cls(usual, float(west), float(-south), step, values.astype(float).round(5).tolist())
 
+    @cached_property
+    def _nodes(self) -> np.ndarray:
+        return np.array(self.values)
+
     def at(self, grid: Grid, points: np.ndarray) -> np.ndarray:
         if not self.values:
             return np.full(len(points), self.usual)
         x, y = grid.coordinates(*points.T)
         rows, cols = (self.north - y) / self.step, (x - self.west) / self.step
-        return sample(np.array(self.values), rows, cols)
+        return sample(self._nodes, rows, cols)
 
     def over(self, grid: Grid, window: Window) -> np.ndarray:
         if not self.values:
             return np.full(window.shape, self.usual, np.float32)
-        part, values = grid.subgrid(window), np.array(self.values, np.float32)
-        down = _spread((self.north - part.y) / self.step, values.shape[0])
-        across = _spread((part.x - self.west) / self.step, values.shape[1])
-        return down @ values @ across.T
+        part = grid.subgrid(window)
+        across = _between(self._nodes.T.astype(np.float32), (part.x - self.west) / self.step).T
+        return _between(np.ascontiguousarray(across), (self.north - part.y) / self.step)
 
 
-def _spread(positions: np.ndarray, size: int) -> np.ndarray:
-    """Return the matrix that interpolates linearly from `size` nodes to the positions."""
-    distance = np.abs(np.clip(positions, 0, size - 1)[:, None] - np.arange(size))
-    return np.maximum(1 - distance, 0).astype(np.float32)
+def _between(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Interpolate linearly between rows, and hold the first and the last."""
+    share, before = np.modf(np.clip(positions, 0, len(rows) - 1))
+    first, steps = before.astype(int), np.diff(rows, axis=0, append=rows[-1:])
+    return rows[first] + share[:, None].astype(np.float32) * steps[first]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from bedres.geometry import KDTree, krige
 
@@ -45,7 +45,7 @@ class Variogram:
             design = np.column_stack(
                 [np.ones_like(lag), *(-np.expm1(-lag / one) for one in lengths)]
             )
-            parts, misfit = nnls(design * weight[:, None], gamma * weight)
+            parts, misfit = scipy.optimize.nnls(design * weight[:, None], gamma * weight)
             fits.append((misfit, parts.tolist(), [float(one) for one in lengths]))
         _, (nugget, *sills), best = min(fits)
         return cls(max(nugget, _LEAST_NUGGET * sum(sills)), tuple(sills), tuple(best))

@@ -200,3 +200,64 @@ def random_fields(points, frames, levels, keys):
             high, low = np.divmod((x ^ (x >> 16)).astype(np.int64), 65536)
             values[i] += sigma * weight @ (high - low) * 6**0.5 / 65536 / np.linalg.norm(weight)
     return values
+
+
+def smooth(field, sigma, radius):
+    with np.errstate(invalid="ignore"):
+        return blur(field, sigma, radius) / blur(1.0 - np.isnan(field), sigma, radius)
+
+
+def slope_along(field, direction):
+    east, north = edge_gradient(field)
+    return east * direction[0] + north * direction[1]
+
+
+def bend_along(slope, direction):
+    return sum(
+        slope_along(part, direction) * one for part, one in zip(slope, direction, strict=True)
+    )
+
+
+def standardise(values, centre, scale, squash):
+    scaled = np.nan_to_num((values.astype(float) - centre) / scale, posinf=0, neginf=0)
+    return np.arcsinh(scaled) if squash else scaled
+
+
+def excess(table, low, high):
+    return np.square(table - np.clip(table.T, low, high).T).mean(axis=0)
+
+
+def perceptrons(table, hidden, bias, output, linear):
+    sums = table.T @ hidden + bias[:, None]
+    return (table.T @ linear + sums / (1 + np.exp(-sums)) @ output).mT
+
+
+def krige_levels(points, groups, counts, fields, targets, flow):
+    found = np.zeros((1 + sum(len(field.values) + 1 for field in fields), len(targets)))
+    for i, squares in enumerate(squared_distances(targets, points)):
+        near, fades = [], []
+        for group, count in zip(groups, counts, strict=True):
+            leading_bits = squares[group].view(np.int64) >> 32
+            own, rest = np.split(group[np.argsort(leading_bits, kind="stable")], [count])
+            rim = squares[rest[0]] if len(rest) else 1e18
+            beyond = np.maximum(squares[own] - (0.75 * squares[own[:1]] + rim / 4), 0)
+            near += own.tolist()
+            fades += list(
+                (beyond / (np.maximum(rim - squares[own], 0) + 1e-6 * rim + 1e-9)) ** 2 / 4
+            )
+        results = [np.sqrt(squares.min(initial=np.inf))]
+        for field in fields:
+            frame = field.stretch * np.eye(2) + (1 / field.stretch - field.stretch) * np.outer(
+                flow[i], flow[i]
+            )
+            placed = np.vstack([(points[near] - targets[i]) @ frame, [0, 0]])
+            lags = np.sqrt(squared_distances(placed, placed))[..., None]
+            matrix = np.exp(-lags / field.lengths) @ field.sills + field.mean_variance
+            noise = field.nugget + field.noise[near] + field.fade_scale * np.array(fades)
+            weights = np.linalg.solve(matrix[:-1, :-1] + np.diag(noise), matrix[-1, :-1])
+            results += [
+                *field.values[:, near] @ weights,
+                matrix[-1, -1] - weights @ matrix[-1, :-1],
+            ]
+        found[:, i] = results
+    return found

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bedres.geometry import blur
+from bedres.kernels.filters import smooth
 from geometry import references
 from geometry.strategies import generators, layouts, quick, shapes, with_holes
 
@@ -28,3 +29,28 @@ def test_a_cut_with_a_halo_has_the_bits_of_the_whole(sigma, rng):
     whole = blur(field, sigma, radius)
     inside = cut[*map(slice, start - corner, stop - corner)]
     assert inside.tobytes() == whole[*map(slice, start, stop)].tobytes()
+
+
+def with_a_hole(rng, shape):
+    """Wide enough, and whole enough, for some strips to have no hole near."""
+    field = rng.standard_normal(shape, np.float32)
+    top, left = (rng.integers(size + 1) for size in shape)
+    field[top : top + rng.integers(40), left : left + rng.integers(40)] = np.nan
+    return field
+
+
+@quick
+@given(shapes(200, 330), st.floats(1, 16), generators, layouts)
+def test_the_mean_equals_the_reference(shape, sigma, rng, layout):
+    field = with_a_hole(rng, shape)
+    expected = references.smooth(field, sigma, int(np.ceil(3 * sigma))).astype(np.float32)
+    assert_allclose(smooth(layout(field), sigma), expected, atol=1e-5, strict=True)
+
+
+@quick
+@given(st.integers(1, 30), generators)
+def test_the_mean_has_the_bits_of_two_blurs(sigma, rng):
+    field = with_a_hole(rng, (260, 400))
+    with np.errstate(invalid="ignore"):
+        expected = blur(field, sigma, 3 * sigma) / blur(np.isfinite(field), sigma, 3 * sigma)
+    np.testing.assert_array_equal(smooth(field, sigma), expected)

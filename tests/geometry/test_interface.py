@@ -11,7 +11,11 @@ import numpy as np
 import pytest
 
 from bedres import geometry
+from bedres.gap_kriging import plain_field
 from bedres.geometry import KDTree, Stitcher, blur, distance_to, erode, krige, schedule_tiles, splat
+from bedres.kernels.filters import flow_line_sums, slope_along, smooth
+from bedres.kernels.kriging import Level, krige_levels
+from bedres.kernels.tables import excess, perceptrons
 from bedres.runtime import threads
 
 ONE = [[0.0, 0.0]]
@@ -90,7 +94,16 @@ def bits_of_every_kernel():
     cloud, targets = rng.uniform(-5, 305, (20_000, 2)).round(), rng.uniform(0, 300, (5000, 2))
     tree, stitcher = KDTree(cloud), Stitcher(field.shape)
     stitcher.add(field.reshape(-1, 30, 30), rng.integers(0, 100, (100, 2)))
+    table = np.float32(field.reshape(5, -1))
+    weights = (rng.normal(size=(2, *size)) for size in ((5, 7), (7,), (7, 2), (5, 2)))
+    level, plain = Level(tree, np.arange(len(cloud))), plain_field([values])
     results = [
+        smooth(field, 4),
+        slope_along(field, (field, field.T)),
+        flow_line_sums((field, field.T), [field], np.ones((3, 1)), (0, 0), field > 0),
+        excess(table, -np.ones(5), np.ones(5)),
+        perceptrons(table, *weights),
+        krige_levels(cloud, [level], [8], [plain], cloud + 0.3, cloud * 0),
         distance_to(field > 3),
         erode(field < 3, 7),
         blur(field, 4, 12),

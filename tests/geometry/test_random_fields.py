@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bedres.geometry import random_fields
+from bedres.kernels.noise import random_fields
 from geometry import references
 from geometry.strategies import generators, layouts, quick
 

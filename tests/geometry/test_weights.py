@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bedres.geometry import kriging_sensitivity, kriging_weights
+from bedres.kernels.kriging import kriging_sensitivity, kriging_weights
 from geometry import references
 from geometry.strategies import generators, layouts, points, quick
 

@@ -8,14 +8,15 @@ import torch
 from bedres import settings
 from bedres.geometry import KDTree
 from bedres.grid import Window, sample
+from bedres.kernels.filters import smooth
 from bedres.learning.gaps import pick_table
+from bedres.learning.gaps.experts import PRIOR, Expert, RootScale
 from bedres.learning.gaps.fitting import fit_experts
 from bedres.learning.gaps.out_of_fold import OutOfFold
 from bedres.learning.gaps.pick_table import build_pick_table, wide_folds
 from bedres.learning.gaps.trends import first_guess
 from bedres.learning.loop import fit
 from bedres.learning.standardising import Standardiser
-from bedres.physics import smooth
 from bedres.region import Region
 from bedres.runtime.ranks import Ranks
 from bedres.splits import named_split
@@ -139,3 +140,19 @@ def test_a_window_of_features_equals_that_part_of_the_whole(tmp_path):
         features, window = table_of(region).training_set.features, Window(10, 150, 40, 170)
         whole = features.read(region, region.grid.window)
         np.testing.assert_array_equal(features.read(region, window), whole[:, *window.slices])
+
+
+@pytest.mark.parametrize("steepest", [0.1, 0.6])
+def test_an_expert_maps_as_it_learned(steepest):
+    """Mapping runs the perceptron in Rust, and skips the yield stress where it can."""
+    torch.manual_seed(0)
+    expert = Expert(PRIOR, 7, 9, 3, RootScale(300.0, 80.0, 4.0))
+    for weight in expert.parameters():
+        weight.data.normal_(0, 0.3)
+    table = torch.cat([torch.randn(9000, 7), torch.rand(9000, 6)], dim=1)
+    table[:, 7:11] *= torch.tensor([900, -3, steepest, 500])
+    table[0, 9] = 0.6
+    learned = torch.stack(expert(table)).detach().numpy()
+    np.testing.assert_allclose(
+        expert.evaluate(table[1:].numpy()), learned[..., 1:], atol=1e-4, rtol=1e-5
+    )

@@ -8,9 +8,8 @@ import xarray as xr
 from compliance_checker.runner import CheckSuite, ComplianceChecker
 
 import bedres
-from bedres import BedresError
+from bedres import BedresError, netcdf
 from bedres.mapping.bed_file import LAYOUTS
-from bedres.workflows import predict
 from glaciers import make_region, predicted, small_glacier, with_fields
 
 OBSERVED = ("thkobs", "uvelsurfobs", "vvelsurfobs")
@@ -24,7 +23,7 @@ def folder(small_model, tmp_path_factory):
     prior[:4, :6] = np.nan
     region = make_region(folder, replace(truth, fields=truth.fields | {"prior": prior}))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(predict, "_BLOCK", 64)
+        patch.setattr(netcdf, "CHUNK", 16)
         bedres.predict(small_model, region, folder / "bed.tif")
         for layout in LAYOUTS:
             bedres.predict(small_model, region, folder / f"{layout}.nc", layout=layout)

@@ -7,6 +7,7 @@ import pytest
 import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bedres import chunks
 from bedres.geometry import distance_to, splat
 from bedres.grid import Grid, Window
 from bedres.region import Picks
@@ -17,7 +18,6 @@ from bedres.sources.picks import on_ice
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters import hdf, resample
 from bedres.sources.rasters.opener import RasterOpener
-from bedres.workflows import prepare
 from sources.builders import GREENLAND, NORTH, Site, project, write_tiff
 
 
@@ -51,9 +51,9 @@ def large(tmp_path):
 
 
 def test_small_blocks_give_the_bits_of_one_large_block(large, monkeypatch):
-    monkeypatch.setattr(prepare, "BLOCK", 2048)
+    monkeypatch.setattr(chunks, "_CHUNKS_A_BLOCK", 8)
     whole = large.prepare()
-    monkeypatch.setattr(prepare, "BLOCK", 256)
+    monkeypatch.setattr(chunks, "_CHUNKS_A_BLOCK", 1)
     monkeypatch.setattr(on_ice, "BLOCK", 37)
     monkeypatch.setattr(resample, "_MOST_CELLS", 50_000)
     parts = large.prepare()

@@ -10,14 +10,14 @@ import xarray as xr
 from click.testing import CliRunner
 
 import bedres
-from bedres import BedresError
+from bedres import BedresError, netcdf
 from bedres.cli import commands
 from bedres.geometry import KDTree
 from bedres.grid import sample
+from bedres.mapping import bed_file
 from bedres.mapping.gaps.gap_map import GapMap
 from bedres.physics import mass_residual
 from bedres.variogram import Variogram
-from bedres.workflows import predict
 from glaciers import QUICK, make_region, predicted, rms, small_glacier, with_fields
 
 
@@ -72,7 +72,7 @@ def test_conditioning_honours_the_picks_and_balance_the_mass(
 def test_blocks_and_tiles_leave_no_trace(small_model, tmp_path, monkeypatch):
     region = make_region(tmp_path, small_glacier(0, 100, 230))
     whole = predicted(small_model, region, tmp_path / "whole.nc")
-    monkeypatch.setattr(predict, "_BLOCK", 50)
+    monkeypatch.setattr(netcdf, "CHUNK", 13)
     pieces = predicted(small_model, region, tmp_path / "pieces.nc", block=64, tile=160)
     xr.testing.assert_allclose(pieces, whole, rtol=0, atol=0.01)
 
@@ -122,6 +122,31 @@ def test_a_resumed_prediction_redoes_no_block(small_model, small_region, tmp_pat
     assert len(seen) == len(set(seen)) + 1
     assert xr.load_dataset(arguments[2]).identical(whole)
     assert {path.name for path in tmp_path.glob("bed*")} == {"bed.nc", "bed.png"}
+
+
+def test_a_prediction_resumes_in_its_writing(bed, small_model, small_region, tmp_path, monkeypatch):
+    pack, packed = bed_file.pack, []
+
+    def stopping(grid, layout, window, layers):
+        packed.append(window)
+        if packed[2:3] == [window] and packed.count(window) == 1:
+            raise KeyboardInterrupt
+        return pack(grid, layout, window, layers)
+
+    monkeypatch.setattr(netcdf, "CHUNK", 10)
+    monkeypatch.setattr(bed_file, "pack", stopping)
+    arguments = small_model, small_region, tmp_path / "bed.nc"
+    with pytest.raises(KeyboardInterrupt):
+        bedres.predict(*arguments)
+    saved = tmp_path / "bed.nc.partial" / "saved" / "packed-0-0.npz"
+    whole = saved.read_bytes()
+    saved.write_bytes(whole[:-900] + bytes(50) + whole[-850:])
+    with pytest.raises(BedresError, match=r"packed-0-0\.npz: cannot be read"):
+        bedres.predict(*arguments, resume=True)
+    saved.write_bytes(whole)
+    bedres.predict(*arguments, resume=True)
+    assert (len(packed), len(set(packed))) == (7, 6)
+    assert xr.load_dataset(arguments[2]).identical(bed)
 
 
 @pytest.mark.parametrize(

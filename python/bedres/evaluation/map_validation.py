@@ -6,7 +6,7 @@ Each member maps the ice around its own fold without that fold's picks, just as 
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from bedres.mapping.gaps.blend import Blend, SuspectPicks
 from bedres.mapping.gaps.opinions import Panel, Trends
 from bedres.physics import rms
 from bedres.regional import RegionalField
-from bedres.runtime.console import progress
+from bedres.runtime.workers import two_at_a_time
 
 # Cells around a patch that are mapped with it, and from which picks are taken.
 _MARGIN, _PICK_MARGIN = 24, 160
@@ -66,12 +66,8 @@ class MapValidation:
 
     def calibration(self) -> GapCalibration:
         """Return the calibration with the map's validated errors, and the factor on its error."""
-        patches, found = self.folds.training_set.studied, []
-        with progress("Validating", len(patches)) as advance:
-            for patch in patches:
-                found += self._validate(patch)
-                advance()
-        errors = Errors(*np.hstack(found))
+        found = two_at_a_time(self._validate, self.folds.training_set.studied, "Validating")
+        errors = Errors(*np.hstack(list(chain(*found))))
         factor, squares = covering_factor(errors.bed, errors.sigma**2), self.picks.square.max() + 1
         if factor < 1:
             factor = min(_OPTIMISM * factor ** float(squares / (squares + _FEW_SQUARES)), 1.0)

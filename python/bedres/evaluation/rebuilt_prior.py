@@ -9,8 +9,8 @@ import numpy as np
 
 from bedres.gap_kriging import PickTree, plain_weights
 from bedres.grid import Window
+from bedres.kernels.filters import smooth
 from bedres.mapping.kriging import krige_block
-from bedres.physics import smooth
 from bedres.picks import LocatedPicks
 from bedres.region import Region
 from bedres.tiling import blocks

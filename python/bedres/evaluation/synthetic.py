@@ -15,7 +15,8 @@ import pyproj
 
 from bedres import netcdf
 from bedres.grid import Grid, sample
-from bedres.physics import gradient, smooth
+from bedres.kernels.filters import smooth
+from bedres.physics import gradient
 
 UNITS = {"vx": "m/yr", "vy": "m/yr", "smb": "m ice/yr", "dhdt": "m/yr", "mask": "1"}
 _PICK_NOISE = 15.0

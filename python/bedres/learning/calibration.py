@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import lsq_linear, minimize_scalar
+import scipy  # Loads `optimize` on first use, which predict never comes to.
 
 from bedres.constants import Z90
 from bedres.geometry import KDTree
@@ -23,7 +23,8 @@ _RESAMPLES = 100
 
 def familiarity(novelty: np.ndarray) -> np.ndarray:
     """Return the share of what was learned that is kept, where the inputs are so novel."""
-    return 1 / (1 + (novelty / _HALF_NOVELTY) ** 3)
+    ratio = novelty / _HALF_NOVELTY
+    return 1 / (1 + ratio * ratio * ratio)
 
 
 @dataclass(frozen=True)
@@ -157,7 +158,9 @@ def supported_shares(columns: np.ndarray, target: np.ndarray, block: np.ndarray)
     def solve(moment: np.ndarray) -> np.ndarray:
         gram = moment[:-1, :-1] + (1e-6 * moment[-1, -1] + 1e-9) * np.eye(columns.shape[1])
         root = np.linalg.cholesky(gram)
-        return lsq_linear(root.T, np.linalg.solve(root, moment[:-1, -1]), (0, 1), "bvls").x
+        return scipy.optimize.lsq_linear(
+            root.T, np.linalg.solve(root, moment[:-1, -1]), (0, 1), "bvls"
+        ).x
 
     draws = np.random.default_rng(0).integers(len(moments), size=(_RESAMPLES, len(moments)))
     doubt = np.var([solve(moments[draw].sum(axis=0)) for draw in draws], axis=0)
@@ -172,7 +175,7 @@ def _likeliest_power(error: np.ndarray, log_scale: np.ndarray) -> float:
         size = np.mean(np.abs(error) * np.exp(-power * log_scale))
         return float(np.log(size + 1e-9) + power * log_scale.mean())
 
-    return float(minimize_scalar(cost, bounds=(0, 1.5)).x)
+    return float(scipy.optimize.minimize_scalar(cost, bounds=(0, 1.5)).x)
 
 
 def covering_factor(error: np.ndarray, variance: np.ndarray | float) -> float:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from bedres.errors import BedresError
 from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.optimiser import AdamW
 from bedres.learning.precision import reduced_type
 from bedres.runtime.outputs import replacing
 from bedres.settings import TrainSettings
@@ -39,14 +40,9 @@ class TrainingState:
         self.average = deepcopy(network).eval().requires_grad_(False)
         self.best = deepcopy(self.average) if settings.patience else self.average
         device = next(network.parameters()).device
-        self.optimiser = torch.optim.AdamW(
-            network.parameters(),
-            settings.learning_rate,
-            # A compact network's first gradients hold pure rounding, which must not make a step.
-            eps=1e-8 if network.reach is None else 1e-6,
-            weight_decay=settings.weight_decay,
-            fused=device.type in ("cpu", "cuda"),
-        )
+        # A compact network's first gradients hold pure rounding, which must not make a step.
+        eps = 1e-8 if network.reach is None else 1e-6
+        self.optimiser = AdamW(network.parameters(), settings.weight_decay, eps)
         narrow = settings.mixed_precision and reduced_type(device) == torch.float16
         self.scaler = torch.amp.GradScaler("cuda", enabled=narrow)
 
@@ -55,7 +51,7 @@ class TrainingState:
 
     def save(self, path: Path) -> None:
         groups = {name: network.state_dict() for name, network in self._networks().items()}
-        groups |= {str(i): part for i, part in self.optimiser.state_dict()["state"].items()}
+        groups |= {str(i): part for i, part in enumerate(self.optimiser.state)}
         tensors = {
             f"{group}/{name}": portable(tensor)
             for group, part in groups.items()
@@ -79,15 +75,9 @@ class TrainingState:
             ) from None
         for name, network in self._networks().items():
             network.load_state_dict(groups.pop(name))
-        saved = self.optimiser.state_dict()
-        for index, parameter in enumerate(self.network.parameters()):
-            # The fused optimiser takes its moments to be laid out in memory as the weights are.
-            if moments := groups.get(str(index)):
-                saved["state"][index] = {
-                    name: value if name == "step" else torch.empty_like(parameter).copy_(value)
-                    for name, value in moments.items()
-                }
-        self.optimiser.load_state_dict(saved)
+        for index, state in enumerate(self.optimiser.state):
+            for name, value in groups.get(str(index), {}).items():
+                state[name].copy_(value)
         if notes["scaler"]:
             self.scaler.load_state_dict(notes["scaler"])
         self.record = Progress(**notes["record"])

@@ -11,7 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from bedres.physics import divergence, gradient, smooth
+from bedres.kernels.filters import smooth
+from bedres.physics import divergence, gradient
 
 Fields = Mapping[str, np.ndarray]
 Channels = Iterator[tuple[str, np.ndarray]]

@@ -14,6 +14,7 @@ from bedres.errors import BedresError
 from bedres.learning.checkpoint import TrainingState
 from bedres.learning.networks.ensemble import Ensemble, build_ensemble
 from bedres.learning.objective import Objective
+from bedres.learning.optimiser import AdamW
 from bedres.learning.sampler import PickSampler, TileSampler
 from bedres.learning.step import Stepper, learning_rate, pick_loss
 from bedres.learning.training_set import TrainingSet
@@ -82,14 +83,11 @@ def _warm_up(network: Ensemble, picks: PickSampler, training_set: TrainingSet) -
     """Fit the fine path at the picks alone, where a step costs a fraction of one on tiles."""
     assert network.fine is not None
     settings = training_set.settings.train
-    optimiser = torch.optim.AdamW(
-        network.fine.parameters(), weight_decay=settings.weight_decay, fused=True
-    )
+    optimiser = AdamW(network.fine.parameters(), settings.weight_decay)
     for step in range(1, settings.warmup_steps + 1):
-        optimiser.param_groups[0]["lr"] = _WARMUP_RATE * min(step / 20, 1)
         optimiser.zero_grad()
         pick_loss(network, picks.draw(-step), training_set.settings.loss.radar_delta).backward()
-        optimiser.step()
+        optimiser.step(_WARMUP_RATE * min(step / 20, 1))
 
 
 class _Loop:

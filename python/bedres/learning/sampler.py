@@ -28,7 +28,7 @@ ROUND_PATCHES = 12
 ROUND_STEPS = 64
 
 _PAIRS_A_STEP, _NEIGHBOURS = 96, 16
-_FEWEST_STEPS, _MOST_STEPS = 10, 24
+_FEWEST_STEPS, _MOST_STEPS = 6, 24
 _GAP_SIDE = 12
 _STEPS_AHEAD = 3
 _ROUNDS, _TILES, _PICKS = range(3)
@@ -80,16 +80,18 @@ class TileSampler:
         which = training_set.cells.inside(real)
         if training_set.members == 1:
             which = which[training_set.fold[which] != 0]
-        picked = training_set.cells[which].picked(reach)
-        found = [
-            (patch.top + row, patch.left + col, picked[row : row + core, col : col + core].any())
-            for row in range(0, patch.shape[0], stride)
-            for col in range(0, patch.shape[1], stride)
-            if ice[row : row + core, col : col + core].any()
-        ]
-        positions = np.array(found, float).reshape(-1, 3)
-        positions[:, 2] = np.where(positions[:, 2], self.settings.radar_tile_weight, 1)
-        return positions
+        rows, cols = np.divmod(training_set.cells.cell[which], training_set.cells.width)
+        picked = np.zeros(reach.shape, bool)
+        picked[rows - reach.top, cols - reach.left] = True
+        corners = [np.arange(0, size, stride) for size in patch.shape]
+
+        def in_core(cells: np.ndarray) -> np.ndarray:
+            strips = np.array([cells[row : row + core].any(axis=0) for row in corners[0]])
+            return np.column_stack([strips[:, col : col + core].any(axis=1) for col in corners[1]])
+
+        trainable = in_core(ice)
+        weight = np.where(in_core(picked)[trainable], self.settings.radar_tile_weight, 1.0)
+        return np.column_stack([np.argwhere(trainable) * stride + patch[:2], weight])
 
     @property
     def steps_an_epoch(self) -> int:

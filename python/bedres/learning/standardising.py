@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bedres.grid import Window
+from bedres.kernels import tables
 from bedres.learning import features
 from bedres.learning.gaps import channels
 from bedres.region import Region
-from bedres.runtime.threads import granted
 from bedres.settings import FeatureSettings
 
-_PIECE = 2**16
 _OPTIONAL = {
     "paper": ("vx", "vy", "smb", "dhdt"),
     "bandpass": ("vx", "vy", "smb", "dhdt", "prior_error"),
@@ -73,8 +70,13 @@ class Standardiser:
         """The channel of each vector's x component. Its y component is the next."""
         return [index for index, name in enumerate(self.names) if name.endswith(".x")]
 
-    def raw(self, region: Region, window: Window) -> features.Channels:
-        """Yield the channels in physical units, over a window inside the grid."""
+    def raw(
+        self, region: Region, window: Window, needed: np.ndarray | None = None
+    ) -> features.Channels:
+        """Yield the channels in physical units, over a window inside the grid.
+
+        If only some of its cells are `needed`, the others may be wrong.
+        """
         halo = (features.HALO | {"gaps": channels.HALO})[self.settings.stack]
         wide = window.grow(halo).clip(region.grid.window)
         grid, missing = region.grid.subgrid(wide), np.full(wide.shape, np.nan, np.float32)
@@ -83,15 +85,14 @@ class Standardiser:
             for name in self.fields
         }
         if self.settings.stack == "gaps":
-            stack = channels.gap_stack(fields, grid.spacing)
-        elif self.settings.stack == "paper":
+            return channels.gap_stack(fields, grid.spacing, window.counted_from(wide), needed)
+        if self.settings.stack == "paper":
             west, south, east, north = self.extent
             x, y = (grid.x - west) / (east - west), (grid.y - south) / (north - south)
             stack = features.paper(fields, grid.spacing, x, y, self.settings.fourier_bands)
         else:
             stack = features.bandpass(fields, grid.spacing)
-        for name, values in stack:
-            yield name, values[window.within(wide)]
+        return ((name, values[window.within(wide)]) for name, values in stack)
 
     def fitted(self, names: list[str], on_ice: np.ndarray, at_picks: np.ndarray) -> Standardiser:
         """Take statistics from raw (channel, sample) tables of the train core and of its picks."""
@@ -114,22 +115,15 @@ class Standardiser:
         return replace(self, low=tuple(low.tolist()), high=tuple(high.tolist()))
 
     def standardise(self, table: np.ndarray) -> np.ndarray:
+        """Take a raw (channel, sample) table to what the networks read."""
         result = np.empty(table.shape, np.float32)
         for index, values in enumerate(table):
-            self._standardise(index, values, result[index])
+            self._standardise(index, values[None], result[index, None])
         return result
 
     def _standardise(self, index: int, values: np.ndarray, out: np.ndarray) -> None:
-        centre, gain = self.centre[index], 1 / self.scale[index]
-        squashes = self.settings.stack != "paper" and index < self.standardised
-        # By pieces that stay in the cache.
-        for start in range(0, len(values), rows := max(1, _PIECE // values[:1].size)):
-            piece = np.subtract(values[start : start + rows], centre, out=out[start : start + rows])
-            piece *= gain
-            # Holes go first: the vector instructions of arcsinh are slow on them.
-            np.copyto(piece, 0, where=~np.isfinite(piece))
-            if squashes:
-                np.arcsinh(piece, out=piece)
+        squash = self.settings.stack != "paper" and index < self.standardised
+        tables.standardise(values, self.centre[index], self.scale[index], out, squash=squash)
 
     def read(self, region: Region, window: Window) -> np.ndarray:
         """Return the (channel, row, col) input over any window, mirrored past the grid's edge."""
@@ -140,20 +134,10 @@ class Standardiser:
         both = Window(*map(min, real[:2], window[:2]), *map(max, real[2:], window[2:]))
         stack = np.empty((len(self.names), *both.shape), np.float32)
         inside, wanted = stack[:, *real.within(both)], window.within(both)
-        with ThreadPoolExecutor(granted()) as pool:
-            pending: deque[Future[None]] = deque()
-            for index, (_, values) in enumerate(self.raw(region, real)):
-                pending.append(pool.submit(self._standardise, index, values, inside[index]))
-                if len(pending) > granted():
-                    pending.popleft().result()
-            for last in pending:
-                last.result()
-        for axis, source, kept in (
-            (1, rows - both.top, wanted[0]),
-            (2, cols - both.left, wanted[1]),
-        ):
-            lines, target = np.moveaxis(stack, axis, 0), np.arange(kept.start, kept.stop)
-            lines[target[target != source]] = lines[source[target != source]]
+        for index, (_, values) in enumerate(self.raw(region, real)):
+            self._standardise(index, values, inside[index])
+            _reflect(stack[index], 0, rows - both.top, wanted[0].start)
+            _reflect(stack[index], 1, cols - both.left, wanted[1].start)
         stack = stack[:, *wanted]
         for x in self.vectors:
             stack[x][:, flip_cols] *= -1
@@ -165,17 +149,8 @@ class Standardiser:
 
         The stack may hold just the first of the channels.
         """
-        total = np.empty(stack.shape[1:], np.float32)
-        low, high = (
-            np.array(bound[: len(stack)], np.float32).reshape(-1, *[1] * total.ndim)
-            for bound in (self.low, self.high)
-        )
-        for start in range(0, len(total), rows := max(1, _PIECE // max(stack[:, :1].size, 1))):
-            piece = stack[:, start : start + rows]
-            excess = np.minimum(np.maximum(piece, low), high)
-            excess -= piece
-            total[start : start + rows] = np.einsum("i...,i...->...", excess, excess)
-        return total / len(stack)
+        table, low, high = stack.reshape(len(stack), -1), self.low, self.high
+        return tables.excess(table, low[: len(stack)], high[: len(stack)]).reshape(stack.shape[1:])
 
 
 def _mirror(start: int, stop: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -187,3 +162,11 @@ def _mirror(start: int, stop: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     phase = np.arange(start, stop) % (2 * size)
     flipped = phase >= size
     return np.where(flipped, 2 * size - 1 - phase, phase), flipped
+
+
+def _reflect(plane: np.ndarray, axis: int, source: np.ndarray, first: int) -> None:
+    """Along an axis, from line `first` on, copy in each line whose `source` is another."""
+    other = np.flatnonzero(source != first + np.arange(len(source)))
+    for run in np.split(other, np.flatnonzero(np.diff(other) > 1) + 1) if len(other) else ():
+        lines = slice(first + run[0], first + run[-1] + 1)
+        plane[(slice(None),) * axis + (lines,)] = plane.take(source[run], axis)

@@ -111,8 +111,8 @@ class Stepper:
     @torch.no_grad()
     def update(self, step: int, progress: float) -> None:
         state = self.state
-        state.optimiser.param_groups[0]["lr"] = learning_rate(self.settings, progress)
-        state.scaler.step(state.optimiser)
+        rate = learning_rate(self.settings, progress)
+        state.scaler.step(state.optimiser, rate)  # type: ignore[arg-type]
         state.scaler.update()
         # Warmed up, or a short run's average would be mostly the initial weights.
         decay = min(self.settings.ema, (1 + step) / (10 + step))

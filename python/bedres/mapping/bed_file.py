@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from bedres import netcdf
+from bedres import chunks, netcdf
 from bedres.errors import BedresError
 from bedres.grid import Grid, Window
 from bedres.runtime.threads import granted
@@ -78,8 +78,37 @@ def check_name(path: Path, layout: str) -> None:
         raise BedresError(f"{path}: the {layout} layout is NetCDF. Name the output .nc.")
 
 
+def windows(grid: Grid, layout: str) -> list[Window]:
+    """Return the blocks in which a bed is written, which fill whole chunks of its file."""
+    return [_as_stored(grid, layout, window) for window in chunks.windows(grid)]
+
+
+def _as_stored(grid: Grid, layout: str, window: Window) -> Window:
+    """Take a window to the rows of the file, or back."""
+    if layout == "bedmachine":
+        return window
+    return window._replace(top=grid.rows - window.bottom, bottom=grid.rows - window.top)
+
+
+def pack(
+    grid: Grid, layout: str, window: Window, layers: Mapping[str, np.ndarray]
+) -> chunks.Chunks:
+    """Compress the variables of a layout over one of its `windows`."""
+    rows = slice(None, None, 1 if layout == "bedmachine" else -1)
+    fields = {
+        name: np.asarray(layers[layer][rows], np.int8 if layer in _FLAGS else np.float32)
+        for name, layer in _VARIABLES[layout].items()
+    }
+    return chunks.pack_block(grid, _as_stored(grid, layout, window), fields)
+
+
 def write_netcdf(
-    path: Path, grid: Grid, blocks: Blocks, layout: str, tags: Tags, realization: int | None = None
+    path: Path,
+    grid: Grid,
+    packed: Iterable[chunks.Chunks],
+    layout: str,
+    tags: Tags,
+    realization: int | None = None,
 ) -> None:
     """PISM and IGM get ascending y and no fill value, so their blocks must have no holes.
 
@@ -109,13 +138,10 @@ def write_netcdf(
             netcdf.add_realization(file, ())[...] = realization
             for name in names:
                 file[name].coordinates = "realization"
-        file.set_auto_maskandscale(False)
-        for window, values in blocks:
-            rows, cols = window.slices
-            if for_model:
-                rows = slice(grid.rows - window.bottom, grid.rows - window.top)
-            for name, layer in names.items():
-                file[name][rows, cols] = values[layer][::-1] if for_model else values[layer]
+    with chunks.ChunkFile(path) as fields:
+        for block in packed:
+            fields.store(block)
+    with netcdf.open_file(path, "a") as file:
         file.setncatts(dict(tags()))
 
 

@@ -23,9 +23,12 @@ class IceTotals:
     def add(self, layers: Mapping[str, np.ndarray]) -> None:
         thickness = layers["thickness"][layers["mask"] == GROUNDED]
         thickness = thickness[np.isfinite(thickness)]
-        self.cells += len(thickness)
-        self.summed += float(thickness.sum(dtype=float))
-        self.greatest = max(self.greatest, float(thickness.max(initial=0)))
+        self.include(len(thickness), thickness.sum(dtype=float), thickness.max(initial=0))
+
+    def include(self, cells: float, summed: float, greatest: float) -> None:
+        self.cells += int(cells)
+        self.summed += float(summed)
+        self.greatest = max(self.greatest, float(greatest))
 
     def tags(self) -> dict[str, float]:
         totals = {

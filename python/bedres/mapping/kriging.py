@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bedres.geometry import blur, distance_to
-from bedres.grid import Grid, Window
+from bedres.grid import Grid, Window, spread
 from bedres.physics import smoothstep
 from bedres.picks import LocatedPicks
 from bedres.tiling import align
@@ -17,7 +17,7 @@ from bedres.tiling import align
 # midway between flight lines.
 _NEAR, _FAR = 2, 5
 _STEP, _SIGMA, _RADIUS = 4, 2.5, 8
-_TARGETS_AT_ONCE = 2**12
+_TARGETS_AT_ONCE = 2**17
 
 Krige = Callable[[np.ndarray], dict[str, np.ndarray]]
 
@@ -40,12 +40,13 @@ def krige_block(
     `krige` gives those layers at (target, 2) whole rows and columns. Close to a pick,
     `krige_near` does if it is given.
     """
-    names = list(krige(np.empty((0, 2))))
 
-    def at(method: Krige, chosen: np.ndarray, window: Window) -> np.ndarray:
+    def at(method: Krige, chosen: np.ndarray, window: Window) -> dict[str, np.ndarray]:
         targets = np.argwhere(chosen) + np.array([window.top, window.left], float)
-        pieces = np.array_split(targets, 1 + len(targets) // _TARGETS_AT_ONCE)
-        return np.hstack([np.array(list(method(piece).values())) for piece in pieces])
+        found = [
+            method(piece) for piece in np.array_split(targets, 1 + len(targets) // _TARGETS_AT_ONCE)
+        ]
+        return {name: np.hstack([piece[name] for piece in found]) for name in found[0]}
 
     wide = context(grid, block)
     inner = block.within(wide)
@@ -53,13 +54,13 @@ def krige_block(
     needed[inner] = wanted
     nodes = np.zeros(wide.shape, bool)
     nodes[::_STEP, ::_STEP] = blur(needed, _RADIUS, _RADIUS)[::_STEP, ::_STEP] > 0
-    values = at(krige, nodes, wide)
-    sparse = np.zeros((len(values), *wide.shape), np.float32)
-    sparse[:, nodes] = values
-    result = blur(sparse, _SIGMA, _RADIUS)[:, needed] / blur(nodes, _SIGMA, _RADIUS)[needed]
+    weight = blur(nodes, _SIGMA, _RADIUS)[needed]
 
     distance = distance_to(cells.picked(wide))[inner]
     near = wanted & (distance < _FAR)
-    share, which = smoothstep(distance[near], _FAR, _NEAR), near[wanted]
-    result[:, which] += share * (at(krige_near or krige, near, block) - result[:, which])
-    return dict(zip(names, result, strict=True))
+    share, which = smoothstep(distance[near], _FAR, _NEAR), np.flatnonzero(near[wanted])
+    close, layers = at(krige_near or krige, near, block), {}
+    for name, values in at(krige, nodes, wide).items():
+        layers[name] = layer = blur(spread(values, nodes), _SIGMA, _RADIUS)[needed] / weight
+        layer[which] += share * (close[name] - layer[which])
+    return layers

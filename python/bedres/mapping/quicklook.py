@@ -25,7 +25,13 @@ def save_quicklook(path: Path, draw: Callable[[], Figure]) -> None:
         return
     figure = draw()
     with replacing(path) as draft:
-        figure.savefig(draft, format="png", dpi=110, metadata={"Software": _SIGNATURE})
+        figure.savefig(
+            draft,
+            format="png",
+            dpi=110,
+            metadata={"Software": _SIGNATURE},
+            pil_kwargs={"compress_level": 2},
+        )
 
 
 def draw_quicklook(overview: Overview, region: Region, picks: Picks) -> Figure:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import ctypes
 import platform
 
-# glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX, and their values.
-_OPTIONS = {-1: 2**28, -3: 2**25, -8: 1}
+# glibc's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX, and their values.
+_OPTIONS = {-1: 2**31 - 1, -4: 0, -8: 1}
 
 
 def reuse_memory() -> None:

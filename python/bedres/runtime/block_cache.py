@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic, sleep
 from typing import Generic, NamedTuple, TypeVar
+from zipfile import BadZipFile
 
 import numpy as np
 
 from bedres.errors import BedresError
 from bedres.grid import Window
-from bedres.runtime.console import progress
 from bedres.runtime.meeting import waits
 from bedres.runtime.outputs import replacing
 from bedres.runtime.ranks import Ranks
-from bedres.runtime.threads import granted
+from bedres.runtime.workers import two_at_a_time
 
 Layers = TypeVar("Layers", bound=NamedTuple)
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 # In seconds. NFS may show a folder as it was up to a minute ago.
 _LAG, _LOOK_EVERY = 90.0, 0.25
@@ -42,14 +40,11 @@ class BlockCache(Generic[Layers]):
     def fill(self, compute: Callable[[Window], Layers], ranks: Ranks, label: str) -> None:
         """Compute the blocks that are not there yet, shared among the ranks."""
         paths = {self._path(block): block for block in self.blocks}
-        missing = ranks.share(missing_files(self.folder, paths) if ranks.leads else [])
-        mine = missing[ranks.rank :: ranks.size]
 
         def save(path: Path) -> None:
             save_block(path, np.ascontiguousarray(compute(paths[path]), np.float32))
 
-        two_at_a_time(save, mine, label)
-        await_files(self.folder, paths, ranks)
+        make_files(self.folder, paths, save, ranks, label)
 
     def read(self, window: Window) -> Layers:
         values = np.full((len(self.layers._fields), *window.shape), np.nan, np.float32)
@@ -60,17 +55,13 @@ class BlockCache(Generic[Layers]):
         return self.layers._make(values)
 
 
-def two_at_a_time(work: Callable[[Item], Result], items: list[Item], label: str) -> list[Result]:
-    """Work through blocks, so that one's serial NumPy overlaps the other's network or kriging."""
-    pool, results = ThreadPoolExecutor(min(2, granted())), []
-    try:
-        with progress(label, len(items)) as advance:
-            for result in pool.map(work, items):
-                results.append(result)
-                advance()
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return results
+def make_files(
+    folder: Path, paths: Collection[Path], make: Callable[[Path], None], ranks: Ranks, label: str
+) -> None:
+    """Make those of the files that are not there yet, shared among the ranks."""
+    missing = ranks.share(missing_files(folder, paths) if ranks.leads else [])
+    two_at_a_time(make, missing[ranks.rank :: ranks.size], label)
+    await_files(folder, paths, ranks)
 
 
 def save_block(path: Path, values: np.ndarray) -> None:
@@ -79,9 +70,16 @@ def save_block(path: Path, values: np.ndarray) -> None:
 
 
 def load_block(path: Path) -> np.ndarray:
-    try:
+    with reading(path):
         return np.load(path, mmap_mode="r")
-    except (OSError, ValueError, EOFError) as error:
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Blame a saved file for what NumPy raises."""
+    try:
+        yield
+    except (OSError, ValueError, EOFError, BadZipFile) as error:
         raise BedresError(
             f"{path}: cannot be read ({error}). If the file is damaged, start again with "
             "--overwrite."
@@ -90,7 +88,7 @@ def load_block(path: Path) -> np.ndarray:
 
 def missing_files(folder: Path, paths: Iterable[Path]) -> list[Path]:
     """List the folder: to ask for a name would make NFS remember that it is not there."""
-    there = set(folder.glob("*.npy"))
+    there = set(folder.iterdir())
     return [path for path in paths if path not in there]
 
 

@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 import os
+import threading
 
 from bedres.runtime.console import log
 from bedres.runtime.job import number
 
+_own = threading.local()
+
+
+def confine(threads: int) -> None:
+    """Let the kernels that this thread calls use only its share of the CPUs."""
+    _own.threads = threads
+
 
 def granted() -> int:
-    """Return the CPUs that affinity, Slurm, torchrun and OMP_NUM_THREADS leave to this process."""
+    """Return the CPUs that affinity, Slurm, torchrun and OMP_NUM_THREADS leave to this process,
+    or the share of them that this thread is confined to.
+    """
+    if share := getattr(_own, "threads", 0):
+        return share
     cpus = _allowed()
     cpus = min(cpus, number("SLURM_CPUS_PER_TASK") or cpus)
     cpus = max(1, cpus // (number("LOCAL_WORLD_SIZE") or 1))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bedres import netcdf
+from bedres import chunks, netcdf
 from bedres.errors import BedresError
 from bedres.grid import Grid
 from bedres.mapping import bed_file
@@ -53,11 +53,12 @@ def write_cube(
         for name in _CUBE_VARIABLES:
             attributes = bed_file.METRES[name] | {"units": "m"}
             netcdf.add_field(file, name, attributes, stacked=("realization",))
-        file.set_auto_maskandscale(False)
+    with chunks.ChunkFile(path) as cube:
         for member in range(len(totals)):
             for window, layers in blocks(member):
-                for name in _CUBE_VARIABLES:
-                    file[name][member, *window.slices] = layers[name]
+                fields = {name: layers[name] for name in _CUBE_VARIABLES}
+                cube.store(chunks.pack_block(grid, window, fields), (member,))
+    with netcdf.open_file(path, "a") as file:
         for (name, title), values in zip(volumes.TITLES.items(), totals.T, strict=True):
             variable = file.createVariable(name, "f8", ("realization",))
             variable.setncatts(
@@ -83,7 +84,8 @@ def write_folder(
             return {"bedres_bed_version": bed_file.FORMAT_VERSION, **tags, **sums}
 
         path = folder / member_name(member)
-        bed_file.write_netcdf(path, grid, blocks(member), layout, own, realization=member)
+        packed = (bed_file.pack(grid, layout, *block) for block in blocks(member))
+        bed_file.write_netcdf(path, grid, packed, layout, own, realization=member)
     with (folder / VOLUMES).open("w", newline="") as file:
         table = csv.writer(file)
         table.writerow(["realization", *_COLUMNS])

@@ -12,7 +12,8 @@ from scipy.optimize import nnls
 from scipy.sparse import csr_array
 
 from bedres.gap_kriging import FlowCovariance, PickTree
-from bedres.geometry import kriging_weights, random_fields
+from bedres.kernels.kriging import kriging_weights
+from bedres.kernels.noise import random_fields
 
 MOST_STRETCH = 2.5
 # The radii of the levels in cells, and one so small that it gives white noise.

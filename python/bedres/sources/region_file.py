@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import hashlib
+from collections import deque
 from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Self
 
+import netCDF4
 import numpy as np
 from pyproj import CRS
 
-from bedres import netcdf
+from bedres import chunks, netcdf
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.grid import Grid, Window
 from bedres.region import FORMAT_VERSION, THICKNESS_OFF_GROUNDED, Picks
+from bedres.runtime.threads import granted
 from bedres.sources import crs
 from bedres.sources.quantities import QUANTITIES
 
@@ -42,16 +46,25 @@ _PICKS = {
     "thickness": "surface less the bed at a pick",
     "error": "stated error of a pick, as one sigma",
 }
+_MOST_PENDING = 16
+
+# Compressed chunks, and their digests.
+_Packed = tuple[chunks.Chunks, chunks.Chunks]
 
 
 class RegionWriter:
+    """Other threads compress and digest the blocks, while the caller reads the next."""
+
     def __init__(self, path: Path, grid: Grid) -> None:
-        self.grid = grid
-        self._file = netcdf.create(path, grid, "bedres region")
-        self._digests: dict[tuple[str, int, int], bytes] = {}
+        self.path, self.grid = path, grid
+        netcdf.create(path, grid, "bedres region").close()
+        self._file = chunks.ChunkFile(path)
+        self._digests: dict[chunks.Key, bytes] = {}
+        self._pool = ThreadPoolExecutor(granted())
+        self._pending: deque[tuple[str, Future[_Packed]]] = deque()
 
     def declare(self, name: str) -> None:
-        if name in self._file.variables:
+        if name in self._file.fields:
             return
         attributes = _OTHERS.get(name)
         if attributes is None:
@@ -59,60 +72,85 @@ class RegionWriter:
             attributes = {"long_name": quantity.long_name, "units": quantity.units}
             if quantity.standard_name:
                 attributes["standard_name"] = quantity.standard_name
-        if "flag_values" in attributes:
-            variable = netcdf.add_field(self._file, name, attributes, "i1", fill=None)
-        else:
-            variable = netcdf.add_field(self._file, name, attributes)
-        variable.set_auto_maskandscale(False)
+        self._file.close()
+        with netcdf.open_file(self.path, "a") as file:
+            if "flag_values" in attributes:
+                netcdf.add_field(file, name, attributes, "i1", fill=None)
+            else:
+                netcdf.add_field(file, name, attributes)
+        self._file = chunks.ChunkFile(self.path)
 
     def write(self, window: Window, fields: Mapping[str, np.ndarray]) -> None:
-        """Store whole chunks. Those that are all holes take no room."""
+        """Store fields over one of `chunks.windows`."""
         for name, values in fields.items():
             self.declare(name)
-            variable = self._file[name]
-            values = values.astype(variable.dtype)
-            holes = np.isnan(values)
-            if holes.all():
-                continue
-            if holes.any():
-                values[holes] = np.nan  # NaN has many bit patterns.
-            for chunk in window.blocks(netcdf.CHUNK):
-                part = chunk.within(window)
-                if not holes[part].all():
-                    variable[chunk.slices] = values[part]
-                    if not name.startswith("radar_"):
-                        self._digests[name, chunk.top, chunk.left] = _digest(values[part])
+            own = values.astype(self._file.fields[name].dtype)
+            self._pending.append((name, self._pool.submit(_pack, name, window, own, self.grid)))
+            while len(self._pending) > _MOST_PENDING:
+                self._store_next()
+
+    def _store_next(self) -> None:
+        packed, digests = self._pending.popleft()[1].result()
+        self._file.store(packed)
+        self._digests |= digests
 
     def read(self, name: str, window: Window) -> np.ndarray:
-        return np.asarray(self._file[name][window.slices], np.float32)
+        while any(name == waiting for waiting, _ in self._pending):
+            self._store_next()
+        return np.asarray(self._file.fields[name][window.slices], np.float32)
 
     def finish(self, picks: Picks, datum: str, has_prior: bool, provenance: str) -> None:
-        self._file.createDimension("pick", len(picks))
+        while self._pending:
+            self._store_next()
+        self._file.close()
+        with netcdf.open_file(self.path, "a") as file:
+            self._add_picks(file, picks)
+            file.setncatts(
+                {
+                    "bedres_region_version": np.int32(FORMAT_VERSION),
+                    "has_prior": np.int32(has_prior),
+                    "vertical_datum": datum,
+                    "fingerprint": self._fingerprint(datum),
+                    "provenance": provenance.encode(errors="replace").decode(),
+                }
+            )
+
+    def _add_picks(self, file: netCDF4.Dataset, picks: Picks) -> None:
+        file.createDimension("pick", len(picks))
         for name, long_name in _PICKS.items():
             values = getattr(picks, name)
-            variable = self._file.createVariable(f"pick_{name}", "f8", ("pick",), fletcher32=True)
+            variable = file.createVariable(f"pick_{name}", "f8", ("pick",), fletcher32=True)
             variable.setncatts({"long_name": long_name, "units": "m"})
             variable[:] = values
             if not np.isnan(values).all():
                 self._digests[f"pick_{name}", 0, 0] = _digest(values)
+
+    def _fingerprint(self, datum: str) -> str:
         grid = self.grid
         header = crs.label(CRS(grid.crs)), grid.spacing, grid.bounds, datum
-        whole = hashlib.sha256(repr((header, sorted(self._digests.items()))).encode())
-        self._file.setncatts(
-            {
-                "bedres_region_version": np.int32(FORMAT_VERSION),
-                "has_prior": np.int32(has_prior),
-                "vertical_datum": datum,
-                "fingerprint": whole.hexdigest(),
-                "provenance": provenance.encode(errors="replace").decode(),
-            }
-        )
+        return hashlib.sha256(repr((header, sorted(self._digests.items()))).encode()).hexdigest()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
         self._file.close()
+
+
+def _pack(name: str, window: Window, values: np.ndarray, grid: Grid) -> _Packed:
+    """Chunks that are all holes take no room."""
+    packed, digests = {}, {}
+    for chunk, part in chunks.cut(window, values):
+        if (holes := np.isnan(part)).all():
+            continue
+        if holes.any():
+            part[holes] = np.nan  # NaN has many bit patterns.
+        key = name, chunk.top, chunk.left
+        packed[key] = chunks.pack(part, grid)
+        if not name.startswith("radar_"):
+            digests[key] = _digest(part)
+    return packed, digests
 
 
 def _digest(values: np.ndarray) -> bytes:

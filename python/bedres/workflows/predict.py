@@ -8,19 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from bedres.learning import model_folder
-from bedres.mapping import bed, bed_file
-from bedres.mapping.ice_totals import IceTotals
-from bedres.mapping.layout_layers import LayoutLayers
+from bedres.mapping import bed_file
 from bedres.mapping.model_map import model_map
 from bedres.mapping.quicklook import draw_quicklook, save_quicklook
-from bedres.overview import Overview
+from bedres.mapping.writing import BedWriter
 from bedres.region import Region
 from bedres.runtime import resuming
-from bedres.runtime.console import log, progress
+from bedres.runtime.console import log
 from bedres.runtime.ranks import join
 from bedres.workflows.model_run import provenance, run_identity, warn_if_foreign
-
-_BLOCK = 1024
 
 
 def predict(
@@ -78,43 +74,17 @@ def predict(
             if network.reach is None:
                 log.warning("This network depends on its tile: look for steps between tiles.")
             method = model_map(record, network, data, space.saved, ranks)
+            writer = BedWriter(method, data, layout, space.saved)
+            if bed_file.is_netcdf(output):
+                writer.pack(record, ranks)
             if not ranks.leads:
                 return output
             method.report()
             tags = {"bedres_bed_version": bed_file.FORMAT_VERSION} | provenance(
                 identity, record, data
             )
-            overview = _write(space.staged, method, record, data, output, layout, tags)
-            picture = partial(draw_quicklook, overview, data, record.usable(data))
+            write = writer.write_netcdf if bed_file.is_netcdf(output) else writer.write_geotiff
+            write(space.staged, tags)
+            picture = partial(draw_quicklook, writer.overview, data, record.usable(data))
             save_quicklook(output.with_suffix(".png"), picture)
     return output
-
-
-def _write(
-    path: Path,
-    method: bed.BedMap,
-    model: model_folder.Model,
-    region: Region,
-    output: Path,
-    layout: str,
-    tags: bed_file.Attributes,
-) -> Overview:
-    """Write to `path` what is to become `output`, and return a thinned copy of its layers."""
-    grid, overview, totals = region.grid, Overview(region.grid), IceTotals(region.grid.spacing)
-    extras = LayoutLayers(layout, method, model, region)
-
-    def blocks() -> bed_file.Blocks:
-        windows = list(grid.window.blocks(_BLOCK))
-        with progress("Writing", len(windows)) as advance:
-            for window in windows:
-                layers = bed.layers(method, region, window)
-                overview.add(window, layers)
-                totals.add(layers)
-                yield window, extras.complete(window, layers)
-                advance()
-
-    if bed_file.is_geotiff(output):
-        bed_file.write_geotiff(path, grid, blocks(), lambda: tags | totals.tags())
-    else:
-        bed_file.write_netcdf(path, grid, blocks(), layout, lambda: tags | totals.tags())
-    return overview

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bedres import chunks
 from bedres.errors import BedresError
 from bedres.grid import Grid, Window
-from bedres.netcdf import CHUNK
 from bedres.region import OPTIONAL_FIELDS, Picks
 from bedres.runtime import outputs
 from bedres.runtime.console import progress
@@ -28,8 +28,6 @@ from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.region_file import RegionWriter
 from bedres.sources.sections import GridSection, find_files, open_grids
 from bedres.sources.summary import Summary
-
-BLOCK = 4 * CHUNK
 
 
 def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False) -> Path:
@@ -91,7 +89,7 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
 
 
 def _blocks(grid: Grid, label: str) -> Iterator[Window]:
-    blocks = list(grid.window.blocks(BLOCK))
+    blocks = chunks.windows(grid)
     with progress(label, len(blocks)) as advance:
         for block in blocks:
             yield block

@@ -26,7 +26,6 @@ from bedres.simulation.picture import Picture
 from bedres.simulation.store import Member, MemberStore
 from bedres.workflows.model_run import provenance, run_identity, warn_if_foreign
 
-_BLOCK = 1024
 _MOST_MEMBERS, _LARGEST_SEED = 2**31 - 1, 2**63 - 1
 
 
@@ -136,7 +135,7 @@ def _write(
     extras = LayoutLayers(layout, gap_map, gap_map.model, region)
     picture = Picture(region, gap_map.blend.cells, store.count)
     totals = np.zeros((store.count, len(volumes.TITLES)))
-    windows = list(region.grid.window.blocks(_BLOCK))
+    windows = bed_file.windows(region.grid, layout)
     with progress("Writing", store.count * len(windows)) as advance:
 
         def blocks(member: int) -> bed_file.Blocks:

@@ -7,20 +7,24 @@ and north gradients and the direction of flow, which the deep branch does not re
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from bedres.constants import GROUNDED, LAND
-from bedres.geometry import blur, distance_to, edge_gradient, flow_line_sums
+from bedres.geometry import blur, distance_to
+from bedres.grid import Window
+from bedres.kernels.filters import bend_along, edge_gradient, flow_line_sums, slope_along, smooth
 from bedres.learning.features import Channels, Fields, continuity, magnitude
-from bedres.physics import Smoother
 
 # Cells beyond which no field changes a channel.
 HALO = 88
 RAW = ("raw.margin", "raw.log_slope", "raw.steepness", "raw.prior", "raw.south", "raw.east")
 
 Vector = tuple[np.ndarray, np.ndarray]
+Follow = Callable[[Vector, list[np.ndarray], np.ndarray], np.ndarray]
 
 _SCALES = (1, 2, 4, 8, 16)
 # Flow lines are followed in so many steps of so many cells, with weights that decay over these.
@@ -35,28 +39,40 @@ _WALL_SLOPE, _WATER_SLOPE = 0.1, 0.03
 _FARTHEST_MARGIN = 48
 
 
-def gap_stack(fields: Fields, spacing: float) -> Channels:
-    ice, smooth = fields["cover"] == GROUNDED, Smoother()
+def gap_stack(
+    fields: Fields, spacing: float, wanted: Window, needed: np.ndarray | None
+) -> Channels:
+    """Yield the channels over the `wanted` window of the fields, or at least its `needed` cells."""
+    # Flow lines cost most, so they alone start from no other cell. Off the ice they sum to zero.
+    starts = fields["cover"][wanted.slices] == GROUNDED
+    if needed is not None:
+        starts &= needed
+    for name, values in _channels(
+        fields, spacing, partial(flow_line_sums, corner=wanted[:2], starts=starts)
+    ):
+        yield name, values if name.startswith("line.") else values[wanted.slices]
+
+
+def _channels(fields: Fields, spacing: float, follow: Follow) -> Channels:
+    ice = fields["cover"] == GROUNDED
     on_ice = {name: np.where(ice, values, np.float32(np.nan)) for name, values in fields.items()}
     east, north = (part / np.float32(spacing) for part in edge_gradient(on_ice["surface"]))
     slopes = {0: (east, north)} | {s: (smooth(east, s), smooth(north, s)) for s in _SCALES}
-    flow = _direction(on_ice, slopes[8], smooth)
+    flow = _direction(on_ice, slopes[8])
     downhill = {sigma: -_dot(slope, flow) for sigma, slope in slopes.items()}
     usual_slope = smooth(magnitude(*slopes[2]), 8) + 0.002
-    margin = _margin_distance(fields, spacing, smooth)
+    margin = _margin_distance(fields, spacing)
 
-    yield from _surface(fields["surface"], slopes, downhill, usual_slope, flow, smooth)
-    yield from _outline(fields, margin, smooth)
+    yield from _surface(fields["surface"], slopes, downhill, usual_slope, flow)
+    yield from _outline(fields, margin)
     # Along each line, the mean of the first of these, and the upstream less the downstream sum of
     # the others: by continuity, the log of the thickness falls as they add up.
     carried = {"steepening": (downhill[1] - downhill[8]) / usual_slope}
     if "vx" in fields:
-        yield from _speed(on_ice, slopes[4], flow, carried, smooth)
-    yield from _flow_lines(carried, flow, ice)
+        yield from _speed(on_ice, slopes[4], flow, carried)
+    yield from _flow_lines(carried, flow, ice, follow)
     if "prior" in fields:
-        yield from (
-            (f"prior.{name}", values) for name, values in _prior(fields, spacing, flow, smooth)
-        )
+        yield from ((f"prior.{name}", values) for name, values in _prior(fields, spacing, flow))
 
     thickness = fields["surface"] - fields["prior"] if "prior" in fields else np.zeros_like(east)
     log_slope = np.log(magnitude(np.nan_to_num(magnitude(*slopes[4])), _FLATTEST))
@@ -71,7 +87,7 @@ def gap_stack(fields: Fields, spacing: float) -> Channels:
     yield from zip(RAW, raw, strict=True)
 
 
-def _direction(fields: Fields, slope: Vector, smooth: Smoother) -> Vector:
+def _direction(fields: Fields, slope: Vector) -> Vector:
     """Unit vectors along the velocity or, where the ice hardly moves, down the slope."""
     steepness = magnitude(*slope) + 1e-5
     east, north = (np.nan_to_num(-_CREEP * part / steepness) for part in slope)
@@ -88,18 +104,18 @@ def _surface(
     downhill: dict[int, np.ndarray],
     usual_slope: np.ndarray,
     flow: Vector,
-    smooth: Smoother,
 ) -> Channels:
     heights = {0: surface} | {sigma: smooth(surface, sigma) for sigma in _SCALES}
+    across = _across(flow)
     yield "surface", heights[4]
     for finer, sigma in pairwise((0, *_SCALES)):
         band = downhill[finer] - downhill[sigma]
         yield f"surface.band.{sigma}", heights[finer] - heights[sigma]
-        yield f"surface.across.{sigma}", _bend_across(slopes[sigma], flow)
+        yield f"surface.across.{sigma}", bend_along(slopes[sigma], across)
         yield f"slope.log.{sigma}", np.log(magnitude(*slopes[sigma]) + 0.003)
         yield f"slope.band.{sigma}", band
         yield f"slope.relative.{sigma}", band / usual_slope
-        yield f"slope.along.{sigma}", _along(band, flow)
+        yield f"slope.along.{sigma}", slope_along(band, flow)
     steepness = magnitude(*slopes[0])
     for finer, sigma in ((0, 2), (2, 8)):
         power = smooth(np.square(downhill[finer] - downhill[sigma]), max(sigma, 4))
@@ -107,7 +123,7 @@ def _surface(
         yield f"slope.roughness.{sigma}", np.log(np.sqrt(power) + 1e-4)
 
 
-def _margin_distance(fields: Fields, spacing: float, smooth: Smoother) -> np.ndarray:
+def _margin_distance(fields: Fields, spacing: float) -> np.ndarray:
     """Return the cells to the nearest margin on land, which is no calving front or divide."""
     surface = fields["surface"]
     steepness = magnitude(*edge_gradient(surface)) / spacing
@@ -117,7 +133,7 @@ def _margin_distance(fields: Fields, spacing: float, smooth: Smoother) -> np.nda
     return np.clip(distance_to(wall) - 0.5, 0, _FARTHEST_MARGIN)
 
 
-def _outline(fields: Fields, margin: np.ndarray, smooth: Smoother) -> Channels:
+def _outline(fields: Fields, margin: np.ndarray) -> Channels:
     known = np.isfinite(fields["surface"])
     land = np.where(known, fields["cover"] == LAND, np.nan).astype(np.float32)
     yield "margin.root", np.sqrt(np.minimum(margin, 32))
@@ -125,19 +141,17 @@ def _outline(fields: Fields, margin: np.ndarray, smooth: Smoother) -> Channels:
     yield from ((f"land.{sigma}", smooth(land, sigma)) for sigma in (2, 4, 8))
 
 
-def _speed(
-    fields: Fields, slope: Vector, flow: Vector, carried: dict[str, np.ndarray], smooth: Smoother
-) -> Channels:
+def _speed(fields: Fields, slope: Vector, flow: Vector, carried: dict[str, np.ndarray]) -> Channels:
     speed = magnitude(fields["vx"], fields["vy"])
-    logs = {0: np.log1p(speed)}
-    rises = {0: _along(logs[0], flow)}
+    logs, across = {0: np.log1p(speed)}, _across(flow)
+    rises = {0: slope_along(logs[0], flow)}
     for finer, sigma in pairwise((0, *_SCALES)):
         logs[sigma], rises[sigma] = smooth(logs[0], sigma), smooth(rises[0], sigma)
         band = rises[finer] - rises[sigma]
         yield f"speed.band.{sigma}", logs[finer] - logs[sigma]
         yield f"speed.rise.{sigma}", band
-        yield f"speed.along.{sigma}", _along(band, flow)
-        yield f"speed.across.{sigma}", _bend_across(edge_gradient(logs[sigma]), flow)
+        yield f"speed.along.{sigma}", slope_along(band, flow)
+        yield f"speed.across.{sigma}", bend_along(edge_gradient(logs[sigma]), across)
     yield from ((f"speed.log.{sigma}", logs[sigma]) for sigma in (1, 16))
     # The shallow-ice thickness, but for a constant.
     yield "speed.shallow_ice", np.exp(logs[2] / 4) * (magnitude(*slope) + 0.005) ** -0.75
@@ -147,19 +161,22 @@ def _speed(
     carried |= {"spreading": smooth(spreading, 1.5), "speeding": smooth(rises[0], 1.5)}
 
 
-def _flow_lines(carried: dict[str, np.ndarray], flow: Vector, ice: np.ndarray) -> Channels:
-    steps = np.where(ice, np.stack([-flow[1], flow[0]]) * _LINE_STEP, 0)
-    fields = np.where(ice, np.stack(list(carried.values())), 0)
+def _flow_lines(
+    carried: dict[str, np.ndarray], flow: Vector, ice: np.ndarray, follow: Follow
+) -> Channels:
+    steps = flow[1] * ice * -_LINE_STEP, flow[0] * ice * _LINE_STEP
+    fields = [values * ice for values in carried.values()]
     distance = _LINE_STEP * np.arange(1, _LINE_STEPS + 1)
-    downstream, upstream = flow_line_sums(steps, fields, np.exp(-distance[:, None] / _LINE_DECAYS))
+    weights = np.exp(-distance[:, None] / _LINE_DECAYS)
+    downstream, upstream = follow(steps, fields, weights)
     for decay, below, above in zip(_LINE_DECAYS, downstream, upstream, strict=True):
         for index, name in enumerate(carried):
-            sign = 1 if name == "steepening" else -1
-            yield f"line.{name}.{decay}", above[index] + sign * below[index]
+            combine = np.add if name == "steepening" else np.subtract
+            yield f"line.{name}.{decay}", combine(above[index], below[index])
 
 
-def _prior(fields: Fields, spacing: float, flow: Vector, smooth: Smoother) -> Channels:
-    bed = fields["prior"]
+def _prior(fields: Fields, spacing: float, flow: Vector) -> Channels:
+    bed, across = fields["prior"], _across(flow)
     thickness = fields["surface"] - bed
     beds = {0: bed} | {sigma: smooth(bed, sigma) for sigma in _SCALES}
     yield "thickness", np.sqrt(np.maximum(thickness, 0))
@@ -169,9 +186,9 @@ def _prior(fields: Fields, spacing: float, flow: Vector, smooth: Smoother) -> Ch
     for finer, sigma in pairwise((0, *_SCALES)):
         band = beds[finer] - beds[sigma]
         yield f"band.{sigma}", band
-        yield f"along.{sigma}", _along(band, flow)
+        yield f"along.{sigma}", slope_along(band, flow)
         if sigma <= 4:
-            yield f"across.{sigma}", _bend_across(edge_gradient(beds[sigma]), flow)
+            yield f"across.{sigma}", bend_along(edge_gradient(beds[sigma]), across)
         if sigma in (1, 4):
             yield f"roughness.{sigma}", np.log(np.sqrt(smooth(band * band, 4)) + 0.1)
     if "vx" in fields:
@@ -191,11 +208,5 @@ def _dot(first: Vector, second: Vector) -> np.ndarray:
     return product
 
 
-def _along(field: np.ndarray, flow: Vector) -> np.ndarray:
-    return _dot(edge_gradient(field), flow)
-
-
-def _bend_across(slope: Vector, flow: Vector) -> np.ndarray:
-    """Return the second derivative across the flow, of the field that has this gradient."""
-    across = -flow[1], flow[0]
-    return _dot((_along(slope[0], across), _along(slope[1], across)), across)
+def _across(flow: Vector) -> Vector:
+    return -flow[1], flow[0]

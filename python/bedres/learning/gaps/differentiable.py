@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bedres.geometry import Sensitivity, kriging_sensitivity
+from bedres.kernels.kriging import Sensitivity, kriging_sensitivity
 
 _SLOPED = ("short", "long", "short_length", "long_length", "stretch")
 

@@ -20,6 +20,7 @@ from torch.nn import functional
 
 from bedres.constants import GRAVITY, ICE_DENSITY
 from bedres.gap_kriging import FlowCovariance
+from bedres.kernels.tables import perceptrons
 from bedres.learning.gaps.channels import RAW
 
 SURFACE, PRIOR = "surface", "prior"
@@ -47,8 +48,8 @@ _GENTLE, _STEEP = 0.15, 0.4
 _LEAST_NUGGET = 1e-3
 # The penalty on the hidden layer's and the error scale's weights, over that on the linear term's.
 _FIRMER = 3.0
-# Cells that an expert takes at once, and that its perceptron does: each stays in the cache.
-_PIECE, _CACHED = 16384, 1024
+# Cells that an expert takes at once: on a CPU they stay in the cache.
+PIECE = 8192
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,8 @@ class Expert(nn.Module):
             learned = learned + (1 - self.value("prior_share")) * (start - prior)
             learned = learned + taper * unit * self.value("level")
             start = prior.expand_as(learned)
+        if table.is_cpu and not (raw["raw.steepness"] > _GENTLE).any():
+            return Trend(start, learned, spread)
         trend = start + learned
         borne = self._borne(trend, raw["raw.steepness"])
         if self.name == SURFACE:
@@ -142,20 +145,15 @@ class Expert(nn.Module):
 
     def _fine_path(self, features: Tensor) -> Tensor:
         """Take ([member,] channel, cell) features to (member, 2, cell) outputs."""
+        if features.is_cpu and torch.is_inference_mode_enabled():
+            weights = self.hidden, self.bias[:, 0], self.output, self.linear
+            found = perceptrons(features.numpy(), *(part.detach().numpy() for part in weights))
+            return torch.from_numpy(found)
         first = torch.cat([self.hidden, self.linear], dim=-1).mT
         bias = functional.pad(self.bias, (0, 2)).mT
-        if features.dim() == 3:
-            return self._output_layer(torch.baddbmm(bias, first, features))
-        # Members that read the same cells share one product.
-        shared, bias = first.flatten(0, 1), bias.flatten(0, 1)
-        sums = (torch.addmm(bias, shared, piece) for piece in features.split(_CACHED, dim=1))
-        outputs = [self._output_layer(piece.unflatten(0, first.shape[:2])) for piece in sums]
-        return torch.cat(outputs, dim=-1)
-
-    def _output_layer(self, sums: Tensor) -> Tensor:
+        sums = torch.baddbmm(bias, first, features.expand(len(first), -1, -1))
         hidden, linear = sums.split([self.bias.shape[-1], 2], dim=1)
-        hidden = functional.silu(hidden, inplace=not hidden.requires_grad)
-        return torch.baddbmm(linear, self.output.mT, hidden)
+        return torch.baddbmm(linear, self.output.mT, functional.silu(hidden))
 
     def _borne(self, root: Tensor, slope: Tensor) -> Tensor:
         """Return the factor on a root that keeps the driving stress of steep ice from passing its
@@ -169,7 +167,7 @@ class Expert(nn.Module):
     @torch.inference_mode()
     def evaluate(self, table: np.ndarray) -> np.ndarray:
         """Return the layers of `Trend` for a (cell, channel) table of any length."""
-        pieces = torch.from_numpy(table).split(_PIECE)
+        pieces = torch.from_numpy(table).split(PIECE)
         device = self.level.device
         found = [torch.stack(self(piece.to(device))).cpu() for piece in pieces]
         return torch.cat(found, dim=-1).numpy()

@@ -7,6 +7,7 @@ gets right, and the covariance is the one that serves across a gap.
 
 from __future__ import annotations
 
+from itertools import repeat
 from math import ceil
 
 import numpy as np
@@ -17,7 +18,9 @@ from bedres.gap_kriging import PickTree
 from bedres.learning.gaps.differentiable import Gaps, krige_gaps
 from bedres.learning.gaps.experts import Expert, build_experts
 from bedres.learning.gaps.pick_table import PickTable
+from bedres.learning.optimiser import AdamW
 from bedres.runtime.console import progress
+from bedres.runtime.workers import workers
 from bedres.tiling import square_numbers
 
 # The sides, in cells, of the squares that are hidden, and the share of them that is hidden at once.
@@ -85,43 +88,35 @@ def _descend(
     )
     physical = [expert.physical for expert in experts.values()]
     fine = [p for e in experts.values() for p in e.parameters() if p is not e.physical]
-    groups = [{"params": fine, "lr": _RATE}, {"params": physical, "lr": _PHYSICAL_RATE}]
-    optimiser = torch.optim.Adam(groups, fused=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimiser, lambda step: min(1, (step + 1) / 10, 2 * (1 - step / steps))
-    )
+    optimisers = {AdamW(fine): _RATE, AdamW(physical): _PHYSICAL_RATE}
     count, inputs = batch * pools[0].picks.shape[1], picks.training_set.features.standardised
     # Drawing fresh noise for each step would take longer than the step.
     noise = picks.training_set.settings.train.feature_noise * torch.randn(2 * count, table.shape[1])
     noise[:, inputs:] = 0
     rows = torch.empty(len(pools), count, table.shape[1])
-    with progress("Learning from gaps", steps) as advance:
-        for _ in range(steps):
+
+    def backward(expert: Expert, gaps: Gaps) -> None:
+        trend, index = expert(rows), gaps.picks
+        scale = trend.scale.view_as(index)
+        left = (root[index] - (trend.start + trend.learned).view_as(index)) / scale
+        noisy = (error[index] / scale).square()
+        terms = expert.covariance_terms()
+        missed, variance = krige_gaps(terms, picks.points, picks.flow, gaps, noisy, left)
+        size, departure = expert.penalty()
+        penalty = (_FINE_PENALTY * size + _PHYSICAL_PENALTY * departure) / len(root)
+        (_surprise(missed, variance, noisy[..., -1], scale[..., -1]) + penalty).backward()
+
+    with workers(len(experts)) as threads, progress("Learning from gaps", steps) as advance:
+        for step in range(steps):
             drawn = [torch.randint(len(pool.picks), (batch,)) for pool in pools]
             index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)])
             fade = torch.stack([pool.fade[i] for pool, i in zip(pools, drawn, strict=True)])
             torch.index_select(table, 0, index.flatten(), out=rows.flatten(0, 1))
             rows += noise.narrow(0, int(torch.randint(count, ())), count)
-            optimiser.zero_grad()
-            for expert in experts.values():
-                trend = expert(rows)
-                scale = trend.scale.view_as(index)
-                left = (root[index] - (trend.start + trend.learned).view_as(index)) / scale
-                noisy = (error[index] / scale).square()
-                missed, variance = krige_gaps(
-                    expert.covariance_terms(),
-                    picks.points,
-                    picks.flow,
-                    Gaps(index, fade),
-                    noisy,
-                    left,
-                )
-                size, departure = expert.penalty()
-                penalty = (_FINE_PENALTY * size + _PHYSICAL_PENALTY * departure) / len(root)
-                surprise = _surprise(missed, variance, noisy[..., -1], scale[..., -1])
-                (surprise + penalty).backward()
-            optimiser.step()
-            schedule.step()
+            list(threads.map(backward, experts.values(), repeat(Gaps(index, fade))))
+            for optimiser, rate in optimisers.items():
+                optimiser.step(rate * min(1, (step + 1) / 10, 2 * (1 - step / steps)))
+                optimiser.zero_grad()
             advance()
 
 

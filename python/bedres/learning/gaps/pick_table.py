@@ -21,7 +21,7 @@ from bedres.learning.training_set import PATCH, TrainingSet, training_cells
 from bedres.overview import Overview
 from bedres.picks import LocatedPicks
 from bedres.region import Region
-from bedres.runtime.block_cache import two_at_a_time
+from bedres.runtime.workers import two_at_a_time
 from bedres.settings import Settings
 from bedres.splits import Split
 from bedres.tiling import blocks, square_numbers
@@ -176,9 +176,11 @@ def _read_table(
         ice = np.flatnonzero((region.read("mask", window) > 0) & split.train_core(window))
         some = random.choice(ice, ceil(share * len(here)) if len(ice) else 0)
         some_rows, some_cols = np.divmod(some, window.shape[1])
-        samples = []
-        for channel, (_, values) in enumerate(features.raw(region, window)):
-            table[here, channel] = cells.sample(values, window, here)
+        samples, at_picks = [], cells.stencil(window, here)
+        needed = np.zeros(window.shape, bool)
+        needed[at_picks.corners] = needed[some_rows, some_cols] = True
+        for channel, (_, values) in enumerate(features.raw(region, window, needed)):
+            table[here, channel] = at_picks(values)
             samples.append(values[some_rows, some_cols])
         return np.array(samples)
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from bedres.constants import SIGMA_PER_MAD
@@ -61,9 +61,27 @@ class Suspects(NamedTuple):
         return noise
 
 
+class _Links(NamedTuple):
+    """The (pick, link) `distance` to the `other` picks nearest to each, and the `tree` of all."""
+
+    tree: KDTree
+    distance: np.ndarray
+    other: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> _Links:
+        tree = KDTree(points)
+        distance, other = _nearest(tree, points, _LINKS + 1)
+        return cls(tree, distance[:, 1:].astype(np.float32), other[:, 1:].astype(np.int32))
+
+
 def find_suspects(leftovers: Sequence[Leftover], tree: PickTree, flow: np.ndarray) -> Suspects:
     """A pick is suspect only if every expert finds it so: the prior may know of a real step."""
-    found = [_departures(leftover, tree, flow) for leftover in leftovers]
+    points = leftovers[0].points
+    if not len(points):
+        return Suspects(np.empty(0, int), [np.empty(0) for _ in leftovers])
+    links = _Links.of(points)
+    found = [_departures(leftover, links, tree, flow) for leftover in leftovers]
     index = np.flatnonzero(np.all(np.isfinite(found), axis=0))
     return Suspects(index, [departure[index] for departure in found])
 
@@ -86,12 +104,10 @@ def screen(grid: Grid, points: np.ndarray, series: Sequence[np.ndarray]) -> np.n
     return find_suspects(leftovers, PickTree(points, grid), np.zeros_like(points)).picks
 
 
-def _departures(leftover: Leftover, tree: PickTree, flow: np.ndarray) -> np.ndarray:
+def _departures(leftover: Leftover, links: _Links, tree: PickTree, flow: np.ndarray) -> np.ndarray:
     """Return each suspect pick's departure from what the rest predict, and NaN for the others."""
     departure = np.full(len(leftover.points), np.nan)
-    if not len(departure):
-        return departure
-    run, limit = _runs(leftover)
+    run, limit = _runs(leftover, links)
     which = np.flatnonzero(np.isfinite(limit))
     targets = leftover.points[which]
     near = tree.query(targets, _NEIGHBOURS)
@@ -110,30 +126,33 @@ def _departures(leftover: Leftover, tree: PickTree, flow: np.ndarray) -> np.ndar
     return departure
 
 
-def _runs(leftover: Leftover) -> tuple[np.ndarray, np.ndarray]:
+def _runs(leftover: Leftover, links: _Links) -> tuple[np.ndarray, np.ndarray]:
     """Return each pick's run, and the sigmas beyond which that run is suspect, if any."""
-    points, values, covariance = leftover.points, leftover.values, leftover.covariance
-    tree = KDTree(points)
-    distance, other = _nearest(tree, points, _LINKS + 1)
-    lag = np.minimum(distance[:, 1:], _LONGEST_LINK) * max(covariance.stretch, 1)
-    gamma = covariance.semivariance(lag)
-    noise = leftover.noise[:, None] + leftover.noise[other[:, 1:]]
-    sigmas = np.abs(values[:, None] - values[other[:, 1:]]) / np.sqrt(2 * gamma + noise)
-    first, link = np.nonzero(distance[:, 1:] <= _LONGEST_LINK)
-    second, sizes = other[first, link + 1], sigmas[first, link]
-    # A step must also stand out from the usual difference between the picks around.
-    step = sizes > _STEP_SIGMAS
-    _, around = _nearest(tree, points[first[step]], _AROUND)
-    usual = SIGMA_PER_MAD * np.median(sigmas[around, 0], axis=1)
-    step[step] = sizes[step] > _STEP_SIGMAS * usual
-    links = coo_array(
-        (np.ones(np.count_nonzero(~step)), (first[~step], second[~step])), (len(points),) * 2
+    points, covariance, (tree, distance, other) = leftover.points, leftover.covariance, links
+    values, noise = leftover.values.astype(np.float32), leftover.noise.astype(np.float32)
+    gamma = covariance.semivariance(
+        np.minimum(distance, _LONGEST_LINK) * max(covariance.stretch, 1)
     )
-    _, run = connected_components(links, directed=False)
+    sigmas = np.abs(values[:, None] - values[other]) / np.sqrt(
+        2 * gamma + noise[:, None] + noise[other]
+    )
+    joined = distance <= _LONGEST_LINK
+    first, link = np.nonzero(joined & (sigmas > _STEP_SIGMAS))
+    # A step must also stand out from the usual difference between the picks around.
+    _, around = _nearest(tree, points[first], _AROUND)
+    usual = SIGMA_PER_MAD * np.median(sigmas[around, 0], axis=1)
+    step = sigmas[first, link] > _STEP_SIGMAS * usual
+    first, link = first[step], link[step]
+    joined[first, link] = False
+    ends = other[joined], np.r_[0, np.cumsum(joined.sum(axis=1))].astype(np.int32)
+    graph = csr_array((np.ones(len(ends[0])), *ends), (len(points),) * 2)
+    _, run = connected_components(graph, directed=False)
     size = np.bincount(run)
-    cut = step & (run[first] != run[second])
+    second = other[first, link]
+    cut = run[first] != run[second]
     at_steps = np.union1d(first[cut], second[cut])
-    whole = _extent(points, run, len(size))
+    short = size[run] <= _LONGEST_RUN
+    whole = _extent(points[short], run[short], len(size))
     stepped = _extent(points[at_steps], run[at_steps], len(size))
     limit = np.where(stepped >= whole / 2, _BETWEEN_STEPS, _BEHIND_ONE_STEP)
     limit[np.isnan(stepped)] = np.inf

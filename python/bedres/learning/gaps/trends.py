@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bedres.grid import Window
+from bedres.kernels.arguments import as_rows
 from bedres.learning.calibration import familiarity
-from bedres.learning.gaps.experts import Expert
+from bedres.learning.gaps.experts import PIECE, Expert
 from bedres.learning.inference import plan_tiles, run_tiles
 from bedres.learning.networks.ensemble import Ensemble
 from bedres.learning.standardising import Standardiser
@@ -44,10 +45,13 @@ def parts_of(
     """
     if member is not None:
         expert, deep = expert.only(member), deep[member : member + 1]
-    start, learned, scale = expert.evaluate(table).mean(axis=1)
-    kept = np.ones_like(start)
-    if wary:
-        kept = familiarity(features.novelty(table.T[: expert.inputs]))
+    found = []
+    for piece in np.array_split(table, 1 + len(table) // PIECE):
+        channels = as_rows("table", piece.T)
+        trend = expert.evaluate(channels.T).mean(axis=1)
+        novelty = features.novelty(channels[: expert.inputs]) if wary else np.zeros_like(trend[0])
+        found.append([*trend, familiarity(novelty)])
+    start, learned, scale, kept = np.hstack(found)
     correction = deep.mean(axis=0) / expert.scale.metres_per_unit(start + learned)
     return Parts(start, kept * learned, kept * correction, scale, kept)
 

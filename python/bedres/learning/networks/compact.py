@@ -62,6 +62,7 @@ class Together:
 
     def __init__(self, members: Sequence[Compact]) -> None:
         self.members = members
+        self._weights = [dict(member.named_parameters()) for member in members]
 
     def forward(self, features: Tensor) -> Tensor:
         """Take features averaged over 2 x 2 cells to (tile, member, row, col) at full size."""
@@ -106,7 +107,7 @@ class Together:
         )
 
     def _gathered(self, name: str) -> Tensor:
-        return torch.cat([member.get_parameter(name) for member in self.members])
+        return torch.cat([weights[name] for weights in self._weights])
 
     def _joined(self, parts: list[Tensor]) -> Tensor:
         """Concatenate channels, member by member."""

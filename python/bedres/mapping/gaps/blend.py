@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from bedres.gap_kriging import PickTree, hiding_squares, plain_weights
-from bedres.grid import Window
+from bedres.gap_kriging import PickTree, hiding_squares, plain_field
+from bedres.grid import Window, spread
 from bedres.learning.calibration import covering_factor
 from bedres.learning.gaps.experts import PRIOR, SURFACE
 from bedres.learning.gaps.pick_table import SQUARE
@@ -84,6 +84,12 @@ class Blend:
             name: replace(leftover, noise=leftover.noise + suspects.noise(number, len(cells)))
             for number, (name, leftover) in enumerate(zip(panel.experts, leftovers, strict=True))
         }
+        self._fields = [
+            one.covariance.field(one.values, one.noise) for one in self.leftovers.values()
+        ]
+        if self._weighs_evidence:
+            series = cells.thickness, cells.prior_thickness
+            self._fields.append(plain_field([one - scale.mean for one in series]))
         # What the last expert expected: the prior expert, if there is one.
         wild, size = suspects.picks, trends.of(list(panel.experts)[-1])[1]
         expected = scale.thickness(root[wild] - size[wild] * suspects.departure[-1])
@@ -118,7 +124,8 @@ class Blend:
 
         def krige(count: int, targets: np.ndarray) -> dict[str, np.ndarray]:
             rows, cols = (targets.astype(int) - [wide.top, wide.left]).T
-            return self._krige(targets, trends.select((rows, cols)).flow, count)
+            flow = np.column_stack([trends.south[rows, cols], trends.east[rows, cols]])
+            return self._krige(targets, np.nan_to_num(flow), count)
 
         # Close to a pick, the nearest screen the rest, and half as many do.
         far, near = partial(krige, self.neighbours), partial(krige, self.neighbours // 2)
@@ -136,26 +143,21 @@ class Blend:
         if self.foreign and "prior_error" not in self.region.fields:
             untested = -np.expm1(-distance / SQUARE) * self.panel.calibration.untested(distance)
             sigma = np.maximum(sigma, untested * _FOREIGN_SHARE * found.thickness)
-        result = np.full((3, *window.shape), np.nan, np.float32)
-        result[:, ice] = found.thickness - base, sigma, found.free * found.sigma**2
-        return Kriged(*result[:, *block.within(window)])
+        result = found.thickness - base, sigma, found.free * found.sigma**2
+        return Kriged(*(spread(layer, ice)[block.within(window)] for layer in result))
 
     def _krige(self, targets: np.ndarray, flow: np.ndarray, count: int) -> dict[str, np.ndarray]:
         """Return the distance to radar, each expert's kriged leftover and its variance, and, to
         judge the prior by, plain kriging of the picks and of the prior's values at them.
         """
-        near = self.tree.query(targets, count)
-        layers = {"distance": np.minimum(near.distance, _FARTHEST)}
+        found = iter(self.tree.krige(self._fields, targets, flow, count))
+        layers = {"distance": np.minimum(next(found), _FARTHEST)}
         for name, leftover in self.leftovers.items():
-            weights = leftover.weights(targets, flow, near)
-            layers[name] = weights.apply(leftover.values)
-            layers[f"{name} variance"] = weights.variance
+            layers[name] = next(found)
+            layers[f"{name} variance"] = next(found) + leftover.covariance.nugget
         if self._weighs_evidence:
-            plain = plain_weights(self.points, targets, near)
-            mean = self.panel.calibration.scale.mean
-            unexplained = mean * (1 - plain.weight.sum(axis=1))
-            layers["plain picks"] = unexplained + plain.apply(self.cells.thickness)
-            layers["plain prior"] = unexplained + plain.apply(self.cells.prior_thickness)
+            for name in ("plain picks", "plain prior"):
+                layers[name] = next(found) + self.panel.calibration.scale.mean
         return layers
 
     def _mixed(

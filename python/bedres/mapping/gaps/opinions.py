@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from bedres.gap_kriging import FlowCovariance
-from bedres.grid import Grid, Window
+from bedres.grid import Grid, Window, spread
 from bedres.learning.gaps.error_model import GROWTH_CELLS, GapCalibration
 from bedres.learning.gaps.experts import PRIOR, SURFACE, Expert
 from bedres.learning.gaps.trends import Reading, parts_of
 from bedres.learning.standardising import Standardiser
+from bedres.regional import RegionalField
 
 
 class Trends(NamedTuple):
@@ -61,11 +62,14 @@ class Panel:
         return self.experts[name].covariance(self.member)
 
     def trends(self, reading: Reading, grid: Grid, points: np.ndarray) -> Trends:
+        return self._trends(reading, lambda field: field.at(grid, points))
+
+    def _trends(self, reading: Reading, at_cells: Callable[[RegionalField], np.ndarray]) -> Trends:
         layers: list[np.ndarray] = []
         deep = self.calibration.deep_scale * reading.deep
         for name in (SURFACE, PRIOR):
             if name not in self.experts:
-                layers += [np.ones(len(points), np.float32)] * 3
+                layers += [np.ones(len(reading.table), np.float32)] * 3
                 continue
             trust = self.calibration.experts[name]
             parts = parts_of(
@@ -76,19 +80,14 @@ class Panel:
                 wary=self.wary,
                 member=self.member,
             )
-            trend = (
-                parts.start + trust.fine.at(grid, points) * parts.learned + trust.deep * parts.deep
-            )
+            trend = parts.start + at_cells(trust.fine) * parts.learned + trust.deep * parts.deep
             layers += [trend, parts.scale, parts.familiarity]
         return Trends(*layers, *reading.table[:, -2:].T)
 
     def trends_over(self, reading: Reading, grid: Grid, window: Window, ice: np.ndarray) -> Trends:
         """Return the trends as grids, given the reading of a window's `ice`, and NaN elsewhere."""
-        layers = np.full((len(Trends._fields), *window.shape), np.nan, np.float32)
-        layers[:, ice] = self.trends(
-            reading, grid, np.argwhere(ice) + np.array([window.top, window.left])
-        )
-        return Trends(*layers)
+        found = self._trends(reading, lambda field: field.over(grid, window)[ice])
+        return Trends(*(spread(layer, ice) for layer in found))
 
 
 class Opinion(NamedTuple):

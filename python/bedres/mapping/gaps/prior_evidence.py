@@ -10,11 +10,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import minimum_filter
+import scipy
 
 from bedres.geometry import blur
+from bedres.grid import spread
+from bedres.kernels.filters import smooth
 from bedres.learning.gaps.prior_check import PriorCheck
-from bedres.physics import smooth, smoothstep
+from bedres.physics import smoothstep
 
 _STATED_SIGMA, _RELIEF_SIGMA, _AGREEMENT_SIGMA = 2, 12, 18
 HALO = 3 * _AGREEMENT_SIGMA
@@ -60,9 +62,7 @@ def weigh(gap: Gap, ice: np.ndarray, suspicion: np.ndarray, check: PriorCheck) -
     weight = smoothstep(gap.distance, _NEAR, _FAR)
 
     def pooled(values: np.ndarray, sigma: int) -> np.ndarray:
-        field = np.zeros(ice.shape, np.float32)
-        field[ice] = weight * values
-        return blur(field, sigma, 3 * sigma)[ice]
+        return blur(spread(weight * values, ice), sigma, 3 * sigma)[ice]
 
     unknown = np.square(gap.surface_adds) + np.square(gap.surface_sigma)
     claimed = np.maximum(unknown - np.square(gap.prior_sigma), unknown / 4)
@@ -95,7 +95,8 @@ class Stated(NamedTuple):
 def read_stated(error: np.ndarray, ice: np.ndarray, check: PriorCheck) -> Stated:
     """Both are smoothed: stated errors have steps where a product changes its method."""
     relative = np.nan_to_num(error / max(check.usual_error, 1e-6), nan=np.inf)
-    low = smoothstep(minimum_filter(relative, 3, mode="nearest"), 1.4, 1.0).astype(np.float32)
+    least = scipy.ndimage.minimum_filter(relative, 3, mode="nearest")
+    low = smoothstep(least, 1.4, 1.0).astype(np.float32)
     radar = check.error_tells * smooth(low, _STATED_SIGMA)
     excess = np.nan_to_num(
         smooth(np.maximum(np.square(error) - check.usual_error**2, 0), 2 * _STATED_SIGMA)

@@ -1,0 +1,88 @@
+"""Means, derivatives and sums over the cells around each cell of a grid with holes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import ceil
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bedres import _core
+from bedres.kernels.arguments import (
+    as_array,
+    as_pair,
+    as_real,
+    as_whole,
+    zeros,
+)
+
+
+def smooth(field: ArrayLike, sigma: float, radius: int | None = None) -> NDArray[np.float32]:
+    """Gaussian mean of the values within `radius` cells (three sigma by default); NaN if none."""
+    source = as_array("field", field, np.float32, ndim=2)
+    cells = as_whole("radius", radius or ceil(3 * sigma), least=0)
+    mean = np.empty_like(source)
+    _core.blur(source[None], as_real("sigma", sigma), cells, True, mean[None])
+    return mean
+
+
+def edge_gradient(field: ArrayLike) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """Return (d/dx, d/dy) per cell: central differences, and one-sided beside NaN or the edge.
+
+    >>> edge_gradient([[1, 2, 5]])[0].tolist()
+    [[1.0, 2.0, 3.0]]
+    """
+    source = as_array("field", field, np.float32, ndim=2)
+    east, north = np.empty_like(source), np.empty_like(source)
+    _core.edge_gradient(source, east, north)
+    return east, north
+
+
+def slope_along(field: ArrayLike, direction: Sequence[ArrayLike]) -> NDArray[np.float32]:
+    """Return the scalar product of the `edge_gradient` with an (east, north) direction."""
+    return _derivative([field], direction)
+
+
+def bend_along(slope: Sequence[ArrayLike], direction: Sequence[ArrayLike]) -> NDArray[np.float32]:
+    """Return the second derivative in a direction, of the field whose gradient is `slope`."""
+    return _derivative(slope, direction)
+
+
+def _derivative(fields: Sequence[ArrayLike], direction: Sequence[ArrayLike]) -> NDArray[np.float32]:
+    *grids, east, north = _grids([*fields, *direction])
+    derivative = np.empty_like(east)
+    _core.derivative_along(grids, east, north, derivative)
+    return derivative
+
+
+def flow_line_sums(
+    steps: Sequence[ArrayLike],
+    fields: Sequence[ArrayLike],
+    weights: ArrayLike,
+    corner: Sequence[int],
+    starts: ArrayLike,
+) -> NDArray[np.float32]:
+    """Sum up to six fields along the flow line through each True cell of `starts`.
+
+    That covers a window of the grid from its `corner` on, and the other sums there are zero.
+    The two `steps` say how far one goes in rows and in columns. `weights` is (step, sum). The
+    result is (direction, sum, field, row, col), with downstream first. Steps and fields are
+    interpolated bilinearly, and are zero where NaN or off the grid, so a line stops there.
+    """
+    layers, table = _grids([*steps, *fields]), as_array("weights", weights, np.float32, ndim=2)
+    rows, cols = shape = layers[0].shape
+    # NumPy asks for large pages, which spare the lines many a miss.
+    room = np.empty((rows + 3, cols + 3, 8), np.float32)
+    chosen = as_array("starts", starts, np.bool_, ndim=2)
+    sums = zeros((2, table.shape[1], len(fields), *chosen.shape), np.float32)
+    first = as_pair("corner", corner, least=0)
+    _core.flow_line_sums(layers, shape, table, first, chosen.view(np.uint8), room, sums)
+    return sums
+
+
+def _grids(fields: Sequence[ArrayLike]) -> list[NDArray[np.float32]]:
+    grids = [as_array("each field", field, np.float32, ndim=2) for field in fields]
+    if len(shapes := {grid.shape for grid in grids}) > 1:
+        raise ValueError(f"the fields differ in shape: {sorted(shapes)}")
+    return grids

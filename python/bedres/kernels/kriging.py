@@ -1,0 +1,150 @@
+"""Kriging in each target's own metric: its weights, its slopes, and whole maps of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bedres import _core
+from bedres.geometry import KDTree
+from bedres.kernels.arguments import (
+    as_array,
+    as_points,
+    as_structures,
+    zeros,
+)
+
+
+def kriging_weights(
+    points: ArrayLike,
+    targets: ArrayLike,
+    neighbours: ArrayLike,
+    *,
+    noise: ArrayLike,
+    frames: ArrayLike,
+    sill: ArrayLike,
+    length: ArrayLike,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return the (m, k) simple-kriging weights of chosen neighbours, and each target's variance.
+
+    `neighbours` indexes `points`, with -1 for none, and `noise` is the variance of each one's
+    noise. Each target's (2, 2) frame multiplies offsets before distances are taken. The covariance
+    is that of `krige`.
+    """
+    chosen = as_array("neighbours", neighbours, np.int64, ndim=2)
+    sills, lengths = np.broadcast_arrays(
+        as_structures("sill", sill), as_structures("length", length)
+    )
+    weights, variance = zeros(chosen.shape, np.float64), zeros((len(chosen),), np.float64)
+    _core.kriging_weights(
+        as_points("points", points),
+        as_points("targets", targets),
+        as_array("frames", frames, np.float64, ndim=3),
+        chosen,
+        as_array("noise", noise, np.float64, ndim=2),
+        sills.tolist(),
+        lengths.tolist(),
+        weights,
+        variance,
+    )
+    return weights, variance
+
+
+class Sensitivity(NamedTuple):
+    """Kriging `weights`, the neighbours' values `divided` by their covariance matrix, and the
+    `variance`. The (m, 5) slopes of the variance and of the estimate are in the logs of both sills,
+    of both lengths, and of a stretch of the frame's first axis at the expense of its second.
+    """
+
+    weights: NDArray[np.float64]
+    divided: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    variance_slopes: NDArray[np.float64]
+    estimate_slopes: NDArray[np.float64]
+
+
+def kriging_sensitivity(
+    points: ArrayLike,
+    targets: ArrayLike,
+    neighbours: ArrayLike,
+    values: ArrayLike,
+    *,
+    noise: ArrayLike,
+    frames: ArrayLike,
+    sill: Sequence[float],
+    length: Sequence[float],
+) -> Sensitivity:
+    """As `kriging_weights`, with two structures and (m, k) `values` at the neighbours."""
+    chosen = as_array("neighbours", neighbours, np.int64, ndim=2)
+    count, k = chosen.shape
+    found = zeros((count, 2 * k + 11), np.float64)
+    _core.kriging_sensitivity(
+        as_points("points", points),
+        as_points("targets", targets),
+        as_array("frames", frames, np.float64, ndim=3),
+        chosen,
+        as_array("noise", noise, np.float64, ndim=2),
+        as_array("values", values, np.float64, ndim=2),
+        list(sill),
+        list(length),
+        found,
+    )
+    weights, divided, variance, *slopes = np.split(found, np.cumsum([k, k, 1, 5]), axis=1)
+    return Sensitivity(weights, divided, variance[:, 0], *slopes)
+
+
+class Level(NamedTuple):
+    """Some of the points: their tree, and their `indices` among all."""
+
+    tree: KDTree
+    indices: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Field:
+    """(series, point) `values` to krige, under the covariance of `krige`.
+
+    Lengths are `stretch` times as long along the flow, and as many times shorter across it. A
+    neighbour's noise is the `nugget`, its own `noise`, and its fade times `fade_scale`. The mean
+    is unknown, with this variance about zero.
+    """
+
+    values: NDArray[np.float32]
+    noise: NDArray[np.float32]
+    sills: Sequence[float]
+    lengths: Sequence[float]
+    stretch: float
+    nugget: float
+    fade_scale: float
+    mean_variance: float
+
+
+def krige_levels(
+    points: ArrayLike,
+    levels: Sequence[Level],
+    counts: Sequence[int],
+    fields: Sequence[Field],
+    targets: ArrayLike,
+    flow: ArrayLike,
+) -> NDArray[np.float32]:
+    """Krige fields in single precision, from the nearest `counts` points of the `levels`.
+
+    The (layer, target) result holds the distance to the nearest point and then, field by field,
+    each series and the variance of the noise-free field. Neighbours fade as with the `taper` of
+    `krige`. No target's result depends on the others.
+    """
+    places = as_points("targets", targets)
+    found = zeros((len(places), 1 + sum(len(field.values) + 1 for field in fields)), np.float32)
+    _core.krige_levels(
+        as_points("points", points),
+        [(tree._tree, own, count) for (tree, own), count in zip(levels, counts, strict=True)],
+        list(fields),
+        places,
+        as_points("flow", flow, np.float32),
+        found,
+    )
+    return found.T

@@ -1,0 +1,52 @@
+"""Passes over long (channel, cell) tables of features."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bedres import _core
+from bedres.kernels.arguments import (
+    as_array,
+    as_points,
+    as_rows,
+)
+
+
+def standardise(
+    values: ArrayLike, centre: float, scale: float, out: NDArray[np.float32], *, squash: bool
+) -> None:
+    """Write (values - centre) / scale, with 0 for a hole; if `squash`, its arcsinh.
+
+    `out` is another 2-D array of the same shape, with contiguous rows.
+    """
+    _core.standardise(as_rows("values", values), centre, 1 / scale, squash, out)
+
+
+def excess(table: ArrayLike, low: ArrayLike, high: ArrayLike) -> NDArray[np.float32]:
+    """Return each cell's squared distance from each channel's range, averaged over the channels."""
+    rows = as_rows("table", table)
+    found = np.empty(rows.shape[1], np.float32)
+    _core.excess(rows, as_points("low and high", np.column_stack([low, high]), np.float32), found)
+    return found
+
+
+def perceptrons(
+    table: ArrayLike, hidden: ArrayLike, bias: ArrayLike, output: ArrayLike, linear: ArrayLike
+) -> NDArray[np.float32]:
+    """Return x linear + silu(x hidden + bias) output as (member, 2, cell), for each cell x.
+
+    `hidden` is (member, channel, unit), `bias` (member, unit), `output` (member, unit, 2) and
+    `linear` (member, channel, 2).
+    """
+    rows, first = as_rows("table", table), as_array("hidden", hidden, np.float32, ndim=3)
+    found = np.empty((len(first), 2, rows.shape[1]), np.float32)
+    _core.perceptrons(
+        rows,
+        first,
+        as_array("bias", bias, np.float32, ndim=2),
+        as_array("output", output, np.float32, ndim=3),
+        as_array("linear", linear, np.float32, ndim=3),
+        found,
+    )
+    return found

@@ -1,0 +1,43 @@
+"""Two jobs at once, each on half the CPUs. That keeps more of them busy than one job can, since
+NumPy and small tensors are serial. More jobs would take more memory.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import torch
+
+from bedres.runtime.console import progress
+from bedres.runtime.threads import confine, granted
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@contextmanager
+def workers(jobs: int) -> Iterator[ThreadPoolExecutor]:
+    """Yield a pool for so many jobs. A single one gets all the CPUs."""
+    count = max(min(2, granted(), jobs), 1)
+    share, before = granted() // count, torch.get_num_threads()
+    torch.set_num_threads(min(share, before))
+    pool = ThreadPoolExecutor(count, initializer=confine, initargs=(share,))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(before)
+
+
+def two_at_a_time(
+    work: Callable[[Item], Result], items: Sequence[Item], label: str
+) -> list[Result]:
+    results = []
+    with workers(len(items)) as pool, progress(label, len(items)) as advance:
+        for result in pool.map(work, items):
+            results.append(result)
+            advance()
+    return results

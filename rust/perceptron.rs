@@ -1,0 +1,209 @@
+//! Small perceptrons over a long table, in pieces that stay in the cache from input to output.
+
+use std::f32::consts::LOG2_E;
+
+use rayon::prelude::*;
+
+use crate::error::{Result, ensure};
+use crate::pool::across_rows;
+use crate::simd::{SINGLES, Singles, keep_lanes, vectorised};
+
+pub const OUTPUTS: usize = 2;
+/// Units whose sums stay in registers together.
+const UNITS: usize = 6;
+/// Cells that are copied out of the table at once, and those in one task.
+const PIECE: usize = 512;
+const TASK: usize = 8 * PIECE;
+
+/// The weights of `members` networks, each `x linear + silu(x hidden + bias) output`.
+pub struct Perceptrons<'a> {
+    pub members: usize,
+    /// (member, channel, unit)
+    pub hidden: &'a [f32],
+    /// (member, unit)
+    pub bias: &'a [f32],
+    /// (member, unit, output)
+    pub output: &'a [f32],
+    /// (member, channel, output)
+    pub linear: &'a [f32],
+}
+
+/// Some units of one member. The linear term is further units, which are not `activated`.
+#[derive(Clone)]
+struct Group {
+    member: usize,
+    weights: Vec<[f32; UNITS]>,
+    bias: [f32; UNITS],
+    activated: [bool; UNITS],
+    output: [[f32; OUTPUTS]; UNITS],
+}
+
+impl Perceptrons<'_> {
+    fn groups(&self, channels: usize) -> Vec<Group> {
+        let (width, mut groups) = (self.bias.len() / self.members, Vec::new());
+        for member in 0..self.members {
+            for first in (0..width + OUTPUTS).step_by(UNITS) {
+                let mut group = Group {
+                    member,
+                    weights: vec![[0.0; UNITS]; channels],
+                    bias: [0.0; UNITS],
+                    activated: [false; UNITS],
+                    output: [[0.0; OUTPUTS]; UNITS],
+                };
+                for (i, unit) in (first..width + OUTPUTS).take(UNITS).enumerate() {
+                    for (row, weights) in (member * channels..).zip(&mut group.weights) {
+                        weights[i] = match unit.checked_sub(width) {
+                            None => self.hidden[row * width + unit],
+                            Some(output) => self.linear[row * OUTPUTS + output],
+                        };
+                    }
+                    if unit < width {
+                        group.bias[i] = self.bias[member * width + unit];
+                        group.output[i] = self.output.as_chunks().0[member * width + unit];
+                        group.activated[i] = true;
+                    } else {
+                        group.output[i][unit - width] = 1.0;
+                    }
+                }
+                groups.push(group);
+            }
+        }
+        groups
+    }
+}
+
+/// Write the (member, output, cell) results for a `table` that has a row for each channel.
+pub fn perceptrons(networks: &Perceptrons, table: &[&[f32]], out: &mut [f32]) -> Result {
+    let &Perceptrons { members, hidden, bias, output, linear } = networks;
+    let (channels, cells) = (table.len(), table.first().map_or(0, |row| row.len()));
+    ensure!(members > 0 && channels > 0, "there must be a member and a channel");
+    ensure!(
+        bias.len().is_multiple_of(members)
+            && hidden.len() == channels * bias.len()
+            && output.len() == OUTPUTS * bias.len()
+            && linear.len() == members * channels * OUTPUTS,
+        "the weights do not fit {members} members with {channels} channels and {OUTPUTS} outputs"
+    );
+    ensure!(out.len() == members * OUTPUTS * cells, "the output does not fit {cells} cells");
+    let groups = networks.groups(channels);
+    let mut tasks = across_rows(out, cells, TASK);
+    tasks.par_iter_mut().enumerate().for_each(|(task, out)| run(&groups, table, task * TASK, out));
+    Ok(())
+}
+
+vectorised!(
+    fn run(groups: &[Group], table: &[&[f32]], first: usize, out: &mut [&mut [f32]]) {
+        if WIDE {
+            run_by::<FMA, 4>(groups, table, first, out)
+        } else {
+            run_by::<FMA, 1>(groups, table, first, out)
+        }
+    }
+);
+
+/// Work on strips of `N` vectors of cells, as many as leave a group's sums in the registers.
+#[inline(always)]
+fn run_by<const FMA: bool, const N: usize>(
+    groups: &[Group],
+    table: &[&[f32]],
+    first: usize,
+    out: &mut [&mut [f32]],
+) {
+    let (channels, cells, strip) = (table.len(), out[0].len(), N * SINGLES);
+    let zeros = [Singles::<FMA>::default(); N];
+    let mut inputs = vec![zeros; PIECE / strip * channels];
+    let mut results = vec![[zeros; OUTPUTS]; out.len() / OUTPUTS];
+    for start in (0..cells).step_by(PIECE) {
+        let end = cells.min(start + PIECE);
+        for (channel, row) in table.iter().enumerate() {
+            for (i, values) in row[first + start..first + end].chunks(SINGLES).enumerate() {
+                let Singles(input) = &mut inputs[i / N * channels + channel][i % N];
+                match values.first_chunk() {
+                    Some(whole) => *input = *whole,
+                    None => input[..values.len()].copy_from_slice(values),
+                }
+            }
+        }
+        for (at, inputs) in (start..end).step_by(strip).zip(inputs.chunks(channels)) {
+            results.fill([zeros; OUTPUTS]);
+            for group in groups {
+                add_group(group, inputs, &mut results[group.member]);
+            }
+            for (out, result) in out.iter_mut().zip(results.as_flattened()) {
+                for (out, Singles(values)) in out[at..].chunks_mut(SINGLES).zip(result) {
+                    match out.first_chunk_mut() {
+                        Some(whole) => *whole = *values,
+                        None => out.copy_from_slice(&values[..out.len()]),
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn add_group<const FMA: bool, const N: usize>(
+    group: &Group,
+    inputs: &[[Singles<FMA>; N]],
+    results: &mut [[Singles<FMA>; N]; OUTPUTS],
+) {
+    for (unit, mut sums) in weighted_sums(group, inputs).into_iter().enumerate() {
+        keep_lanes();
+        if group.activated[unit] {
+            let mut exponents = sums;
+            for exponent in &mut exponents {
+                keep_lanes();
+                *exponent = (*exponent * Singles::all(-LOG2_E)).at_least(-60.0).at_most(60.0);
+            }
+            for (sum, power) in sums.iter_mut().zip(Singles::exp2(exponents)) {
+                keep_lanes();
+                *sum = *sum / (Singles::all(1.0) + power);
+            }
+        }
+        for (result, weight) in results.iter_mut().zip(group.output[unit]) {
+            for i in 0..N {
+                keep_lanes();
+                result[i] = result[i].add_product(sums[i], Singles::all(weight));
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn weighted_sums<const FMA: bool, const N: usize>(
+    group: &Group,
+    inputs: &[[Singles<FMA>; N]],
+) -> [[Singles<FMA>; N]; UNITS] {
+    let mut sums = [[Singles::default(); N]; UNITS];
+    for (sums, bias) in sums.iter_mut().zip(group.bias) {
+        *sums = [Singles::all(bias); N];
+    }
+    for (input, weights) in inputs.iter().zip(&group.weights) {
+        keep_lanes();
+        for unit in 0..UNITS {
+            for i in 0..N {
+                sums[unit][i] = sums[unit][i].add_product(input[i], Singles::all(weights[unit]));
+            }
+        }
+    }
+    sums
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_unit_adds_to_the_linear_term() {
+        let networks = Perceptrons {
+            members: 1,
+            hidden: &[2.0],
+            bias: &[-1.0],
+            output: &[1.0, 0.0],
+            linear: &[10.0, 3.0],
+        };
+        let mut out = [0.0; 2];
+        perceptrons(&networks, &[&[1.0]], &mut out).unwrap();
+        assert!((out[0] - 10.0 - 1.0 / (1.0 + (-1f32).exp())).abs() < 1e-6 && out[1] == 3.0);
+    }
+}
