@@ -28,7 +28,8 @@ ROUND_PATCHES = 12
 ROUND_STEPS = 64
 
 _PAIRS_A_STEP, _NEIGHBOURS = 96, 16
-_FEWEST_STEPS, _MOST_STEPS = 6, 24
+# Steps in an epoch. A network that only adds to the experts of the `gaps` method needs fewer.
+_FEWEST_STEPS, _FEWEST_ON_EXPERTS, _MOST_STEPS = 10, 6, 24
 _GAP_SIDE = 12
 _STEPS_AHEAD = 3
 _ROUNDS, _TILES, _PICKS = range(3)
@@ -100,7 +101,10 @@ class TileSampler:
         if self.settings.epoch_size == "positions":
             return ceil(count / self.batch)
         side = sqrt(count) * self.settings.stride
-        return min(max(round(side / 10 / self.batch), _FEWEST_STEPS), _MOST_STEPS)
+        fewest = (
+            _FEWEST_ON_EXPERTS if self.training_set.settings.learns_from_gaps else _FEWEST_STEPS
+        )
+        return min(max(round(side / 10 / self.batch), fewest), _MOST_STEPS)
 
     def _round(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the patches of a round and the chance of each."""
