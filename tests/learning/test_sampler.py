@@ -99,12 +99,20 @@ def test_batches_cut_ahead_are_those_of_their_step(small_region, monkeypatch):
     with Region(small_region) as region:
         chosen = settings.load(overrides=QUICK_CORRECTION)
         found = build_training_set(region, chosen, named_split("none", region.grid, 0))
-        expected, on_gpu = drawn(found), sampler.steps_ahead(torch.device("cuda"))
+        on_gpu = sampler.steps_ahead(torch.device("cuda"))
+        monkeypatch.setattr(sampler, "steps_ahead", lambda _: 0)
+        expected = drawn(found)
         monkeypatch.setattr(sampler, "steps_ahead", lambda _: on_gpu)
         monkeypatch.setattr(sampler, "_pinned", pinned)
         torch.testing.assert_close(drawn(found), expected, rtol=0, atol=0)
     assert threads
     assert threading.current_thread() not in threads
+
+
+def test_a_cpu_cuts_batches_ahead_only_with_one_to_spare(monkeypatch):
+    for spare in (0, 1):
+        monkeypatch.setattr(sampler, "granted", lambda spare=spare: torch.get_num_threads() + spare)
+        assert bool(sampler.steps_ahead(CPU.device)) == bool(spare)
 
 
 def test_memory_is_pinned_for_the_rank_s_own_gpu(monkeypatch):

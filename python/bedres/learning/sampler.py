@@ -41,8 +41,9 @@ def whole_batch(settings: TrainSettings, ranks: Ranks) -> int:
 
 
 def steps_ahead(device: torch.device) -> int:
-    """Return how many batches to cut while a step runs. A step on a CPU has use for its cores."""
-    return 0 if device.type == "cpu" else _STEPS_AHEAD
+    """Return how many batches to cut while a step runs. None if the step takes every CPU."""
+    busy = device.type == "cpu" and torch.get_num_threads() >= granted()
+    return 0 if busy else _STEPS_AHEAD
 
 
 class TileSampler:

@@ -110,37 +110,38 @@ class Expert(nn.Module):
         self.level: Tensor
         self.register_buffer("level", torch.zeros(members, 1))
 
-    def value(self, name: str) -> Tensor:
-        """Return a parameter of _DEFAULTS as (member, 1)."""
-        return self.physical[:, list(_DEFAULTS).index(name), None] + _DEFAULTS[name][0]
+    def values(self) -> dict[str, Tensor]:
+        """Return each parameter of _DEFAULTS as (member, 1)."""
+        defaults = self.physical.new_tensor([default for default, _ in _DEFAULTS.values()])
+        return dict(zip(_DEFAULTS, (self.physical + defaults).split(1, dim=1), strict=True))
 
     def forward(self, table: Tensor) -> Trend:
         """Map a (cell, channel) or (member, cell, channel) table of the `gaps` stack."""
         raw = dict(zip(RAW, table[..., -len(RAW) :].mT.contiguous().unbind(-2), strict=True))
         shift, log_spread = self._fine_path(table[..., : self.inputs].mT).unbind(1)
-        scale = self.scale
+        scale, values = self.scale, self.values()
         # The valley wall: thickness rises to its full value over a width that grows with it.
-        width = scale.mean * self.value("margin_width").exp()
+        width = scale.mean * values["margin_width"].exp()
         taper = (-torch.expm1(-raw["raw.margin"] / width)).clamp(min=0.01).sqrt()
         # Shallow ice of one driving stress has a thickness that goes as 1 / slope.
-        power = -0.5 * self.value("slope_power") * (raw["raw.log_slope"] - scale.log_slope)
+        power = -0.5 * values["slope_power"] * (raw["raw.log_slope"] - scale.log_slope)
         zero = scale.offset**0.5 / scale.unit
-        guess = ((self.level + self.value("level") + zero) * power.exp() - zero).clamp(min=0)
+        guess = ((self.level + values["level"] + zero) * power.exp() - zero).clamp(min=0)
 
         unit = scale.prior_unit if self.name == PRIOR else 1.0
         start, learned = taper * guess, taper * unit * shift
         spread = unit * log_spread.clamp(-2, 2).exp() * (0.2 + 0.8 * taper)
         if self.name == PRIOR:
             prior = scale.root(raw["raw.prior"])
-            learned = learned + (1 - self.value("prior_share")) * (start - prior)
-            learned = learned + taper * unit * self.value("level")
+            learned = learned + (1 - values["prior_share"]) * (start - prior)
+            learned = learned + taper * unit * values["level"]
             start = prior.expand_as(learned)
         if table.is_cpu and not (raw["raw.steepness"] > _GENTLE).any():
             return Trend(start, learned, spread)
-        trend = start + learned
-        borne = self._borne(trend, raw["raw.steepness"])
+        trend, stress = start + learned, values["yield_stress"].exp()
+        borne = self._borne(trend, raw["raw.steepness"], stress)
         if self.name == SURFACE:
-            start = start * self._borne(start, raw["raw.steepness"])
+            start = start * self._borne(start, raw["raw.steepness"], stress)
         return Trend(start, trend * borne - start, spread * borne)
 
     def _fine_path(self, features: Tensor) -> Tensor:
@@ -155,12 +156,12 @@ class Expert(nn.Module):
         hidden, linear = sums.split([self.bias.shape[-1], 2], dim=1)
         return torch.baddbmm(linear, self.output.mT, functional.silu(hidden))
 
-    def _borne(self, root: Tensor, slope: Tensor) -> Tensor:
+    def _borne(self, root: Tensor, slope: Tensor, stress: Tensor) -> Tensor:
         """Return the factor on a root that keeps the driving stress of steep ice from passing its
-        yield stress, softly.
+        yield `stress`, softly.
         """
         steep = ((slope - _GENTLE) / (_STEEP - _GENTLE)).clamp(0, 1)
-        most = self.value("yield_stress").exp() / (ICE_DENSITY * GRAVITY * slope.clamp(min=_GENTLE))
+        most = stress / (ICE_DENSITY * GRAVITY * slope.clamp(min=_GENTLE))
         load = (root / self.scale.root(most)).square().square().square()
         return (1 + steep.square() * load).sqrt().sqrt().rsqrt()
 
@@ -188,11 +189,10 @@ class Expert(nn.Module):
 
     def covariance_terms(self) -> dict[str, Tensor]:
         """Return each member's nugget, sills, lengths and stretch, as (member, 1)."""
-        terms = {
-            name: self.value(name).exp() for name in ("short_length", "long_length", "stretch")
-        }
+        values = self.values()
+        terms = {name: values[name].exp() for name in ("short_length", "long_length", "stretch")}
         for name in ("short", "long", "nugget"):
-            terms[name] = (2 * self.value(f"{name}_sigma")).exp()
+            terms[name] = (2 * values[f"{name}_sigma"]).exp()
         terms["nugget"] = terms["nugget"] + _LEAST_NUGGET
         return terms
 
