@@ -183,14 +183,14 @@ impl<'a, const FMA: bool> Neighbourhood<'a, FMA> {
         for (level, search) in survey.levels.iter().zip(&mut self.searches) {
             let own = &mut self.neighbours[taken..=taken + level.count];
             for (neighbour, keys) in own.iter_mut().zip(search.nearest(&at[0], &at[1])) {
-                for lane in 0..SINGLES {
+                for (lane, (&x, &y)) in at[0].iter().zip(&at[1]).enumerate() {
                     keep_lanes();
                     let index = keys.index(lane).map_or(usize::MAX, |i| level.indices[i] as usize);
                     let point = survey.points.get(index);
-                    for axis in 0..2 {
-                        neighbour.offset[axis].0[lane] =
-                            point.map_or(NOWHERE, |point| (point[axis] - at[axis][lane]) as f32);
-                    }
+                    neighbour.offset[0].0[lane] =
+                        point.map_or(NOWHERE, |point| (point[0] - x) as f32);
+                    neighbour.offset[1].0[lane] =
+                        point.map_or(NOWHERE, |point| (point[1] - y) as f32);
                     neighbour.index[lane] = index;
                 }
             }

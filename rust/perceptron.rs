@@ -206,4 +206,23 @@ mod tests {
         perceptrons(&networks, &[&[1.0]], &mut out).unwrap();
         assert!((out[0] - 10.0 - 1.0 / (1.0 + (-1f32).exp())).abs() < 1e-6 && out[1] == 3.0);
     }
+
+    #[test]
+    fn narrow_registers_give_what_wide_ones_do() {
+        let wave = |count: usize| (0..count).map(|i| (i as f32).sin()).collect::<Vec<_>>();
+        let (hidden, bias, output, linear, cells) =
+            (wave(14), wave(7), wave(14), wave(4), wave(601));
+        let networks = Perceptrons {
+            members: 1,
+            hidden: &hidden,
+            bias: &bias,
+            output: &output,
+            linear: &linear,
+        };
+        let (groups, table) = (networks.groups(2), [&cells[..600], &cells[1..]]);
+        let (mut narrow, mut wide) = ([[0.0; 600]; 2], [[0.0; 600]; 2]);
+        run_by::<false, 1>(&groups, &table, 0, &mut narrow.each_mut().map(|row| &mut row[..]));
+        run_by::<false, 4>(&groups, &table, 0, &mut wide.each_mut().map(|row| &mut row[..]));
+        assert!(narrow == wide && wide[1][599] != 0.0);
+    }
 }
