@@ -67,6 +67,12 @@ def _stop(number: int, _: object) -> None:
     raise Interrupted(number)
 
 
+def _skip_last_collection() -> None:
+    """It would walk through all of torch. But Triton reports what is not collected as a leak."""
+    if "triton" not in sys.modules:
+        gc.freeze()
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, _stop)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "GDAL_NUM_THREADS"):
@@ -74,6 +80,5 @@ def main() -> None:
     # By default PyTorch's idle threads spin for milliseconds, which starves a shared machine.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     reuse_memory()
-    # Or the last collection would walk through all of torch.
-    atexit.register(gc.freeze)
+    atexit.register(_skip_last_collection)
     commands(prog_name="bedres")

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from importlib.util import find_spec
 
 import pytest
 import xarray as xr
@@ -133,3 +134,10 @@ def test_two_ranks_give_the_ensemble_of_one(start, small_region, small_model, tm
     alone = bedres.simulate(small_model, small_region, tmp_path / "one.nc", count=2)
     two, one = xr.load_dataset(tmp_path / "two.nc"), xr.load_dataset(alone)
     xr.testing.assert_allclose(two, one, rtol=0, atol=0.01)
+
+
+@pytest.mark.skipif(not find_spec("triton"), reason="this PyTorch has no Triton")
+def test_a_command_that_has_loaded_triton_ends_quietly():
+    code = "import triton; from bedres.cli import main; main()"
+    done = subprocess.run([sys.executable, "-c", code, "--version"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
