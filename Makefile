@@ -27,4 +27,4 @@ lint: install
 
 bench:
 	$(MAKE) install EXTRAS=dev,bench
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python -m benchmarks.run

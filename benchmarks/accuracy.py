@@ -30,11 +30,11 @@ from bedres.evaluation.reference import Reference
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import JsonObject
 from bedres.evaluation.verdict import leader
-from bedres.grid import Window
-from bedres.region import Region
+from bedres.grids.grid import Window
+from bedres.region.reader import Region
+from bedres.region.splits import MEDIAN_SPLITS
 from bedres.runtime.ranks import alone
 from bedres.settings import parse_assignment
-from bedres.splits import MEDIAN_SPLITS
 from bedres.workflows.compare import run_plan
 
 # The splits of `bedres compare` that each protocol starts from.

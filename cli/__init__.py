@@ -20,10 +20,9 @@ from bedres.cli.prepare import prepare
 from bedres.cli.simulate import simulate
 from bedres.cli.train import train
 from bedres.errors import BedresError
-from bedres.runtime.allocator import reuse_memory
 from bedres.runtime.console import log
 from bedres.runtime.interrupts import Interrupted, signal_of
-from bedres.runtime.memory import memory_errors
+from bedres.runtime.memory import memory_errors, reuse_memory
 from bedres.runtime.threads import granted
 
 

@@ -19,8 +19,8 @@ from bedres.cli import options
 @options.overwrite
 def predict(**arguments: Any) -> None:
     """Map a region's bed with a trained model."""
-    from bedres.mapping.bed_file import read_tags
-    from bedres.mapping.ice_totals import describe_totals
+    from bedres.output.bed_file import read_tags
+    from bedres.output.ice_totals import describe_totals
     from bedres.runtime.job import placement
 
     output = bedres.predict(**arguments)

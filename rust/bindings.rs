@@ -204,7 +204,7 @@ mod _core {
         mut out: PyReadwriteArray3<f32>,
     ) -> PyResult<()> {
         let networks = crate::perceptron::Perceptrons {
-            members: hidden.shape()[0],
+            count: hidden.shape()[0],
             hidden: hidden.as_slice()?,
             bias: bias.as_slice()?,
             output: output.as_slice()?,

@@ -15,23 +15,23 @@ const UNITS: usize = 6;
 const PIECE: usize = 512;
 const TASK: usize = 8 * PIECE;
 
-/// The weights of `members` networks, each `x linear + silu(x hidden + bias) output`.
+/// The weights of `count` networks, each `x linear + silu(x hidden + bias) output`.
 pub struct Perceptrons<'a> {
-    pub members: usize,
-    /// (member, channel, unit)
+    pub count: usize,
+    /// (network, channel, unit)
     pub hidden: &'a [f32],
-    /// (member, unit)
+    /// (network, unit)
     pub bias: &'a [f32],
-    /// (member, unit, output)
+    /// (network, unit, output)
     pub output: &'a [f32],
-    /// (member, channel, output)
+    /// (network, channel, output)
     pub linear: &'a [f32],
 }
 
-/// Some units of one member. The linear term is further units, which are not `activated`.
+/// Some units of one network. The linear term is further units, which are not `activated`.
 #[derive(Clone)]
 struct Group {
-    member: usize,
+    network: usize,
     weights: Vec<[f32; UNITS]>,
     bias: [f32; UNITS],
     activated: [bool; UNITS],
@@ -40,26 +40,26 @@ struct Group {
 
 impl Perceptrons<'_> {
     fn groups(&self, channels: usize) -> Vec<Group> {
-        let (width, mut groups) = (self.bias.len() / self.members, Vec::new());
-        for member in 0..self.members {
+        let (width, mut groups) = (self.bias.len() / self.count, Vec::new());
+        for network in 0..self.count {
             for first in (0..width + OUTPUTS).step_by(UNITS) {
                 let mut group = Group {
-                    member,
+                    network,
                     weights: vec![[0.0; UNITS]; channels],
                     bias: [0.0; UNITS],
                     activated: [false; UNITS],
                     output: [[0.0; OUTPUTS]; UNITS],
                 };
                 for (i, unit) in (first..width + OUTPUTS).take(UNITS).enumerate() {
-                    for (row, weights) in (member * channels..).zip(&mut group.weights) {
+                    for (row, weights) in (network * channels..).zip(&mut group.weights) {
                         weights[i] = match unit.checked_sub(width) {
                             None => self.hidden[row * width + unit],
                             Some(output) => self.linear[row * OUTPUTS + output],
                         };
                     }
                     if unit < width {
-                        group.bias[i] = self.bias[member * width + unit];
-                        group.output[i] = self.output.as_chunks().0[member * width + unit];
+                        group.bias[i] = self.bias[network * width + unit];
+                        group.output[i] = self.output.as_chunks().0[network * width + unit];
                         group.activated[i] = true;
                     } else {
                         group.output[i][unit - width] = 1.0;
@@ -72,19 +72,19 @@ impl Perceptrons<'_> {
     }
 }
 
-/// Write the (member, output, cell) results for a `table` that has a row for each channel.
+/// Write the (network, output, cell) results for a `table` that has a row for each channel.
 pub fn perceptrons(networks: &Perceptrons, table: &[&[f32]], out: &mut [f32]) -> Result {
-    let &Perceptrons { members, hidden, bias, output, linear } = networks;
+    let &Perceptrons { count, hidden, bias, output, linear } = networks;
     let (channels, cells) = (table.len(), table.first().map_or(0, |row| row.len()));
-    ensure!(members > 0 && channels > 0, "there must be a member and a channel");
+    ensure!(count > 0 && channels > 0, "there must be a network and a channel");
     ensure!(
-        bias.len().is_multiple_of(members)
+        bias.len().is_multiple_of(count)
             && hidden.len() == channels * bias.len()
             && output.len() == OUTPUTS * bias.len()
-            && linear.len() == members * channels * OUTPUTS,
-        "the weights do not fit {members} members with {channels} channels and {OUTPUTS} outputs"
+            && linear.len() == count * channels * OUTPUTS,
+        "the weights do not fit {count} networks with {channels} channels and {OUTPUTS} outputs"
     );
-    ensure!(out.len() == members * OUTPUTS * cells, "the output does not fit {cells} cells");
+    ensure!(out.len() == count * OUTPUTS * cells, "the output does not fit {cells} cells");
     let groups = networks.groups(channels);
     let mut tasks = across_rows(out, cells, TASK);
     tasks.par_iter_mut().enumerate().for_each(|(task, out)| run(&groups, table, task * TASK, out));
@@ -127,7 +127,7 @@ fn run_by<const FMA: bool, const N: usize>(
         for (at, inputs) in (start..end).step_by(strip).zip(inputs.chunks(channels)) {
             results.fill([zeros; OUTPUTS]);
             for group in groups {
-                add_group(group, inputs, &mut results[group.member]);
+                add_group(group, inputs, &mut results[group.network]);
             }
             for (out, result) in out.iter_mut().zip(results.as_flattened()) {
                 for (out, Singles(values)) in out[at..].chunks_mut(SINGLES).zip(result) {
@@ -196,7 +196,7 @@ mod tests {
     #[test]
     fn one_unit_adds_to_the_linear_term() {
         let networks = Perceptrons {
-            members: 1,
+            count: 1,
             hidden: &[2.0],
             bias: &[-1.0],
             output: &[1.0, 0.0],
@@ -213,7 +213,7 @@ mod tests {
         let (hidden, bias, output, linear, cells) =
             (wave(14), wave(7), wave(14), wave(4), wave(601));
         let networks = Perceptrons {
-            members: 1,
+            count: 1,
             hidden: &hidden,
             bias: &bias,
             output: &output,

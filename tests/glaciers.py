@@ -7,9 +7,9 @@ import xarray as xr
 from scipy.interpolate import RBFInterpolator
 
 import bedres
-from bedres.evaluation.synthetic import Glacier, glacier
-from bedres.grid import Grid, sample
+from bedres.grids.grid import Grid, sample
 from bedres.kernels.filters import smooth
+from bedres.sources.synthetic import Glacier, glacier
 
 QUICK = {
     "train.epochs": 1,
@@ -20,7 +20,7 @@ QUICK = {
     "train.batch": 2,
 }
 # The method of format version 1, which fits the prior's misfit.
-QUICK_CORRECTION = QUICK | {"features.stack": "bandpass"}
+QUICK_BANDPASS = QUICK | {"features.stack": "bandpass"}
 QUICK_PAPER = {
     "model.encoder": "resnet18",
     "model.channels": 16,

@@ -1,6 +1,7 @@
 """Imports point down the layers of docs/architecture.md, and never in a circle."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -9,16 +10,11 @@ import pytest
 import bedres
 
 ROOT = Path(bedres.__file__).parent
+# From the bottom up: every folder and loose file of the package.
 LAYERS = [
-    "vocabulary",
-    "runtime",
-    "sources",
-    "learning",
-    "mapping",
-    "simulation",
-    "evaluation",
-    "workflows",
-    "cli",
+    *("constants", "errors", "kernels", "geometry", "grids", "files", "runtime", "settings"),
+    *("region", "geostats", "sources", "mapping", "learning", "output", "simulation", "methods"),
+    *("evaluation", "workflows", "cli"),
 ]
 FILES = {
     ".".join(["bedres", *path.relative_to(ROOT).with_suffix("").parts]): path
@@ -30,8 +26,7 @@ ENTRANCES = ("bedres", "bedres.__main__")
 
 
 def layer(module):
-    folder = [*module.split("."), ""][1]
-    return LAYERS.index(folder) if folder in LAYERS else 0
+    return LAYERS.index(module.split(".")[1])
 
 
 def imported(module):
@@ -54,10 +49,31 @@ def test_imports_point_down():
     upward = [
         (module, other)
         for module, others in GRAPH.items()
-        for other in others & set(FILES)
+        for other in others & set(GRAPH)
         if layer(other) > layer(module)
     ]
     assert not upward
+
+
+def test_the_architecture_page_lists_the_layers_in_order():
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
+    assert re.findall(r"(?m)^  (\w+)(?:/|\.py) ", page) == LAYERS[::-1]
+
+
+def method(module):
+    """Return the folder of the method that a module belongs to, if any."""
+    parts = module.split(".")
+    inside = parts[1:2] == ["methods"] and len(parts) > 2 and (ROOT / "methods" / parts[2]).is_dir()
+    return parts[2] if inside else None
+
+
+def test_one_file_alone_imports_a_method_from_outside_it():
+    outside = {
+        module
+        for module, others in GRAPH.items()
+        if {method(other) for other in others & set(GRAPH)} - {None, method(module)}
+    }
+    assert outside == {"bedres.methods.choose"}
 
 
 def test_no_files_import_each_other():
@@ -65,7 +81,9 @@ def test_no_files_import_each_other():
     assert set(TopologicalSorter(ours).static_order()) == set(GRAPH)
 
 
-@pytest.mark.parametrize("start", ["bedres.workflows.prepare", "bedres.geometry"])
+@pytest.mark.parametrize(
+    "start", ["bedres.workflows.prepare", "bedres.geometry", "bedres.geostats.kriging"]
+)
 def test_no_import_leads_to_torch(start):
     reached, waiting = set(), [start]
     while waiting:

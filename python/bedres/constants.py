@@ -1,9 +1,9 @@
 """Physical and statistical constants, and the codes of surface types."""
 
 # Densities in kg/m3. Those of ice and sea water are BedMachine Greenland's.
-ICE_DENSITY = 917.0
-WATER_DENSITY = 1000.0
-SEA_DENSITY = 1023.0
+ICE_DENSITY = 917.0  # kg/m3
+WATER_DENSITY = 1000.0  # kg/m3
+SEA_DENSITY = 1023.0  # kg/m3
 
 GRAVITY = 9.81  # m/s2
 DAYS_A_YEAR = 365.25
@@ -14,4 +14,12 @@ Z90 = 1.645
 SIGMA_PER_MAD = 1.4826
 
 # Codes of a region's `cover` and of a bed's `mask`: BedMachine's.
-OCEAN, LAND, GROUNDED, FLOATING = 0, 1, 2, 3
+OCEAN = 0
+LAND = 1
+GROUNDED = 2
+FLOATING = 3
+
+
+# Tiles start on multiples of this many cells, so that a strided network sees a cell the same way
+# in whichever tile it falls.
+LATTICE = 8  # cells

@@ -10,14 +10,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from bedres.constants import LATTICE
 from bedres.errors import BedresError, nearest
-from bedres.text import read_toml
+from bedres.files.text import read_toml
 
 PRESETS = ("default", "paper")
 
-# Tiles start on multiples of this many cells, so that a strided network sees a cell the same way
-# in whichever tile it falls.
-LATTICE = 8
 
 # Cells in one step, over all ranks: 128 times the paper's.
 _MOST_BATCH_CELLS = 2**26
@@ -155,11 +153,6 @@ class Settings(_Group):
     loss: LossSettings
     train: TrainSettings
     predict: PredictSettings
-
-    @property
-    def learns_from_gaps(self) -> bool:
-        """Whether the method is `gaps`, and not a correction fitted to the prior's misfit."""
-        return self.features.stack == "gaps"
 
     def flat(self) -> dict[str, Any]:
         """Return every value under its dotted key."""

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from bedres import prepare
-from bedres.evaluation.synthetic import glacier
+from bedres.sources.synthetic import glacier
 
 GLACIER = glacier(3, 72, 112)
 BUFFER = 8

@@ -6,12 +6,12 @@ from pytest import approx
 
 from bedres.evaluation import contenders
 from bedres.evaluation.baselines.interpolation import InverseDistance, Kriging
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.mapping.bed import layers
-from bedres.picks import LocatedPicks
-from bedres.region import Picks, Region
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Picks, Region
+from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
-from bedres.splits import Split
 from bedres.workflows.compare import fit
 from evaluation.cases import BUFFER, GLACIER, TINY, write_region
 

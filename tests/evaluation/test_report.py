@@ -10,11 +10,10 @@ from pytest import approx
 from scipy.ndimage import map_coordinates
 
 import bedres
-from bedres import plotting
-from bedres.evaluation import stored_map
 from bedres.evaluation.report import charts, maps, sections
 from bedres.evaluation.report.expectation import expectation
-from bedres.learning import model_folder
+from bedres.methods import model_folder, model_map
+from bedres.output import plotting
 from bedres.workflows.compare import compare
 from evaluation.cases import BUFFER, CUT, GLACIER
 from glaciers import predicted
@@ -131,10 +130,8 @@ def test_folds_each_give_their_own_part_of_a_profile(region, tmp_path):
 def test_of_a_large_region_only_the_scored_part_is_mapped(
     model, region, report, tmp_path, monkeypatch
 ):
-    asked, real = [], stored_map.model_map
-    monkeypatch.setattr(
-        stored_map, "model_map", lambda *a, within: asked.append(within) or real(*a, within=within)
-    )
+    asked, real = [], model_map.plan_blocks
+    monkeypatch.setattr(model_map, "plan_blocks", lambda *a: asked.append(a[-1]) or real(*a))
     small_blocks = {"predict.block": 64}
     result, atlas = reported(
         bedres.evaluate, model, region, tmp_path / "report", block=64, settings=small_blocks

@@ -5,14 +5,14 @@ import pytest
 import torch
 
 from bedres import settings
-from bedres.grid import Window
+from bedres.grids.grid import Window
+from bedres.grids.tiling import align
 from bedres.learning import inference
+from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.inference import infer
-from bedres.learning.networks.ensemble import Ensemble
-from bedres.learning.training_set import build_training_set
-from bedres.region import Region
-from bedres.splits import named_split
-from bedres.tiling import align
+from bedres.methods.residual.training_data import build_training_set
+from bedres.region.reader import Region
+from bedres.region.splits import named_split
 from glaciers import make_region, small_glacier
 
 
@@ -40,8 +40,10 @@ def test_tiling_a_pointwise_model_equals_the_untiled_result(tmp_path, shape, til
     chosen = settings.load("paper", overrides=tiling | small)
     with Region(make_region(tmp_path, small_glacier(0, *shape))) as region:
         found = build_training_set(region, chosen, named_split("none", region.grid, 0))
-        network = Ensemble(len(found.features.names), chosen.model, 1)
-        network.deep[0] = layer = torch.nn.Conv2d(len(found.features.names), 1, 1)
+        network = FoldNetworks(
+            len(found.features.names), chosen.model, 1, chosen.model.fine_channels
+        )
+        network.cnn[0] = layer = torch.nn.Conv2d(len(found.features.names), 1, 1)
         layer.requires_grad_(False)
         whole = torch.from_numpy(found.features.read(region, region.grid.window))
         np.testing.assert_allclose(run(network, found, chosen), layer(whole)[0], atol=1e-5)
@@ -60,8 +62,10 @@ def test_the_compact_network_does_not_depend_on_the_tile(small_region, rates):
     with Region(small_region) as region:
         found = build_training_set(region, chosen, named_split("none", region.grid, 0))
         torch.manual_seed(0)
-        network = Ensemble(len(found.features.names), chosen.model, 1)
-        torch.nn.init.normal_(network.deep[0].head.weight)
+        network = FoldNetworks(
+            len(found.features.names), chosen.model, 1, chosen.model.fine_channels
+        )
+        torch.nn.init.normal_(network.cnn[0].head.weight)
         whole = run(network, found, chosen)
         tiled = run(network, found, chosen.override({"predict.tile": 32}))
         assert whole.std() > 0.1
@@ -88,7 +92,10 @@ def test_batches_give_the_result_of_single_tiles_and_are_bounded(
     with Region(small_region) as region:
         found = build_training_set(region, chosen, named_split("none", region.grid, 0))
         torch.manual_seed(0)
-        network, shapes = Ensemble(len(found.features.names), chosen.model, 1), []
+        network, shapes = (
+            FoldNetworks(len(found.features.names), chosen.model, 1, chosen.model.fine_channels),
+            [],
+        )
         for weight in network.parameters():
             torch.nn.init.normal_(weight, std=0.2)
         network.register_forward_pre_hook(lambda _, inputs: shapes.append(inputs[0][:, 0].shape))

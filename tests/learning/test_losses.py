@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from bedres import physics
+from bedres.grids import physics
 from bedres.learning import losses
 from bedres.learning.augmentation import TRANSFORMS, restore, transform
 from bedres.learning.losses import Flow

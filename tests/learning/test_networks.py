@@ -6,9 +6,9 @@ from torch import nn
 
 import bedres
 from bedres import settings
-from bedres.learning import model_folder
+from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.networks import BUILDERS
-from bedres.learning.networks.ensemble import Ensemble
+from bedres.methods import model_folder
 from evaluation.cases import TINY
 
 BASELINES = ("cnn", "unet", "attention-unet", "fpn")
@@ -42,10 +42,10 @@ def test_a_network_trains_under_the_default_preset(name, region, tmp_path):
 
 def test_compact_members_give_together_what_each_gives_alone():
     torch.manual_seed(0)
-    network = Ensemble(5, settings.load("default").model, 3)
-    for member in network.deep:
-        nn.init.normal_(member.head.weight)
+    network = FoldNetworks(5, settings.load("default").model, 3, 0)
+    for fold_model in network.cnn:
+        nn.init.normal_(fold_model.head.weight)
     features = torch.randn(2, 5, 64, 96)
-    together, alone = network.train()(features).deep, network.eval()(features).deep
+    together, alone = network.train()(features).cnn, network.eval()(features).cnn
     assert (alone[:, 0] - alone[:, 1]).std() > 0.01
     torch.testing.assert_close(together, alone)

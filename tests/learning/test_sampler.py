@@ -6,14 +6,14 @@ import pytest
 import torch
 
 from bedres import BedresError, settings
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.learning import sampler
 from bedres.learning.step import learning_rate
-from bedres.learning.training_set import build_training_set
-from bedres.region import Region
+from bedres.methods.residual.training_data import build_training_set
+from bedres.region.reader import Region
+from bedres.region.splits import Split, named_split, validation_folds
 from bedres.runtime.ranks import Ranks
-from bedres.splits import Split, named_split, validation_folds
-from glaciers import QUICK_CORRECTION, make_region, small_glacier
+from glaciers import QUICK_BANDPASS, make_region, small_glacier
 
 CPU = Ranks(torch.device("cpu"))
 
@@ -49,7 +49,7 @@ def test_the_paper_s_restarts_fall_at_epochs_500_1500_and_3500():
 
 
 def test_tiles_with_radar_are_six_times_as_likely_and_losses_stay_in_the_core(small_region):
-    chosen = settings.load(overrides=QUICK_CORRECTION | {"train.border": 8, "train.batch": 1000})
+    chosen = settings.load(overrides=QUICK_BANDPASS | {"train.border": 8, "train.batch": 1000})
     with Region(small_region) as region:
         found = build_training_set(region, chosen, named_split("vertical", region.grid, 5))
         with sampler.TileSampler(found, CPU) as tiles:
@@ -68,7 +68,7 @@ def test_a_region_too_large_to_hold_is_visited_in_rounds(tmp_path, monkeypatch):
         monkeypatch.setattr(sampler, name, value)
     with Region(make_region(tmp_path, small_glacier())) as region:
         found = build_training_set(
-            region, settings.load(overrides=QUICK_CORRECTION), named_split("none", region.grid, 0)
+            region, settings.load(overrides=QUICK_BANDPASS), named_split("none", region.grid, 0)
         )
         with sampler.TileSampler(found, CPU) as tiles:
             visited = set()
@@ -97,7 +97,7 @@ def test_batches_cut_ahead_are_those_of_their_step(small_region, monkeypatch):
         return values
 
     with Region(small_region) as region:
-        chosen = settings.load(overrides=QUICK_CORRECTION)
+        chosen = settings.load(overrides=QUICK_BANDPASS)
         found = build_training_set(region, chosen, named_split("none", region.grid, 0))
         on_gpu = sampler.steps_ahead(torch.device("cuda"))
         monkeypatch.setattr(sampler, "steps_ahead", lambda _: 0)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from bedres import BedresError
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.runtime import block_cache
 from bedres.runtime.block_cache import BlockCache
 

@@ -53,7 +53,7 @@ def test_other_errors_are_not_taken_for_it():
 
 
 def test_python_gets_a_bedres_error(small_region, small_model, tmp_path, monkeypatch):
-    monkeypatch.setattr("bedres.learning.model_folder.read_network", raising(ON_GPU))
+    monkeypatch.setattr("bedres.methods.model_folder.read_network", raising(ON_GPU))
     with pytest.raises(BedresError, match="GPU is out of memory"):
         bedres.predict(small_model, small_region, tmp_path / "bed.nc")
 

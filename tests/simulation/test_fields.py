@@ -1,14 +1,21 @@
 import numpy as np
 import pytest
 
-from bedres.gap_kriging import FlowCovariance, PickTree
-from bedres.grid import Grid
-from bedres.simulation.fields import Conditioned, Field, Places, Survey, frames_of, member_keys
-from bedres.simulation.nonnegative import before_clipping
+from bedres.geostats.kriging import AnisotropicCovariance, PickTree
+from bedres.grids.grid import Grid
+from bedres.simulation.constraints import before_clipping
+from bedres.simulation.fields import (
+    Conditioned,
+    Places,
+    RandomField,
+    Survey,
+    frames_of,
+    member_keys,
+)
 from bedres.simulation.roughness import roughness_factor
 
 GRID = Grid("", 100.0, 0.0, 0.0, 400, 400)
-COVARIANCE = FlowCovariance(0.05, (0.4, 1.0), (4.0, 30.0), stretch=1.6)
+COVARIANCE = AnisotropicCovariance(0.05, (0.4, 1.0), (4.0, 30.0), stretch=1.6)
 KEYS = member_keys(3, 0, range(6000))
 
 
@@ -49,10 +56,10 @@ def test_members_have_the_covariance_of_exact_gaussian_conditioning():
 def test_roughness_follows_the_radar_from_one_district_to_the_next():
     points = np.array([(row, col) for row in range(0, 110, 6) for col in range(400)], float)
     survey = survey_of(points, np.zeros(len(points)))
-    leftover = Field.like(COVARIANCE).at(survey.places, KEYS[:1])[:, 0]
-    leftover += np.random.default_rng(0).normal(0, COVARIANCE.nugget**0.5, len(points))
-    leftover *= np.where(points[:, 1] < 200, 1, 2)
-    factor = roughness_factor(GRID, survey, leftover, np.ones(len(points)), assumed=1)
+    residuals = RandomField.like(COVARIANCE).at(survey.places, KEYS[:1])[:, 0]
+    residuals += np.random.default_rng(0).normal(0, COVARIANCE.nugget**0.5, len(points))
+    residuals *= np.where(points[:, 1] < 200, 1, 2)
+    factor = roughness_factor(GRID, survey, residuals, np.ones(len(points)), assumed=1)
     assert factor.at(GRID, np.array([[50.0, 90], [50, 310]])) == pytest.approx([1, 4], rel=0.3)
 
 

@@ -14,8 +14,8 @@ import pytest
 import rasterio
 
 from bedres import BedresError, prepare
-from bedres.grid import Grid
-from bedres.region import Region
+from bedres.grids.grid import Grid
+from bedres.region.reader import Region
 
 MANIFESTS = Path(__file__).parents[2] / "data-manifests"
 NORTH, SOUTH = "EPSG:3413", "EPSG:3031"

@@ -7,14 +7,13 @@ import pytest
 import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bedres import chunks
+from bedres.files import chunks
 from bedres.geometry import distance_to, splat
-from bedres.grid import Grid, Window
-from bedres.region import Picks
-from bedres.sources import radar_maps
-from bedres.sources.manifest import FieldSpec
+from bedres.grids.grid import Grid, Window
+from bedres.region.reader import Picks
+from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes
-from bedres.sources.picks import on_ice
+from bedres.sources.picks import on_ice, radar_maps
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters import hdf, resample
 from bedres.sources.rasters.opener import RasterOpener

@@ -6,7 +6,7 @@ import pytest
 import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bedres.region import Region
+from bedres.region.reader import Region
 from sources.builders import NORTH, axes, field, write_netcdf, write_tiff
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bedres.constants import GROUNDED, LAND, OCEAN
-from bedres.region import Picks, Region
+from bedres.region.reader import Picks, Region
 
 
 def test_without_a_prior_the_bed_is_known_on_bare_land_alone(site):

@@ -8,7 +8,7 @@ import pyproj
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bedres.grid import Grid
+from bedres.grids.grid import Grid
 from sources.builders import (
     NORTH,
     SOUTH,

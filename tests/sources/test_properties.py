@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bedres import BedresError
-from bedres.region import Region
-from bedres.sources.independent import read_picks
-from bedres.sources.manifest import FIELDS, MaskSpec, PicksSpec, PriorSpec
+from bedres.region.reader import Region
+from bedres.sources.manifest.schema import FIELDS, MaskSpec, PicksSpec, PriorSpec
+from bedres.sources.picks.gather import read_picks
 from sources.builders import GREENLAND, NORTH, Site, mapping, write_netcdf, write_tiff
 
 SOURCES = [

@@ -7,8 +7,8 @@ from dataclasses import replace
 import pytest
 
 from bedres import BedresError, prepare
-from bedres.region import Region
-from bedres.text import read_toml
+from bedres.files.text import read_toml
+from bedres.region.reader import Region
 from sources.builders import NORTH, axes, field, write_netcdf, write_tiff
 
 FILE = {"path": "bed.nc"}

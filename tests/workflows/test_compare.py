@@ -11,9 +11,9 @@ import bedres
 from bedres import BedresError, settings
 from bedres.cli import commands
 from bedres.evaluation import contenders
-from bedres.evaluation.synthetic import glacier
+from bedres.grids.physics import MASS_FIELDS
 from bedres.learning.objective import TERMS
-from bedres.physics import MASS_FIELDS
+from bedres.sources.synthetic import glacier
 from bedres.workflows import compare as comparing
 from bedres.workflows.compare import compare
 from evaluation.cases import CUT, GLACIER, TINY, write_region

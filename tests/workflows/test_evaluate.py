@@ -16,10 +16,11 @@ from pytest import approx
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
 import bedres
-from bedres import BedresError, netcdf
+from bedres import BedresError
 from bedres.cli import commands
-from bedres.evaluation.synthetic import glacier
-from bedres.physics import mass_residual
+from bedres.files import netcdf
+from bedres.grids.physics import mass_residual
+from bedres.sources.synthetic import glacier
 from evaluation.cases import BUFFER, CUT, GLACIER, TINY, write_region
 
 ICE = GLACIER.fields["mask"] > 0

@@ -10,14 +10,15 @@ import xarray as xr
 from click.testing import CliRunner
 
 import bedres
-from bedres import BedresError, netcdf
+from bedres import BedresError
 from bedres.cli import commands
-from bedres.geometry import KDTree
-from bedres.grid import sample
-from bedres.mapping import bed_file
-from bedres.mapping.gaps.gap_map import GapMap
-from bedres.physics import mass_residual
-from bedres.variogram import Variogram
+from bedres.files import netcdf
+from bedres.geostats.variogram import Variogram
+from bedres.grids.grid import sample
+from bedres.grids.physics import mass_residual
+from bedres.kernels.kdtree import KDTree
+from bedres.methods.gaps.predict import GapMap
+from bedres.output import bed_file
 from glaciers import QUICK, make_region, predicted, rms, small_glacier, with_fields
 
 
@@ -103,7 +104,7 @@ def test_thin_ice_never_gets_a_negative_thickness(small_model, tmp_path):
 
 def test_a_resumed_prediction_redoes_no_block(small_model, small_region, tmp_path, monkeypatch):
     whole = predicted(small_model, small_region, tmp_path / "whole.nc", block=64)
-    learn, seen = GapMap._learn, []
+    learn, seen = GapMap._trend, []
 
     def stopping(self, block):
         seen.append(block)
@@ -111,7 +112,7 @@ def test_a_resumed_prediction_redoes_no_block(small_model, small_region, tmp_pat
             raise KeyboardInterrupt
         return learn(self, block)
 
-    monkeypatch.setattr(GapMap, "_learn", stopping)
+    monkeypatch.setattr(GapMap, "_trend", stopping)
     arguments, chosen = (small_model, small_region, tmp_path / "bed.nc"), {"predict.block": 64}
     with pytest.raises(KeyboardInterrupt):
         bedres.predict(*arguments, settings=chosen)

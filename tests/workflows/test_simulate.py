@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 import bedres
 from bedres import BedresError
 from bedres.cli import commands
-from bedres.grid import sample
-from bedres.physics import mass_residual
-from bedres.region import Region
+from bedres.grids.grid import sample
+from bedres.grids.physics import mass_residual
+from bedres.methods.gaps.members import BlockMembers
+from bedres.region.reader import Region
 from bedres.simulation import ensemble_file, store
-from bedres.simulation.members import BlockMembers
 from bedres.simulation.picture import Picture
 from glaciers import QUICK, make_region, predicted, rms, small_glacier, valley_glacier
 

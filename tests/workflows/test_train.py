@@ -9,20 +9,22 @@ from safetensors.torch import load_file
 
 import bedres
 from bedres import BedresError, settings
-from bedres.learning import loop, precision
+from bedres.learning import loop
 from bedres.learning.checkpoint import TrainingState
-from bedres.learning.gaps.pick_table import build_pick_table
-from bedres.learning.networks.ensemble import Ensemble, build_ensemble
+from bedres.learning.fold_networks import FoldNetworks
+from bedres.learning.mlp import PickSampler
 from bedres.learning.objective import TERMS, Objective
-from bedres.learning.sampler import PickSampler, TileSampler
+from bedres.learning.sampler import TileSampler
 from bedres.learning.step import Stepper
-from bedres.learning.training_set import build_training_set
-from bedres.region import Region
+from bedres.methods.gaps.training_data import build_training_data
+from bedres.methods.residual.training_data import build_training_set
+from bedres.region.reader import Region
+from bedres.region.splits import named_split
+from bedres.runtime import devices
 from bedres.runtime.ranks import Ranks
-from bedres.splits import named_split
 from glaciers import (
     QUICK,
-    QUICK_CORRECTION,
+    QUICK_BANDPASS,
     QUICK_PAPER,
     make_region,
     predicted,
@@ -108,11 +110,13 @@ def test_a_diverging_run_stops_and_keeps_a_finite_checkpoint(tmp_path, small_reg
 def test_early_stopping_keeps_the_best_epoch(tmp_path, small_region, monkeypatch):
     scores, states = iter([9.0, 5.0, 6.0, 7.0]), []
 
-    def scripted(network, _):
-        states.append({name: value.clone() for name, value in network.state_dict().items()})
+    def scripted(network, training_set):
+        states.append(
+            {f"deep.{name}": value.clone() for name, value in network.cnn.state_dict().items()}
+        )
         return next(scores), 10.0
 
-    monkeypatch.setattr(loop, "validation_rmse", scripted)
+    monkeypatch.setattr("bedres.methods.residual.train.validation_rmse", scripted)
     budget = TINY_PAPER | {"train.epochs": 50, "train.patience": 2}
     model = bedres.train(small_region, tmp_path / "m", preset="paper", settings=budget)
     with (model / "history.csv").open() as file:
@@ -150,22 +154,24 @@ def test_a_handful_of_picks_trains_with_a_warning(tmp_path, caplog):
 
 
 def one_backward(path, preset, device):
-    budget = QUICK_CORRECTION if preset == "correction" else BUDGETS[preset]
+    budget = QUICK_BANDPASS if preset == "correction" else BUDGETS[preset]
     chosen = settings.load("paper" if preset == "paper" else "default", overrides=budget)
     ranks = Ranks(torch.device(device))
     with Region(path) as region:
         split = named_split("none", region.grid, 0)
-        if chosen.learns_from_gaps:
-            found = build_pick_table(region, chosen, split).training_set
+        if preset == "default":
+            found = build_training_data(region, chosen, split).training_set
             found = replace(found, first_guess=lambda stack: np.full((3, *stack.shape[1:]), 900.0))
         else:
             found = build_training_set(region, chosen, split)
         torch.manual_seed(0)
-        network = build_ensemble(found.features.shared, chosen, found.members).to(device)
+        network = FoldNetworks(
+            found.features.shared, chosen.model, found.fold_models, found.mlp_width
+        ).to(device)
         stepper = Stepper(
             TrainingState(network, chosen.train), Objective.of(found), chosen.train, ranks
         )
-        picks = PickSampler(found, ranks.device).draw(0) if network.fine else None
+        picks = PickSampler(found, ranks.device).draw(0) if network.mlp else None
         with TileSampler(found, ranks) as tiles:
             return network, stepper.backward(tiles.draw(0), picks, 0.95)
 
@@ -182,7 +188,7 @@ def test_a_step_stays_on_its_device(small_region, preset):
 def test_mixed_precision_keeps_losses_in_float32(small_region, monkeypatch):
     reports = []
     for dtype in (None, torch.bfloat16):
-        monkeypatch.setattr(precision, "reduced_type", lambda _, dtype=dtype: dtype)
+        monkeypatch.setattr(devices, "reduced_type", lambda _, dtype=dtype: dtype)
         reports.append(one_backward(small_region, "paper", "cpu")[1]["loss"])
     assert reports[1].dtype == torch.float32
     assert reports[1] != reports[0]
@@ -190,7 +196,7 @@ def test_mixed_precision_keeps_losses_in_float32(small_region, monkeypatch):
 
 
 def test_the_paper_s_network_is_as_published():
-    network = Ensemble(20, settings.load("paper").model, 1).deep[0]
+    network = FoldNetworks(20, settings.load("paper").model, 1, 0).cnn[0]
     kinds = {type(layer) for layer in network.modules()}
     assert {torch.nn.GroupNorm, torch.nn.LeakyReLU} <= kinds
     assert not {torch.nn.BatchNorm2d, torch.nn.ReLU} & kinds

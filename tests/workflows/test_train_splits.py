@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bedres
-from bedres.learning import model_folder
+from bedres.methods import model_folder
 from bedres.workflows.compare import compare
 from evaluation.cases import GLACIER, TINY, write_region
 from glaciers import predicted, weights

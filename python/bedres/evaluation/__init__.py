@@ -1,1 +1,1 @@
-"""Scores at withheld radar, the baselines, the report, and a synthetic glacier."""
+"""Scores at withheld radar, the baselines, and the report."""

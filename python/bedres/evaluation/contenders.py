@@ -12,8 +12,8 @@ from bedres.errors import BedresError, nearest
 from bedres.evaluation.baselines.regressors import REGRESSORS, require_scikit_learn
 from bedres.evaluation.scorecard import PRIOR
 from bedres.learning.objective import TERMS, active_terms
+from bedres.region.splits import Split
 from bedres.settings import Settings
-from bedres.splits import Split
 
 INTERPOLATORS = ("idw", "kriging", "ordinary-kriging")
 NETWORKS = ("cnn", "unet", "attention-unet", "fpn", "deeplabv3plus", "bedres")

@@ -12,13 +12,13 @@ from bedres.errors import BedresError
 from bedres.evaluation.profiles import Profile, choose_profiles
 from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.evaluation.reference import Reference
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.learning.training_set import training_picks
-from bedres.picks import LocatedPicks
-from bedres.region import Region
-from bedres.splits import Split
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
+from bedres.region.splits import Split
 
-BLOCK = 1024
+BLOCK = 1024  # cells
 
 
 @dataclass(frozen=True)

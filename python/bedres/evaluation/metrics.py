@@ -9,11 +9,13 @@ from scipy.ndimage import minimum_filter
 from scipy.special import ndtri
 from skimage.metrics import structural_similarity
 
-SSIM_WINDOW = 7
+SSIM_WINDOW = 7  # cells
 
 # The bootstrap takes the widest of these blocks, in cells, of which there are plenty.
-_BLOCK_SIDES, _PLENTY, _FEWEST_BLOCKS = (80, 40, 20), 24, 8
-_RESAMPLES = 2000
+_BLOCK_SIDES = (80, 40, 20)  # cells
+_PLENTY = 24  # blocks
+_FEWEST_BLOCKS = 8  # for any interval
+_RESAMPLES = 2000  # of the bootstrap
 
 Scores = dict[str, float | None]
 

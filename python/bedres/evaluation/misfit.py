@@ -15,12 +15,13 @@ import numpy as np
 from bedres.errors import BedresError
 from bedres.evaluation import metrics
 from bedres.evaluation.holdout import Fold, Holdout
-from bedres.geometry import KDTree, distance_to
-from bedres.grid import Window, nearest_cell, sample
+from bedres.geometry import distance_to
+from bedres.grids.grid import Window, nearest_cell, sample
+from bedres.grids.overview import Overview
+from bedres.grids.physics import MASS_FIELDS, MASS_RADIUS, mass_residual, rms
+from bedres.kernels.kdtree import KDTree
 from bedres.mapping.bed import BedMap, layers
-from bedres.overview import Overview
-from bedres.physics import MASS_FIELDS, MASS_RADIUS, mass_residual, rms
-from bedres.region import Region
+from bedres.region.reader import Region
 from bedres.runtime.outputs import replacing
 
 # The upper edges, in cells, of the bins of distance to any pick.

@@ -8,8 +8,8 @@ from bedres.errors import BedresError
 from bedres.evaluation.contenders import ALL, Contender
 from bedres.evaluation.holdout import Fold, Holdout
 from bedres.evaluation.reference import Reference
-from bedres.region import Region
-from bedres.splits import MEDIAN_SPLITS, Split, named_split
+from bedres.region.reader import Region
+from bedres.region.splits import MEDIAN_SPLITS, Split, named_split
 
 USUAL_SPLITS = ("vertical", "horizontal", "blocks")
 _ALL_SPLITS = (*USUAL_SPLITS, "rebuilt")
@@ -17,7 +17,7 @@ COMPARISON_SPLITS = (*_ALL_SPLITS, *MEDIAN_SPLITS)
 _BLOCK_FOLDS = 3
 # The side of the withheld blocks, in cells.
 _BLOCK_SIDES = {"blocks": 20, "rebuilt": 32}
-_FEWEST_CELLS = 10
+_FEWEST_CELLS = 10  # of picks to train on
 
 Plan = list[tuple[Holdout, list[Contender]]]
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bedres.flight_lines import distance_along, longest_lines
-from bedres.picks import LocatedPicks
+from bedres.region.flight_lines import distance_along, longest_lines
+from bedres.region.picks import LocatedPicks
 
-_SHOWN, _CONSIDERED = 4, 30
-_FEWEST_WITHHELD = 3
+_SHOWN = 4  # flight lines
+_CONSIDERED = 30  # flight lines
+_FEWEST_WITHHELD = 3  # cells of picks
 
 
 @dataclass(frozen=True)

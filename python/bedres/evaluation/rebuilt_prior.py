@@ -7,18 +7,19 @@ from functools import lru_cache
 
 import numpy as np
 
-from bedres.gap_kriging import PickTree, plain_weights
-from bedres.grid import Window
+from bedres.geostats.gridding import krige_block
+from bedres.geostats.kriging import PickTree, ordinary_weights
+from bedres.grids.grid import Window
+from bedres.grids.tiling import blocks
 from bedres.kernels.filters import smooth
-from bedres.mapping.kriging import krige_block
-from bedres.picks import LocatedPicks
-from bedres.region import Region
-from bedres.tiling import blocks
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
 
-_NEIGHBOURS = 30
+_NEIGHBOURS = 30  # cells of picks
 # Compilations are smoother than their radar: this is the Gaussian's sigma, in cells.
 _SMOOTHING = 1
-_BLOCK, _BLOCKS_KEPT = 256, 128
+_BLOCK = 256  # cells
+_BLOCKS_KEPT = 128  # in memory
 
 
 class RebuiltPrior(Region):
@@ -48,7 +49,7 @@ class RebuiltPrior(Region):
     def _krige(self, block: Window) -> np.ndarray:
         def krige(targets: np.ndarray) -> dict[str, np.ndarray]:
             near = self._tree.query(targets, _NEIGHBOURS)
-            weights = plain_weights(self._points, targets, near)
+            weights = ordinary_weights(self._points, targets, near)
             return {"thickness": weights.apply(self._cells.thickness)}
 
         wide = block.grow(3 * _SMOOTHING).clip(self.grid.window)

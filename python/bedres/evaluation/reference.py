@@ -12,12 +12,12 @@ import numpy as np
 from pydantic import BaseModel
 
 from bedres.errors import BedresError
-from bedres.grid import Window
-from bedres.region import Region
+from bedres.grids.grid import Window
+from bedres.region.reader import Region
 from bedres.sources.datum import UNKNOWN, Datums, datum_of
-from bedres.sources.fields import Field
-from bedres.sources.locations import find
-from bedres.sources.manifest import PriorSpec, load
+from bedres.sources.fields.field import Field
+from bedres.sources.manifest.locations import find
+from bedres.sources.manifest.schema import PriorSpec, load
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.opener import RasterOpener

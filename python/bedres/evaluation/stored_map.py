@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from bedres.evaluation.misfit import Fitted
-from bedres.grid import Window
-from bedres.learning import model_folder
-from bedres.learning.gaps.error_model import GapCalibration
-from bedres.mapping.model_map import model_map
-from bedres.region import Region
+from bedres.grids.grid import Window
+from bedres.learning.model import Model
+from bedres.methods import model_folder
+from bedres.methods.choose import method_of
+from bedres.region.reader import Region
 from bedres.runtime.ranks import Ranks
 
 
 def stored_map(
     folder: Path,
-    model: model_folder.Model,
+    model: Model,
     region: Region,
     scratch: Path,
     ranks: Ranks,
@@ -25,16 +25,18 @@ def stored_map(
 ) -> Fitted:
     """Map a region with a stored model exactly as `predict` does, but only `within` a window."""
     network = model_folder.read_network(folder, model, ranks.device)
-    method = model_map(model, network, region, scratch, ranks, within=within)
+    method = method_of(model.settings).bed_map(
+        model, network, region, scratch, ranks, within=within
+    )
     found = {"validated": _validated(model), "tile": model.settings.train.tile}
     return Fitted(method, found | {"history": _history(folder / model_folder.HISTORY)})
 
 
-def _validated(model: model_folder.Model) -> dict[str, Any]:
+def _validated(model: Model) -> dict[str, Any]:
     """`rmse` is that of the map as the settings make it: with kriging, or without."""
     calibration, validated = model.calibration, model.calibration.validated
     kriged = model.settings.predict.condition
-    bands = calibration.by_distance if isinstance(calibration, GapCalibration) and kriged else []
+    bands = calibration.by_distance if kriged else []
     return vars(validated) | {
         "rmse": validated.conditioned if kriged else validated.network,
         "by_distance": [vars(band) for band in bands],

@@ -23,8 +23,8 @@ CAVEAT_IF_INDEPENDENT = (
     "at them may overstate the gain between flight lines."
 )
 
-_LEAST_COVERAGE = 0.8
-_MOST_MASS_RATIO = 1.2
+_LEAST_COVERAGE = 0.8  # share inside the 90% interval
+_MOST_MASS_RATIO = 1.2  # mass residual over the prior's
 # A change of less than this share of the prior's RMSE is not called clear, however steady it is.
 _LEAST_CHANGE = 0.01
 

@@ -1,1 +1,1 @@
-"""The Rust kernels that serve the method alone. They keep the conventions of `bedres.geometry`."""
+"""The private wrappers of the Rust kernels. They keep the conventions of `bedres.geometry`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from math import ceil
 
@@ -16,6 +17,21 @@ from bedres.kernels.arguments import (
     as_whole,
     zeros,
 )
+
+
+def blur(fields: ArrayLike, sigma: float, radius: int) -> NDArray[np.float32]:
+    """Blur the last two axes with a Gaussian, normalised over 2 * radius + 1 taps.
+
+    NaN, and cells beyond the edge, count as zero. Given `radius` cells of halo, a cell has the
+    same bits wherever the array was cut.
+    """
+    source = as_array("fields", fields, np.float32)
+    if source.ndim < 2:
+        raise ValueError(f"fields must have at least 2 dimensions, not shape {source.shape}")
+    stack = source.reshape(math.prod(source.shape[:-2]), *source.shape[-2:])
+    blurred = np.empty_like(stack)
+    _core.blur(stack, as_real("sigma", sigma), as_whole("radius", radius, least=0), False, blurred)
+    return blurred.reshape(source.shape)
 
 
 def smooth(field: ArrayLike, sigma: float, radius: int | None = None) -> NDArray[np.float32]:

@@ -10,13 +10,64 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bedres import _core
-from bedres.geometry import KDTree
 from bedres.kernels.arguments import (
     as_array,
     as_points,
     as_structures,
+    as_whole,
     zeros,
 )
+from bedres.kernels.kdtree import KDTree
+
+
+def krige(
+    tree: KDTree,
+    values: ArrayLike,
+    targets: ArrayLike,
+    *,
+    sill: ArrayLike,
+    length: ArrayLike,
+    nugget: ArrayLike,
+    k: int = 32,
+    ordinary: bool = False,
+    taper: bool = False,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Krige each target from its `k` nearest points; return the estimate and its variance.
+
+    The field has covariance sill * exp(-d / length), or the sum of two such structures if `sill`
+    and `length` are pairs; a sill may be zero. Its mean is zero unless `ordinary`. `nugget` is
+    the variance of the measurements' noise, one for all or one for each point. At least 1e-10 of
+    the total sill is used, so points may coincide. The variance returned is that of the noise-free
+    field. Without points the result is (0, total sill). No target's result depends on the others.
+
+    With `taper`, a neighbour's noise grows to infinity as its distance nears that of the nearest
+    point left out. The result is then continuous, except where the k + 1 nearest points are all
+    equally far. It can still be steep midway between lines of closely spaced points: thin them.
+    """
+    if not isinstance(tree, KDTree):
+        raise ValueError(f"tree must be a KDTree, not {type(tree).__name__}")
+    places = as_points("targets", targets)
+    noise = as_array("nugget", nugget, np.float64)
+    if noise.shape not in ((), (len(tree),)):
+        raise ValueError(f"nugget must be one number or {len(tree)}, not shape {noise.shape}")
+    sills, lengths = np.broadcast_arrays(
+        as_structures("sill", sill), as_structures("length", length)
+    )
+    estimate, variance = zeros((len(places),), np.float64), zeros((len(places),), np.float64)
+    _core.krige(
+        tree._tree,
+        as_array("values", values, np.float64, ndim=1),
+        noise.reshape(-1),
+        places,
+        sills.tolist(),
+        lengths.tolist(),
+        as_whole("k", k, least=1),
+        bool(ordinary),
+        bool(taper),
+        estimate,
+        variance,
+    )
+    return estimate, variance
 
 
 def kriging_weights(
@@ -105,7 +156,7 @@ class Level(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Field:
+class KrigingSystem:
     """(series, point) `values` to krige, under the covariance of `krige`.
 
     Lengths are `stretch` times as long along the flow, and as many times shorter across it. A
@@ -127,7 +178,7 @@ def krige_levels(
     points: ArrayLike,
     levels: Sequence[Level],
     counts: Sequence[int],
-    fields: Sequence[Field],
+    fields: Sequence[KrigingSystem],
     targets: ArrayLike,
     flow: ArrayLike,
 ) -> NDArray[np.float32]:

@@ -34,10 +34,10 @@ def excess(table: ArrayLike, low: ArrayLike, high: ArrayLike) -> NDArray[np.floa
 def perceptrons(
     table: ArrayLike, hidden: ArrayLike, bias: ArrayLike, output: ArrayLike, linear: ArrayLike
 ) -> NDArray[np.float32]:
-    """Return x linear + silu(x hidden + bias) output as (member, 2, cell), for each cell x.
+    """Return x linear + silu(x hidden + bias) output as (fold, 2, cell), for each cell x.
 
-    `hidden` is (member, channel, unit), `bias` (member, unit), `output` (member, unit, 2) and
-    `linear` (member, channel, 2).
+    `hidden` is (fold, channel, unit), `bias` (fold, unit), `output` (fold, unit, 2) and
+    `linear` (fold, channel, 2).
     """
     rows, first = as_rows("table", table), as_array("hidden", hidden, np.float32, ndim=3)
     found = np.empty((len(first), 2, rows.shape[1]), np.float32)

@@ -1,1 +1,1 @@
-"""Features, networks, losses, the training loop, calibration and the model folder."""
+"""PyTorch: networks, losses, tiles, the training loop, inference, and a model's record."""

@@ -13,9 +13,9 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from bedres.errors import BedresError
-from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.optimiser import AdamW
-from bedres.learning.precision import reduced_type
+from bedres.runtime.devices import reduced_type
 from bedres.runtime.outputs import replacing
 from bedres.settings import TrainSettings
 
@@ -35,7 +35,7 @@ class Progress:
 class TrainingState:
     """The network, its moving average, the best such average so far, and the optimiser."""
 
-    def __init__(self, network: Ensemble, settings: TrainSettings) -> None:
+    def __init__(self, network: FoldNetworks, settings: TrainSettings) -> None:
         self.network, self.record = network, Progress()
         self.average = deepcopy(network).eval().requires_grad_(False)
         self.best = deepcopy(self.average) if settings.patience else self.average
@@ -46,7 +46,7 @@ class TrainingState:
         narrow = settings.mixed_precision and reduced_type(device) == torch.float16
         self.scaler = torch.amp.GradScaler("cuda", enabled=narrow)
 
-    def _networks(self) -> dict[str, Ensemble]:
+    def _networks(self) -> dict[str, FoldNetworks]:
         return {"network": self.network, "average": self.average, "best": self.best}
 
     def save(self, path: Path) -> None:

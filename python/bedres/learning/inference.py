@@ -11,39 +11,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bedres.geometry import Stitcher
-from bedres.grid import Grid, Window
+from bedres.grids.grid import Grid, Window
+from bedres.grids.tiling import align, cores
+from bedres.kernels.tiles import Stitcher
 from bedres.learning.augmentation import TRANSFORMS, restore, transform
-from bedres.learning.networks.ensemble import Ensemble
-from bedres.learning.precision import autocast
+from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.standardising import Standardiser
-from bedres.region import Region
+from bedres.region.reader import Region
+from bedres.runtime.devices import autocast
 from bedres.settings import Settings
-from bedres.tiling import align, cores
 
 T = TypeVar("T")
 
-_SEAMLESS_CORE = 512
+_SEAMLESS_CORE = 512  # cells a side
 # A GPU takes 16 of the paper's tiles at once. A CPU gains only while a batch stays in its cache.
-_CPU_CELLS, _GPU_CELLS = 2**15, 2**20
+_CPU_CELLS = 2**15
+_GPU_CELLS = 2**20
 
 
 @dataclass(frozen=True)
 class Inferred:
-    """A network's outputs as (member, ...), and the novelty of its input as (...)."""
+    """A network's outputs as (fold, ...), and the novelty of its input as (...)."""
 
-    deep: np.ndarray
-    fine: np.ndarray
+    cnn: np.ndarray
+    mlp: np.ndarray
     log_scale: np.ndarray
     novelty: np.ndarray
 
     @classmethod
     def unstack(cls, layers: np.ndarray) -> Inferred:
-        deep, fine, log_scale = np.split(layers[:-1], 3)
-        return cls(deep, fine, log_scale, layers[-1])
+        cnn, mlp, log_scale = np.split(layers[:-1], 3)
+        return cls(cnn, mlp, log_scale, layers[-1])
 
 
-def tile_layout(network: Ensemble, settings: Settings) -> tuple[int, int, int]:
+def tile_layout(network: FoldNetworks, settings: Settings) -> tuple[int, int, int]:
     """Return the core, border and stride of the tiles to predict on.
 
     A network that depends on its whole tile gets tiles like those that it was trained on.
@@ -57,7 +58,7 @@ def tile_layout(network: Ensemble, settings: Settings) -> tuple[int, int, int]:
 
 
 def plan_tiles(
-    network: Ensemble, grid: Grid, window: Window, settings: Settings, wanted: np.ndarray
+    network: FoldNetworks, grid: Grid, window: Window, settings: Settings, wanted: np.ndarray
 ) -> tuple[list[Window], Window]:
     """Return the cores that hold a `wanted` cell of the window, and the span that they read."""
     core, border, stride = tile_layout(network, settings)
@@ -71,7 +72,7 @@ def plan_tiles(
 
 
 def infer(
-    network: Ensemble,
+    network: FoldNetworks,
     features: Standardiser,
     region: Region,
     window: Window,
@@ -96,7 +97,7 @@ def infer(
 
 @torch.inference_mode()
 def run_tiles(
-    network: Ensemble,
+    network: FoldNetworks,
     features: Standardiser,
     stack: np.ndarray,
     span: Window,
@@ -111,7 +112,7 @@ def run_tiles(
     Tiles take their borders from their real neighbours, and cores are averaged where they overlap.
     """
     _, border, _ = tile_layout(network, settings)
-    stitchers = [Stitcher(window.shape) for _ in range(3 * len(network.deep))]
+    stitchers = [Stitcher(window.shape) for _ in range(3 * len(network.cnn))]
     device = next(network.parameters()).device
     # Rounding to 16 bits would show at the edges of tiles that otherwise agree.
     mixed = settings.train.mixed_precision and network.reach is None
@@ -139,7 +140,7 @@ def _batches(tiles: list[Window], border: int, cells: int) -> Iterator[list[Wind
 
 
 def _averaged(
-    network: Ensemble,
+    network: FoldNetworks,
     inputs: Tensor,
     vectors: list[int],
     border: int,

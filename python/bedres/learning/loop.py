@@ -12,31 +12,29 @@ import torch
 
 from bedres.errors import BedresError
 from bedres.learning.checkpoint import TrainingState
-from bedres.learning.networks.ensemble import Ensemble, build_ensemble
+from bedres.learning.fold_networks import FoldNetworks
+from bedres.learning.mlp import PickSampler, warm_up
 from bedres.learning.objective import Objective
-from bedres.learning.optimiser import AdamW
-from bedres.learning.sampler import PickSampler, TileSampler
-from bedres.learning.step import Stepper, learning_rate, pick_loss
+from bedres.learning.sampler import TileSampler
+from bedres.learning.step import Stepper, learning_rate
 from bedres.learning.training_set import TrainingSet
-from bedres.learning.validation import validation_rmse
 from bedres.runtime.console import log, progress
 from bedres.runtime.interrupts import Interrupted, deferred
 from bedres.runtime.ranks import Ranks
 
-# Checkpoints are at least this many seconds apart, and take at most this share of the time.
-_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 2.0, 0.03
-_WARMUP_RATE = 6e-3
-_SMALL_STEP = 2**15
+_CHECKPOINT_SECONDS = 2.0  # s between checkpoints, at least
+_CHECKPOINT_SHARE = 0.03  # of the time that they take, at most
+_SMALL_STEP = 2**15  # cells in a batch
 
-Monitor = Callable[[Ensemble], tuple[float, float]]
+Monitor = Callable[[FoldNetworks], tuple[float, float]]
 
 
 def fit(
-    training_set: TrainingSet, ranks: Ranks, checkpoint: Path, monitor: Monitor | None = None
-) -> tuple[Ensemble, list[dict[str, float]]]:
+    training_set: TrainingSet, ranks: Ranks, checkpoint: Path, monitor: Monitor
+) -> tuple[FoldNetworks, list[dict[str, float]]]:
     """Train, or go on from the checkpoint if there is one. Return the weights and the history.
 
-    `monitor` gives a network's validation RMSE and the prior's, in place of `validation_rmse`.
+    `monitor` gives a network's validation RMSE and the prior's.
     """
     settings, objective = training_set.settings.train, Objective.of(training_set)
     if not objective.active:
@@ -47,21 +45,23 @@ def fit(
         TileSampler(training_set, ranks) as tiles,
     ):
         torch.manual_seed(settings.seed)
-        network = build_ensemble(
-            training_set.features.shared, training_set.settings, training_set.members
+        network = FoldNetworks(
+            training_set.features.shared,
+            training_set.settings.model,
+            training_set.fold_models,
+            training_set.mlp_width,
         )
         network.to(ranks.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        fits_picks = network.fine is not None and "radar" in objective.active
+        fits_picks = network.mlp is not None and "radar" in objective.active
         picks = PickSampler(training_set, ranks.device) if fits_picks else None
         resumes = ranks.share(checkpoint.exists())
-        if picks is not None and not resumes:
-            _warm_up(network, picks, training_set)
+        if network.mlp is not None and picks is not None and not resumes:
+            warm_up(network.mlp, picks, training_set)
         state = TrainingState(network, settings)
         if resumes:
             state.load(checkpoint)
             log.info("Resuming from step %d.", state.record.step)
         stepper = Stepper(state, objective, settings, ranks)
-        monitor = monitor or (lambda average: validation_rmse(average, training_set))
         _Loop(training_set, stepper, tiles, picks, checkpoint, monitor).run()
     return state.best, state.record.history
 
@@ -77,17 +77,6 @@ def _threads(training_set: TrainingSet) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
-
-
-def _warm_up(network: Ensemble, picks: PickSampler, training_set: TrainingSet) -> None:
-    """Fit the fine path at the picks alone, where a step costs a fraction of one on tiles."""
-    assert network.fine is not None
-    settings = training_set.settings.train
-    optimiser = AdamW(network.fine.parameters(), settings.weight_decay)
-    for step in range(1, settings.warmup_steps + 1):
-        optimiser.zero_grad()
-        pick_loss(network, picks.draw(-step), training_set.settings.loss.radar_delta).backward()
-        optimiser.step(_WARMUP_RATE * min(step / 20, 1))
 
 
 class _Loop:
@@ -111,7 +100,7 @@ class _Loop:
         record = self.state.record
         log.info(
             "Training %d network(s) on %s for %d epochs of %d steps of %d tiles.",
-            self.training_set.members,
+            self.training_set.fold_models,
             self.ranks.device,
             self.settings.epochs,
             self.epoch_steps,

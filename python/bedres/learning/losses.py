@@ -35,12 +35,12 @@ class Flow(NamedTuple):
 
 def radar(error: Tensor, picked: Tensor, confidence: Tensor, delta: float) -> Mean:
     """sum(m w huber(h - h_radar)) / sum(m w), with w = max(epsilon, c)."""
-    return _mean(_huber(error, delta), picked * confidence.clamp(min=1e-3))
+    return _mean(huber(error, delta), picked * confidence.clamp(min=1e-3))
 
 
 def mass(residual: Tensor, counted: Tensor, confidence: Tensor, delta: float) -> Mean:
     """E[(1 - c) huber(R)], for the residual R of `mass_residual` at one scale."""
-    return _mean((1 - confidence) * _huber(residual, delta), counted)
+    return _mean((1 - confidence) * huber(residual, delta), counted)
 
 
 def flow_tv(
@@ -72,27 +72,7 @@ def prior(
 ) -> Mean:
     """E[(1 - m) (1 - c)^2 f huber(b - b_prior)], with flatness f = exp(-|grad b_prior| / s90)."""
     weight = (1 - picked) * (1 - confidence) ** 2 * flatness
-    return _mean(weight * _huber(residual, delta), counted)
-
-
-def scatter(error: Tensor, log_scale: Tensor, delta: float) -> Tensor:
-    """E[s' (huber(e) / s^2 + log s)], where s' is the scale s held fixed.
-
-    This is a likelihood that learns the local scale of the error. The factor s' keeps it from
-    giving up on rough ground.
-    """
-    likelihood = _huber(error, delta) * torch.exp(-2 * log_scale) + log_scale
-    return (likelihood * log_scale.detach().exp()).mean()
-
-
-def contrast(error: Tensor, log_scale: Tensor, delta: float) -> Tensor:
-    """E[huber(e1 - e2)] over neighbouring picks, the two halves of the last axis.
-
-    Errors that neighbours share can be kriged away, so it is their differences that the features
-    must explain. Errors are first divided by the root of their scale, as in `scatter`.
-    """
-    first, second = (error * torch.exp(-0.5 * log_scale.detach())).chunk(2, dim=-1)
-    return _huber(first - second, delta).mean()
+    return _mean(weight * huber(residual, delta), counted)
 
 
 def mass_residual(
@@ -147,7 +127,7 @@ def _neighbours(field: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return wide[..., 1:-1, 2:], wide[..., 1:-1, :-2], wide[..., :-2, 1:-1], wide[..., 2:, 1:-1]
 
 
-def _huber(error: Tensor, delta: float) -> Tensor:
+def huber(error: Tensor, delta: float) -> Tensor:
     return functional.huber_loss(error, torch.zeros_like(error), reduction="none", delta=delta)
 
 

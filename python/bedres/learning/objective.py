@@ -8,19 +8,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from bedres.grids.physics import MASS_FIELDS
 from bedres.learning import losses
 from bedres.learning.patches import TileBatch
 from bedres.learning.training_set import TrainingSet
-from bedres.physics import MASS_FIELDS
 from bedres.settings import LossSettings
 
 TERMS = ("radar", "mass", "flow_tv", "laplacian", "nonnegative", "prior")
 NEEDS = {"mass": MASS_FIELDS, "flow_tv": ("vx", "vy")}
 
 # Ice slower than this, in m/yr, says little about its thickness through continuity.
-_SLOW = 50.0
+_SLOW = 50.0  # m/yr
 # The size and sigma of the mean that stands in for kriging across the gaps cut into a tile.
-_ACROSS_GAP = (49, 6.0)
+_ACROSS_GAP = (49, 6.0)  # cells
 
 
 def active_terms(settings: LossSettings, fields: Collection[str]) -> list[str]:
@@ -63,19 +63,19 @@ class Objective:
         return weight / len(self.settings.mass_pooling) if term == "mass" else weight
 
     def terms(
-        self, deep: Tensor, fine: Tensor, batch: TileBatch, progress: float
+        self, cnn: Tensor, mlp: Tensor, batch: TileBatch, progress: float
     ) -> list[tuple[str, losses.Mean]]:
-        """Evaluate the terms on (tile, member, row, col) outputs; "mass" comes once a scale."""
+        """Evaluate the terms on (tile, fold, row, col) outputs; "mass" comes once a scale."""
         settings = self.settings
         unit = self.scale if settings.normalised else 1.0
-        residual = self.offset + self.scale * (deep + fine)
+        residual = self.offset + self.scale * (cnn + mlp)
         thickness = batch.thickness + batch.guess + residual
         counted, smooth = batch.counted, batch.counted * losses.interior(batch.ice)
         picked = batch.picked * counted
         found: list[tuple[str, losses.Mean]] = []
         if "radar" in self.active:
-            # The fine path meets the radar at the picks themselves, not at their splat.
-            error = self.offset + self.scale * (deep + fine.detach()) - batch.target
+            # The MLP meets the radar at the picks themselves, not at their splat.
+            error = self.offset + self.scale * (cnn + mlp.detach()) - batch.target
             tested = picked
             if batch.hidden is not None:
                 tested = picked * batch.hidden
@@ -92,11 +92,11 @@ class Objective:
             term = losses.flow_tv(field, ux, uy, smooth, settings.tv_across, settings.tv_along)
             found.append(("flow_tv", term))
         if "laplacian" in self.active:
-            found.append(("laplacian", losses.laplacian(deep + fine, smooth)))
+            found.append(("laplacian", losses.laplacian(cnn + mlp, smooth)))
         if "nonnegative" in self.active:
             found.append(("nonnegative", losses.nonnegative(thickness / unit, counted)))
         if "prior" in self.active:
-            change = deep + fine if settings.normalised else residual
+            change = cnn + mlp if settings.normalised else residual
             term = losses.prior(
                 change, picked, batch.confidence, batch.flatness, counted, settings.prior_delta
             )

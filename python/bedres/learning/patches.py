@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bedres.geometry import blur
-from bedres.grid import Window
+from bedres.geometry import distance_to, splat
+from bedres.grids.grid import Window
+from bedres.grids.physics import MASS_FIELDS
+from bedres.kernels.filters import blur
 from bedres.learning.losses import Flow
-from bedres.learning.radar_targets import radar_layers, radar_reach
 from bedres.learning.training_set import TrainingSet, bed_slope
-from bedres.physics import MASS_FIELDS
-from bedres.picks import LocatedPicks
+from bedres.region.picks import LocatedPicks
+from bedres.settings import RadarSettings
 
-# The channels of a patch's `layers`. Three more follow for each member: first every
-# member's radar target, then its confidence, then its first guess less the shared thickness.
+# The channels of a patch's `layers`. Three more follow for each fold model: first every
+# fold model's radar target, then its confidence, then its first guess less the shared thickness.
 _LAYERS = ("vx", "vy", "source", "has_flux", "thickness", "ice", "train", "flatness")
 LAYER_VECTORS = (0,)
-# The broad level of the picks is their mean over this Gaussian, and fades where they are rarer
-# than this many a cell.
-_LEVEL_SIGMA, _LEVEL_CAUTION = 16, 1e-3
+_LEVEL_SIGMA = 16  # cells, of the Gaussian mean that gives the broad level of the picks
+_LEVEL_PSEUDO_COUNT = 1e-3  # picks a cell, under which that level fades
+# Distances to radar are exact up to this many confidence decay lengths, and capped there.
+_DECAY_LENGTHS = 8
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Patch:
     def read(cls, training_set: TrainingSet, window: Window) -> Patch:
         """Past the grid's edge the features are mirrored, and no cell is ice."""
         real = window.clip(training_set.region.grid.window)
-        layers = np.zeros((len(_LAYERS) + 3 * training_set.members, *window.shape), np.float32)
+        layers = np.zeros((len(_LAYERS) + 3 * training_set.fold_models, *window.shape), np.float32)
         stack = training_set.features.read(training_set.region, window)
         layers[:, *real.within(window)] = _layers(
             training_set, real, stack[:, *real.within(window)]
@@ -73,13 +76,13 @@ def _layers(training_set: TrainingSet, window: Window, stack: np.ndarray) -> np.
     fold = training_set.fold_of(near)
     shared = np.nan_to_num([named[name] for name in _LAYERS])
     guesses = None if training_set.first_guess is None else training_set.first_guess(stack)
-    radar, offsets = [], np.zeros((training_set.members, *window.shape), np.float32)
-    for member in range(training_set.members):
-        own, bed = near[fold != member], prior
+    radar, offsets = [], np.zeros((training_set.fold_models, *window.shape), np.float32)
+    for fold_model in range(training_set.fold_models):
+        own, bed = near[fold != fold_model], prior
         if guesses is not None:
-            own, guess = _levelled(own, np.where(ice, guesses[member], np.nan), window)
+            own, guess = _levelled(own, np.where(ice, guesses[fold_model], np.nan), window)
             bed = surface - guess
-            offsets[member] = np.nan_to_num(guess - shared[_LAYERS.index("thickness")])
+            offsets[fold_model] = np.nan_to_num(guess - shared[_LAYERS.index("thickness")])
         radar.append(radar_layers(own, window, bed, settings.radar))
     targets, confidences = zip(*radar, strict=True)
     return np.vstack([shared, targets, confidences, offsets])
@@ -96,7 +99,7 @@ def _levelled(
         guess, window, here
     )
     total, weight = blur([left, np.isfinite(left)], _LEVEL_SIGMA, 3 * _LEVEL_SIGMA)
-    guess = np.maximum(guess + total / (weight + _LEVEL_CAUTION), 0)
+    guess = np.maximum(guess + total / (weight + _LEVEL_PSEUDO_COUNT), 0)
     residual = np.full(len(picks), np.nan, np.float32)
     residual[here] = picks.thickness[here] - picks.sample(guess, window, here)
     return replace(picks, residual=residual), guess
@@ -104,10 +107,10 @@ def _levelled(
 
 @dataclass(frozen=True)
 class TileBatch:
-    """Tiles as (tile, channel, row, col). Radar layers have a channel a member, others one.
+    """Tiles as (tile, channel, row, col). Radar layers have a channel a fold model, others one.
 
     `counted` marks the cells that losses see: ice in the train core and in the tile's core.
-    `jitter` shifts each feature of each tile, for the deep branch. A member corrects `thickness` +
+    `jitter` shifts each feature of each tile, for the CNN. A fold model corrects `thickness` +
     `guess`. If there are `hidden` cells, it must predict their picks from those in the others.
     """
 
@@ -144,3 +147,39 @@ class TileBatch:
             confidence=confidence,
             guess=guess,
         )
+
+
+class RadarLayers(NamedTuple):
+    """The splatted residual, NaN where none lands, and the confidence exp(-d / decay), with d the
+    distance in cells to the nearest pick.
+    """
+
+    target: np.ndarray
+    confidence: np.ndarray
+
+
+def radar_reach(settings: RadarSettings) -> int:
+    """How many cells away a pick can still change `radar_layers`."""
+    return max(round(_DECAY_LENGTHS * settings.confidence_decay), 8)
+
+
+def radar_layers(
+    radar: LocatedPicks, window: Window, prior: np.ndarray, settings: RadarSettings
+) -> RadarLayers:
+    reach = radar_reach(settings)
+    wide = window.grow(reach)
+    near = radar[radar.inside(wide)]
+    distance = np.minimum(distance_to(near.picked(wide))[window.within(wide)], reach)
+    of_bed = settings.splat == "bed"
+    mean, _ = splat(
+        near.rows - wide.top,
+        near.cols - wide.left,
+        near.bed if of_bed else near.residual,
+        wide.shape,
+        settings.neighbours,
+        settings.radius,
+    )
+    mean = mean[window.within(wide)]
+    target = prior - mean if of_bed else mean
+    confidence = np.exp(-distance / settings.confidence_decay)
+    return RadarLayers(target.astype(np.float32), confidence.astype(np.float32))

@@ -1,38 +1,37 @@
-"""Draws training tiles and picks. What a step draws depends on the seed and the step alone."""
+"""Draws training tiles. What a step draws depends on the seed and the step alone."""
 
 from __future__ import annotations
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from math import ceil, sqrt
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bedres.errors import BedresError
-from bedres.geometry import KDTree
-from bedres.grid import Window
+from bedres.grids.grid import Window
+from bedres.grids.tiling import align
 from bedres.learning.augmentation import TRANSFORMS, transform
 from bedres.learning.patches import LAYER_VECTORS, Patch, TileBatch
 from bedres.learning.training_set import PATCH, TrainingSet
 from bedres.runtime.ranks import Ranks
 from bedres.runtime.threads import granted
 from bedres.settings import TrainSettings
-from bedres.tiling import align
 
 # A region of more patches than this is visited in rounds: this many patches are held in memory
 # for so many steps, while those of the next round are read.
 ROUND_PATCHES = 12
 ROUND_STEPS = 64
 
-_PAIRS_A_STEP, _NEIGHBOURS = 96, 16
-# Steps in an epoch. A network that only adds to the experts of the `gaps` method needs fewer.
-_FEWEST_STEPS, _FEWEST_ON_EXPERTS, _MOST_STEPS = 10, 6, 24
-_GAP_SIDE = 12
-_STEPS_AHEAD = 3
-_ROUNDS, _TILES, _PICKS = range(3)
+_MOST_STEPS = 24  # in an epoch
+_GAP_SIDE = 12  # cells
+_STEPS_AHEAD = 3  # batches that are cut in advance
+# The streams of random numbers. The third is that of `mlp.PickSampler`.
+_ROUNDS = 0
+_TILES = 1
 
 
 def whole_batch(settings: TrainSettings, ranks: Ranks) -> int:
@@ -80,7 +79,7 @@ class TileSampler:
         ice[real.within(reach)] = training_set.region.read("mask", real) > 0
         ice[real.within(reach)] &= training_set.split.train_core(real)
         which = training_set.cells.inside(real)
-        if training_set.members == 1:
+        if training_set.fold_models == 1:
             which = which[training_set.fold[which] != 0]
         rows, cols = np.divmod(training_set.cells.cell[which], training_set.cells.width)
         picked = np.zeros(reach.shape, bool)
@@ -102,10 +101,8 @@ class TileSampler:
         if self.settings.epoch_size == "positions":
             return ceil(count / self.batch)
         side = sqrt(count) * self.settings.stride
-        fewest = (
-            _FEWEST_ON_EXPERTS if self.training_set.settings.learns_from_gaps else _FEWEST_STEPS
-        )
-        return min(max(round(side / 10 / self.batch), fewest), _MOST_STEPS)
+        steps = round(side / 10 / self.batch)
+        return min(max(steps, self.training_set.fewest_steps), _MOST_STEPS)
 
     def _round(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the patches of a round and the chance of each."""
@@ -198,46 +195,3 @@ def _gaps(tile: int, random: np.random.Generator) -> Tensor:
     squares = random.random((2 + tile // _GAP_SIDE,) * 2) < 0.5
     rows, cols = (np.arange(tile) + random.integers(_GAP_SIDE, size=(2, 1))) // _GAP_SIDE
     return torch.from_numpy(squares[None, rows[:, None], cols].astype(np.float32))
-
-
-class PickBatch(NamedTuple):
-    """Noisy (member, channel, pick) features, and (member, pick) normalised residuals."""
-
-    features: Tensor
-    target: Tensor
-
-
-class PickSampler:
-    """Samples, for each member's fine path, the features and residuals at its training picks."""
-
-    def __init__(self, training_set: TrainingSet, device: torch.device) -> None:
-        self.settings, self.table, self.device = (
-            training_set.settings.train,
-            training_set.table,
-            device,
-        )
-        residual = training_set.cells.residual[training_set.sampled]
-        self.target = ((residual - training_set.offset) / training_set.scale).astype(np.float32)
-        fold = training_set.fold[training_set.sampled]
-        self.own = [
-            np.flatnonzero(fold != member).astype(np.int32)
-            for member in range(training_set.members)
-        ]
-        points = training_set.cells.points[training_set.sampled]
-        self.neighbours = [
-            own[KDTree(points[own]).query(points[own], min(_NEIGHBOURS + 1, len(own)))[1]]
-            for own in self.own
-        ]
-
-    def draw(self, step: int) -> PickBatch:
-        """The second half of the picks are neighbours of the first. Warm-up steps are negative."""
-        random = np.random.default_rng([self.settings.seed, _PICKS, int(step < 0), abs(step)])
-        which = np.empty((len(self.own), 2 * _PAIRS_A_STEP), np.int64)
-        for drawn, own, near in zip(which, self.own, self.neighbours, strict=True):
-            first = random.integers(len(own), size=_PAIRS_A_STEP)
-            other = random.integers(1, near.shape[1], size=_PAIRS_A_STEP)
-            drawn[:] = np.concatenate([own[first], near[first, other]])
-        features = self.table[which]
-        features += self.settings.feature_noise * random.standard_normal(features.shape, np.float32)
-        target = torch.from_numpy(self.target[which])
-        return PickBatch(torch.from_numpy(features).mT.to(self.device), target.to(self.device))

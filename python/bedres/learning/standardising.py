@@ -3,31 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field, InstanceOf
 
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.kernels import tables
-from bedres.learning import features
-from bedres.learning.gaps import channels
-from bedres.region import Region
+from bedres.learning.features import Channels, FeatureStack, Inputs
+from bedres.region.reader import Region
 from bedres.settings import FeatureSettings
-
-_OPTIONAL = {
-    "paper": ("vx", "vy", "smb", "dhdt"),
-    "bandpass": ("vx", "vy", "smb", "dhdt", "prior_error"),
-    "gaps": ("vx", "vy", "smb", "dhdt"),
-}
-_NEED_PRIOR = ("prior", "smb", "dhdt")
 
 
 @dataclass(frozen=True)
 class Standardiser:
     """`fields` are the region's fields that the stack reads, `extent` the training grid's bounds.
 
-    `low` and `high` bound, for each standardised channel, what the training picks saw.
+    `low` and `high` bound, for each standardised channel, what the training picks saw. The `stack`
+    is code, which the method hands over, and is not stored.
     """
 
+    stack: Annotated[InstanceOf[FeatureStack], Field(exclude=True)]
     settings: FeatureSettings
     fields: tuple[str, ...]
     extent: tuple[float, float, float, float]
@@ -38,19 +34,14 @@ class Standardiser:
     high: tuple[float, ...] = field(default=(), repr=False)
 
     @classmethod
-    def unfitted(cls, settings: FeatureSettings, region: Region) -> Standardiser:
-        optional = [name for name in _OPTIONAL[settings.stack] if name in region.fields]
-        if settings.stack != "paper" and "vx" not in optional:
-            optional = [name for name in optional if name not in ("smb", "dhdt")]
-        fields = ["surface", "prior", *optional]
-        if settings.stack == "gaps":
-            fields = [name for name in fields if region.has_prior or name not in _NEED_PRIOR]
-            fields.append("cover")
-        return cls(settings, tuple(fields), region.grid.bounds)
+    def unfitted(
+        cls, stack: FeatureStack, settings: FeatureSettings, region: Region
+    ) -> Standardiser:
+        return cls(stack, settings, tuple(stack.fields(region)), region.grid.bounds)
 
     @property
     def shared(self) -> int:
-        """How many of the first channels the deep branch reads: with `gaps`, not the prior's."""
+        """How many of the first channels the CNN reads."""
         return sum(not name.startswith(("prior.", "raw.")) for name in self.names)
 
     @property
@@ -61,8 +52,8 @@ class Standardiser:
     def lacking(self, region: Region) -> list[str]:
         """Return the fields that the stack cannot do without, and that the region lacks."""
         present = set(region.fields) - (set() if region.has_prior else {"prior"})
-        if self.settings.stack == "gaps" and not region.has_prior:
-            present.update(_NEED_PRIOR)
+        if not region.has_prior:
+            present.update(self.stack.for_prior)
         return [name for name in self.fields if name not in present]
 
     @property
@@ -70,29 +61,19 @@ class Standardiser:
         """The channel of each vector's x component. Its y component is the next."""
         return [index for index, name in enumerate(self.names) if name.endswith(".x")]
 
-    def raw(
-        self, region: Region, window: Window, needed: np.ndarray | None = None
-    ) -> features.Channels:
+    def raw(self, region: Region, window: Window, needed: np.ndarray | None = None) -> Channels:
         """Yield the channels in physical units, over a window inside the grid.
 
         If only some of its cells are `needed`, the others may be wrong.
         """
-        halo = (features.HALO | {"gaps": channels.HALO})[self.settings.stack]
-        wide = window.grow(halo).clip(region.grid.window)
+        wide = window.grow(self.stack.halo).clip(region.grid.window)
         grid, missing = region.grid.subgrid(wide), np.full(wide.shape, np.nan, np.float32)
         fields = {
             name: region.read(name, wide) if name in region.fields else missing
             for name in self.fields
         }
-        if self.settings.stack == "gaps":
-            return channels.gap_stack(fields, grid.spacing, window.counted_from(wide), needed)
-        if self.settings.stack == "paper":
-            west, south, east, north = self.extent
-            x, y = (grid.x - west) / (east - west), (grid.y - south) / (north - south)
-            stack = features.paper(fields, grid.spacing, x, y, self.settings.fourier_bands)
-        else:
-            stack = features.bandpass(fields, grid.spacing)
-        return ((name, values[window.within(wide)]) for name, values in stack)
+        wanted = window.counted_from(wide)
+        return self.stack.channels(Inputs(fields, grid, wanted, needed, self.extent, self.settings))
 
     def fitted(self, names: list[str], on_ice: np.ndarray, at_picks: np.ndarray) -> Standardiser:
         """Take statistics from raw (channel, sample) tables of the train core and of its picks."""
@@ -122,7 +103,7 @@ class Standardiser:
         return result
 
     def _standardise(self, index: int, values: np.ndarray, out: np.ndarray) -> None:
-        squash = self.settings.stack != "paper" and index < self.standardised
+        squash = self.stack.arcsinh and index < self.standardised
         tables.standardise(values, self.centre[index], self.scale[index], out, squash=squash)
 
     def read(self, region: Region, window: Window) -> np.ndarray:
@@ -145,7 +126,9 @@ class Standardiser:
         return stack
 
     def novelty(self, stack: np.ndarray) -> np.ndarray:
-        """How far each cell's input lies beyond what the picks saw: the mean squared excess.
+        """Return how far each cell's inputs x lie beyond what the picks saw.
+
+            novelty = mean over channels of max(low - x, x - high, 0)^2
 
         The stack may hold just the first of the channels.
         """

@@ -9,36 +9,33 @@ from torch import Tensor, nn
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
-from bedres.learning import losses
 from bedres.learning.checkpoint import TrainingState
-from bedres.learning.networks.ensemble import Ensemble, Output
+from bedres.learning.fold_networks import FoldNetworks, Output
+from bedres.learning.mlp import PickBatch, pick_loss
 from bedres.learning.objective import Objective
 from bedres.learning.patches import TileBatch
-from bedres.learning.precision import autocast
-from bedres.learning.sampler import PickBatch
+from bedres.runtime.devices import autocast
 from bedres.runtime.ranks import Ranks
 from bedres.settings import TrainSettings
 
 
 def learning_rate(settings: TrainSettings, progress: float) -> float:
-    """Cosine annealing with warm restarts, over the share of the run that is done."""
+    """Cosine annealing with warm restarts (Loshchilov and Hutter 2017).
+
+        rate = peak (1 + cos(pi t / period)) / 2
+
+    t is the `progress` since the last restart, as a share of the run.
+    """
     period = settings.first_restart
     while progress >= period:
         progress, period = progress - period, period * settings.restart_growth
     return settings.learning_rate * (1 + cos(pi * progress / period)) / 2
 
 
-def pick_loss(network: Ensemble, picks: PickBatch, delta: float) -> Tensor:
-    assert network.fine is not None
-    residual, log_scale = network.fine(picks.features)
-    error = residual - picks.target
-    return losses.scatter(error, log_scale, delta) + losses.contrast(error, log_scale, delta)
-
-
 class _Forward(nn.Module):
     """Every use of the weights in one call, as DistributedDataParallel requires."""
 
-    def __init__(self, network: Ensemble, delta: float, mixed: bool) -> None:
+    def __init__(self, network: FoldNetworks, delta: float, mixed: bool) -> None:
         super().__init__()
         self.network, self.delta, self.mixed = network, delta, mixed
 
@@ -47,7 +44,8 @@ class _Forward(nn.Module):
     ) -> tuple[Output, Tensor | None]:
         with autocast(features.device, self.mixed):
             output = self.network(features, jitter)
-        return output, None if picks is None else pick_loss(self.network, picks, self.delta)
+        mlp = self.network.mlp
+        return output, None if mlp is None or picks is None else pick_loss(mlp, picks, self.delta)
 
 
 def _distributed(forward: nn.Module, ranks: Ranks) -> nn.Module:
@@ -82,7 +80,7 @@ class Stepper:
     ) -> dict[str, Tensor]:
         """Find the gradient. Return the loss and each of its unweighted terms, over all ranks."""
         output, at_picks = self.forward(batch.features, batch.jitter, picks)
-        terms = self.objective.terms(output.deep, output.fine, batch, progress)
+        terms = self.objective.terms(output.cnn, output.mlp, batch, progress)
         parts = torch.stack([torch.stack(term) for _, term in terms])
         totals, counts = self.ranks.sum(parts).T
         counts = counts.clamp(min=1e-12)

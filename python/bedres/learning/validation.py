@@ -6,17 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bedres.grid import Window
+from bedres.grids.grid import Window
+from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.inference import Inferred, infer
-from bedres.learning.networks.ensemble import Ensemble
 from bedres.learning.training_set import TrainingSet
-
-# Validation between epochs looks at no more patches than this.
-_MONITORED = 12
 
 
 def at_picks(
-    network: Ensemble, training_set: TrainingSet, patches: Sequence[Window], chosen: np.ndarray
+    network: FoldNetworks, training_set: TrainingSet, patches: Sequence[Window], chosen: np.ndarray
 ) -> tuple[np.ndarray, Inferred]:
     """Return the rising indices of the `chosen` cells in the patches, and the outputs there."""
     cells, region = training_set.cells, training_set.region
@@ -43,16 +40,3 @@ def at_picks(
     which = np.concatenate(found)
     order = np.argsort(which)
     return which[order], Inferred.unstack(np.hstack(outputs)[:, order])
-
-
-def validation_rmse(network: Ensemble, training_set: TrainingSet) -> tuple[float, float]:
-    """Return the RMSE of members at the picks that they never saw, and the prior's there."""
-    held = training_set.fold < training_set.members
-    patches = [
-        patch for patch in training_set.studied if held[training_set.cells.inside(patch)].any()
-    ]
-    which, outputs = at_picks(network, training_set, patches[:_MONITORED], held)
-    own = (outputs.deep + outputs.fine)[training_set.fold[which], np.arange(len(which))]
-    residual = training_set.cells.residual[which]
-    error = training_set.offset + training_set.scale * own - residual
-    return float(np.sqrt(np.mean(error**2))), float(np.sqrt(np.mean(residual**2)))

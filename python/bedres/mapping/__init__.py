@@ -1,1 +1,1 @@
-"""Prediction: from a model and a region to the layers of a bed, and its files."""
+"""The steps that every map shares: its passes over blocks, mass conservation, the bed's layers."""

@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bedres.constants import FLOATING, GROUNDED, ICE_DENSITY, SEA_DENSITY
-from bedres.grid import Window
-from bedres.region import THICKNESS_OFF_GROUNDED, Region
+from bedres.grids.grid import Window
+from bedres.region.reader import THICKNESS_OFF_GROUNDED, Region
 
 # Thickness of floating ice per metre of freeboard.
 _FLOTATION = SEA_DENSITY / (SEA_DENSITY - ICE_DENSITY)

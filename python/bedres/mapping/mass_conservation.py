@@ -11,18 +11,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bedres.geometry import blur, distance_to
-from bedres.physics import MASS_RADIUS, MASS_SIGMA, gradient, mass_residual, smoothstep
+from bedres.geometry import distance_to
+from bedres.grids.physics import MASS_RADIUS, MASS_SIGMA, gradient, mass_residual, smoothstep
+from bedres.kernels.filters import blur
 
 _STEPS = 4
-_FADE_CELLS = 14
-STEP_REACH = 2 * MASS_RADIUS + 2
+_FADE_CELLS = 14  # from a hole in the fields
+STEP_REACH = 2 * MASS_RADIUS + 2  # cells
 HALO = _STEPS * STEP_REACH + _FADE_CELLS
 
 # The largest gain, per cell, of a derivative followed by the smoothing.
 _GAIN = 0.17
-# The residual that errors in the other fields explain: m/yr of mass balance, and m/yr of velocity.
-_SOURCE_ERROR, _VELOCITY_ERROR = 1.0, 3.0
+_SOURCE_ERROR = 1.0  # m/yr, of SMB less dh/dt
+_VELOCITY_ERROR = 3.0  # m/yr
 # A residual of this many sigma counts half.
 _IMPLAUSIBLE = 4.0
 
@@ -33,7 +34,7 @@ class Continuity:
     R is the mass residual, A its derivative with respect to h, C the `variance` of h, and E what
     the other fields' errors add to R. The denominator is a local bound, not a matrix.
 
-    If `wary`, R counts ever less towards the edge of the grid and of a hole in the fields, which
+    If `robust`, R counts ever less towards the edge of the grid and of a hole in the fields, which
     would otherwise leave a straight line in the bed. It also counts less where it is far larger
     than C can explain: there the fields are wrong, as at a seam in a mosaic of velocities.
     """
@@ -46,9 +47,9 @@ class Continuity:
         spacing: float,
         factor: float,
         *,
-        wary: bool = False,
+        robust: bool = False,
     ) -> None:
-        self.fields, self.spacing, self.factor, self.wary = fields, spacing, factor, wary
+        self.fields, self.spacing, self.factor, self.robust = fields, spacing, factor, robust
         ice = fields["mask"] > 0
         vx, vy = (
             np.nan_to_num(fields[name] * np.float32(factor / spacing)) for name in ("vx", "vy")
@@ -57,7 +58,7 @@ class Continuity:
         noise = (np.where(ice, thickness, 0) * np.float32(_VELOCITY_ERROR / spacing)) ** 2
         self._bound = _GAIN**2 * _blur(variance * (vx**2 + vy**2) + noise) + _SOURCE_ERROR**2
         self._east, self._north = variance * vx, variance * vy
-        if wary:
+        if robust:
             holes = ice & np.isnan(fields["vx"] + fields["vy"] + fields["smb"] + fields["dhdt"])
             distance = distance_to(np.pad(holes, 1, constant_values=True))[1:-1, 1:-1]
             self._bound /= smoothstep(distance, 0, _FADE_CELLS) + 1e-6
@@ -66,7 +67,7 @@ class Continuity:
         """Return what one step adds to the thickness."""
         residual = mass_residual(thickness, self.fields, self.spacing, self.factor)
         pull = residual / self._bound
-        if self.wary:
+        if self.robust:
             pull /= 1 + np.square(pull * residual / _IMPLAUSIBLE**2)
         east, north = gradient(_blur(pull))
         change = strength * (self._east * east + self._north * north)

@@ -13,7 +13,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.runtime.meeting import waits
 from bedres.runtime.outputs import replacing
 from bedres.runtime.ranks import Ranks
@@ -21,8 +21,8 @@ from bedres.runtime.workers import two_at_a_time
 
 Layers = TypeVar("Layers", bound=NamedTuple)
 
-# In seconds. NFS may show a folder as it was up to a minute ago.
-_LAG, _LOOK_EVERY = 90.0, 0.25
+_LAG = 90.0  # s: NFS may show a folder as it was up to a minute ago
+_LOOK_EVERY = 0.25  # s
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The device that each rank computes on."""
+"""The device that each rank computes on, and its 16-bit arithmetic."""
 
 from __future__ import annotations
 
@@ -68,3 +68,19 @@ def agree(device: torch.device, gpus: Sequence[str]) -> torch.device:
                 "GPU, or use --device cpu."
             )
     return device
+
+
+def reduced_type(device: torch.device) -> torch.dtype | None:
+    """Return the 16-bit type that this device computes natively, if any."""
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+        return torch.bfloat16 if native else torch.float16
+    # Without these instructions bfloat16 is emulated, and slower than float32.
+    native = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return torch.bfloat16 if native else None
+
+
+def autocast(device: torch.device, wanted: bool) -> torch.autocast:
+    dtype = reduced_type(device) if wanted else None
+    kind = "cuda" if device.type == "cuda" else "cpu"
+    return torch.autocast(kind, dtype=dtype, enabled=dtype is not None)

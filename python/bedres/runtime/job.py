@@ -7,7 +7,8 @@ import os
 from bedres.errors import BedresError
 
 # Below the ports that Linux hands out to outgoing connections.
-_FIRST_PORT, _PORTS = 20_000, 10_000
+_FIRST_PORT = 20_000
+_PORTS = 10_000
 
 
 def placement() -> tuple[int, int, int]:

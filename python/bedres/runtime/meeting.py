@@ -22,11 +22,12 @@ from bedres.runtime import job
 from bedres.runtime.console import log
 from bedres.runtime.interrupts import Interrupted, pending, signal_of
 
-# In seconds: how long the ranks have to arrive, and rank 0 to answer once it listens.
-ARRIVAL, _ANSWER = 120.0, 10.0
-# A wait is announced after this long, and a signal that work has put off ends it after this long.
-QUIET, GRACE = 60.0, 10.0
-_LONGEST_NAP, _NOTES_EVERY = 0.05, 0.25
+ARRIVAL = 120.0  # s that the ranks have to arrive
+_ANSWER = 10.0  # s that rank 0 has to answer, once it listens
+QUIET = 60.0  # s after which a wait is announced
+GRACE = 10.0  # s after which a signal that work has put off ends a wait
+_LONGEST_NAP = 0.05  # s
+_NOTES_EVERY = 0.25  # s
 _RANKS_NAMED = 8
 
 # Every rank speaks through this, though only the leader speaks through `log`.

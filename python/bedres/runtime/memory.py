@@ -1,8 +1,10 @@
-"""Running out of memory, however a library reports it, as an error that says what to do."""
+"""Reusing memory, and running out of it as an error that says what to do."""
 
 from __future__ import annotations
 
+import ctypes
 import errno
+import platform
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +18,8 @@ _ON_HOST = re.compile(
 )
 _AMOUNT = re.compile(r"allocate ([\d.]+ (?:bytes|[KMGTPE]iB))")
 _SMALLER = "lower train.batch for training, or predict.block and predict.tile for mapping"
+# glibc's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX, and their values.
+_OPTIONS = {-1: 2**31 - 1, -4: 0, -8: 1}
 
 
 @contextmanager
@@ -49,3 +53,14 @@ def shortage(error: BaseException | None) -> str | None:
         seen.append(error)
         error = error.__cause__ or error.__context__
     return None
+
+
+def reuse_memory() -> None:
+    """Keep the C library from handing large arrays' memory back between one use and the next.
+
+    Fresh pages must be mapped and zeroed. This holds for the whole process, so only the command
+    line asks for it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in _OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)

@@ -22,7 +22,7 @@ from bedres.errors import BedresError
 from bedres.runtime.console import log
 from bedres.runtime.memory import memory_errors, shortage
 
-_NEARLY_FULL = 2**20
+_NEARLY_FULL = 2**20  # bytes
 # How Lustre, NFS and Cray DVS refuse a lock. 524 is ENOTSUPP, which has no name outside the kernel.
 _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524}
 _NOT_ALLOWED = "You may not write in that folder. Change its permissions, or choose another output"

@@ -9,15 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bedres import chunks, netcdf
 from bedres.errors import BedresError
-from bedres.grid import Grid
-from bedres.mapping import bed_file
-from bedres.mapping.bed_file import Attributes, Blocks
+from bedres.files import chunks, netcdf
+from bedres.grids.grid import Grid
+from bedres.output import bed_file
+from bedres.output.bed_file import Attributes, Blocks
 from bedres.simulation import volumes
 
 FORMAT_VERSION = 1
-RECORD, VOLUMES, PICTURE = "ensemble.json", "volumes.csv", "ensemble.png"
+RECORD = "ensemble.json"
+VOLUMES = "volumes.csv"
+PICTURE = "ensemble.png"
 _CUBE_VARIABLES = ("bed", "thickness")
 _COLUMNS = [f"{name}_km3" for name in volumes.TITLES]
 

@@ -8,19 +8,19 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 from scipy.sparse import csr_array
 
-from bedres.gap_kriging import FlowCovariance, PickTree
+from bedres.geostats.kriging import AnisotropicCovariance, PickTree
 from bedres.kernels.kriging import kriging_weights
 from bedres.kernels.noise import random_fields
 
-MOST_STRETCH = 2.5
-# The radii of the levels in cells, and one so small that it gives white noise.
-_RADII, _WHITE = 0.75 * 2.0 ** np.arange(14), 0.01
+MOST_STRETCH = 2.5  # of lengths along the flow
+_RADII = 0.75 * 2.0 ** np.arange(14)  # cells, of the levels
+_WHITE = 0.01  # cells: a radius so small that it gives white noise
 # Nodes along the shorter half-axis of a level's ellipse. With fewer, its lattice would show.
 _NODES = 1.5
-_TARGETS_AT_ONCE = 4096
+_TARGETS_AT_ONCE = 4096  # cells
 
 
 class Places(NamedTuple):
@@ -58,18 +58,18 @@ def member_keys(seed: int, stream: int, members: Sequence[int]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Field:
-    """Rows of (radius, spacing, sigma), as `geometry.random_fields` takes them."""
+class RandomField:
+    """Rows of (radius, spacing, sigma), as `random_fields` takes them."""
 
     levels: np.ndarray
 
     @classmethod
-    def of(cls, radii: np.ndarray, variances: np.ndarray, stretch: float = 1.0) -> Field:
+    def of(cls, radii: np.ndarray, variances: np.ndarray, stretch: float = 1.0) -> RandomField:
         spacing = radii / (_NODES * max(stretch, 1 / stretch))
         return cls(np.column_stack([radii, spacing, np.sqrt(variances)])[variances > 0])
 
     @classmethod
-    def like(cls, covariance: FlowCovariance) -> Field:
+    def like(cls, covariance: AnisotropicCovariance) -> RandomField:
         """Mix the levels so that their variogram is that of the two structures."""
         lags = np.geomspace(0.5, 5 * max(covariance.lengths), 80)
         wanted = covariance.semivariance(lags) - covariance.nugget
@@ -77,7 +77,7 @@ class Field:
         basis = 1 - np.interp(lags[:, None] / _RADII, unit, correlation)
         # The last row holds the levels to the sill.
         system = np.vstack([basis / wanted[:, None], np.full(len(_RADII), 3 / wanted[-1])])
-        variances, _ = nnls(system, np.append(np.ones(len(lags)), 3), maxiter=10_000)
+        variances, _ = scipy.optimize.nnls(system, np.append(np.ones(len(lags)), 3), maxiter=10_000)
         return cls.of(_RADII, variances, covariance.stretch)
 
     def at(self, places: Places, keys: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ class Survey:
     the nugget. `origin` is the grid's first cell, counted from the map's origin.
     """
 
-    covariance: FlowCovariance
+    covariance: AnisotropicCovariance
     places: Places
     noise: np.ndarray
     tree: PickTree
@@ -108,14 +108,16 @@ class Survey:
 
 
 class Conditioned:
-    """A random field less its own kriging from the picks, at some targets.
+    """Conditioning by kriging (Journel and Huijbregts 1978), of a random field Z at some targets.
+
+        error(x) = Z(x) - sum_i w_i (Z(x_i) + noise_i)
 
     That is distributed as the error of kriging is, with its `variance`. The weights are the same
     for every member, so they are solved once. `distance` is to the nearest pick, in cells.
     """
 
     def __init__(self, survey: Survey, targets: Places) -> None:
-        self.targets, self.field = targets, Field.like(survey.covariance)
+        self.targets, self.field = targets, RandomField.like(survey.covariance)
         starts = range(0, len(targets.points), _TARGETS_AT_ONCE)
         pieces = [_solve(survey, targets.select(slice(i, i + _TARGETS_AT_ONCE))) for i in starts]
         picks, weights, self.variance, self.distance = map(
@@ -144,7 +146,7 @@ class Conditioned:
 
 
 def _white_noise(points: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    return Field.of(np.array([_WHITE]), np.ones(1)).at(Places.unstretched(points), keys)
+    return RandomField.of(np.array([_WHITE]), np.ones(1)).at(Places.unstretched(points), keys)
 
 
 def _solve(survey: Survey, targets: Places) -> tuple[np.ndarray, ...]:

@@ -6,14 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bedres.flight_lines import distance_along, longest_lines
-from bedres.grid import Window
-from bedres.overview import Overview
-from bedres.picks import LocatedPicks
-from bedres.plotting import dots, key, limits, map_figure, panel
-from bedres.region import Region
+from bedres.grids.grid import Window
+from bedres.grids.overview import Overview
+from bedres.output.plotting import dots, key, limits, map_figure, panel
+from bedres.region.flight_lines import distance_along, longest_lines
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
 
-_SHOWN, _MOST_PROFILES = 3, 200
+_SHOWN = 3  # members
+_MOST_PROFILES = 200  # members
 
 
 class Picture:

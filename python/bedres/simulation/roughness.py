@@ -4,27 +4,29 @@ from __future__ import annotations
 
 import numpy as np
 
-from bedres.geometry import KDTree
-from bedres.grid import Grid
-from bedres.regional import RegionalField
+from bedres.geostats.smooth_field import SmoothField
+from bedres.grids.grid import Grid
+from bedres.kernels.kdtree import KDTree
 from bedres.simulation.fields import Survey
 
-# Picks are compared with so many others, up to so many cells away.
-_OTHERS, _LONGEST_LAG = 12, 3.5
+_OTHERS = 12  # picks that each is compared with
+_LONGEST_LAG = 3.5  # cells
 # Interpolating a grid averages away a share of its white noise. It also makes the grid differ
 # between two places as if they were closer, by that share of so many cells.
 _LOST_LAG = 0.8
-# Roughness varies between nodes this many cells apart, where so many cells of picks outweigh the
-# value for the whole region. So many in all outweigh the value that is assumed.
-_NODE_CELLS, _CAUTION, _FEW = 24, 60.0, 20.0
+_NODE_CELLS = 24  # between the nodes of the roughness
+_PSEUDO_COUNT = 60.0  # cells of picks that outweigh the value for the whole region
+_FEW = 20.0  # cells of picks in all that outweigh the assumed value
 _PICKS_AT_ONCE = 2**16
 
 
 def roughness_factor(
-    grid: Grid, survey: Survey, leftover: np.ndarray, scale: np.ndarray, assumed: float
-) -> RegionalField:
+    grid: Grid, survey: Survey, residuals: np.ndarray, scale: np.ndarray, assumed: float
+) -> SmoothField:
     """Return the factor on the covariance with which a field, read at the picks, is as rough as
-    what the trend leaves there. That `leftover` is in units of `scale` metres.
+    what the trend leaves there. That `residuals` is in units of `scale` metres.
+
+        factor = sum (z_i - z_j)^2 / sum (2 gamma(d_ij) + noise_i + noise_j), over close pairs
 
     Noisy picks hardly count, and with no picks close together the factor is `assumed`.
     """
@@ -41,18 +43,18 @@ def roughness_factor(
         variance = 2 * (half - loss * survey.covariance.nugget)
         noise = survey.noise[here, None] + survey.noise[other]
         weight = (distance <= _LONGEST_LAG) * np.square(scale[here, None] / (1 + noise / variance))
-        found[here] = np.sum(weight * np.square(leftover[here, None] - leftover[other]), axis=1)
+        found[here] = np.sum(weight * np.square(residuals[here, None] - residuals[other]), axis=1)
         expected[here] = np.sum(weight * (variance + noise), axis=1)
     if not found.any():
-        return RegionalField(assumed)
+        return SmoothField(assumed)
     typical = float(expected[expected > 0].mean())
     usual = (found.sum() + _FEW * typical * assumed) / (expected.sum() + _FEW * typical)
-    return RegionalField.pooled(
+    return SmoothField.pooled(
         grid,
         points - survey.origin,
         found,
         expected,
         side=_NODE_CELLS,
         usual=float(usual),
-        caution=_CAUTION * typical,
+        pseudo_count=_PSEUDO_COUNT * typical,
     )

@@ -7,14 +7,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from bedres.constants import GROUNDED, ICE_DENSITY, SEA_DENSITY
-from bedres.mapping.bed_file import Attributes
+from bedres.output.bed_file import Attributes
 
 TITLES = {"volume": "Volume", "volume_above_flotation": "Volume above flotation"}
-POINTS = (5, 50, 95)
+POINTS = (5, 50, 95)  # percentiles
 
 
 def block_volumes(layers: Mapping[str, np.ndarray], spacing: float) -> np.ndarray:
     """Return, in km3, the grounded ice in a block of a bed and the part of it above flotation.
+
+        above flotation = max(0, h - max(0, -bed) rho_sea / rho_ice)
 
     >>> block = {"thickness": [1000.0, 100], "bed": [-500.0, -400], "mask": [GROUNDED] * 2}
     >>> block_volumes({name: np.array(values) for name, values in block.items()}, 1000).round(3)

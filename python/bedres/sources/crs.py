@@ -15,7 +15,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
 from bedres.errors import BedresError
-from bedres.grid import Grid
+from bedres.grids.grid import Grid
 from bedres.sources import units
 
 Transform = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -9,7 +9,7 @@ from bedres.sources.quantities import Quantity
 
 # Fills that can also be true values, so they are only reported.
 DOUBTFUL = (-999.0, -999.9, 999.0, 9999.0, -99.0)
-_LOWEST_CLIFF = 150.0
+_LOWEST_CLIFF = 150.0  # m
 _AROUND = np.ones((3, 3), bool)
 
 

@@ -13,10 +13,10 @@ import netCDF4
 import numpy as np
 from pyproj import CRS
 
-from bedres import chunks, netcdf
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
-from bedres.grid import Grid, Window
-from bedres.region import FORMAT_VERSION, THICKNESS_OFF_GROUNDED, Picks
+from bedres.files import chunks, netcdf
+from bedres.grids.grid import Grid, Window
+from bedres.region.reader import FORMAT_VERSION, THICKNESS_OFF_GROUNDED, Picks
 from bedres.runtime.threads import granted
 from bedres.sources import crs
 from bedres.sources.quantities import QUANTITIES

@@ -24,14 +24,14 @@ from bedres.evaluation.plan import COMPARISON_SPLITS, Plan, plan_comparison
 from bedres.evaluation.reference import Reference, open_reference
 from bedres.evaluation.scorecard import PRIOR, JsonObject, score
 from bedres.evaluation.stored_map import stored_map
-from bedres.grid import Window
-from bedres.ignored_settings import ignored_notes
-from bedres.learning import model_folder
-from bedres.region import Region
+from bedres.grids.grid import Window
+from bedres.methods import model_folder
+from bedres.region.reader import Region
+from bedres.region.splits import Split
 from bedres.runtime import resuming
 from bedres.runtime.console import log
 from bedres.runtime.ranks import Ranks, alone
-from bedres.splits import Split
+from bedres.workflows.ignored_settings import ignored_notes
 from bedres.workflows.train import train_model
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bedres.evaluation.synthetic import Glacier, glacier
-from bedres.netcdf import open_file
-from bedres.plotting import limits, map_figure, panel
+from bedres.files.netcdf import open_file
+from bedres.output.plotting import limits, map_figure, panel
 from bedres.runtime.outputs import claim
 from bedres.runtime.ranks import alone
+from bedres.sources.synthetic import Glacier, glacier
 from bedres.workflows.predict import predict
 from bedres.workflows.prepare import prepare
 from bedres.workflows.train import train

@@ -16,14 +16,15 @@ from bedres.evaluation.misfit import measure, needed
 from bedres.evaluation.reference import open_reference
 from bedres.evaluation.scorecard import PRIOR, JsonObject, score
 from bedres.evaluation.stored_map import stored_map
-from bedres.geometry import KDTree
-from bedres.learning import model_folder
-from bedres.picks import LocatedPicks
-from bedres.region import Region
+from bedres.kernels.kdtree import KDTree
+from bedres.learning.model import Model
+from bedres.methods import model_folder
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
 from bedres.runtime.console import log
 from bedres.runtime.outputs import claim
 from bedres.runtime.ranks import alone
-from bedres.sources.independent import read_picks
+from bedres.sources.picks.gather import read_picks
 
 MODEL = "model"
 
@@ -106,7 +107,7 @@ def evaluate(
     return metrics
 
 
-def _test_core(model: model_folder.Model, folder: Path, region: Region) -> Fold:
+def _test_core(model: Model, folder: Path, region: Region) -> Fold:
     if model.split.kind == "none":
         raise BedresError(
             f"{folder}: was trained on every pick, so it has no test core. Train with --split "
@@ -126,7 +127,7 @@ def _test_core(model: model_folder.Model, folder: Path, region: Region) -> Fold:
     return fold
 
 
-def _independent(model: model_folder.Model, path: Path, region: Region) -> tuple[Fold, list[str]]:
+def _independent(model: Model, path: Path, region: Region) -> tuple[Fold, list[str]]:
     """Keep those of the file's picks that the model neither learned from nor is conditioned on."""
     seen = LocatedPicks.locate(region, model.usable(region))
     given = LocatedPicks.locate(region, read_picks(path, region))

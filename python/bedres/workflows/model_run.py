@@ -4,46 +4,102 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
-from bedres.learning import model_folder
-from bedres.learning.model_folder import Model
-from bedres.mapping.bed_file import Attributes
-from bedres.region import Region
+from bedres.learning.fold_networks import FoldNetworks
+from bedres.learning.model import Model
+from bedres.methods import model_folder
+from bedres.methods.choose import method_of
+from bedres.methods.model_map import ModelMap
+from bedres.output.bed_file import Attributes
+from bedres.region.reader import Region
 from bedres.runtime import resuming
 from bedres.runtime.console import log
+from bedres.runtime.outputs import Workspace
+from bedres.runtime.ranks import Ranks, join
 
 
-def run_identity(folder: Path, model: Model, region: Region, layout: str) -> resuming.Identity:
-    files = (folder / name for name in (model_folder.RECORD, model_folder.WEIGHTS))
-    chosen = {k: v for k, v in model.settings.flat().items() if k.startswith("predict.")}
-    return {
-        "the model": [_hash(path) for path in files],
-        "the region": region.fingerprint,
-        "the layout": layout,
-        **chosen,
-    }
+@dataclass(frozen=True)
+class ModelRun:
+    """A stored model and a region, with the workspace of the output and the tags for it."""
+
+    folder: Path
+    model: Model
+    network: FoldNetworks
+    region: Region
+    ranks: Ranks
+    space: Workspace
+    tags: Attributes
+
+    def bed_map(self) -> ModelMap:
+        if self.region.fingerprint != self.model.region:
+            log.warning(
+                "%s is not the region that %s was trained on. Its validated error, and so errbed, "
+                "may not hold here.",
+                self.region.path,
+                self.folder,
+            )
+        make = method_of(self.model.settings).bed_map
+        return make(self.model, self.network, self.region, self.space.saved, self.ranks)
+
+
+@contextmanager
+def model_run(
+    folder: Path,
+    model: Model,
+    region: Path | str,
+    output: Path,
+    *,
+    options: resuming.Identity,
+    device: str,
+    resume: bool,
+    overwrite: bool,
+    made_by: Callable[[Path], str | None],
+    inputs: Iterable[Path] = (),
+    marker: str | None = None,
+) -> Iterator[ModelRun | None]:
+    """Yield the run on every rank, or None if a resumed one is already complete.
+
+    `options` are the command's own, which a resumed run must repeat. The rest is `resuming.run`'s.
+    """
+    with Region(region) as data, join(device) as ranks:
+        model.check(folder, data)
+        network = model_folder.read_network(folder, model, ranks.device)
+        settings = model.settings.flat()
+        identity = {
+            "the model": [
+                _hash(folder / name) for name in (model_folder.RECORD, model_folder.WEIGHTS)
+            ],
+            "the region": data.fingerprint,
+            **{key: value for key, value in settings.items() if key.startswith("predict.")},
+            **options,
+        }
+        tags: Attributes = {
+            "run": resuming.digest(identity),
+            "vertical_datum": data.datum,
+            "settings": json.dumps(settings),
+            "validated_rmse": json.dumps(vars(model.calibration.validated)),
+        }
+        with resuming.run(
+            output,
+            identity,
+            ranks,
+            overwrite=overwrite,
+            resume=resume,
+            made_by=made_by,
+            inputs=[data.path, *inputs],
+            marker=marker,
+        ) as space:
+            yield (
+                None
+                if space is None
+                else ModelRun(folder, model, network, data, ranks, space, tags)
+            )
 
 
 def _hash(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def warn_if_foreign(folder: Path, model: Model, region: Region) -> None:
-    if region.fingerprint != model.region:
-        log.warning(
-            "%s is not the region that %s was trained on. Its validated error, and so errbed, may "
-            "not hold here.",
-            region.path,
-            folder,
-        )
-
-
-def provenance(identity: resuming.Identity, model: Model, region: Region) -> Attributes:
-    return {
-        "run": resuming.digest(identity),
-        "vertical_datum": region.datum,
-        "settings": json.dumps(model.settings.flat()),
-        "validated_rmse": json.dumps(vars(model.calibration.validated)),
-    }

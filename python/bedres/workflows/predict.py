@@ -7,16 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bedres.learning import model_folder
-from bedres.mapping import bed_file
-from bedres.mapping.model_map import model_map
-from bedres.mapping.quicklook import draw_quicklook, save_quicklook
-from bedres.mapping.writing import BedWriter
-from bedres.region import Region
-from bedres.runtime import resuming
+from bedres.methods import model_folder
+from bedres.output import bed_file
+from bedres.output.quicklook import draw_quicklook, save_quicklook
+from bedres.output.writing import BedWriter
 from bedres.runtime.console import log
-from bedres.runtime.ranks import join
-from bedres.workflows.model_run import provenance, run_identity, warn_if_foreign
+from bedres.workflows.model_run import model_run
 
 
 def predict(
@@ -55,36 +51,30 @@ def predict(
     folder, output = Path(model), Path(output)
     bed_file.check_name(output, layout)
     record = model_folder.adjusted(model_folder.read(folder), dict(settings or {}))
-    with Region(region) as data, join(device) as ranks:
-        record.check(folder, data)
-        network = model_folder.read_network(folder, record, ranks.device)
-        identity = run_identity(folder, record, data, layout)
-        with resuming.run(
-            output,
-            identity,
-            ranks,
-            overwrite=overwrite,
-            resume=resume,
-            made_by=bed_file.made_by,
-            inputs=[data.path],
-        ) as space:
-            if space is None:
-                return output
-            warn_if_foreign(folder, record, data)
-            if network.reach is None:
-                log.warning("This network depends on its tile: look for steps between tiles.")
-            method = model_map(record, network, data, space.saved, ranks)
-            writer = BedWriter(method, data, layout, space.saved)
-            if bed_file.is_netcdf(output):
-                writer.pack(record, ranks)
-            if not ranks.leads:
-                return output
-            method.report()
-            tags = {"bedres_bed_version": bed_file.FORMAT_VERSION} | provenance(
-                identity, record, data
-            )
-            write = writer.write_netcdf if bed_file.is_netcdf(output) else writer.write_geotiff
-            write(space.staged, tags)
-            picture = partial(draw_quicklook, writer.overview, data, record.usable(data))
-            save_quicklook(output.with_suffix(".png"), picture)
+    with model_run(
+        folder,
+        record,
+        region,
+        output,
+        options={"the layout": layout},
+        device=device,
+        resume=resume,
+        overwrite=overwrite,
+        made_by=bed_file.made_by,
+    ) as run:
+        if run is None:
+            return output
+        if run.network.reach is None:
+            log.warning("This network depends on its tile: look for steps between tiles.")
+        bed_map = run.bed_map()
+        writer = BedWriter(bed_map, run.region, layout, run.space.saved)
+        if bed_file.is_netcdf(output):
+            writer.pack(record, run.ranks)
+        if not run.ranks.leads:
+            return output
+        bed_map.report()
+        write = writer.write_netcdf if bed_file.is_netcdf(output) else writer.write_geotiff
+        write(run.space.staged, {"bedres_bed_version": bed_file.FORMAT_VERSION} | run.tags)
+        picture = partial(draw_quicklook, writer.overview, run.region, record.usable(run.region))
+        save_quicklook(output.with_suffix(".png"), picture)
     return output

@@ -8,26 +8,27 @@ from pathlib import Path
 
 import numpy as np
 
-from bedres import chunks
 from bedres.errors import BedresError
-from bedres.grid import Grid, Window
-from bedres.region import OPTIONAL_FIELDS, Picks
+from bedres.files import chunks
+from bedres.grids.grid import Grid, Window
+from bedres.region.reader import OPTIONAL_FIELDS, Picks
 from bedres.runtime import outputs
 from bedres.runtime.console import progress
-from bedres.sources import checks, grid_fit, radar_maps
-from bedres.sources.grid_choice import check_refinement, choose_grid
-from bedres.sources.heights import Heights
-from bedres.sources.manifest import Manifest, load
+from bedres.sources.fields import checks, grid_fit
+from bedres.sources.fields.grid_choice import check_refinement, choose_grid
+from bedres.sources.fields.heights import Heights
+from bedres.sources.fields.optional import OptionalFields
+from bedres.sources.fields.outline import Outline, is_outline
+from bedres.sources.fields.sections import GridSection, find_files, open_grids
+from bedres.sources.fields.summary import Summary
+from bedres.sources.manifest.schema import Manifest, load
 from bedres.sources.notes import Notes
-from bedres.sources.optional_fields import OptionalFields
-from bedres.sources.outline import Outline, is_outline
+from bedres.sources.picks import radar_maps
 from bedres.sources.picks.gather import gather
 from bedres.sources.picks.groups import find_picks
 from bedres.sources.picks.on_ice import keep_on_ice
 from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.region_file import RegionWriter
-from bedres.sources.sections import GridSection, find_files, open_grids
-from bedres.sources.summary import Summary
 
 
 def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False) -> Path:

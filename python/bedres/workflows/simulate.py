@@ -10,23 +10,21 @@ from typing import Any
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.learning import model_folder
-from bedres.mapping import bed, bed_file
-from bedres.mapping.gaps.gap_map import GapMap
-from bedres.mapping.layout_layers import LayoutLayers
-from bedres.mapping.quicklook import save_quicklook
-from bedres.region import Region
-from bedres.runtime import resuming
+from bedres.mapping import bed
+from bedres.methods import model_folder
+from bedres.methods.choose import method_of
+from bedres.methods.model_map import ModelMap
+from bedres.output import bed_file
+from bedres.output.layouts import LayoutLayers
+from bedres.output.quicklook import save_quicklook
 from bedres.runtime.console import log, progress
-from bedres.runtime.ranks import join
 from bedres.simulation import ensemble_file, volumes
-from bedres.simulation.disk_space import check_room
-from bedres.simulation.ground import Ground
 from bedres.simulation.picture import Picture
-from bedres.simulation.store import Member, MemberStore
-from bedres.workflows.model_run import provenance, run_identity, warn_if_foreign
+from bedres.simulation.store import Member, MemberStore, check_room
+from bedres.workflows.model_run import model_run
 
-_MOST_MEMBERS, _LARGEST_SEED = 2**31 - 1, 2**63 - 1
+_MOST_MEMBERS = 2**31 - 1
+_LARGEST_SEED = 2**63 - 1
 
 
 def simulate(
@@ -70,51 +68,48 @@ def simulate(
     ensemble_file.check_name(output, layout)
     count, seed = _whole("count", count, 1, _MOST_MEMBERS), _whole("seed", seed, 0, _LARGEST_SEED)
     record = model_folder.adjusted(model_folder.read(folder), dict(settings or {}))
-    if not record.settings.learns_from_gaps:
+    members = method_of(record.settings).members
+    if members is None:
         raise BedresError(
             f"{folder}: this model (format version 1, or features.stack other than gaps) has not "
             "learned from gaps, so it does not know how errors between flight lines hang together. "
             "Train again with the default preset."
         )
     is_cube = bed_file.is_netcdf(output)
-    with Region(region) as data, join(device) as ranks:
-        record.check(folder, data)
-        network = model_folder.read_network(folder, record, ranks.device)
-        identity = run_identity(folder, record, data, layout) | {"--count": count, "--seed": seed}
+    with model_run(
+        folder,
+        record,
+        region,
+        output,
+        options={"the layout": layout, "--count": count, "--seed": seed},
+        device=device,
+        resume=resume,
+        overwrite=overwrite,
+        made_by=ensemble_file.made_by,
+        inputs=[folder],
+        marker=None if is_cube else ensemble_file.RECORD,
+    ) as run:
+        if run is None:
+            return output
+        data, space, ranks = run.region, run.space, run.ranks
         earlier = ensemble_file.made_by(output) if ranks.leads and output.is_dir() else None
-        with resuming.run(
-            output,
-            identity,
-            ranks,
-            overwrite=overwrite,
-            resume=resume,
-            made_by=ensemble_file.made_by,
-            inputs=[data.path, folder],
-            marker=None if is_cube else ensemble_file.RECORD,
-        ) as space:
-            if space is None:
-                return output
-            if ranks.leads:
-                check_room(
-                    output, space.saved, data, count, ensemble_file.variables(output, layout)
-                )
-            warn_if_foreign(folder, record, data)
-            if data.datum == "ellipsoid":
-                log.warning(
-                    "%s: heights are above the ellipsoid, which stands in for sea level in the "
-                    "volume above flotation. Give the manifest a [geoid] to correct that.",
-                    data.path,
-                )
-            gap_map = GapMap(record, network, data, space.saved, ranks)
-            store = MemberStore(Ground(gap_map, space.saved, ranks), space.saved, count, seed)
-            store.fill(ranks)
-            if not ranks.leads:
-                return output
-            gap_map.report()
-            tags = provenance(identity, record, data) | {"seed": seed}
-            picture = _write(space.staged, store, is_cube, layout, tags)
-            beside = output.with_suffix(".png") if is_cube else space.staged / ensemble_file.PICTURE
-            save_quicklook(beside, picture.draw)
+        if ranks.leads:
+            check_room(output, space.saved, data, count, ensemble_file.variables(output, layout))
+        if data.datum == "ellipsoid":
+            log.warning(
+                "%s: heights are above the ellipsoid, which stands in for sea level in the "
+                "volume above flotation. Give the manifest a [geoid] to correct that.",
+                data.path,
+            )
+        bed_map = run.bed_map()
+        store = MemberStore(bed_map, data, record.settings.predict.block, space.saved, count, seed)
+        store.fill(members(bed_map, space.saved, ranks), ranks)
+        if not ranks.leads:
+            return output
+        bed_map.report()
+        picture = _write(space.staged, bed_map, store, is_cube, layout, run.tags | {"seed": seed})
+        beside = output.with_suffix(".png") if is_cube else space.staged / ensemble_file.PICTURE
+        save_quicklook(beside, picture.draw)
     if earlier is not None:
         ensemble_file.remove_members(output, count, earlier)
     return output
@@ -129,11 +124,16 @@ def _whole(name: str, value: int, least: int, most: int) -> int:
 
 
 def _write(
-    path: Path, store: MemberStore, is_cube: bool, layout: str, tags: bed_file.Attributes
+    path: Path,
+    bed_map: ModelMap,
+    store: MemberStore,
+    is_cube: bool,
+    layout: str,
+    tags: bed_file.Attributes,
 ) -> Picture:
-    gap_map, region = store.ground.gap_map, store.ground.region
-    extras = LayoutLayers(layout, gap_map, gap_map.model, region)
-    picture = Picture(region, gap_map.blend.cells, store.count)
+    region = bed_map.region
+    extras = LayoutLayers(layout, bed_map, bed_map.model, region)
+    picture = Picture(region, bed_map.cells, store.count)
     totals = np.zeros((store.count, len(volumes.TITLES)))
     windows = bed_file.windows(region.grid, layout)
     with progress("Writing", store.count * len(windows)) as advance:

@@ -3,47 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
-from functools import partial
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from bedres import __version__
 from bedres import settings as presets
 from bedres.errors import BedresError
-from bedres.evaluation.map_validation import MapValidation
-from bedres.evaluation.training_notes import describe
-from bedres.ignored_settings import ignored_notes
-from bedres.learning import model_folder
-from bedres.learning.calibration import Calibration, calibrate
-from bedres.learning.gaps.error_model import GapCalibration
-from bedres.learning.gaps.experts import SURFACE
-from bedres.learning.gaps.fitting import fit_experts
-from bedres.learning.gaps.out_of_fold import OutOfFold
-from bedres.learning.gaps.pick_table import build_pick_table
-from bedres.learning.gaps.trends import first_guess
-from bedres.learning.loop import fit
-from bedres.learning.networks.ensemble import Ensemble
+from bedres.learning.model import Model
 from bedres.learning.objective import NEEDS, TERMS, active_terms
 from bedres.learning.sampler import whole_batch
-from bedres.learning.training_set import TrainingSet, build_training_set
-from bedres.region import Region
+from bedres.methods import model_folder
+from bedres.methods.choose import method_of
+from bedres.region.reader import Region
+from bedres.region.splits import Split, named_split
 from bedres.runtime import resuming
 from bedres.runtime.console import log
 from bedres.runtime.ranks import Ranks, join
 from bedres.settings import Settings
-from bedres.splits import Split, named_split
+from bedres.workflows.ignored_settings import ignored_notes
 
 _INPUTS = ("vx", "vy", "smb", "dhdt", "prior_error")
-
-
-class Trained(NamedTuple):
-    training_set: TrainingSet
-    network: Ensemble
-    history: list[dict[str, float]]
-    calibration: Calibration | GapCalibration
-    suspects: list[dict[str, float]]
 
 
 def train(
@@ -141,12 +122,14 @@ def train_model(
             lost = [term for term, needs in NEEDS.items() if set(needs) & set(absent)]
             also = f", and so are these loss terms: {', '.join(lost)}" if lost else ""
             log.info("The region has no %s. Their features are off%s.", ", ".join(absent), also)
-        learn = _learn_from_gaps if settings.learns_from_gaps else _learn_correction
-        trained = learn(region, settings, split, ranks, space.saved / "checkpoint.safetensors")
+        method = method_of(settings)
+        trained = method.train(
+            region, settings, split, ranks, space.saved / "checkpoint.safetensors"
+        )
         if trained is None:
             return
         libraries = ("torch", "segmentation-models-pytorch", "numpy")
-        model = model_folder.Model(
+        model = Model(
             format_version=model_folder.FORMAT_VERSION,
             versions={"bedres": __version__} | {name: version(name) for name in libraries},
             run=resuming.digest(identity),
@@ -154,52 +137,14 @@ def train_model(
             grid=region.grid,
             split=split,
             settings=settings,
-            members=trained.training_set.members,
+            fold_models=trained.training_set.fold_models,
             fields_absent=absent,
             terms_off=off,
             features=trained.training_set.features,
             calibration=trained.calibration,
         )
-        model_folder.write(space.staged, model, trained.network, trained.history, trained.suspects)
-        describe(model, len(trained.suspects))
-
-
-def _learn_from_gaps(
-    region: Region, settings: Settings, split: Split, ranks: Ranks, checkpoint: Path
-) -> Trained | None:
-    """Fit the experts, then the deep branch on top. The leader alone goes on to validate."""
-    picks = build_pick_table(region, settings, split)
-    _announce(picks.training_set)
-    experts = ranks.share(fit_experts(picks))
-    folds = OutOfFold(picks, experts)
-    training_set = replace(picks.training_set, first_guess=partial(first_guess, experts[SURFACE]))
-    network, history = fit(training_set, ranks, checkpoint, folds.monitor)
-    if not ranks.leads:
-        return None
-    validation = MapValidation(folds, network)
-    calibration, suspects = validation.calibration(), validation.suspects().rows(region)
-    network.experts.update(experts)
-    return Trained(training_set, network, history, calibration, suspects)
-
-
-def _learn_correction(
-    region: Region, settings: Settings, split: Split, ranks: Ranks, checkpoint: Path
-) -> Trained | None:
-    """Fit the networks to the prior's misfit, as the paper does."""
-    training_set = build_training_set(region, settings, split)
-    _announce(training_set)
-    network, history = fit(training_set, ranks, checkpoint)
-    if not ranks.leads:
-        return None
-    return Trained(training_set, network, history, calibrate(network, training_set), [])
-
-
-def _announce(training_set: TrainingSet) -> None:
-    log.info(
-        "%d cells of training picks; %d features.",
-        len(training_set.cells),
-        training_set.features.standardised,
-    )
+        model_folder.write(space.staged, model, trained.network, trained.history, trained.outliers)
+        method.describe(model, len(trained.outliers))
 
 
 def _made_by(folder: Path) -> str | None:

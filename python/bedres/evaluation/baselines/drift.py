@@ -1,4 +1,4 @@
-"""A simple method that ignores the prior: plain kriging, plus a regression learned in gaps.
+"""A simple method that ignores the prior: ordinary kriging, plus a regression learned in gaps.
 
 Where kriging misses a feature of the surface or the flow, it tends to miss the thickness too. Gaps
 cut into the picks show by how much.
@@ -10,34 +10,36 @@ from typing import Any
 
 import numpy as np
 
-from bedres.gap_kriging import Neighbours, PickTree, hiding_squares, plain_weights
-from bedres.grid import Window
-from bedres.learning.gaps.pick_table import PickTable
+from bedres.geostats.kriging import Neighbours, PickTree, block_folds, ordinary_weights
+from bedres.grids.grid import Window
+from bedres.learning.training_set import TrainingSet
 from bedres.mapping.bed import Estimate, base_thickness
 
-_GAP_SIDES, _NEIGHBOURS = (12, 20, 32), 24
-_MOST_HIDDEN, _TARGETS_AT_ONCE = 10_000, 4096
+_GAP_SIDES = (12, 20, 32)  # cells
+_NEIGHBOURS = 24  # cells of picks
+_MOST_HIDDEN = 10_000  # cells of picks
+_TARGETS_AT_ONCE = 4096  # cells
 
 
 class Drift:
     """The regression is the mean of ridge regression and gradient boosting."""
 
-    def __init__(self, picks: PickTable) -> None:
+    def __init__(self, training_set: TrainingSet) -> None:
         from sklearn.ensemble import HistGradientBoostingRegressor
         from sklearn.linear_model import RidgeCV
 
-        self._picks, training_set = picks, picks.training_set
+        self._training_set, grid = training_set, training_set.region.grid
+        self._cells = training_set.cells[training_set.sampled]
+        self._points = points = self._cells.points
         self._table = training_set.table[:, : training_set.features.shared]
-        self._tree = PickTree(picks.points, picks.grid)
+        self._tree = PickTree(points, grid)
         designs, errors = [], []
-        widest = max(1, int(np.ptp(picks.points, axis=0).max() / 2))
+        widest = max(1, int(np.ptp(points, axis=0).max() / 2))
         for side in sorted({min(side, widest) for side in _GAP_SIDES}):
-            for hidden, near in hiding_squares(
-                picks.grid, picks.points, side, _NEIGHBOURS, _MOST_HIDDEN
-            ):
-                kriged, design = self._missed(picks.points[hidden], self._table[hidden], near)
+            for hidden, near in block_folds(grid, points, side, _NEIGHBOURS, _MOST_HIDDEN):
+                kriged, design = self._missed(points[hidden], self._table[hidden], near)
                 designs.append(design)
-                errors.append(picks.cells.thickness[hidden] - kriged)
+                errors.append(self._cells.thickness[hidden] - kriged)
         design, error = np.vstack(designs), np.concatenate(errors)
         self._ridge = RidgeCV(np.geomspace(30, 3e4, 7)).fit(design[:, :-2], error)
         self._trees = HistGradientBoostingRegressor(
@@ -56,13 +58,13 @@ class Drift:
         """Return the kriged thickness, and what kriging misses of each feature, then two columns of
         context: its variance and that thickness.
         """
-        weights = plain_weights(self._picks.points, targets, near)
-        kriged = weights.apply(self._picks.cells.thickness)
+        weights = ordinary_weights(self._points, targets, near)
+        kriged = weights.apply(self._cells.thickness)
         missed = table - np.einsum("ij,ijk->ik", weights.weight, self._table[weights.picks])
         return kriged, np.column_stack([missed, weights.variance, kriged])
 
     def estimate(self, window: Window) -> Estimate:
-        region, features = self._picks.training_set.region, self._picks.training_set.features
+        region, features = self._training_set.region, self._training_set.features
         ice, change = region.read("mask", window) > 0, -base_thickness(region, window)
         table = features.read(region, window)[: features.shared, ice].T
         targets, thickness = (

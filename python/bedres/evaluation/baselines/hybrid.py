@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bedres.geometry import KDTree
-from bedres.grid import Window
+from bedres.geostats.variogram import Variogram
+from bedres.grids.grid import Window
+from bedres.kernels.kdtree import KDTree
 from bedres.learning.training_set import TrainingSet
 from bedres.mapping.bed import Estimate
-from bedres.variogram import Variogram
 
-_MOST_FITTED, _NEIGHBOURS = 20_000, 32
+_MOST_FITTED = 20_000  # cells of picks
+_NEIGHBOURS = 32  # cells of picks
 
 
 class Hybrid:

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from bedres.geometry import KDTree
-from bedres.grid import Window
+from bedres.geostats.variogram import Variogram
+from bedres.grids.grid import Window
+from bedres.kernels.kdtree import KDTree
 from bedres.mapping.bed import Estimate
-from bedres.picks import LocatedPicks
-from bedres.region import Region
-from bedres.variogram import Variogram
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
 
-_IDW_NEIGHBOURS, _IDW_POWERS = (8, 16, 32), (1, 2, 3)
-_MOST_LEFT_OUT = 20_000
-_EXACT_HIT = 1e-9
-_KRIGING_NEIGHBOURS = 32
-_TARGETS_AT_ONCE = 2**16
+_IDW_NEIGHBOURS = (8, 16, 32)  # cells of picks
+_IDW_POWERS = (1, 2, 3)  # of the distance
+_MOST_LEFT_OUT = 20_000  # cells of picks
+_EXACT_HIT = 1e-9  # cells
+_KRIGING_NEIGHBOURS = 32  # cells of picks
+_TARGETS_AT_ONCE = 2**16  # cells
 
 
 @dataclass(frozen=True)

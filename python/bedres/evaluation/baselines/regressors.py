@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.learning.training_set import TrainingSet
 from bedres.mapping.bed import Estimate
 
 REGRESSORS = ("ridge", "elasticnet", "knn", "random-forest", "gradient-boosting", "svr")
 
-# Cells of picks to tune on and to fit on. The cost of an SVR grows with their square.
-_MOST_TUNED, _MOST_FITTED, _MOST_FOR_SVR = 1500, 20_000, 4000
+_MOST_TUNED = 1500  # cells of picks
+_MOST_FITTED = 20_000  # cells of picks
+_MOST_FOR_SVR = 4000  # cells of picks: its cost grows with their square
 
 
 def require_scikit_learn(method: str) -> None:

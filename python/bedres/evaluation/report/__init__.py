@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import csv
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from bedres import __version__
 from bedres.evaluation.reference import Reference
-from bedres.evaluation.report import csv_rows, page
+from bedres.evaluation.report import page
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import JsonObject
-from bedres.region import Region
+from bedres.region.reader import Region
 
 FORMAT_VERSION = 1
-METRICS, TABLE, PAGE = "metrics.json", "metrics.csv", "report.html"
+METRICS = "metrics.json"
+TABLE = "metrics.csv"
+PAGE = "report.html"
 
 
 def header(region: Region, reference: Reference) -> JsonObject:
@@ -32,9 +34,26 @@ def header(region: Region, reference: Reference) -> JsonObject:
 def write(folder: Path, metrics: JsonObject, results: Sequence[Result]) -> None:
     folder.mkdir(exist_ok=True)
     (folder / METRICS).write_text(json.dumps(metrics, indent=1, allow_nan=False) + "\n")
-    rows = [row for result in results for row in csv_rows.flat(result.scores)]
+    rows = [row for result in results for row in _csv_rows(result.scores)]
     with (folder / TABLE).open("w", newline="") as file:
         table = csv.DictWriter(file, list(rows[0]))
         table.writeheader()
         table.writerows(rows)
     (folder / PAGE).write_text(page.render(metrics, results), encoding="utf-8", errors="replace")
+
+
+def _csv_rows(scores: JsonObject) -> Iterator[JsonObject]:
+    """Yield one row a method. No cell holds text that a user chose."""
+    for method, mass in scores["mass_residual"].items():
+        row = {"split": scores["test"]["split"], "method": method}
+        row["radar_cells"] = scores["test"]["cells"]
+        for group in ("radar", "agreement"):
+            for key, value in scores[group][method].items():
+                if key == "by_distance":
+                    row |= {f"{group}_rmse_{name}": one["rmse"] for name, one in value.items()}
+                elif key == "rmse_change_interval":
+                    low, high = value or (None, None)
+                    row["radar_rmse_change_low"], row["radar_rmse_change_high"] = low, high
+                else:
+                    row[f"{group}_{key}"] = value
+        yield row | {"mass_residual": mass}

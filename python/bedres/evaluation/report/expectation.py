@@ -8,7 +8,7 @@ import numpy as np
 
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import PRIOR
-from bedres.physics import rms
+from bedres.grids.physics import rms
 
 
 class Errors(NamedTuple):

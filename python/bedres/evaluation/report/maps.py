@@ -12,17 +12,18 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from bedres import plotting
 from bedres.constants import Z90
 from bedres.evaluation.holdout import BLOCK, Holdout
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import PRIOR
-from bedres.geometry import KDTree
-from bedres.overview import Overview
-from bedres.picks import LocatedPicks
-from bedres.plotting import key, limits, map_figure, panel
+from bedres.grids.overview import Overview
+from bedres.kernels.kdtree import KDTree
+from bedres.output import plotting
+from bedres.output.plotting import key, limits, map_figure, panel
+from bedres.region.picks import LocatedPicks
 
-SEEN_COLOUR, WITHHELD_COLOUR = "#08467d", "#d95f02"
+SEEN_COLOUR = "#08467d"
+WITHHELD_COLOUR = "#d95f02"
 _ZONES = {"Buffer": "#ffffff", "Train core": "#bcd7ea", "Test core": "#fbd9b0"}
 
 

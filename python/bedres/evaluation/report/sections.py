@@ -14,7 +14,7 @@ from bedres.constants import Z90
 from bedres.evaluation.report.maps import SEEN_COLOUR, WITHHELD_COLOUR
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import PRIOR
-from bedres.plotting import zero_height
+from bedres.output.plotting import zero_height
 
 _BED_COLOUR = "#1b9e77"
 # The surface is left out where it would stretch the range of heights more than this.

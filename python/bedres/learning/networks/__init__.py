@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 from torch import nn
 
-from bedres.learning.networks import cnn, compact, deeplab, fpn, unet
+from bedres.learning.networks import baselines, compact, deeplab
 from bedres.settings import ModelSettings
 
 BUILDERS: dict[str, Callable[[int, ModelSettings], nn.Module]] = {
     "compact": compact.Compact,
     "deeplabv3plus": deeplab.published,
-    "cnn": cnn.dilated,
-    "unet": unet.with_aspp,
-    "attention-unet": unet.with_attention,
-    "fpn": fpn.pyramid,
+    "cnn": baselines.dilated,
+    "unet": baselines.with_aspp,
+    "attention-unet": baselines.with_attention,
+    "fpn": baselines.pyramid,
 }

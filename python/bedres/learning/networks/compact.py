@@ -2,7 +2,7 @@
 
 The decoder is that of segmentation-models-pytorch, layer for layer and with the same names for the
 weights. It is written out here for two reasons: that library takes seconds to import, and these
-layers are so small that all members of an ensemble run as one, in grouped convolutions.
+layers are so small that all fold models of an ensemble run as one, in grouped convolutions.
 """
 
 from __future__ import annotations
@@ -60,12 +60,12 @@ class Compact(nn.Module):
 class Together:
     """Runs several `Compact` networks on one input. Their channels lie side by side."""
 
-    def __init__(self, members: Sequence[Compact]) -> None:
-        self.members = members
-        self._weights = [dict(member.named_parameters()) for member in members]
+    def __init__(self, fold_models: Sequence[Compact]) -> None:
+        self.fold_models = fold_models
+        self._weights = [dict(fold_model.named_parameters()) for fold_model in fold_models]
 
     def forward(self, features: Tensor) -> Tensor:
-        """Take features averaged over 2 x 2 cells to (tile, member, row, col) at full size."""
+        """Take features averaged over 2 x 2 cells to (tile, fold, row, col) at full size."""
         half = _activate(self._convolve(features, "stem.0"))
         quarter = self._stage(half, "quarter")
         context = self._aspp(self._stage(quarter, "eighth"))
@@ -82,7 +82,7 @@ class Together:
         return _activate(x.add(self._convolve(x, f"{name}.mix"), alpha=0.5))
 
     def _aspp(self, x: Tensor) -> Tensor:
-        first = self.members[0]
+        first = self.fold_models[0]
         branches = [self._biased(x, f"decoder.aspp.0.convs.{i}") for i in range(first.branches)]
         x = self._biased(self._joined(branches), "decoder.aspp.0.project")
         x = functional.dropout(x, first.dropout, first.training)
@@ -95,7 +95,7 @@ class Together:
         return _activate(self._convolve(self._convolve(x, f"{name}.0"), f"{name}.1", bias_of))
 
     def _convolve(self, x: Tensor, name: str, bias_of: str | None = None) -> Tensor:
-        layer = self.members[0].get_submodule(name)
+        layer = self.fold_models[0].get_submodule(name)
         assert isinstance(layer, nn.Conv2d)
         bias = None
         if bias_of or layer.bias is not None:
@@ -110,8 +110,8 @@ class Together:
         return torch.cat([weights[name] for weights in self._weights])
 
     def _joined(self, parts: list[Tensor]) -> Tensor:
-        """Concatenate channels, member by member."""
-        apart = [part.movedim(1, -1).unflatten(-1, (len(self.members), -1)) for part in parts]
+        """Concatenate channels, fold model by fold model."""
+        apart = [part.movedim(1, -1).unflatten(-1, (len(self.fold_models), -1)) for part in parts]
         return torch.cat(apart, dim=-1).flatten(-2).movedim(-1, 1)
 
 

@@ -16,12 +16,12 @@ from bedres.errors import BedresError
 from bedres.sources import crs, units
 from bedres.sources.crs import Vertical
 from bedres.sources.datum import as_text
-from bedres.sources.manifest import PicksSpec
+from bedres.sources.formats.vectors import Arrays, open_layer
+from bedres.sources.manifest.schema import PicksSpec
 from bedres.sources.notes import listing
 from bedres.sources.picks.columns import split_header
 from bedres.sources.rasters import hdf
 from bedres.sources.rasters.coordinates import role_of
-from bedres.sources.vectors import Arrays, open_layer
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from pyproj import CRS
 
 from bedres.errors import BedresError
-from bedres.grid import Grid
+from bedres.grids.grid import Grid
 from bedres.sources import crs, units
 from bedres.sources.datum import UNKNOWN, Datums, datum_in_prose
 from bedres.sources.impossible_values import DOUBTFUL, Spikes
@@ -25,7 +25,8 @@ from bedres.sources.rasters.raster import unpack
 _ELEVATIONS = ("bed", "top", "surface")
 _LENGTHS = (*_ELEVATIONS, "thickness", "depth", "air", "error")
 # A row's thickness may differ from its own surface less its bed by a correction for firn.
-_SLACK, _SLACK_SHARE = 20.0, 0.03
+_SLACK = 20.0  # m
+_SLACK_SHARE = 0.03  # of the thickness
 
 
 class Cleaner:

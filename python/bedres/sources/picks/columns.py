@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from bedres.sources import units
-from bedres.sources.manifest import PicksSpec
+from bedres.sources.manifest.schema import PicksSpec
 from bedres.sources.notes import listing
 from bedres.sources.picks import products
 from bedres.sources.picks.products import PRODUCTS, Converter, Product

@@ -11,14 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from bedres.errors import BedresError
+from bedres.files.text import lines_of, open_text
 from bedres.sources import units
 from bedres.sources.notes import Notes
 from bedres.sources.picks.columns import Plan, Unmatched
 from bedres.sources.picks.numbers import is_number
 from bedres.sources.picks.rows import BLANKS, COMMENT, Dialect, batches, split
-from bedres.text import lines_of, open_text
 
-_HEAD_LINES, _LONGEST_HEADER = 1000, 2**16
+_HEAD_LINES = 1000
+_LONGEST_HEADER = 2**16  # characters
 _DELIMITERS = (";", "\t", "|", ",", BLANKS)
 _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?')
 

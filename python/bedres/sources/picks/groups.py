@@ -10,10 +10,10 @@ import numpy as np
 from pyproj import CRS
 
 from bedres.errors import BedresError
-from bedres.grid import Grid
+from bedres.grids.grid import Grid
 from bedres.sources import crs
-from bedres.sources.locations import find
-from bedres.sources.manifest import PicksSpec
+from bedres.sources.manifest.locations import find
+from bedres.sources.manifest.schema import PicksSpec
 from bedres.sources.notes import listing
 
 OFF_GRID = "outside the grid"
@@ -26,7 +26,9 @@ DOUBTS = (
     "whose elevation is of another year",
     "whose bed, thickness and surface cannot agree",
 )
-NO_ELEVATION, OTHER_YEAR, DISAGREEING = 1, 2, 3
+NO_ELEVATION = 1
+OTHER_YEAR = 2
+DISAGREEING = 3
 
 # `shift` geoid heights are to be added to `bed` and `surface`, the survey's own. `file` numbers the
 # tables as they are read. Any of the heights may be NaN.

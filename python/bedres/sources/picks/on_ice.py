@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection, Iterator
 import numpy as np
 
 from bedres.constants import FLOATING, GROUNDED
-from bedres.grid import Grid, Window, sample
-from bedres.region import Picks
+from bedres.grids.grid import Grid, Window, sample
+from bedres.region.reader import Picks
 from bedres.sources.notes import Notes
 from bedres.sources.picks.groups import DISAGREEING, NOT_POSITIVE, ROW, Group, no_picks
 from bedres.sources.picks.repeats import report_repeats
@@ -16,7 +16,7 @@ from bedres.sources.picks.report import COMPARISON, FARTHEST_SURFACE, report
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.layouts import nearest_cell
 
-BLOCK = 512
+BLOCK = 512  # cells a side
 _SLOPE_REACH = 100.0  # metres to each side
 _THICKEST = QUANTITIES["thickness"].possible[1]
 

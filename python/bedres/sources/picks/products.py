@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 # What a flag comes to.
-FINE, BAD, NOT_UNDERSTOOD = 0.0, 1.0, 2.0
+FINE = 0.0
+BAD = 1.0
+NOT_UNDERSTOOD = 2.0
 
 Converter = Callable[[str], float]
 

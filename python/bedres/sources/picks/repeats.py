@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from bedres.region import Picks
+from bedres.region.reader import Picks
 from bedres.sources.notes import Notes, listing
 
 # Two copies of a sounding differ by rounding, in metres. The offset keeps round coordinates off the
 # edges of the squares.
-_SQUARE, _OFFSET, _THICKNESS = 10.0, 3.71, 3.0
+_SQUARE = 10.0  # m
+_OFFSET = 3.71  # m
+_THICKNESS = 3.0  # m
 # Flight lines cross, so a few picks of any file lie on others.
 _USUAL_SHARE = 0.2
 

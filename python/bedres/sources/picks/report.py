@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bedres.sources.checks import like_geoid
+from bedres.sources.fields.checks import like_geoid
 from bedres.sources.notes import Notes, listing
 from bedres.sources.picks.groups import DISAGREEING, DOUBTS, Group, causes
 
@@ -14,13 +14,14 @@ COMPARISON = np.dtype([(name, "f4") for name in ("prior", "geoid", "surface_gap"
 # Few glaciers have thinned by more metres than this since they were sounded.
 FARTHEST_SURFACE = 150.0
 
-_LEAST_TO_JUDGE = 10
-_THINNEST = 1.0
+_LEAST_TO_JUDGE = 10  # picks
+_THINNEST = 1.0  # m
 # Thickness times slope, in metres, at a driving stress of about 900 kPa. Glaciers bear 50 to 300.
 _MOST_LOAD = 100.0
 # The metres, and the share of the thickness, by which a map of thickness is commonly off.
-_USUAL_BIAS, _USUAL_BIAS_SHARE = 25.0, 0.15
-_USUAL_THINNING = 40.0
+_USUAL_BIAS = 25.0  # m
+_USUAL_BIAS_SHARE = 0.15  # of the thickness
+_USUAL_THINNING = 40.0  # m
 
 
 def report(

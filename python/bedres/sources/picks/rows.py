@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 
 from bedres.errors import BedresError
+from bedres.files.text import lines_of
 from bedres.sources.notes import Notes
 from bedres.sources.picks.columns import ESSENTIAL, Plan, split_header
 from bedres.sources.picks.numbers import NumberReader, is_number
 from bedres.sources.picks.products import Converter
-from bedres.text import lines_of
 
-BATCH = 2**15
+BATCH = 2**15  # rows
 BLANKS = " "
 COMMENT = re.compile(r"[%>]|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error
 

@@ -11,13 +11,14 @@ import numpy as np
 from pyproj import CRS
 
 from bedres.errors import BedresError
-from bedres.grid import Grid
+from bedres.grids.grid import Grid
 from bedres.sources import crs
-from bedres.sources.archives import scratch_for, unpacked
 from bedres.sources.crs import Vertical
 from bedres.sources.datum import as_text
-from bedres.sources.formats import SUFFIXES, format_of, reading
-from bedres.sources.manifest import FieldSpec, PicksSpec
+from bedres.sources.formats.archives import scratch_for, unpacked
+from bedres.sources.formats.kinds import SUFFIXES, format_of, reading
+from bedres.sources.formats.vectors import which_layer
+from bedres.sources.manifest.schema import FieldSpec, PicksSpec
 from bedres.sources.notes import Notes
 from bedres.sources.picks import binary
 from bedres.sources.picks.columns import Plan, Unmatched, plan_columns
@@ -30,7 +31,6 @@ from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.hdf import Container
 from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.rasters.overlap import footprint
-from bedres.sources.vectors import which_layer
 
 ColumnChunk = dict[str, np.ndarray]
 

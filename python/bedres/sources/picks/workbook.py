@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bedres.sources.formats import reading
-from bedres.sources.vectors import layer_names, which_layer
+from bedres.sources.formats.kinds import reading
+from bedres.sources.formats.vectors import layer_names, which_layer
 
 _OPTIONS = {
     f"OGR_{driver}_{key}": value

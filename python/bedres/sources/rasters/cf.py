@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.sources import crs, units
-from bedres.sources.formats import reading
-from bedres.sources.manifest import FieldSpec
+from bedres.sources.formats.kinds import reading
+from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes, listing
 from bedres.sources.quantities import Quantity
 from bedres.sources.rasters import hdf, products

@@ -10,7 +10,7 @@ from pyproj import CRS
 
 from bedres.errors import BedresError
 from bedres.sources import crs, units
-from bedres.sources.manifest import FieldSpec
+from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes, listing
 from bedres.sources.rasters import hdf, products
 from bedres.sources.rasters.hdf import Container, Variable

@@ -12,11 +12,11 @@ from rasterio.enums import MaskFlags
 from rasterio.errors import NotGeoreferencedWarning
 
 from bedres.errors import BedresError
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.runtime.threads import granted
 from bedres.sources import crs
-from bedres.sources.formats import reading
-from bedres.sources.manifest import FieldSpec
+from bedres.sources.formats.kinds import reading
+from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import listing
 from bedres.sources.rasters.layouts import Axes, Axis, Layout, Tilted
 from bedres.sources.rasters.raster import Raster, fill_values, no_crs, unpack

@@ -10,8 +10,8 @@ import netCDF4
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.netcdf import open_file
-from bedres.sources.formats import reading, truncated
+from bedres.files.netcdf import open_file
+from bedres.sources.formats.kinds import reading, truncated
 from bedres.sources.notes import listing
 from bedres.sources.rasters.raster import unpack
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bedres.grid import Grid, Window
+from bedres.grids.grid import Grid, Window
 
-_STEP = 8
+_STEP = 8  # cells
 
 
 def evaluate(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pyproj import CRS
 
-from bedres.geometry import KDTree
+from bedres.kernels.kdtree import KDTree
 from bedres.sources.crs import transform
 from bedres.sources.rasters.layouts import Pair
 

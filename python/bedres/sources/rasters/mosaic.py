@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.sources.rasters.layouts import Axes, Axis
 from bedres.sources.rasters.raster import Raster
 

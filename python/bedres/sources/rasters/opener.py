@@ -10,8 +10,8 @@ import numpy as np
 
 from bedres.errors import BedresError
 from bedres.sources import crs
-from bedres.sources.formats import format_of, reading
-from bedres.sources.manifest import FieldSpec
+from bedres.sources.formats.kinds import format_of, reading
+from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes, listing
 from bedres.sources.quantities import Quantity
 from bedres.sources.rasters.cf import open_variable

@@ -10,7 +10,7 @@ import numpy as np
 from pyproj import CRS
 
 from bedres.errors import BedresError
-from bedres.grid import Grid, Window
+from bedres.grids.grid import Grid, Window
 from bedres.sources import crs
 from bedres.sources.rasters.layouts import Pair, inside, spread
 from bedres.sources.rasters.raster import Raster

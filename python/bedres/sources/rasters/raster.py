@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.sources import units
 from bedres.sources.crs import Vertical
 from bedres.sources.rasters.layouts import Axes, Layout

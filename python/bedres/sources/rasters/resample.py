@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from pyproj import CRS
 
-from bedres.grid import Grid, Window, sample
+from bedres.grids.grid import Grid, Window, sample
 from bedres.sources import crs
 from bedres.sources.rasters import lattice
 from bedres.sources.rasters.layouts import Axes, Axis, Pair, inside, nearest_cell, spread

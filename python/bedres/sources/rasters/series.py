@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.grid import Window
+from bedres.grids.grid import Window
 from bedres.sources import units
-from bedres.sources.manifest import FieldSpec
+from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes, listing
 from bedres.sources.quantities import Quantity
 from bedres.sources.rasters.raster import Raster, Read

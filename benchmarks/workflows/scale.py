@@ -1,0 +1,54 @@
+"""Time and peak memory of each step on generated ice sheets of 1, 10 and 187 million cells."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from benchmarks.ice_sheet import generate
+
+# Rows and columns. The largest is Greenland at 150 m.
+SHAPES = {"1": (1340, 746), "10": (4237, 2360), "187": (18346, 10218)}
+STEPS = (
+    "prepare manifest.toml -o region.nc",
+    "train region.nc -o model",
+    "predict model region.nc -o bed.nc",
+)
+
+
+def measure(step: str, folder: Path) -> str:
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, "-m", "bedres", *step.split()], cwd=folder)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"bedres {step} failed")
+    gigabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return f"{time.perf_counter() - start:.0f} s, {gigabytes:.1f} GB"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--millions", nargs="+", choices=SHAPES, default=list(SHAPES))
+    parser.add_argument("--scratch", type=Path, help="a folder with 15 GB free")
+    arguments = parser.parse_args()
+    print("| Cells | Picks | prepare | train | predict |\n|---|---:|---:|---:|---:|")
+    for size in arguments.millions:
+        with tempfile.TemporaryDirectory(dir=arguments.scratch) as name:
+            folder = Path(name)
+            # Elsewhere, since a child's peak memory starts from its parent's.
+            with ProcessPoolExecutor(1) as pool:
+                pool.submit(generate, folder, *SHAPES[size]).result()
+            with (folder / "picks.csv").open() as table:
+                picks = sum(1 for _ in table) - 1
+            results = " | ".join(measure(step, folder) for step in STEPS)
+            print(f"| {size} million | {picks:,} | {results} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

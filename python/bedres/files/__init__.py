@@ -1,0 +1,1 @@
+"""NetCDF, its compressed chunks, and text."""

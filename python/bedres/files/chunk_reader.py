@@ -1,0 +1,93 @@
+"""Reads compressed fields without the NetCDF library: faster, and on any number of threads."""
+
+from __future__ import annotations
+
+import os
+import zlib
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+from bedres.grids.grid import Window
+
+# Enough for two blocks of every field, with their halos.
+_CACHED = 512  # chunks
+_FILTERS = [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
+
+
+class _Field(NamedTuple):
+    """`places` holds the offset and size in the file of the chunk at each corner that has one."""
+
+    chunk: tuple[int, int]
+    dtype: np.dtype
+    fill: float
+    places: dict[tuple[int, int], tuple[int, int]]
+
+
+class ChunkReader:
+    """Its `fields` are those of the `names` that are stored as `netcdf.add_field` stores them.
+
+    Another program may have saved them in another way, and then the library must read them.
+    """
+
+    def __init__(self, path: Path, names: Iterable[str]) -> None:
+        self.fields: dict[str, _Field] = {}
+        with suppress(OSError, RuntimeError, KeyError), h5py.File(path) as file:
+            found = {name: _index(file[name]) for name in names if name in file}
+            self.fields = {name: field for name, field in found.items() if field}
+        self._file = path.open("rb")
+        self._chunk = lru_cache(_CACHED)(self._unpack)
+
+    def read(self, name: str, window: Window) -> np.ndarray:
+        """Return a window inside the grid as float32. Damage raises zlib.error or ValueError."""
+        field, values = self.fields[name], np.empty(window.shape, np.float32)
+        rows, cols = field.chunk
+        for top in range(window.top // rows * rows, window.bottom, rows):
+            for left in range(window.left // cols * cols, window.right, cols):
+                chunk = Window(top, left, top + rows, left + cols)
+                part = chunk.clip(window)
+                if (top, left) in field.places:
+                    values[part.within(window)] = self._chunk(name, top, left)[part.within(chunk)]
+                else:
+                    values[part.within(window)] = field.fill
+        return values
+
+    def _unpack(self, name: str, top: int, left: int) -> np.ndarray:
+        field = self.fields[name]
+        offset, size = field.places[top, left]
+        values = np.empty(field.chunk, field.dtype)
+        data = zlib.decompress(os.pread(self._file.fileno(), size, offset), bufsize=values.nbytes)
+        planes = np.frombuffer(data, np.uint8).reshape(values.itemsize, values.size)
+        for target, plane in zip(
+            values.view(np.uint8).reshape(-1, len(planes)).T, planes, strict=True
+        ):
+            target[:] = plane
+        return values
+
+    def close(self) -> None:
+        self._chunk.cache_clear()
+        self._file.close()
+
+
+def _index(field: h5py.Dataset) -> _Field | None:
+    properties = field.id.get_create_plist()
+    filters = [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
+    # An HDF5 from before 2023 cannot list the chunks.
+    if (
+        filters != _FILTERS
+        or field.ndim != 2
+        or field.file.userblock_size
+        or not hasattr(field.id, "chunk_iter")
+    ):
+        return None
+    chunks: list[h5py.h5d.StoreInfo] = []
+    field.id.chunk_iter(chunks.append)
+    if any(chunk.filter_mask for chunk in chunks):
+        return None
+    places = {chunk.chunk_offset: (chunk.byte_offset, chunk.size) for chunk in chunks}
+    return _Field(field.chunks, field.dtype, field.fillvalue, places)

@@ -1,0 +1,97 @@
+"""Compresses the chunks of a NetCDF field outside the library, which can only do one at a time.
+
+The bytes are those that the shuffle and deflate filters of `netcdf.add_field` stand for, so every
+reader understands them.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Self
+
+import h5py
+import numpy as np
+
+from bedres.files import netcdf
+from bedres.grids.grid import Grid, Window
+
+# A variable's name, and the row and column at which a chunk starts in it.
+Key = tuple[str, int, int]
+Chunks = Mapping[Key, bytes]
+
+_CHUNKS_A_BLOCK = 4
+_HEADER = b"\x78\x01"
+_LAST_BLOCK = b"\x03\x00"
+# Bytes that differ from the one before more often than this are noise, which nothing would shrink.
+_MOST_CHANGES = 0.98
+
+
+def windows(grid: Grid) -> list[Window]:
+    """Cut a grid into blocks of whole chunks."""
+    return list(grid.window.blocks(_CHUNKS_A_BLOCK * netcdf.CHUNK))
+
+
+def cut(window: Window, values: np.ndarray) -> Iterator[tuple[Window, np.ndarray]]:
+    """Yield the chunks of one of the `windows`, each with its part of the values."""
+    for chunk in window.blocks(netcdf.CHUNK):
+        yield chunk, values[chunk.within(window)]
+
+
+def pack(values: np.ndarray, grid: Grid) -> bytes:
+    """Compress one chunk of a field on the grid. The last in a row or column may be cut short."""
+    whole = np.zeros(netcdf.chunk_shape(grid.shape), values.dtype)
+    whole[: values.shape[0], : values.shape[1]] = values
+    planes = np.ascontiguousarray(whole.view(np.uint8).reshape(-1, whole.itemsize).T)
+    parts = [_deflate(plane) for plane in planes]
+    return b"".join([_HEADER, *parts, _LAST_BLOCK, zlib.adler32(planes.data).to_bytes(4, "big")])
+
+
+def _deflate(plane: np.ndarray) -> bytes:
+    """Return a stretch of a deflate stream that needs nothing before it, and ends on a byte."""
+    changes = np.count_nonzero(plane[1:] != plane[:-1])
+    if not changes:
+        return _deflate_constant(int(plane[0]), len(plane))
+    return _stretch(plane.data, level=int(changes < _MOST_CHANGES * len(plane)))
+
+
+@lru_cache(maxsize=512)
+def _deflate_constant(byte: int, count: int) -> bytes:
+    return _stretch(bytes([byte]) * count, level=1)
+
+
+def _stretch(data: bytes | memoryview, level: int) -> bytes:
+    stream = zlib.compressobj(level, wbits=-zlib.MAX_WBITS)
+    return stream.compress(data) + stream.flush(zlib.Z_SYNC_FLUSH)
+
+
+def pack_block(grid: Grid, window: Window, fields: Mapping[str, np.ndarray]) -> dict[Key, bytes]:
+    return {
+        (name, chunk.top, chunk.left): pack(part, grid)
+        for name, values in fields.items()
+        for chunk, part in cut(window, values)
+    }
+
+
+class ChunkFile:
+    """A file whose fields the NetCDF library has declared, and which that library has closed."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = h5py.File(path, "r+", rdcc_nbytes=2**24)
+        self.fields = dict(self._file)
+
+    def store(self, chunks: Chunks, layer: tuple[int, ...] = ()) -> None:
+        """Write chunks, of fields or of one `layer` of stacked fields."""
+        for (name, *corner), data in chunks.items():
+            self.fields[name].id.write_direct_chunk((*layer, *corner), data)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""Kriging, variograms and smooth fields. Nothing here imports torch."""

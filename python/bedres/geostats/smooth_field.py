@@ -1,0 +1,85 @@
+"""A quantity that is measured at picks and varies slowly across a region."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bedres.grids.grid import Grid, Window, sample
+from bedres.grids.tiling import squares
+from bedres.kernels.filters import blur
+
+_SIGMA = 1.0  # nodes, of the Gaussian over which picks are pooled
+_MARGIN = 3  # nodes, beyond which they no longer count
+
+
+@dataclass(frozen=True)
+class SmoothField:
+    """Values on a coarse lattice that is fixed to the map, and `usual` far from all picks.
+
+    The first node lies at `west`, `north`, and nodes are `step` metres apart.
+    """
+
+    usual: float
+    west: float = 0.0
+    north: float = 0.0
+    step: float = 1.0
+    values: list[list[float]] = field(default_factory=list, repr=False)
+
+    @classmethod
+    def pooled(
+        cls,
+        grid: Grid,
+        points: np.ndarray,
+        totals: np.ndarray,
+        weights: np.ndarray,
+        *,
+        side: int,
+        usual: float,
+        pseudo_count: float,
+    ) -> SmoothField:
+        """Kernel regression (Nadaraya-Watson) on nodes `side` cells apart, shrunk towards `usual`.
+
+            value = (sum K totals + pseudo_count usual) / (sum K weights + pseudo_count)
+
+        K is a Gaussian of one node's spacing, which is 1 at its centre.
+        """
+        if not len(points):
+            return cls(usual)
+        node = squares(grid, points, side)
+        first = node.min(axis=0) - _MARGIN - 1
+        sums = np.zeros((2, *(node.max(axis=0) - first + _MARGIN + 2)))
+        for layer, values in zip(sums, (totals, weights), strict=True):
+            np.add.at(layer, tuple((node - first).T), values)
+        total, weight = blur(sums, _SIGMA, _MARGIN) * (2 * np.pi * _SIGMA**2)
+        values = (total + pseudo_count * usual) / (weight + pseudo_count)
+        step = side * grid.spacing
+        south, west = (first + 0.5) * step
+        return cls(usual, float(west), float(-south), step, values.astype(float).round(5).tolist())
+
+    @cached_property
+    def _nodes(self) -> np.ndarray:
+        return np.array(self.values)
+
+    def at(self, grid: Grid, points: np.ndarray) -> np.ndarray:
+        if not self.values:
+            return np.full(len(points), self.usual)
+        x, y = grid.coordinates(*points.T)
+        rows, cols = (self.north - y) / self.step, (x - self.west) / self.step
+        return sample(self._nodes, rows, cols)
+
+    def over(self, grid: Grid, window: Window) -> np.ndarray:
+        if not self.values:
+            return np.full(window.shape, self.usual, np.float32)
+        part = grid.subgrid(window)
+        across = _between(self._nodes.T.astype(np.float32), (part.x - self.west) / self.step).T
+        return _between(np.ascontiguousarray(across), (self.north - part.y) / self.step)
+
+
+def _between(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Interpolate linearly between rows, and hold the first and the last."""
+    share, before = np.modf(np.clip(positions, 0, len(rows) - 1))
+    first, steps = before.astype(int), np.diff(rows, axis=0, append=rows[-1:])
+    return rows[first] + share[:, None].astype(np.float32) * steps[first]

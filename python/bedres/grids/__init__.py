@@ -1,0 +1,1 @@
+"""Grids, windows into them, and derivatives on them."""

@@ -1,0 +1,60 @@
+"""Where blocks and tiles lie: on a lattice fixed to the map, not to the grid's corner."""
+
+from __future__ import annotations
+
+from math import floor
+
+import numpy as np
+
+from bedres.constants import LATTICE
+from bedres.grids.grid import Grid, Window
+from bedres.kernels.tiles import schedule_tiles
+
+
+def map_origin(grid: Grid) -> tuple[int, int]:
+    """Return the row and column of the grid's first cell, counted from the map's origin."""
+    # A quarter cell keeps the usual edges, at whole and half cells, clear of the rounding.
+    return floor(-grid.north / grid.spacing + 0.25), floor(grid.west / grid.spacing + 0.25)
+
+
+def align(grid: Grid, window: Window) -> Window:
+    """Grow a window to the nearest lattice lines."""
+    row, col = map_origin(grid)
+    return Window(
+        window.top - (window.top + row) % LATTICE,
+        window.left - (window.left + col) % LATTICE,
+        window.bottom + (-window.bottom - row) % LATTICE,
+        window.right + (-window.right - col) % LATTICE,
+    )
+
+
+def blocks(grid: Grid, size: int) -> list[Window]:
+    """Cut the grid along lattice lines into blocks of at most `size` cells a side."""
+    return [block.clip(grid.window) for block in align(grid, grid.window).blocks(size)]
+
+
+def cores(grid: Grid, core: int, stride: int, window: Window) -> list[Window]:
+    """Return the cores of those of the grid's tiles that meet the window."""
+    whole = align(grid, grid.window)
+    found = schedule_tiles(grid.shape, core, stride, (whole.top, whole.left))
+    top, left, bottom, right = found.T
+    meets = (top < window.bottom) & (bottom > window.top)
+    meets &= (left < window.right) & (right > window.left)
+    return [Window(*corners) for corners in found[meets].tolist()]
+
+
+def squares(grid: Grid, points: np.ndarray, side: int, shift: np.ndarray | int = 0) -> np.ndarray:
+    """Return the whole (row, col) of the square, fixed to the map, that holds each point."""
+    return np.floor((points + map_origin(grid) + shift + 0.5) / side).astype(np.int64)
+
+
+def square_numbers(
+    grid: Grid, points: np.ndarray, side: int, shift: np.ndarray | int = 0
+) -> np.ndarray:
+    """Number, from 0, the squares that hold a point, and return each point's number."""
+    return np.unique(square_keys(squares(grid, points, side, shift)), return_inverse=True)[1]
+
+
+def square_keys(found: np.ndarray) -> np.ndarray:
+    """Return one integer for each (row, col) of `squares`."""
+    return found[:, 0] * 2**32 + found[:, 1]

@@ -1,1 +1,0 @@
-"""The `gaps` method: learn from gaps cut into the picks, with and without the prior."""

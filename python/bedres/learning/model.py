@@ -1,0 +1,93 @@
+"""The record of a trained model, whatever its method."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import isclose
+from pathlib import Path
+from typing import Annotated, Generic, Protocol, TypeVar
+
+import numpy as np
+import pyproj
+from pydantic import Field
+
+from bedres.errors import BedresError
+from bedres.grids.grid import Grid
+from bedres.learning.calibration import DistanceBand, Validated
+from bedres.learning.standardising import Standardiser
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Picks, Region
+from bedres.region.splits import Split
+from bedres.settings import Settings
+
+
+class Calibrated(Protocol):
+    """What every method's calibration tells of its cross-validation."""
+
+    @property
+    def validated(self) -> Validated: ...
+
+    @property
+    def by_distance(self) -> Sequence[DistanceBand]: ...
+
+
+Calibration = TypeVar("Calibration", bound=Calibrated, covariant=True)
+
+
+@dataclass(frozen=True)
+class Model(Generic[Calibration]):
+    """All that a trained model is but its weights.
+
+    `run` is a digest of the inputs and settings, and `region` the training region's fingerprint.
+    `fields_absent` and `terms_off` name what that region or the settings left out. Models of
+    version 1 have no `weights_sha256`.
+    """
+
+    format_version: int
+    versions: dict[str, str]
+    run: str
+    region: str
+    grid: Grid
+    split: Split
+    settings: Settings
+    fold_models: Annotated[int, Field(alias="members")]
+    fields_absent: list[str]
+    terms_off: list[str]
+    features: Standardiser
+    calibration: Calibration
+    weights_sha256: str | None = None
+
+    def check(self, folder: Path, region: Region) -> None:
+        """Refuse a region that this model cannot map."""
+        if missing := self.features.lacking(region):
+            raise BedresError(
+                f"{region.path}: lacks {', '.join(missing)}, which the model {folder} was trained "
+                "with. Add that to the manifest, or train on this region."
+            )
+        if not isclose(region.grid.spacing, self.grid.spacing, rel_tol=1e-3):
+            raise BedresError(
+                f"{region.path}: its spacing is {region.grid.spacing:g} m, and the model {folder} "
+                f"was trained at {self.grid.spacing:g} m. Set spacing = {self.grid.spacing:g} "
+                "under [grid] in the manifest, or train on this region."
+            )
+
+    def usable(self, region: Region) -> Picks:
+        """Return the region's picks, less those that the model's split keeps for testing."""
+        picks = region.picks()
+        if self.split.kind == "none":
+            return picks
+        x, y = picks.x, picks.y
+        if region.grid.crs != self.grid.crs:
+            move = pyproj.Transformer.from_crs(region.grid.crs, self.grid.crs, always_xy=True)
+            x, y = np.nan_to_num(move.transform(x, y), posinf=1e12, neginf=-1e12)
+        west, south, east, north = self.grid.bounds
+        elsewhere = (x < west) | (x > east) | (y < south) | (y > north)
+        return picks[elsewhere | self.split.trains(*self.grid.locate(x, y))]
+
+    def conditioning_cells(self, region: Region) -> LocatedPicks:
+        """Return the cells of picks that a map must honour: none without `predict.condition`."""
+        picks = self.usable(region)
+        if not self.settings.predict.condition:
+            picks = picks[np.zeros(len(picks), bool)]
+        return LocatedPicks.locate(region, picks).per_cell()

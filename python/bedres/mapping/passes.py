@@ -1,0 +1,138 @@
+"""What the passes of every map share: their blocks, mass conservation, and an error off the ice."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from bedres.grids.grid import Window
+from bedres.grids.physics import MASS_FIELDS
+from bedres.grids.tiling import blocks
+from bedres.mapping import mass_conservation
+from bedres.mapping.bed import Estimate, base_thickness
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
+from bedres.runtime.block_cache import BlockCache, Layers
+from bedres.runtime.console import log
+from bedres.runtime.ranks import Ranks
+from bedres.settings import Settings
+
+# No method's kriging reads the networks' outputs further from its block.
+_KRIGING_HALO = 80  # cells
+_LEAST_SIGMA = 1.0  # m
+
+
+class BlockPlan(NamedTuple):
+    trends: list[Window]
+    kriged: list[Window]
+    finished: list[Window]
+
+
+def plan_blocks(region: Region, size: int, cells: LocatedPicks, within: Window | None) -> BlockPlan:
+    """Leave out blocks without ice, and those that cannot change the map `within` a window."""
+    icy = region.with_ice(blocks(region.grid, size))
+    wanted = within or region.grid.window
+
+    def meeting(halo: int) -> list[Window]:
+        return [block for block in icy if not block.clip(wanted.grow(halo)).empty]
+
+    read = set(meeting(mass_conservation.HALO + _KRIGING_HALO))
+    trends = [block for block in icy if block in read or len(cells.inside(block.grow(1)))]
+    return BlockPlan(trends, meeting(mass_conservation.HALO), meeting(0))
+
+
+def at_picks(cache: BlockCache[Layers], cells: LocatedPicks) -> Layers:
+    """Interpolate every layer at the picks. It is NaN at those that no block holds."""
+    values = np.full((len(cache.layers._fields), len(cells)), np.nan, np.float32)
+    for block in cache.blocks:
+        if len(here := cells.inside(block)):
+            window = block.grow(1)
+            values[:, here] = cells.sample(np.stack(cache.read(window)), window, here)
+    return cache.layers._make(values)
+
+
+class Kriged(NamedTuple):
+    """The change with kriging, its one-sigma error, and the variance that radar leaves free."""
+
+    change: np.ndarray
+    sigma: np.ndarray
+    free_variance: np.ndarray
+
+
+def conserves_mass(region: Region, settings: Settings) -> bool:
+    return settings.predict.balance > 0 and set(MASS_FIELDS) <= set(region.fields)
+
+
+def conserved(
+    kriged: Kriged, region: Region, window: Window, settings: Settings, *, robust: bool
+) -> np.ndarray:
+    """Return the change after mass conservation, over the window that `kriged` covers."""
+    fields, base = region.read_all((*MASS_FIELDS, "mask"), window), base_thickness(region, window)
+    thickness = np.maximum(base + kriged.change, 0)
+    continuity = mass_conservation.Continuity(
+        thickness,
+        kriged.free_variance,
+        fields,
+        region.grid.spacing,
+        settings.loss.velocity_factor,
+        robust=robust,
+    )
+    return continuity.conserve(thickness, settings.predict.balance) - base
+
+
+class Finished(NamedTuple):
+    change: np.ndarray
+    sigma: np.ndarray
+
+
+class FinishedMap:
+    """Making one conserves mass in the `blocks`, shared among the ranks and kept for --resume."""
+
+    def __init__(
+        self,
+        kriged: BlockCache[Kriged],
+        blocks: list[Window],
+        region: Region,
+        settings: Settings,
+        ranks: Ranks,
+        prior_rmse: float,
+        robust: bool,
+    ) -> None:
+        self.kriged, self.region, self.settings = kriged, region, settings
+        self.prior_rmse, self.robust = prior_rmse, robust
+        self._finished = BlockCache(kriged.folder, "finished", Finished, blocks)
+        self._finished.fill(self._finish, ranks, "Mass conservation")
+
+    def _finish(self, block: Window) -> Finished:
+        conserves = conserves_mass(self.region, self.settings)
+        wide = block.grow(mass_conservation.HALO if conserves else 0).clip(self.region.grid.window)
+        kriged, inner = self.kriged.read(wide), block.within(wide)
+        change = kriged.change
+        if conserves:
+            change = conserved(kriged, self.region, wide, self.settings, robust=self.robust)
+        return Finished(change[inner], kriged.sigma[inner])
+
+    def estimate(self, window: Window) -> Estimate:
+        change, sigma = self._finished.read(window)
+        # Where the bed is the prior, so is the error: as stated, or as measured at the picks.
+        others = np.full(window.shape, self.prior_rmse, np.float32)
+        if "prior_error" in self.region.fields:
+            stated = self.region.read("prior_error", window)
+            others = np.where(np.isfinite(stated), stated, others)
+        sigma = np.where(np.isfinite(sigma), sigma, others)
+        return Estimate(change, np.maximum(sigma, _LEAST_SIGMA))
+
+
+def warn_if_unfamiliar(familiarity: Iterable[np.ndarray]) -> None:
+    unfamiliar = ice = 0
+    for block in familiarity:
+        unfamiliar += int((block < 0.5).sum())
+        ice += int(np.isfinite(block).sum())
+    if unfamiliar > 0.1 * ice:
+        log.warning(
+            "On %.0f%% of the ice the inputs are unlike those at any training pick. There the bed "
+            "falls back towards its first guess and kriging.",
+            100 * unfamiliar / ice,
+        )

@@ -1,0 +1,1 @@
+"""One folder a method. `choose` alone names them, and no method imports another."""

@@ -1,0 +1,31 @@
+"""The default method: regression kriging of the thickness, trained on hidden squares of picks.
+
+    z(x) = f(x) + s(x) sum_i w_i (z_i - f(x_i)) / s(x_i)
+
+z is the square root of the thickness, f a trend, s a local scale, and w the weights of simple
+kriging with an anisotropic covariance (Hengl, Heuvelink and Rossiter 2007). There is one such model
+from the surface alone, and one from the prior. `rules/` mixes the two.
+"""
+
+from __future__ import annotations
+
+from bedres.learning.model import Model
+from bedres.methods.gaps.calibration import GapCalibration
+from bedres.methods.gaps.features import STACK
+from bedres.methods.gaps.members import member_source
+from bedres.methods.gaps.notes import describe
+from bedres.methods.gaps.predict import GapMap
+from bedres.methods.gaps.train import networks, train_in_gaps
+from bedres.methods.gaps.training_data import build_training_data
+from bedres.methods.method import Method
+
+METHOD = Method(
+    record=Model[GapCalibration],
+    features=lambda _: STACK,
+    training_set=lambda *given: build_training_data(*given).training_set,
+    train=train_in_gaps,
+    describe=describe,
+    networks=networks,
+    bed_map=GapMap,
+    members=member_source,
+)

@@ -1,0 +1,152 @@
+"""Fits the trend models where they will be needed: in gaps.
+
+A square of picks is hidden, and a trend plus kriging from the picks around predicts it.
+The loss is the likelihood of the hidden picks. So the trend earns nothing for what kriging already
+gets right, and the covariance is the one that serves across a gap.
+"""
+
+from __future__ import annotations
+
+from itertools import repeat
+from math import ceil
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bedres.geostats.kriging import PickTree
+from bedres.grids.tiling import square_numbers
+from bedres.learning.optimiser import AdamW
+from bedres.methods.gaps.kriging_gradients import Gaps, krige_gaps
+from bedres.methods.gaps.training_data import TrainingData
+from bedres.methods.gaps.trend_models import TrendModel, build_trend_models
+from bedres.runtime.console import progress
+from bedres.runtime.workers import workers
+
+_GAP_SIDES = (1, 4, 12, 24, 40)  # cells, of the squares that are hidden
+_HIDDEN_SHARE = 0.25  # of the squares, in one round
+_MOST_ROUNDS = 25  # of hiding
+# The share of hidden picks that get no neighbour at all: far from radar, the trend stands alone.
+_ALONE = 0.2
+_BATCH = 48  # gaps in a step, for each fold model
+_BATCH_CELLS = 10_000  # cells of picks, beyond which the batch grows
+_LARGEST_BATCH = 256  # gaps
+_RATE = 0.01  # of AdamW, for the MLP
+_PHYSICAL_RATE = 0.04  # of AdamW, for the other parameters
+# The penalties, in cells of picks: with fewer than about so many, the defaults prevail.
+_MLP_PENALTY = 200.0  # cells of picks
+_PHYSICAL_PENALTY = 10.0  # cells of picks
+# Degrees of freedom of the errors' Student distribution, whose long tails discount wild picks.
+_FREEDOM = 4.0
+
+
+def fit_trend_models(picks: TrainingData) -> dict[str, TrendModel]:
+    training_set = picks.training_set
+    settings, features, fold_models = (
+        training_set.settings,
+        training_set.features,
+        training_set.fold_models,
+    )
+    own = [picks.fold != fold_model for fold_model in range(fold_models)]
+    steps = settings.train.warmup_steps if settings.loss.radar > 0 else 0
+    batch = int(min(_BATCH * max(len(picks.root) / _BATCH_CELLS, 1) ** 0.5, _LARGEST_BATCH))
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(settings.train.seed)
+        trend_models = build_trend_models(
+            features.shared,
+            features.standardised,
+            settings.model.fine_channels,
+            fold_models,
+            picks.scale,
+        )
+        for trend_model in trend_models.values():
+            trend_model.level[:, 0] = torch.tensor([picks.root[mine].mean() for mine in own])
+        if steps:
+            random = np.random.default_rng(settings.train.seed)
+            pools = [cut_gaps(picks, mine, steps * batch, random) for mine in own]
+            _descend(trend_models, picks, pools, steps, batch)
+    return {name: trend_model.requires_grad_(False) for name, trend_model in trend_models.items()}
+
+
+def cut_gaps(
+    picks: TrainingData, own: np.ndarray, wanted: int, random: np.random.Generator
+) -> Gaps:
+    """Hide squares of a fold model's `own` picks, round after round, until there are enough."""
+    count = picks.training_set.settings.predict.neighbours
+    rounds = int(np.clip(wanted / (_HIDDEN_SHARE * own.sum()), len(_GAP_SIDES), _MOST_ROUNDS))
+    indices, fades = [], []
+    for side in np.resize(_GAP_SIDES, rounds):
+        square = square_numbers(picks.grid, picks.points, side, random.integers(side, size=2))
+        used = random.permutation(np.unique(square[own]))
+        hidden = own & np.isin(square, used[: ceil(_HIDDEN_SHARE * len(used))])
+        targets = random.permutation(np.flatnonzero(hidden))[: ceil(wanted / rounds)]
+        near = PickTree(picks.points, picks.grid, own & ~hidden).query(picks.points[targets], count)
+        # A missing neighbour stands in as the hidden pick itself, with no weight to speak of.
+        missing = (near.picks < 0) | (random.random((len(targets), 1)) < _ALONE)
+        indices.append(np.column_stack([np.where(missing, targets[:, None], near.picks), targets]))
+        fades.append(np.where(missing, 1e9, np.minimum(near.fade, 1e9)))
+    return Gaps(torch.from_numpy(np.vstack(indices)), torch.from_numpy(np.vstack(fades)).float())
+
+
+def _descend(
+    trend_models: dict[str, TrendModel],
+    picks: TrainingData,
+    pools: list[Gaps],
+    steps: int,
+    batch: int,
+) -> None:
+    table = torch.from_numpy(picks.training_set.table)
+    root, error = (
+        torch.tensor(part, dtype=torch.float32) for part in (picks.root, picks.root_error)
+    )
+    physical = [trend_model.physical for trend_model in trend_models.values()]
+    mlp = [p for e in trend_models.values() for p in e.parameters() if p is not e.physical]
+    optimisers = {AdamW(mlp): _RATE, AdamW(physical): _PHYSICAL_RATE}
+    count, inputs = batch * pools[0].picks.shape[1], picks.training_set.features.standardised
+    # Drawing fresh noise for each step would take longer than the step.
+    noise = picks.training_set.settings.train.feature_noise * torch.randn(2 * count, table.shape[1])
+    noise[:, inputs:] = 0
+    rows = torch.empty(len(pools), count, table.shape[1])
+
+    def backward(trend_model: TrendModel, gaps: Gaps) -> None:
+        trend, index = trend_model(rows), gaps.picks
+        scale = trend.scale.view_as(index)
+        left = (root[index] - (trend.start + trend.learned).view_as(index)) / scale
+        noisy = (error[index] / scale).square()
+        terms = trend_model.covariance_terms()
+        missed, variance = krige_gaps(terms, picks.points, picks.flow, gaps, noisy, left)
+        size, departure = trend_model.penalty()
+        penalty = (_MLP_PENALTY * size + _PHYSICAL_PENALTY * departure) / len(root)
+        (
+            _negative_log_likelihood(missed, variance, noisy[..., -1], scale[..., -1]) + penalty
+        ).backward()
+
+    with workers(len(trend_models)) as threads, progress("Learning from gaps", steps) as advance:
+        for step in range(steps):
+            drawn = [torch.randint(len(pool.picks), (batch,)) for pool in pools]
+            index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)])
+            fade = torch.stack([pool.fade[i] for pool, i in zip(pools, drawn, strict=True)])
+            torch.index_select(table, 0, index.flatten(), out=rows.flatten(0, 1))
+            rows += noise.narrow(0, int(torch.randint(count, ())), count)
+            list(threads.map(backward, trend_models.values(), repeat(Gaps(index, fade))))
+            for optimiser, rate in optimisers.items():
+                optimiser.step(rate * min(1, (step + 1) / 10, 2 * (1 - step / steps)))
+                optimiser.zero_grad()
+            advance()
+
+
+def _negative_log_likelihood(
+    error: Tensor, variance: Tensor, noise: Tensor, scale: Tensor
+) -> Tensor:
+    """Return that of Student's t, with nu = 4, summed over the fold models.
+
+        (nu + 1) / 2 log(1 + error^2 / (nu variance)) + log(sigma),   sigma = scale sqrt(variance)
+
+    Each gap is weighed by its expected error, held fixed, or the loss would give up on the widest
+    (beta-NLL, Seitzer et al. 2022). The hidden pick's own `noise` is part of the `variance`, and
+    takes from that weight.
+    """
+    sigma = variance.sqrt() * scale
+    surprise = (_FREEDOM + 1) / 2 * torch.log1p(error.square() / variance / _FREEDOM) + sigma.log()
+    weight = (sigma * (1 - noise / variance).clamp(min=1e-6)).detach()
+    return ((surprise * weight).sum(-1) / weight.sum(-1)).sum()

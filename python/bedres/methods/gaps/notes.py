@@ -1,0 +1,94 @@
+"""What `train` tells the user of the model that it has made."""
+
+from __future__ import annotations
+
+from bedres.learning.calibration import DistanceBand
+from bedres.learning.model import Model
+from bedres.methods.gaps.calibration import GapCalibration
+from bedres.methods.gaps.rules.prior_leakage import PriorLeakage
+from bedres.methods.method import OUTLIERS, warn_if_weak
+from bedres.runtime.console import log
+
+_HARDLY_ANY = 0.15  # share of the picks that the prior has seen: too few to mention
+_NEARLY_ALL = 0.75  # share of the picks
+# More ice than this beyond validation's reach is a warning.
+_MUCH_UNTESTED = 0.2  # share of the ice
+
+
+def describe(model: Model[GapCalibration], outliers: int) -> None:
+    calibration, validated = model.calibration, model.calibration.validated
+    fair = calibration.prior is None or calibration.prior.seen < _HARDLY_ANY
+    if calibration.prior is not None:
+        _describe_prior(calibration.prior, calibration.without_prior)
+    _describe_gaps(calibration, model.grid.spacing, fair)
+    if outliers:
+        log.warning(
+            "%d cell(s) of picks disagree sharply with all around them, and hardly count. See "
+            "%s in the model.",
+            outliers,
+            OUTLIERS,
+        )
+    rmse = validated.conditioned if model.settings.predict.condition else validated.network
+    if not fair:
+        # The validated bed had to do without the prior, but the prior model's trend did not.
+        rmse = min(rmse, validated.network)
+    warn_if_weak(validated, rmse, fair=fair)
+
+
+def _describe_prior(check: PriorLeakage, without_prior: float) -> None:
+    if check.seen < _HARDLY_ANY:
+        log.info(
+            "The prior shows no sign of having seen these picks (it fits %.0f%% of them as if it "
+            "had), so they test it. A smooth prior can hide that it has. If so, expect the error "
+            "without a prior, %.0f m, rather than those below.",
+            100 * check.seen,
+            without_prior,
+        )
+        return
+    log.info(
+        "The prior has seen %s of these picks (about %.0f%%): it fits them far better than radar "
+        "nearby does. That fit says nothing of the gaps. Where it has seen them, the errors below "
+        "are those of the bed without the prior, and a prior made from these picks alone would do "
+        "about as well as ordinary kriging.",
+        "nearly all" if check.seen > _NEARLY_ALL else "some",
+        100 * check.seen,
+    )
+
+
+def _describe_gaps(calibration: GapCalibration, spacing: float, fair: bool) -> None:
+    validated = calibration.validated
+    log.info(
+        "Validated RMSE at %d cells of picks, hidden in gaps: %.1f m.",
+        validated.cells,
+        validated.conditioned,
+    )
+    prior = "prior" if fair else "prior, at picks that it saw"
+    log.info("  %-16s%6s%8s%10s%10s  %s", "From radar", "ice", "cells", "bedres", "kriging", prior)
+    for band in calibration.by_distance:
+        log.info("%s", _row(band))
+    say = log.warning if calibration.untested_ice > _MUCH_UNTESTED else log.info
+    say(
+        "%.0f%% of the ice lies more than %.2g km from radar, further than validation could test. "
+        "There errbed grows to a cautious guess.",
+        100 * calibration.untested_ice,
+        calibration.tested * spacing / 1000,
+    )
+    calibrations = calibration.trend_models.items()
+    log.info(
+        "Shrinkage weights of the MLP and the CNN: %s.",
+        "; ".join(
+            f"{one.mlp.usual:.2f} and {one.cnn:.2f} for the {name} model"
+            for name, one in calibrations
+        ),
+    )
+
+
+def _row(band: DistanceBand) -> str:
+    def metres(rmse: float | None) -> str:
+        return "-" if rmse is None else f"{rmse:.0f} m"
+
+    near = band.near / 1000
+    span = f"over {near:g} km" if band.far is None else f"{near:g} to {band.far / 1000:g} km"
+    bed = "untested" if band.bed is None else metres(band.bed)
+    errors = f"{bed:>10}{metres(band.kriging):>10}  {metres(band.prior)}"
+    return f"  {span:<16}{band.ice:>6.0%}{band.cells:>8}{errors}"

@@ -1,0 +1,188 @@
+"""Finds picks that are probably wrong: a lone wild one, or a stretch on another reflector.
+
+A real trough is unexpected too, but the bed slopes into it. So picks are joined into runs wherever
+neighbours agree, and only a run that is cut off by a step, or stands alone, is put to the test.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from bedres.constants import SIGMA_PER_MAD
+from bedres.geostats.kriging import AnisotropicCovariance, Neighbours, PickTree, Weights
+from bedres.grids.grid import Grid
+from bedres.kernels.kdtree import KDTree
+
+_LINKS = 4  # nearest picks that each is joined to
+_LONGEST_LINK = 12.0  # cells
+_STEP_SIGMAS = 4.5  # between two picks, which break their link
+_LONE = 2  # cells of picks in a run that counts as lone
+_LONGEST_RUN = 64  # cells of picks in a run that can be an outlier
+_BETWEEN_STEPS = 3.0  # sigmas from the other picks' kriging, for a run cut off at both ends
+_LONE_SIGMAS = 4.0  # for a lone run
+_BEHIND_ONE_STEP = 8.0  # sigmas, for a run behind one step, as at the wall of a real trough
+# An outlier's noise is this many times its squared departure, so that it hardly counts.
+_DISCOUNT = 30.0
+_NEIGHBOURS = 48  # cells of picks that are kriged from
+_AROUND = 25  # cells of picks that give the usual step
+# The shape of the covariance that is assumed before any is fitted.
+_SCREEN = AnisotropicCovariance(nugget=0.04, sills=(0.0, 4.0), lengths=(1.0, 200.0), stretch=1.0)
+
+
+@dataclass(frozen=True)
+class TrendResiduals:
+    """What a trend leaves at the picks, and each pick's own `noise` variance, both in
+    units of the local scale. `factor` is the calibrated factor on a variance at each pick.
+    """
+
+    covariance: AnisotropicCovariance
+    points: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray
+    factor: np.ndarray
+
+    def weights(self, targets: np.ndarray, flow: np.ndarray, near: Neighbours) -> Weights:
+        return self.covariance.weights(self.points, self.noise, targets, flow, near)
+
+
+class Outliers(NamedTuple):
+    """The outlying `picks`, and for each trend model its `departure` in the local scale."""
+
+    picks: np.ndarray
+    departure: list[np.ndarray]
+
+    def noise(self, trend_model: int, count: int) -> np.ndarray:
+        noise = np.zeros(count)
+        noise[self.picks] = _DISCOUNT * np.square(self.departure[trend_model])
+        return noise
+
+
+class _Links(NamedTuple):
+    """The (pick, link) `distance` to the `other` picks nearest to each, and the `tree` of all."""
+
+    tree: KDTree
+    distance: np.ndarray
+    other: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> _Links:
+        tree = KDTree(points)
+        distance, other = _nearest(tree, points, _LINKS + 1)
+        return cls(tree, distance[:, 1:].astype(np.float32), other[:, 1:].astype(np.int32))
+
+
+def find_outliers(
+    all_residuals: Sequence[TrendResiduals], tree: PickTree, flow: np.ndarray
+) -> Outliers:
+    """An outlier must be one for every trend model: the prior may know of a real step."""
+    points = all_residuals[0].points
+    if not len(points):
+        return Outliers(np.empty(0, int), [np.empty(0) for _ in all_residuals])
+    links = _Links.of(points)
+    found = [_departures(residuals, links, tree, flow) for residuals in all_residuals]
+    index = np.flatnonzero(np.all(np.isfinite(found), axis=0))
+    return Outliers(index, [departure[index] for departure in found])
+
+
+def screen(grid: Grid, points: np.ndarray, series: Sequence[np.ndarray]) -> np.ndarray:
+    """Find outliers before there is a model, which could learn them by heart. Return their indices.
+
+    A pick must stand out in each of the `series`, such as thickness and misfit to the prior.
+    """
+    all_residuals, none = [], np.zeros(len(points))
+    distance, around = KDTree(points).query(points, min(_AROUND, len(points)))
+    gamma = _SCREEN.total - _SCREEN.sills[1] * np.exp(-distance[:, 1] / _SCREEN.lengths[1])
+    for values in series:
+        steps = np.abs(values - values[around[:, 1]]) / np.sqrt(2 * gamma)
+        usual = SIGMA_PER_MAD * np.median(steps) + 1e-6
+        local = np.maximum(SIGMA_PER_MAD * np.median(steps[around], axis=1) / usual, 1)
+        all_residuals.append(
+            TrendResiduals(_SCREEN, points, (values - np.median(values)) / usual, none, local**2)
+        )
+    return find_outliers(all_residuals, PickTree(points, grid), np.zeros_like(points)).picks
+
+
+def _departures(
+    residuals: TrendResiduals, links: _Links, tree: PickTree, flow: np.ndarray
+) -> np.ndarray:
+    """Return each outlier's departure from what the rest predict, and NaN for the others."""
+    departure = np.full(len(residuals.points), np.nan)
+    run, limit = _runs(residuals, links)
+    which = np.flatnonzero(np.isfinite(limit))
+    targets = residuals.points[which]
+    near = tree.query(targets, _NEIGHBOURS)
+    others = np.where(run[near.picks] == run[which, None], -1, near.picks)
+    # The second round judges each run without the pull of those that the first found wild.
+    for _ in range(2):
+        noise = residuals.noise + _DISCOUNT * np.square(np.nan_to_num(departure))
+        weights = residuals.covariance.weights(
+            residuals.points, noise, targets, flow[which], near._replace(picks=others)
+        )
+        missed = residuals.values[which] - weights.apply(residuals.values)
+        sigmas = missed / np.sqrt(
+            residuals.factor[which] * weights.variance + residuals.noise[which]
+        )
+        _, number, size = np.unique(run[which], return_inverse=True, return_counts=True)
+        wild = np.abs(np.bincount(number, sigmas, len(size)) / size)[number] > limit[which]
+        departure[which] = np.where(wild, missed, np.nan)
+    return departure
+
+
+def _runs(residuals: TrendResiduals, links: _Links) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pick's run, and the sigmas beyond which that run is an outlier, if any.
+
+    Two neighbours d apart are in one run unless there is a step between them:
+
+        |z_i - z_j| > 4.5 sqrt(2 gamma(d) + noise_i + noise_j)
+    """
+    points, covariance, (tree, distance, other) = residuals.points, residuals.covariance, links
+    values, noise = residuals.values.astype(np.float32), residuals.noise.astype(np.float32)
+    gamma = covariance.semivariance(
+        np.minimum(distance, _LONGEST_LINK) * max(covariance.stretch, 1)
+    )
+    sigmas = np.abs(values[:, None] - values[other]) / np.sqrt(
+        2 * gamma + noise[:, None] + noise[other]
+    )
+    joined = distance <= _LONGEST_LINK
+    first, link = np.nonzero(joined & (sigmas > _STEP_SIGMAS))
+    # A step must also stand out from the usual difference between the picks around.
+    _, around = _nearest(tree, points[first], _AROUND)
+    usual = SIGMA_PER_MAD * np.median(sigmas[around, 0], axis=1)
+    step = sigmas[first, link] > _STEP_SIGMAS * usual
+    first, link = first[step], link[step]
+    joined[first, link] = False
+    ends = other[joined], np.r_[0, np.cumsum(joined.sum(axis=1))].astype(np.int32)
+    graph = csr_array((np.ones(len(ends[0])), *ends), (len(points),) * 2)
+    _, run = connected_components(graph, directed=False)
+    size = np.bincount(run)
+    second = other[first, link]
+    cut = run[first] != run[second]
+    at_steps = np.union1d(first[cut], second[cut])
+    short = size[run] <= _LONGEST_RUN
+    whole = _extent(points[short], run[short], len(size))
+    stepped = _extent(points[at_steps], run[at_steps], len(size))
+    limit = np.where(stepped >= whole / 2, _BETWEEN_STEPS, _BEHIND_ONE_STEP)
+    limit[np.isnan(stepped)] = np.inf
+    limit[(size <= _LONE) & (limit > _LONE_SIGMAS)] = _LONE_SIGMAS
+    limit[size > _LONGEST_RUN] = np.inf
+    return run, limit[run]
+
+
+def _extent(points: np.ndarray, run: np.ndarray, runs: int) -> np.ndarray:
+    """Return the diagonal of the box around each run's points, or NaN if it has none."""
+    low, high = np.full((2, runs, 2), np.nan)
+    np.fmin.at(low, run, points)
+    np.fmax.at(high, run, points)
+    return np.hypot(*(high - low).T)
+
+
+def _nearest(tree: KDTree, targets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `KDTree.query`, but the nearest pick stands in for those that are missing."""
+    distance, index = tree.query(targets, count)
+    return distance, np.where(index < 0, index[:, :1], index)

@@ -1,0 +1,1 @@
+"""The hand-set rules that weigh the prior and adjust `errbed`."""

@@ -1,0 +1,211 @@
+"""The training set of the `gaps` method: features at picks from all of the region, and folds that
+leave gaps as wide as those in the ice.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, prod
+
+import numpy as np
+
+from bedres.geostats.kriging import levels
+from bedres.grids.grid import Grid, Window
+from bedres.grids.overview import Overview
+from bedres.grids.tiling import blocks, square_numbers
+from bedres.kernels.kdtree import KDTree
+from bedres.learning.standardising import Standardiser
+from bedres.learning.training_set import PATCH, TrainingSet, training_cells
+from bedres.methods.gaps.features import RAW, STACK
+from bedres.methods.gaps.outliers import screen
+from bedres.methods.gaps.trend_models import SqrtTransform
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
+from bedres.region.splits import Split
+from bedres.runtime.workers import two_at_a_time
+from bedres.settings import Settings
+
+# Beyond this many cells of picks, some squares keep all theirs and the rest only a thin spread.
+MOST_CELLS = 300_000
+# The side of the squares whose errors are taken as independent of each other.
+SQUARE = 24  # cells
+# The CNN and the finished map are validated on this many patches.
+_STUDIED = 12
+_BLOCK = 1024  # cells a side
+_OUTLIER_ERROR = 30.0  # on the root scale
+_ICE_SAMPLES = 250_000  # cells
+_STATISTICS_SAMPLES = 50_000  # cells
+_WIDEST_FOLD_BLOCK = 256  # cells
+_FEWEST_STEPS = 6  # in an epoch: the CNN only adds to the trend models
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """The picks of a training set that have a row in its table, as the trend models need them.
+
+    An `outlier` is given so large an error that nothing is learned from it. `ice_distance` is a
+    sample, over all the ice, of the distance in cells to a training pick, and `ice_stated` the
+    prior's stated error at the same places, if it has one.
+    """
+
+    training_set: TrainingSet
+    scale: SqrtTransform
+    outlier: np.ndarray
+    ice_distance: np.ndarray
+    ice_stated: np.ndarray | None
+
+    @property
+    def grid(self) -> Grid:
+        return self.training_set.region.grid
+
+    @cached_property
+    def cells(self) -> LocatedPicks:
+        return self.training_set.cells[self.training_set.sampled]
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return self.cells.points
+
+    @cached_property
+    def fold(self) -> np.ndarray:
+        return self.training_set.fold[self.training_set.sampled]
+
+    @cached_property
+    def square(self) -> np.ndarray:
+        return self.training_set.block[self.training_set.sampled]
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        return self.scale.root(self.cells.thickness)
+
+    @cached_property
+    def root_error(self) -> np.ndarray:
+        stated = self.cells.error / self.scale.metres_per_unit(self.root)
+        return np.where(self.outlier, _OUTLIER_ERROR, stated)
+
+    @property
+    def flow(self) -> np.ndarray:
+        return self.training_set.table[:, -2:]
+
+
+def build_training_data(region: Region, settings: Settings, split: Split) -> TrainingData:
+    radar, cells = training_cells(region, split)
+    grid, random = region.grid, np.random.default_rng(settings.train.seed)
+    square = square_numbers(grid, cells.points, SQUARE)
+    dense = (random.random(square.max() + 1) < MOST_CELLS / len(cells))[square]
+    sampled = np.flatnonzero(dense | (levels(cells.points, grid) == 2))
+    features, table = _read_table(region, settings, split, cells[sampled], random)
+    distance, stated = _sample_ice(region, cells)
+
+    scale = SqrtTransform.of(cells.thickness)
+    log_slope = table[:, RAW.index("raw.log_slope") - len(RAW)]
+    scale = replace(scale, log_slope=float(log_slope.mean()))
+    series = [scale.root(cells.thickness)]
+    if region.has_prior:
+        series.append(cells.residual)
+        left = scale.root(cells.thickness) - scale.root(np.maximum(cells.prior_thickness, 0))
+        scale = replace(scale, prior_unit=float(np.clip(1.5 * left.std(), 0.02, 1)))
+
+    outlier = np.zeros(len(cells), bool)
+    outlier[sampled[screen(grid, cells.points[sampled], [one[sampled] for one in series])]] = True
+    # The losses on tiles weigh all picks alike, so they do without outliers and noisy ones.
+    cnn_scale = max(scale.spread / 3, 1.0)
+    sound = ~outlier & (cells.error <= max(cnn_scale, np.median(cells.error)))
+
+    patches = [patch for patch in blocks(grid, PATCH) if len(cells.inside(patch))]
+    training_set = TrainingSet(
+        region=region,
+        settings=settings,
+        split=split,
+        radar=radar[sound[np.searchsorted(cells.cell, radar.cell)]],
+        cells=cells,
+        fold=wide_folds(grid, cells.points, distance, settings.train.folds, random),
+        block=square,
+        studied=[patches[index] for index in random.permutation(len(patches))[:_STUDIED]],
+        sampled=sampled,
+        table=table,
+        features=features,
+        offset=0.0,
+        scale=cnn_scale,
+        mlp_width=0,
+        fewest_steps=_FEWEST_STEPS,
+        steep_slope=np.inf,
+    )
+    return TrainingData(training_set, scale, outlier[sampled], distance, stated)
+
+
+def wide_folds(
+    grid: Grid, points: np.ndarray, distance: np.ndarray, folds: int, random: np.random.Generator
+) -> np.ndarray:
+    """Deal squares of picks into folds of about equal size.
+
+    A square is as wide as it must be to leave its picks as far from other radar as most of the ice
+    is, given as a sample of `distance`. It is narrower only if a fold would be nearly empty.
+    """
+    side = int(np.clip(2.5 * np.percentile(distance, 85), SQUARE, _WIDEST_FOLD_BLOCK))
+    while True:
+        square = square_numbers(grid, points, side, random.integers(side, size=2))
+        counts = np.bincount(square)
+        owner, held = np.zeros(len(counts), int), np.zeros(folds, int)
+        for number in np.argsort(-counts * random.uniform(0.7, 1.3, len(counts))):
+            owner[number] = held.argmin()
+            held[owner[number]] += counts[number]
+        if side == 1 or (held.min() > held.mean() / 3 and held.max() < 1.8 * held.mean()):
+            return owner[square]
+        side = side * 7 // 8
+
+
+def _read_table(
+    region: Region,
+    settings: Settings,
+    split: Split,
+    cells: LocatedPicks,
+    random: np.random.Generator,
+) -> tuple[Standardiser, np.ndarray]:
+    """Return the standardiser, and the standardised (cell, channel) features at the picks.
+
+    Its statistics come half from the picks and half from the ice around them.
+    """
+    features, grid = Standardiser.unfitted(STACK, settings.features, region), region.grid
+    picked = [block for block in blocks(grid, _BLOCK) if len(cells.inside(block))]
+    share = min(1.0, _STATISTICS_SAMPLES / len(cells))
+    names = [name for name, _ in features.raw(region, Window(0, 0, 1, 1))]
+    table = np.empty((len(cells), len(names)), np.float32)
+
+    def read(block: Window, random: np.random.Generator) -> np.ndarray:
+        """Fill the block's rows of the table, and return the (channel, sample) of its ice."""
+        here = cells.inside(block)
+        window = cells.around(here).grow(SQUARE).clip(block.grow(1)).clip(grid.window)
+        ice = np.flatnonzero((region.read("mask", window) > 0) & split.train_core(window))
+        some = random.choice(ice, ceil(share * len(here)) if len(ice) else 0)
+        some_rows, some_cols = np.divmod(some, window.shape[1])
+        samples, at_picks = [], cells.stencil(window, here)
+        needed = np.zeros(window.shape, bool)
+        needed[at_picks.corners] = needed[some_rows, some_cols] = True
+        for channel, (_, values) in enumerate(features.raw(region, window, needed)):
+            table[here, channel] = at_picks(values)
+            samples.append(values[some_rows, some_cols])
+        return np.array(samples)
+
+    jobs = list(zip(picked, random.spawn(len(picked)), strict=True))
+    on_ice = two_at_a_time(lambda job: read(*job), jobs, "Features at the picks")
+    seen = table[:: ceil(1 / share)].T
+    features = features.fitted(names, np.hstack([seen, *on_ice]), seen)
+    for start in range(0, len(table), _STATISTICS_SAMPLES):
+        piece = table[start : start + _STATISTICS_SAMPLES]
+        piece[:] = features.standardise(piece.T).T
+    return features, table
+
+
+def _sample_ice(region: Region, cells: LocatedPicks) -> tuple[np.ndarray, np.ndarray | None]:
+    grid = region.grid
+    overview = Overview(grid, ceil((prod(grid.shape) / _ICE_SAMPLES) ** 0.5))
+    names = [name for name in ("mask", "prior_error") if name in region.fields]
+    for block in grid.window.blocks(_BLOCK):
+        overview.add(block, region.read_all(names, block))
+    ice = overview.layers["mask"] > 0
+    places = np.argwhere(ice) * overview.step if ice.any() else cells.points
+    distance, _ = KDTree(cells.points).query(places, 1)
+    stated = overview.layers["prior_error"][ice] if len(names) > 1 and ice.any() else None
+    return distance[:, 0], stated

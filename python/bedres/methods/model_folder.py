@@ -1,0 +1,132 @@
+"""The model folder: weights, a JSON record and the training history. Nothing is pickled."""
+
+from __future__ import annotations
+
+import csv
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from pydantic import TypeAdapter, ValidationError
+from safetensors import SafetensorError
+from safetensors.torch import load, save
+from torch import Tensor
+
+from bedres.errors import BedresError, check_format
+from bedres.learning.checkpoint import portable
+from bedres.learning.fold_networks import FoldNetworks
+from bedres.learning.model import Model
+from bedres.methods.choose import method_of
+from bedres.methods.method import OUTLIERS, Rows
+from bedres.runtime.memory import shortage
+from bedres.settings import Settings, completed
+
+FORMAT_VERSION = 2
+RECORD = "model.json"
+WEIGHTS = "weights.safetensors"
+HISTORY = "history.csv"
+# The first part of a weight's name in `FoldNetworks`, and in the file.
+_STORED_NAMES = {"cnn": "deep", "mlp": "fine", "trend_models": "experts"}
+
+
+@dataclass(frozen=True)
+class _Header:
+    """The part of a record that tells its method, and so the shape of the rest."""
+
+    settings: Settings
+
+
+def write(folder: Path, model: Model, network: FoldNetworks, history: Rows, outliers: Rows) -> None:
+    folder.mkdir()
+    weights = {name: portable(tensor) for name, tensor in network.state_dict().items()}
+    data = save(_renamed(weights, _STORED_NAMES))
+    model = replace(model, weights_sha256=hashlib.sha256(data).hexdigest())
+    (folder / WEIGHTS).write_bytes(data)
+    (folder / RECORD).write_bytes(_schema(model.settings).dump_json(model, indent=1, by_alias=True))
+    _write_table(
+        folder / HISTORY, list(dict.fromkeys(key for row in history for key in row)), history
+    )
+    # Even when empty, or that of an overwritten model would be kept as a file of the user's.
+    _write_table(folder / OUTLIERS, ["x", "y", "thickness", "expected"], outliers)
+
+
+def _schema(settings: Settings) -> TypeAdapter[Model]:
+    return TypeAdapter(method_of(settings).record)
+
+
+def _renamed(weights: dict[str, Tensor], names: dict[str, str]) -> dict[str, Tensor]:
+    parts = {name: name.partition(".") for name in weights}
+    return {
+        names.get(head, head) + dot + rest: weights[name]
+        for name, (head, dot, rest) in parts.items()
+    }
+
+
+def _write_table(path: Path, columns: list[str], rows: Rows) -> None:
+    with path.open("w", newline="") as file:
+        table = csv.DictWriter(file, columns)
+        table.writeheader()
+        table.writerows(rows)
+
+
+def read(folder: Path) -> Model:
+    path = folder / RECORD
+    try:
+        record = json.loads(path.read_bytes())
+    except OSError as error:
+        raise BedresError(
+            f"{folder}: not a model ({RECORD}: {error.strerror}). Make one with `bedres train`."
+        ) from None
+    except ValueError as error:
+        raise BedresError(f"{path}: is damaged ({error}). Train the model again.") from None
+    version = record.get("format_version") if isinstance(record, dict) else None
+    check_format(path, "model", version, FORMAT_VERSION)
+    if isinstance(record.get("settings"), dict):
+        record["settings"] = completed(record["settings"])
+    try:
+        settings = TypeAdapter(_Header).validate_python(record).settings
+        if isinstance(record.get("features"), dict):
+            record["features"]["stack"] = method_of(settings).features(settings.features)
+        return _schema(settings).validate_python(record)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(str(part) for part in first["loc"])
+        raise BedresError(f"{path}: is damaged ({key}: {first['msg']}). Train it again.") from None
+
+
+def read_network(folder: Path, model: Model, device: torch.device) -> FoldNetworks:
+    # The stored weights replace the first ones, so none is downloaded.
+    offline = replace(model, settings=model.settings.override({"model.pretrained": False}))
+    with torch.random.fork_rng(devices=[]):
+        network = method_of(model.settings).networks(offline)
+    try:
+        data = (folder / WEIGHTS).read_bytes()
+        weights = load(data)
+        in_code = {stored: name for name, stored in _STORED_NAMES.items()}
+        network.load_state_dict(_renamed(weights, in_code))
+    except (OSError, SafetensorError, RuntimeError) as error:
+        if message := shortage(error):
+            raise BedresError(message) from error
+        cause = str(error).splitlines()[0]
+        raise BedresError(f"{folder / WEIGHTS}: cannot be loaded ({cause}). Train again.") from None
+    if model.weights_sha256 not in (None, hashlib.sha256(data).hexdigest()):
+        raise BedresError(
+            f"{folder / WEIGHTS}: is damaged, or is another model's: its checksum is not the one "
+            f"in {RECORD}. Copy the model again, or train again."
+        )
+    if not all(tensor.isfinite().all() for tensor in weights.values()):
+        raise BedresError(f"{folder / WEIGHTS}: holds weights that are not finite. Train again.")
+    network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return network.eval().requires_grad_(False)
+
+
+def adjusted(model: Model, overrides: dict[str, object]) -> Model:
+    """Return the model with other `predict` settings."""
+    settings = model.settings.override(overrides)
+    before, after = model.settings.flat(), settings.flat()
+    for key in before:
+        if before[key] != after[key] and not key.startswith("predict."):
+            raise BedresError(f"--set {key}: is fixed by training. Only predict.* can change here.")
+    return replace(model, settings=settings)

@@ -1,0 +1,74 @@
+"""The three passes in which any model maps a region: trend, kriging, mass conservation."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Generic
+
+from bedres.grids.grid import Window
+from bedres.learning.fold_networks import FoldNetworks
+from bedres.learning.model import Calibration, Model
+from bedres.mapping.bed import Estimate
+from bedres.mapping.passes import FinishedMap, Kriged, at_picks, plan_blocks
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
+from bedres.runtime.block_cache import BlockCache, Layers
+from bedres.runtime.ranks import Ranks
+
+
+class ModelMap(ABC, Generic[Calibration, Layers]):
+    """Making one runs the passes over all ice, by blocks that are kept in `folder`.
+
+    Given `within`, the map is good only inside that window. A method says which `layers` its
+    trend has, whether its mass conservation is `robust`, and how each pass maps one block.
+    """
+
+    layers: type[Layers]
+    robust: bool
+    # The picks that the map honours.
+    cells: LocatedPicks
+
+    def __init__(
+        self,
+        model: Model[Calibration],
+        network: FoldNetworks,
+        region: Region,
+        folder: Path,
+        ranks: Ranks,
+        within: Window | None = None,
+    ) -> None:
+        self.model, self.network, self.region = model, network, region
+        cells = model.conditioning_cells(region)
+        plan = plan_blocks(region, model.settings.predict.block, cells, within)
+        self.trends = BlockCache(folder, "trends", self.layers, plan.trends)
+        self.trends.fill(self._trend, ranks, "Networks")
+        self._take_picks(cells, at_picks(self.trends, cells))
+        kriged = BlockCache(folder, "kriged", Kriged, plan.kriged)
+        kriged.fill(self._condition, ranks, "Kriging")
+        self._finished = FinishedMap(
+            kriged, plan.finished, region, model.settings, ranks, self._prior_rmse(), self.robust
+        )
+
+    def estimate(self, window: Window) -> Estimate:
+        return self._finished.estimate(window)
+
+    @abstractmethod
+    def _trend(self, block: Window) -> Layers:
+        """Run the networks over a block."""
+
+    @abstractmethod
+    def _take_picks(self, cells: LocatedPicks, trends: Layers) -> None:
+        """Get ready to krige, given the trends at the picks, and set `cells`."""
+
+    @abstractmethod
+    def _condition(self, block: Window) -> Kriged:
+        """Add the kriged residuals to a block's trend."""
+
+    @abstractmethod
+    def _prior_rmse(self) -> float:
+        """Return the error, in metres, where the bed is a prior that states none."""
+
+    @abstractmethod
+    def report(self) -> None:
+        """Warn of whatever the passes have shown."""

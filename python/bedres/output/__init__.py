@@ -1,0 +1,1 @@
+"""The bed as a file, in each layout, and as a picture."""

@@ -1,0 +1,93 @@
+"""Takes a map to its file. For NetCDF, the ranks share the compression and a run resumes in it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from bedres.files.chunks import Chunks
+from bedres.grids.grid import Window
+from bedres.grids.overview import Overview
+from bedres.learning.model import Model
+from bedres.mapping import bed
+from bedres.output import bed_file
+from bedres.output.ice_totals import IceTotals
+from bedres.output.layouts import LayoutLayers
+from bedres.region.reader import Region
+from bedres.runtime.block_cache import make_files, reading
+from bedres.runtime.console import progress
+from bedres.runtime.outputs import replacing
+from bedres.runtime.ranks import Ranks
+
+
+class BedWriter:
+    """Once it has written a bed, `overview` holds a thinned copy of the layers."""
+
+    def __init__(self, method: bed.BedMap, region: Region, layout: str, folder: Path) -> None:
+        self.method, self.region, self.layout, self.folder = method, region, layout, folder
+        self.overview, self._totals = Overview(region.grid), IceTotals(region.grid.spacing)
+        self._windows = {
+            folder / f"packed-{window.top}-{window.left}.npz": window
+            for window in bed_file.windows(region.grid, layout)
+        }
+
+    def write_geotiff(self, path: Path, tags: bed_file.Attributes) -> None:
+        def blocks() -> bed_file.Blocks:
+            with progress("Writing", len(self._windows)) as advance:
+                for window in self._windows.values():
+                    layers = bed.layers(self.method, self.region, window)
+                    self.overview.add(window, layers)
+                    self._totals.add(layers)
+                    yield window, layers
+                    advance()
+
+        bed_file.write_geotiff(path, self.region.grid, blocks(), lambda: tags | self._totals.tags())
+
+    def pack(self, model: Model, ranks: Ranks) -> None:
+        """Compress the blocks of a NetCDF bed into the folder. Every rank calls this."""
+        grid, extras = self.region.grid, LayoutLayers(self.layout, self.method, model, self.region)
+
+        def save(path: Path) -> None:
+            window, totals = self._windows[path], IceTotals(grid.spacing)
+            layers = bed.layers(self.method, self.region, window)
+            totals.add(layers)
+            thinned = self.overview.thin(window, layers)
+            chunks = bed_file.pack(grid, self.layout, window, extras.complete(window, layers))
+            with replacing(path) as draft, draft.open("wb") as file:
+                np.savez(
+                    file,
+                    totals=[totals.cells, totals.summed, totals.greatest],
+                    layers=list(thinned),
+                    thinned=np.array(list(thinned.values()), np.float32),
+                    variables=[name for name, _, _ in chunks],
+                    corners=[corner for _, *corner in chunks],
+                    ends=np.cumsum([len(data) for data in chunks.values()]),
+                    data=np.frombuffer(b"".join(chunks.values()), np.uint8),
+                )
+
+        make_files(self.folder, self._windows, save, ranks, "Compressing")
+
+    def write_netcdf(self, path: Path, tags: bed_file.Attributes) -> None:
+        """Copy into a file what `pack` has left in the folder."""
+
+        def packed() -> Iterator[Chunks]:
+            with progress("Writing", len(self._windows)) as advance:
+                for saved, window in self._windows.items():
+                    yield self._load(saved, window)
+                    advance()
+
+        bed_file.write_netcdf(
+            path, self.region.grid, packed(), self.layout, lambda: tags | self._totals.tags()
+        )
+
+    def _load(self, path: Path, window: Window) -> Chunks:
+        with reading(path), path.open("rb") as file:
+            saved = dict(np.load(file))
+        self._totals.include(*saved["totals"])
+        thinned = dict(zip(saved["layers"].tolist(), saved["thinned"], strict=True))
+        self.overview.add_thinned(window, thinned)
+        keys = zip(saved["variables"].tolist(), *saved["corners"].T.tolist(), strict=True)
+        parts = np.split(saved["data"], saved["ends"][:-1])
+        return {key: part.tobytes() for key, part in zip(keys, parts, strict=True)}

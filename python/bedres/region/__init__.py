@@ -1,0 +1,1 @@
+"""Reading region.nc: its fields, its picks, and splits of them."""

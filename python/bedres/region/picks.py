@@ -1,0 +1,111 @@
+"""Radar picks located on a region's grid, as departures from its prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bedres.grids.grid import Stencil, Window, nearest_cell
+from bedres.region.reader import Picks, Region
+
+_BLOCK = 1024  # cells a side
+_AVERAGED = ("rows", "cols", "thickness", "error", "residual", "prior_thickness", "bed")
+
+
+@dataclass(frozen=True)
+class LocatedPicks:
+    """Picks in grid coordinates, ordered by the `cell` (row-major) that holds each.
+
+    `residual` is the radar's `thickness` less the prior's, which is `prior_thickness`; both are
+    NaN in a region without a prior. `error` is the survey's own one sigma, or 0 if it gives none.
+    """
+
+    cell: np.ndarray
+    rows: np.ndarray
+    cols: np.ndarray
+    thickness: np.ndarray
+    error: np.ndarray
+    residual: np.ndarray
+    prior_thickness: np.ndarray
+    bed: np.ndarray
+    width: int
+
+    @classmethod
+    def locate(cls, region: Region, picks: Picks) -> LocatedPicks:
+        """Compare picks with the region's prior, block by block. Those off its data drop out."""
+        grid = region.grid
+        rows, cols = grid.locate(picks.x, picks.y)
+        cell = nearest_cell(rows, grid.rows) * grid.cols + nearest_cell(cols, grid.cols)
+        order = np.argsort(cell, kind="stable")
+        residual, prior, bed = np.full((3, len(picks)), np.nan, np.float32)
+        located = cls(
+            cell=cell[order],
+            rows=rows[order],
+            cols=cols[order],
+            thickness=picks.thickness[order].astype(np.float32),
+            error=np.nan_to_num(picks.error[order]).astype(np.float32),
+            residual=residual,
+            prior_thickness=prior,
+            bed=bed,
+            width=grid.cols,
+        )
+        for block in grid.window.blocks(_BLOCK):
+            if len(here := located.inside(block)):
+                window = block.grow(1).clip(grid.window)
+                surface, measured = region.read("surface", window), picks.thickness[order[here]]
+                bed[here] = located.sample(surface, window, here) - measured
+                if region.has_prior:
+                    prior[here] = located.sample(
+                        surface - region.read("prior", window), window, here
+                    )
+                    residual[here] = measured - prior[here]
+        return located[np.isfinite(residual if region.has_prior else bed)]
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def __getitem__(self, which: np.ndarray) -> LocatedPicks:
+        """Select by mask or by rising indices."""
+        chosen = {name: getattr(self, name)[which] for name in ("cell", *_AVERAGED)}
+        return replace(self, **chosen)
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.column_stack([self.rows, self.cols])
+
+    def per_cell(self) -> LocatedPicks:
+        """Average the picks of each cell, so that dense sampling does not outvote sparse."""
+        cell, index, count = np.unique(self.cell, return_inverse=True, return_counts=True)
+        means: dict[str, Any] = {
+            name: np.bincount(index, getattr(self, name), len(cell)) / count for name in _AVERAGED
+        }
+        return replace(self, cell=cell, **means)
+
+    def inside(self, window: Window) -> np.ndarray:
+        """Return the indices of the picks whose cell lies in the window."""
+        starts = np.arange(window.top, window.bottom) * self.width
+        edges = np.clip([window.left, max(window.left, window.right)], 0, self.width)
+        first, last = np.searchsorted(self.cell, starts + edges[:, None])
+        counts = last - first
+        return np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())
+
+    def around(self, which: np.ndarray) -> Window:
+        """Return the smallest window that holds the cells of some of the picks."""
+        rows, cols = np.divmod(self.cell[which], self.width)
+        return Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
+
+    def picked(self, window: Window) -> np.ndarray:
+        """Return True at each cell of the window that holds a pick."""
+        rows, cols = np.divmod(self.cell[self.inside(window)], self.width)
+        mask = np.zeros(window.shape, bool)
+        mask[rows - window.top, cols - window.left] = True
+        return mask
+
+    def sample(self, field: np.ndarray, window: Window, which: np.ndarray) -> np.ndarray:
+        """Interpolate, at some of the picks, a field that covers `window`."""
+        return self.stencil(window, which)(field)
+
+    def stencil(self, window: Window, which: np.ndarray) -> Stencil:
+        return Stencil(window.shape, self.rows[which] - window.top, self.cols[which] - window.left)

@@ -1,0 +1,152 @@
+"""Reads region.nc: one grid of fields, by window, and the radar picks on it."""
+
+from __future__ import annotations
+
+import threading
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from bedres.errors import BedresError, check_format
+from bedres.files.chunk_reader import ChunkReader
+from bedres.files.netcdf import open_file
+from bedres.grids.grid import Grid, Window
+
+FORMAT_VERSION = 2
+
+REQUIRED_FIELDS = ("surface", "prior", "mask", "cover")
+OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
+# The prior product's own thickness where the ice is not grounded, and NaN elsewhere.
+THICKNESS_OFF_GROUNDED = "thickness_off_grounded"
+_FIELDS = (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, THICKNESS_OFF_GROUNDED)
+
+# Neither netCDF-C nor HDF5 may be entered by two threads at once.
+_LIBRARY = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Picks:
+    """Radar picks in map coordinates. The bed at a pick is the region's surface less thickness.
+
+    `error` is one sigma in metres, and NaN where the survey states none.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    thickness: np.ndarray
+    error: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        if not len(self.error):
+            object.__setattr__(self, "error", np.full(len(self.x), np.nan))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, which: np.ndarray) -> Picks:
+        return Picks(self.x[which], self.y[which], self.thickness[which], self.error[which])
+
+
+class Region:
+    """An open region file.
+
+    Fields read as float32, NaN where there is no value. `mask` is 1 on grounded ice that has a
+    surface and, if the region `has_prior`, a prior; it is 0 elsewhere. Without a prior, the field
+    `prior` is the surface on bare land and NaN elsewhere. `fingerprint` is a digest of the grid,
+    the fields and the picks.
+    """
+
+    def __init__(self, path: Path | str) -> None:
+        self.path = Path(path)
+        if not self.path.is_file():
+            raise BedresError(f"{path}: no such file. Make a region with `bedres prepare`.")
+        try:
+            with ExitStack() as opened:
+                # First, since two libraries cannot always hold one file open.
+                self._chunks = opened.enter_context(closing(ChunkReader(self.path, _FIELDS)))
+                self._file = open_file(self.path)
+                opened.pop_all()
+        except OSError as error:
+            raise BedresError(
+                f"{path}: cannot be read as a region ({error.strerror}). It may be truncated or "
+                "another kind of file. Make a region with `bedres prepare`."
+            ) from None
+        try:
+            self._read_header()
+        except BaseException:
+            self.close()
+            raise
+
+    def _read_header(self) -> None:
+        file = self._file
+        file.set_auto_maskandscale(False)
+        version = getattr(file, "bedres_region_version", None)
+        check_format(self.path, "region", version, FORMAT_VERSION)
+        needed = (*REQUIRED_FIELDS, "x", "y", "mapping", "pick_x", "pick_y", "pick_thickness")
+        if missing := [name for name in needed if name not in file.variables]:
+            raise BedresError(f"{self.path}: lacks {', '.join(missing)}. Prepare it again.")
+        x, y, spacing = file["x"][:], file["y"][:], float(file.spacing)
+        if not (np.allclose(np.diff(x), spacing) and np.allclose(np.diff(y), -spacing)):
+            raise BedresError(
+                f"{self.path}: its coordinates were changed: x must rise and y fall by "
+                f"{spacing:g} m a cell. Prepare it again."
+            )
+        west, north = float(x[0]) - spacing / 2, float(y[0]) + spacing / 2
+        self.grid = Grid(file["mapping"].crs_wkt, spacing, west, north, len(y), len(x))
+        self.fields = tuple(name for name in _FIELDS if name in file.variables)
+        self.has_prior = bool(getattr(file, "has_prior", 1))
+        self._pick_columns = [
+            name
+            for name in ("pick_x", "pick_y", "pick_thickness", "pick_error")
+            if name in file.variables
+        ]
+        self.fingerprint = str(file.fingerprint)
+        self.datum = str(getattr(file, "vertical_datum", "unknown"))
+        for name in self.fields:
+            file[name].set_var_chunk_cache(size=2**24)
+
+    def read(self, name: str, window: Window | None = None) -> np.ndarray:
+        """Return a field over a window inside the grid, or over the whole grid."""
+        window = (window or self.grid.window).clip(self.grid.window)
+        if name in self._chunks.fields and not window.empty:
+            with self._damage(name):
+                return self._chunks.read(name, window)
+        return self._load(name, window.slices).astype(np.float32, copy=False)
+
+    def read_all(self, names: Iterable[str], window: Window) -> dict[str, np.ndarray]:
+        return {name: self.read(name, window) for name in names}
+
+    def with_ice(self, windows: Iterable[Window]) -> list[Window]:
+        """Return those of the windows that hold grounded ice."""
+        return [window for window in windows if self.read("mask", window).any()]
+
+    def picks(self) -> Picks:
+        return Picks(*(self._load(name, slice(None)) for name in self._pick_columns))
+
+    def _load(self, name: str, where: slice | tuple[slice, slice]) -> np.ndarray:
+        with self._damage(name), _LIBRARY:
+            return np.asarray(self._file[name][where])
+
+    @contextmanager
+    def _damage(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, RuntimeError, ValueError, zlib.error) as error:
+            raise BedresError(
+                f"{self.path}: {name} is damaged ({error}). Prepare the region again."
+            ) from None
+
+    def close(self) -> None:
+        self._chunks.close()
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""The region's grid, and each gridded field on it."""

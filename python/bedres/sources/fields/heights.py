@@ -1,0 +1,187 @@
+"""The surface, the prior bed and the ice mask: on one datum, and ice-equivalent."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
+from bedres.errors import BedresError
+from bedres.grids.grid import Grid, Window
+from bedres.region.reader import THICKNESS_OFF_GROUNDED
+from bedres.sources.datum import datum_of, reconcile
+from bedres.sources.fields import cover
+from bedres.sources.fields.field import Field
+from bedres.sources.fields.outline import Outline, OutlineMask
+from bedres.sources.fields.sections import GridSection, thickness_beside
+from bedres.sources.notes import Notes
+from bedres.sources.quantities import QUANTITIES
+from bedres.sources.rasters.opener import RasterOpener
+from bedres.sources.rasters.raster import Raster
+
+NAMES = ("surface", "prior", "mask", "geoid", "firn")
+
+
+class Heights:
+    """`fields` holds each section's grid, and `names` the fields of the region that they give."""
+
+    def __init__(
+        self,
+        sections: dict[str, GridSection],
+        outline: Outline | None,
+        grid: Grid,
+        opener: RasterOpener,
+        manifest: Path,
+        notes: Notes,
+    ) -> None:
+        surface, prior = sections["surface"], sections.get("prior")
+        if prior and surface.identity == prior.identity:
+            raise BedresError(f"{manifest}: [surface] and [prior] name the same grid. Correct one.")
+        self.has_prior = prior is not None
+        self.prior_is_bed = bool(
+            prior and not _is_thickness(prior.raster, prior.key("quantity"), notes)
+        )
+        self.names = ["surface", "prior", "mask", "cover"]
+        self.names += [name for name in ("geoid", "firn") if name in sections]
+        given = {name: section for name, section in sections.items() if name in NAMES}
+        if prior and not self.prior_is_bed:
+            given["thickness"] = given.pop("prior")
+        self.fields = {
+            name: Field(section.tiles, QUANTITIES[name], section.spec.units, grid, notes)
+            for name, section in given.items()
+        }
+        self._outline = outline and OutlineMask(outline, grid, notes)
+        self.legend = _legend(sections.get("mask"), outline, notes)
+        self._own_thickness = None
+        if prior and self.prior_is_bed and (tiles := thickness_beside(prior, opener)):
+            quiet = Notes(silent=True)
+            self._own_thickness = Field(tiles, QUANTITIES["thickness"], None, grid, quiet)
+            given["thickness"] = GridSection(prior.spec, tiles)
+        self._settle_datums(given, manifest, notes)
+        self._settle_firn(given, notes)
+
+    @property
+    def cell_size(self) -> float:
+        """That of the finer of the surface and the prior."""
+        names = self.fields.keys() & {"surface", "prior", "thickness"}
+        return min(self.fields[name].cell_size for name in names)
+
+    def _settle_datums(self, given: dict[str, GridSection], manifest: Path, notes: Notes) -> None:
+        datums = {
+            name: datum_of(section.tiles, section.key("datum"), notes)
+            for name, section in given.items()
+            if QUANTITIES[name].is_elevation
+        }
+        self.datums, settled = reconcile(datums, "geoid" in given, manifest, notes)
+        self._lowered = [name for name in datums if self.datums.shift(settled[name])]
+        for name in self._lowered:
+            notes.say(f"[{name}] from the ellipsoid to the geoid: [geoid] subtracted")
+
+    def _settle_firn(self, given: dict[str, GridSection], notes: Notes) -> None:
+        self._with_air = []
+        for name in ("surface", "thickness") if "firn" in given else ():
+            if name not in given:
+                continue
+            raster = given[name].raster
+            if raster.attributes.get("ice_equivalent") is not True:
+                self._with_air.append(name)
+                notes.say(f"{raster.section} {name} to ice equivalent: [firn] subtracted")
+            elif name == "surface":
+                notes.say("[surface] is ice equivalent already")
+
+    def read(self, window: Window) -> dict[str, np.ndarray]:
+        """Return the fields of `names`, and the product's thickness of any floating ice."""
+        values = {name: field.read(window) for name, field in self.fields.items()}
+        if self._outline:
+            values["mask"] = self._outline.read(window)
+        for name in self._lowered:
+            values[name] = values[name] - values["geoid"]
+        values["surface"] = self._without_air("surface", values["surface"], values)
+        thickness = values.pop("thickness", None)
+        if thickness is not None:
+            thickness = np.maximum(self._without_air("thickness", thickness, values), 0)
+            values["prior"] = values["surface"] - thickness
+        values.setdefault("prior", np.full(window.shape, np.nan))
+        values = {name: array.astype(np.float32) for name, array in values.items()}
+        surface, bed = values["surface"], values["prior"]
+        kinds = self._cover(values.get("mask"), surface, bed)
+        self._bare_the_land(kinds, values.get("mask"), surface, bed)
+        grounded = (kinds == GROUNDED) & np.isfinite(surface)
+        if self.has_prior:
+            grounded &= np.isfinite(bed)
+        values |= {"cover": kinds, "mask": grounded.astype(np.int8)}
+        afloat = kinds == FLOATING
+        if self._own_thickness and afloat.any():
+            thickness = self._without_air("thickness", self._own_thickness.read(window), values)
+        if thickness is not None and np.isfinite(thickness[afloat]).any():
+            values[THICKNESS_OFF_GROUNDED] = np.where(afloat, np.maximum(thickness, 0), np.nan)
+        return values
+
+    def report(self, has_ocean: bool, notes: Notes) -> None:
+        # Otherwise the ocean was inferred from a low surface, which may be the void itself.
+        shown = self.prior_is_bed or bool(self.legend and self.legend.tells_ocean)
+        for field in self.fields.values():
+            field.range_check.report(notes, has_sea=has_ocean and shown)
+
+    def _without_air(
+        self, name: str, height: np.ndarray, values: dict[str, np.ndarray]
+    ) -> np.ndarray:
+        return height - np.nan_to_num(values["firn"]) if name in self._with_air else height
+
+    def _cover(self, codes: np.ndarray | None, surface: np.ndarray, bed: np.ndarray) -> np.ndarray:
+        if self.legend and codes is not None:
+            return self.legend.cover(codes, surface, bed)
+        if self.prior_is_bed:
+            return cover.from_heights(surface, bed)
+        margin = cover.SHELF_MARGIN + cover.SHELF_SHARE * (surface - bed)
+        return cover.from_heights(surface, bed, margin)
+
+    def _bare_the_land(
+        self, kinds: np.ndarray, codes: np.ndarray | None, surface: np.ndarray, bed: np.ndarray
+    ) -> None:
+        """Off the ice, make the surface the bed where the prior gives none, in place."""
+        blank = (kinds == LAND) & np.isnan(bed)
+        if self.prior_is_bed:
+            # A hole in a bed says nothing of the ice, so the mask must.
+            blank &= np.isfinite(codes) if codes is not None else False
+        elif self._outline:
+            blank = kinds == LAND  # A map of thickness may reach beyond the outline.
+        sea = blank & np.isnan(bed) & (surface <= cover.LEAST_THICKNESS)
+        kinds[sea] = OCEAN
+        bed[blank & ~sea] = surface[blank & ~sea]
+        if not self.prior_is_bed:
+            # There, the surface less a thickness is the base of a shelf or the sea's surface.
+            bed[(kinds == FLOATING) | (kinds == OCEAN)] = np.nan
+
+
+def _legend(mask: GridSection | None, outline: Outline | None, notes: Notes) -> cover.Legend | None:
+    if mask:
+        return cover.Legend(mask.raster, mask.spec, notes)
+    if outline:
+        return cover.Legend(None, None, notes)
+    notes.say(
+        f"No [mask]: grounded ice is taken to be where the prior is over "
+        f"{cover.LEAST_THICKNESS:g} m thick and too thick to float"
+    )
+    return None
+
+
+def _is_thickness(prior: Raster, stated: str | None, notes: Notes) -> bool:
+    label = f"{prior.attributes.get('standard_name', '')} {prior.name}".lower()
+    suggested = bool(re.search("thick|thk", label))
+    if (
+        stated is None
+        and not suggested
+        and re.search("thick|thk", prior.path.name.lower())
+        and prior.name.startswith("band ")
+    ):
+        raise BedresError(
+            f"{prior.path}: its name suggests a thickness, and [prior] is a bed unless it says "
+            'otherwise. Add quantity = "thickness" or quantity = "bed".'
+        )
+    thickness = stated == "thickness" or (stated is None and suggested)
+    if thickness:
+        notes.say("[prior] is a thickness: the bed is the surface less it")
+    return thickness

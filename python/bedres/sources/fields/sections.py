@@ -1,0 +1,98 @@
+"""Finds and opens the grids that a manifest names."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bedres.errors import BedresError
+from bedres.sources import units
+from bedres.sources.formats.kinds import format_of
+from bedres.sources.manifest.locations import find
+from bedres.sources.manifest.schema import FIELDS, FieldSpec, FileSpec, Manifest
+from bedres.sources.quantities import QUANTITIES
+from bedres.sources.rasters.opener import RasterOpener
+from bedres.sources.rasters.products import BEDMACHINE, BEDMACHINE_HEIGHTS
+from bedres.sources.rasters.raster import Raster
+from bedres.sources.rasters.series import Unjoinable
+
+
+@dataclass(frozen=True)
+class GridSection:
+    """`tiles` holds a raster for each piece of ground. `raster`, the first, speaks for all."""
+
+    spec: FieldSpec
+    tiles: list[Raster]
+
+    @property
+    def raster(self) -> Raster:
+        return self.tiles[0]
+
+    def key(self, key: str) -> Any:
+        """Return a key that only some sections take, or None."""
+        return getattr(self.spec, key, None)
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return self.raster.path, self.raster.name, self.spec.band, self.spec.period
+
+
+def find_files(manifest: Manifest, path: Path) -> dict[str, list[Path]]:
+    """Return the files of each section but the picks."""
+    specs = {name: getattr(manifest, name) for name in ("bedmachine", *FIELDS)}
+    return {name: find(spec, path, f"[{name}]") for name, spec in specs.items() if spec}
+
+
+def open_grids(
+    manifest: Manifest, path: Path, files: dict[str, list[Path]], opener: RasterOpener
+) -> dict[str, GridSection]:
+    """Open each section that has `files`, with [bedmachine] standing in for those not given."""
+    sections = {}
+    for name in FIELDS:
+        spec, paths = getattr(manifest, name), files.get(name)
+        if spec is None and manifest.bedmachine and name in BEDMACHINE:
+            paths = files["bedmachine"]
+            spec = _from_bedmachine(name, manifest.bedmachine, paths[0], opener)
+        if not (spec and paths):
+            continue
+        thickness = getattr(spec, "quantity", None) == "thickness"
+        quantity = QUANTITIES["thickness" if thickness else name]
+        try:
+            tiles = opener.rasters(paths, spec, f"[{name}]", quantity)
+        except Unjoinable as error:
+            section = name if name in files else "bedmachine"
+            raise error.explained(path, f"[{section}]", len(paths)) from None
+        for tile in tiles if name not in files else ():
+            tile.attributes.update(BEDMACHINE_HEIGHTS | tile.attributes)
+        sections[name] = GridSection(spec, tiles)
+    return sections
+
+
+def _from_bedmachine(
+    name: str, spec: FileSpec, path: Path, opener: RasterOpener
+) -> FieldSpec | None:
+    if format_of(path) != "netcdf":
+        raise BedresError(f"{path}: [bedmachine] needs the NetCDF file. Download that.")
+    variable = BEDMACHINE[name]
+    if name in ("surface", "prior", "mask") or opener.container(path).matching(variable):
+        return FieldSpec(path=path.name, crs=spec.crs, variable=variable)
+    return None
+
+
+def thickness_beside(prior: GridSection, opener: RasterOpener) -> list[Raster]:
+    """Return the map of ice thickness that a prior bed's own file holds, if it holds one."""
+    quantity = QUANTITIES["thickness"]
+    paths = [tile.path for tile in prior.tiles]
+    if prior.spec.period or format_of(paths[0]) != "netcdf":
+        return []
+    file = opener.container(paths[0])
+    bed = file.variables[prior.raster.name]
+    names = [key for name in quantity.names.split() for key in file.matching(name)]
+    if len(names) != 1 or file.variables[names[0]].dimensions != bed.dimensions:
+        return []
+    spec = prior.spec.model_copy(update={"variable": names[0]})
+    tiles = opener.rasters(paths, spec, "[prior]", quantity)
+    for tile in tiles:
+        tile.attributes.setdefault("ice_equivalent", prior.raster.attributes.get("ice_equivalent"))
+    return [tile for tile in tiles if not tile.units or units.length(tile.units)]

@@ -1,0 +1,1 @@
+"""Telling formats apart, unpacking archives, and reading GIS files."""

@@ -1,0 +1,1 @@
+"""The manifest, and finding or fetching the files that it names."""

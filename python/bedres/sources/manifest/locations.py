@@ -1,0 +1,73 @@
+"""Finds the files that a section of a manifest names, by path, pattern or URL."""
+
+from __future__ import annotations
+
+import glob
+import hashlib
+import os
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from bedres.errors import BedresError, nearest
+from bedres.runtime.console import log
+from bedres.sources.formats.kinds import reading
+from bedres.sources.manifest.downloads import download
+from bedres.sources.manifest.schema import FileSpec
+
+
+def find(spec: FileSpec, manifest: Path, section: str) -> list[Path]:
+    """Return the files of a section, in order of name."""
+    if spec.url:
+        return [_fetch(spec.url, str(spec.sha256), f"{manifest}: {section}")]
+    try:
+        paths = _match(str(spec.path), manifest.parent)
+    except (OSError, ValueError) as error:
+        raise BedresError(f"{manifest}: {section} path is unusable ({error}). Retype it.") from None
+    if not paths:
+        wanted = manifest.parent / str(spec.path)
+        beside = glob.glob("*", root_dir=wanted.parent)  # noqa: PTH207
+        hint = f" The nearest name there is {nearest(wanted.name, beside)}." if beside else ""
+        raise BedresError(
+            f"{wanted}: no such file, for {section}. Paths are relative to {manifest.name}.{hint}"
+        )
+    for path in paths:
+        if spec.sha256 and _digest(path) != spec.sha256:
+            raise BedresError(
+                f"{path}: its sha256 is {_digest(path)}, not the one in {section}. "
+                "Download it again, or correct the checksum."
+            )
+    return paths
+
+
+def _match(typed: str, folder: Path) -> list[Path]:
+    """A backslash parts folders, as on Windows, unless only a name that holds it matches."""
+    for spelling in (typed.replace("\\", "/"), typed):
+        pattern = os.path.expanduser(spelling)  # noqa: PTH111
+        if (folder / pattern).is_file():
+            return [folder / pattern]
+        names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
+        if paths := [folder / name for name in sorted(set(names)) if (folder / name).is_file()]:
+            return paths
+    return []
+
+
+def _digest(path: Path) -> str:
+    with reading(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _fetch(url: str, sha256: str, where: str) -> Path:
+    """Look under $BEDRES_DATA, then in the cache, then download."""
+    try:
+        parts = urlsplit(url)
+    except ValueError:
+        parts = urlsplit("")
+    name = Path(unquote(parts.path)).name
+    if parts.scheme not in ("http", "https") or name in ("", "..") or not name.isprintable():
+        raise BedresError(f"{where} url must start with https:// and end with a file's name.")
+    if data := os.environ.get("BEDRES_DATA"):
+        for path in sorted(Path(data).rglob(glob.escape(name))):
+            if path.is_file() and _digest(path) == sha256:
+                return path
+            log.warning("%s: passed over, as its sha256 is not the manifest's.", path)
+    return download(url, sha256, name, where)

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from bedres.kernels.tables import excess, perceptrons, standardise
+from kernels import references
+from kernels.strategies import generators, layouts, quick, shapes, with_holes
+
+cells = st.sampled_from([0, 1, 17, 64, 600, 4200])
+
+
+@quick
+@given(shapes(40, 70), st.booleans(), generators, layouts)
+def test_standardising_equals_the_reference_inside_its_window(shape, squash, rng, layout):
+    values = with_holes(rng, np.sinh(rng.normal(0, 5, shape)).astype(np.float32))
+    values[:1, :1] = np.inf
+    whole = np.full(np.add(shape, 2), 7, np.float32)
+    standardise(layout(values), 0.5, 3.0, whole[1:-1, 1:-1], squash=squash)
+    expected = np.pad(references.standardise(values, 0.5, 3.0, squash), 1, constant_values=7)
+    assert_allclose(whole, expected, rtol=1e-6, atol=1e-6)
+
+
+@quick
+@given(st.integers(1, 9), cells, generators, layouts)
+def test_excess_equals_the_reference(channels, count, rng, layout):
+    table = rng.standard_normal((channels, count + 3), np.float32)[:, 3:]
+    low, high = np.sort(rng.normal(size=(2, channels)), axis=0)
+    expected = references.excess(table, low, high)
+    assert_allclose(excess(layout(table), low, high), expected, rtol=1e-5, atol=1e-6)
+
+
+@quick
+@given(st.integers(1, 3), st.integers(1, 9), st.integers(0, 14), cells, generators, layouts)
+def test_perceptrons_equal_the_reference(members, channels, units, count, rng, layout):
+    table = rng.normal(0, rng.choice([1, 30]), (channels, count + 3)).astype(np.float32)[:, 3:]
+    sizes = (channels, units), (units,), (units, 2), (channels, 2)
+    weights = [rng.normal(0, 0.5, (members, *size)) for size in sizes]
+    expected = references.perceptrons(table, *weights).astype(np.float32)
+    found = perceptrons(layout(table), *weights)
+    assert_allclose(found, expected, atol=1e-5 * np.abs(table).max(initial=1), strict=True)
+
+
+def test_weights_for_other_channels_are_refused():
+    with pytest.raises(ValueError, match="do not fit"):
+        perceptrons(
+            np.ones((3, 5)),
+            np.ones((1, 2, 4)),
+            np.ones((1, 4)),
+            np.ones((1, 4, 2)),
+            np.ones((1, 2, 2)),
+        )

@@ -1,0 +1,162 @@
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+from bedres import settings
+from bedres.grids.grid import Window, sample
+from bedres.kernels.filters import smooth
+from bedres.kernels.kdtree import KDTree
+from bedres.learning.loop import fit
+from bedres.learning.standardising import Standardiser
+from bedres.methods.gaps import training_data
+from bedres.methods.gaps.cross_validation import CrossValidation
+from bedres.methods.gaps.features import STACK
+from bedres.methods.gaps.fit import fit_trend_models
+from bedres.methods.gaps.training_data import build_training_data, wide_folds
+from bedres.methods.gaps.trend_models import PRIOR, SqrtTransform, TrendModel
+from bedres.methods.gaps.trends import first_guess
+from bedres.region.reader import Region
+from bedres.region.splits import named_split
+from bedres.runtime.ranks import Ranks
+from glaciers import QUICK, make_region, rms, small_glacier, valley_glacier, with_fields
+
+CPU = Ranks(torch.device("cpu"))
+
+
+def table_of(region, **changes):
+    chosen = settings.load(overrides=QUICK | changes)
+    return build_training_data(region, chosen, named_split("none", region.grid, 0))
+
+
+def trained(picks, checkpoint):
+    trend_models = fit_trend_models(picks)
+    folds, guess = (
+        CrossValidation(picks, trend_models),
+        partial(first_guess, trend_models["surface"]),
+    )
+    network, _ = fit(replace(picks.training_set, first_guess=guess), CPU, checkpoint, folds.monitor)
+    return folds, network
+
+
+def test_a_fold_model_never_sees_its_own_fold(small_region, tmp_path):
+    with Region(small_region) as region:
+        honest = table_of(region, **{"train.warmup_steps": 10})
+        found = honest.training_set
+
+        def raised(picks):
+            return replace(picks, thickness=picks.thickness + 200 * (found.fold_of(picks) == 0))
+
+        changed = replace(found, cells=raised(found.cells), radar=raised(found.radar))
+        runs = [
+            trained(picks, tmp_path / name)
+            for name, picks in (("a", honest), ("b", replace(honest, training_set=changed)))
+        ]
+
+    def same(fold_model):
+        weights = [
+            [
+                value[fold_model]
+                for trend_model in folds.trend_models.values()
+                for value in trend_model.state_dict().values()
+            ]
+            + list(network.cnn[fold_model].parameters())
+            for folds, network in runs
+        ]
+        return all(map(torch.equal, *weights))
+
+    assert [same(fold_model) for fold_model in range(3)] == [True, False, False]
+
+
+def test_the_cnn_can_learn_in_gaps(tmp_path):
+    """The ice is thick under humps in the surface, and the trend models are left at their start."""
+    truth = small_glacier(0, 120, 160, without=("vx", "vy", "smb", "dhdt", "prior"))
+    bumps = smooth(np.random.default_rng(0).standard_normal(truth.grid.shape), 7)
+    bumps /= bumps.std()
+    thickness = 600 + 80 * bumps
+    at = truth.grid.locate(truth.picks[:, 0], truth.picks[:, 1])
+    truth = replace(truth, picks=np.column_stack([truth.picks[:, :2], sample(thickness, *at)]))
+    surface = 1500 - 4 * np.arange(160) + 8 * bumps
+    with Region(
+        make_region(tmp_path, with_fields(truth, surface=surface, mask=np.ones_like(bumps)))
+    ) as region:
+        picks = table_of(
+            region,
+            **{
+                "model.fine_channels": 0,
+                "train.warmup_steps": 0,
+                "train.epochs": 12,
+                "train.folds": 2,
+                "train.validate_every": 99,
+            },
+        )
+        folds, network = trained(picks, tmp_path / "checkpoint")
+        cnn = folds.cnn_at_picks(network)
+        missed = folds.missed("surface", cnn)
+        assert folds.calibrate(cnn).trend_models["surface"].cnn > 0.5
+    assert rms(missed.start - missed.cnn) < 0.8 * rms(missed.start)
+
+
+@pytest.mark.parametrize("distance", [3, 30])
+def test_folds_leave_gaps_as_wide_as_those_in_the_ice(distance):
+    grid = small_glacier().grid
+    line = np.column_stack([np.full(600, 20.0), np.arange(600.0)])
+    fold = wide_folds(grid, line, np.full(100, distance), 5, np.random.default_rng(0))
+    reach = [KDTree(line[fold != k]).query(line[fold == k], 1)[0].max() for k in range(5)]
+    assert max(distance, 8) < np.median(reach) < max(3 * distance, 30)
+
+
+def test_picks_are_drawn_from_all_of_a_large_region(tmp_path, monkeypatch):
+    monkeypatch.setattr(training_data, "MOST_CELLS", 300)
+    monkeypatch.setattr(training_data, "_BLOCK", 64)
+    with Region(make_region(tmp_path, small_glacier(0, 130, 200))) as region:
+        picks = table_of(region)
+        found = picks.training_set
+        whole = found.features.read(region, region.grid.window)
+    assert 300 < len(picks.points) < 0.5 * len(found.cells)
+    assert KDTree(picks.points).query(found.cells.points, 1)[0].max() < 12
+    expected = picks.cells.sample(whole[-3:], region.grid.window, np.arange(len(picks.points)))
+    np.testing.assert_allclose(found.table[:, -3:].T, expected, atol=1e-3)
+
+
+def raw_channels(folder, truth):
+    with Region(make_region(folder, truth)) as region:
+        features = Standardiser.unfitted(STACK, settings.load().features, region)
+        return dict(features.raw(region, region.grid.window))
+
+
+def test_ice_thins_towards_land_but_not_a_calving_front_a_divide_or_the_edge(tmp_path):
+    truth = valley_glacier()
+    row, col = np.indices(truth.grid.shape)
+    ice = (row > 10) & (row < 60) & (col < 140)
+    # A rock wall in the north, more ice of the same slope in the south, and the sea in the east.
+    surface = np.where(col < 140, 400 - col + 30 * np.maximum(10.5 - row, 0), 0)
+    truth = with_fields(truth, surface=surface, mask=ice)
+    margin = raw_channels(tmp_path, truth)["raw.margin"] / truth.grid.spacing
+    assert margin[11, 70] < 1
+    assert min(margin[59, 70], margin[45, 0], margin[45, 139]) > 30
+
+
+def test_a_window_of_features_equals_that_part_of_the_whole(tmp_path):
+    with Region(make_region(tmp_path, small_glacier(0, 60, 330))) as region:
+        features, window = table_of(region).training_set.features, Window(10, 150, 40, 170)
+        whole = features.read(region, region.grid.window)
+        np.testing.assert_array_equal(features.read(region, window), whole[:, *window.slices])
+
+
+@pytest.mark.parametrize("steepest", [0.1, 0.6])
+def test_a_trend_model_maps_as_it_learned(steepest):
+    """Mapping runs the perceptron in Rust, and skips the yield stress where it can."""
+    torch.manual_seed(0)
+    trend_model = TrendModel(PRIOR, 7, 9, 3, SqrtTransform(300.0, 80.0, 4.0))
+    for weight in trend_model.parameters():
+        weight.data.normal_(0, 0.3)
+    table = torch.cat([torch.randn(9000, 7), torch.rand(9000, 6)], dim=1)
+    table[:, 7:11] *= torch.tensor([900, -3, steepest, 500])
+    table[0, 9] = 0.6
+    learned = torch.stack(trend_model(table)).detach().numpy()
+    np.testing.assert_allclose(
+        trend_model.evaluate(table[1:].numpy()), learned[..., 1:], atol=1e-4, rtol=1e-5
+    )
