@@ -1,6 +1,7 @@
 """Generates the inputs of an ice sheet of any size, without holding it in memory.
 
-One synthetic glacier is mirrored over the grid, and its ice is cut to an ellipse.
+One synthetic glacier is mirrored over the grid, and its ice is cut to an ellipse. It has unlike
+provinces: thick, slow ice in the middle, and thin, fast ice around that, with the same flux.
 """
 
 from __future__ import annotations
@@ -11,9 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from bedres.files import netcdf
+from bedres.grids.physics import smoothstep
 from bedres.sources.synthetic import UNITS, glacier, write_manifest
 
 _ROWS, _COLS, _MARGIN = 400, 500, 100
+_THIN, _THICK = 0.5, 2.2  # factors on the thickness
 
 
 def generate(folder: Path, rows: int, cols: int, ice_share: float | None = 0.4) -> Path:
@@ -25,6 +28,10 @@ def generate(folder: Path, rows: int, cols: int, ice_share: float | None = 0.4) 
     def is_ice(row: np.ndarray, col: np.ndarray) -> np.ndarray:
         radius = (row / rows - 0.5) ** 2 + (col / cols - 0.5) ** 2
         return np.pi * radius < (ice_share or np.inf)
+
+    def thickening(row: np.ndarray, col: np.ndarray) -> np.ndarray:
+        radius = np.hypot(row / rows - 0.5, col / cols - 0.5)
+        return _THIN + (_THICK - _THIN) * smoothstep(radius, 0.32, 0.16)
 
     with netcdf.create(folder / "grids.nc", grid, "A synthetic ice sheet") as file:
         for name in source.fields:
@@ -38,6 +45,9 @@ def generate(folder: Path, rows: int, cols: int, ice_share: float | None = 0.4) 
             fields = {name: values[down, across] for name, values in source.fields.items()}
             fields["vx"] = np.where(ice, np.where(west, -fields["vx"], fields["vx"]), np.nan)
             fields["vy"] = np.where(ice, np.where(south, -fields["vy"], fields["vy"]), np.nan)
+            factor, surface = thickening(row, col), fields["surface"]
+            fields["prior"] = surface - factor * (surface - fields["prior"])
+            fields["vx"], fields["vy"] = fields["vx"] / factor, fields["vy"] / factor
             fields["surface"] = np.where(ice, fields["surface"], fields["prior"])
             for name, values in (fields | {"mask": ice}).items():
                 file[name][window.slices] = values
@@ -51,7 +61,8 @@ def generate(folder: Path, rows: int, cols: int, ice_share: float | None = 0.4) 
                 row = top + (_ROWS - 1 - down if top // _ROWS % 2 else down)
                 col = left + (_COLS - 1 - across if left // _COLS % 2 else across)
                 inside = kept & (row < rows - 1) & (col < cols - 1) & is_ice(row, col)
-                picks = np.column_stack([*grid.coordinates(row, col), source.picks[:, 2]])
+                thickness = thickening(row, col) * source.picks[:, 2]
+                picks = np.column_stack([*grid.coordinates(row, col), thickness])
                 np.savetxt(table, picks[inside], "%.1f", ",")
     return write_manifest(folder, source.fields)
 

@@ -81,12 +81,15 @@ impl Survey<'_> {
 
 /// Write, for each target, the distance to the nearest point and then, field by field, the estimate
 /// of each series and the variance of the noise-free field.
-pub fn krige(survey: &Survey, targets: &[[f64; 2]], flow: &[[f32; 2]], out: &mut [f32]) -> Result {
+///
+/// A target's `flow` is its direction of flow, and then a factor on the stretch of every field.
+pub fn krige(survey: &Survey, targets: &[[f64; 2]], flow: &[[f32; 3]], out: &mut [f32]) -> Result {
     survey.check()?;
     ensure_coordinates("targets", targets)?;
     let (m, each) = (targets.len(), survey.results());
     ensure!(flow.len() == m, "each target needs a direction of flow");
     ensure!(flow.as_flattened().iter().all(|x| x.is_finite()), "flow must be finite");
+    ensure!(flow.iter().all(|row| row[2] > 0.0), "the factor on the stretch must be positive");
     ensure!(out.len() == m * each, "the output must hold {each} results for each target");
     (targets.par_chunks(TASK), flow.par_chunks(TASK), out.par_chunks_mut(TASK * each))
         .into_par_iter()
@@ -107,16 +110,16 @@ fn grouped(targets: &[[f64; 2]]) -> Vec<usize> {
 }
 
 vectorised!(
-    fn krige_run(survey: &Survey, targets: &[[f64; 2]], flow: &[[f32; 2]], out: &mut [f32]) {
+    fn krige_run(survey: &Survey, targets: &[[f64; 2]], flow: &[[f32; 3]], out: &mut [f32]) {
         let mut near = Neighbourhood::<FMA>::new(survey);
         let mut system = System::new(survey);
         let mut results = Vec::new();
         for group in grouped(targets).chunks(SINGLES) {
-            let (mut at, mut direction) = ([[0.0; SINGLES]; 2], [Singles::default(); 2]);
+            let (mut at, mut direction) = ([[0.0; SINGLES]; 2], [Singles::default(); 3]);
             for lane in 0..SINGLES {
                 let number = group[lane.min(group.len() - 1)];
                 [at[0][lane], at[1][lane]] = targets[number];
-                [direction[0].0[lane], direction[1].0[lane]] = flow[number];
+                [direction[0].0[lane], direction[1].0[lane], direction[2].0[lane]] = flow[number];
             }
             results.clear();
             results.push(near.find(survey, &at));
@@ -226,10 +229,11 @@ impl<const FMA: bool> System<FMA> {
     }
 
     #[inline(always)]
-    fn assemble(&mut self, field: &Field, near: &Neighbourhood<FMA>, flow: [Singles<FMA>; 2]) {
+    fn assemble(&mut self, field: &Field, near: &Neighbourhood<FMA>, flow: [Singles<FMA>; 3]) {
         let (k, neighbours) = (self.k, &near.neighbours[..self.k]);
         let all = |value: f64| Singles::<FMA>::all(value as f32);
-        let (across, extra) = (all(field.stretch), all(1.0 / field.stretch - field.stretch));
+        let across = all(field.stretch) * flow[2];
+        let extra = all(1.0) / across - across;
         for (i, Neighbour { offset: [dx, dy], .. }) in neighbours.iter().enumerate() {
             keep_lanes();
             let along = (*dx * flow[0]).add_product(*dy, flow[1]) * extra;
@@ -350,7 +354,7 @@ mod tests {
         let tree = KdTree::new(&points).unwrap();
         let field = Field {
             covariance: Covariance::new(&[4.0], &[2.0]).unwrap(),
-            stretch: 2.0,
+            stretch: 4.0,
             nugget: 0.25,
             fade_scale: 1.0,
             noise: &[0.75],
@@ -360,7 +364,7 @@ mod tests {
         let levels = vec![Level { tree: &tree, indices: &[0], count: 3 }];
         let mut out = [0.0; 3];
         let survey = Survey { points: &points, levels, fields: vec![field] };
-        krige(&survey, &[[0.0, 0.0]], &[[1.0, 0.0]], &mut out).unwrap();
+        krige(&survey, &[[0.0, 0.0]], &[[1.0, 0.0, 0.5]], &mut out).unwrap();
         let rho = (-1f32).exp();
         for (got, expected) in out.iter().zip([4.0, 8.0 * rho, 4.0 - 3.2 * rho * rho]) {
             assert!((got - expected).abs() < 1e-5, "{out:?}");

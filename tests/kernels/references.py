@@ -247,9 +247,8 @@ def krige_levels(points, groups, counts, fields, targets, flow):
             )
         results = [np.sqrt(squares.min(initial=np.inf))]
         for field in fields:
-            frame = field.stretch * np.eye(2) + (1 / field.stretch - field.stretch) * np.outer(
-                flow[i], flow[i]
-            )
+            stretch, along = field.stretch * flow[i, 2], np.outer(flow[i, :2], flow[i, :2])
+            frame = stretch * np.eye(2) + (1 / stretch - stretch) * along
             placed = np.vstack([(points[near] - targets[i]) @ frame, [0, 0]])
             lags = np.sqrt(squared_distances(placed, placed))[..., None]
             matrix = np.exp(-lags / field.lengths) @ field.sills + field.mean_variance

@@ -36,7 +36,8 @@ def survey(count, rng):
 )
 def test_equals_the_reference(count, wanted, counts, rng, layout):
     (cloud, groups, levels), fields = survey(count, rng), fields_at(count, rng)
-    targets, flow = rng.uniform(-50, 50, (wanted, 2)), rng.uniform(-0.7, 0.7, (wanted, 2))
+    targets, flow = rng.uniform(-50, 50, (wanted, 2)), rng.uniform(-0.7, 0.7, (wanted, 3))
+    flow[:, 2] = np.exp(flow[:, 2])
     found = krige_levels(layout(cloud), levels, counts, fields, layout(targets), layout(flow))
     expected = references.krige_levels(cloud, groups, counts, fields, targets, flow)
     assert_allclose(found, expected, atol=2e-4, rtol=1e-4)

@@ -3,7 +3,7 @@ import pytest
 
 from bedres.geostats.kriging import AnisotropicCovariance, PickTree
 from bedres.grids.grid import Grid
-from bedres.simulation.constraints import before_clipping
+from bedres.methods.gaps_v2.members import before_clipping
 from bedres.simulation.fields import (
     Conditioned,
     Places,

@@ -17,9 +17,9 @@ from bedres.geostats.variogram import Variogram
 from bedres.grids.grid import sample
 from bedres.grids.physics import mass_residual
 from bedres.kernels.kdtree import KDTree
-from bedres.methods.gaps.predict import GapMap
+from bedres.methods.gaps.predict import WorkingMap
 from bedres.output import bed_file
-from glaciers import QUICK, make_region, predicted, rms, small_glacier, with_fields
+from glaciers import QUICK, QUICK_BANDPASS, make_region, predicted, rms, small_glacier, with_fields
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +104,7 @@ def test_thin_ice_never_gets_a_negative_thickness(small_model, tmp_path):
 
 def test_a_resumed_prediction_redoes_no_block(small_model, small_region, tmp_path, monkeypatch):
     whole = predicted(small_model, small_region, tmp_path / "whole.nc", block=64)
-    learn, seen = GapMap._trend, []
+    learn, seen = WorkingMap._trend, []
 
     def stopping(self, block):
         seen.append(block)
@@ -112,7 +112,7 @@ def test_a_resumed_prediction_redoes_no_block(small_model, small_region, tmp_pat
             raise KeyboardInterrupt
         return learn(self, block)
 
-    monkeypatch.setattr(GapMap, "_trend", stopping)
+    monkeypatch.setattr(WorkingMap, "_trend", stopping)
     arguments, chosen = (small_model, small_region, tmp_path / "bed.nc"), {"predict.block": 64}
     with pytest.raises(KeyboardInterrupt):
         bedres.predict(*arguments, settings=chosen)
@@ -154,11 +154,17 @@ def test_a_prediction_resumes_in_its_writing(bed, small_model, small_region, tmp
     ("glacier", "message"),
     [({"without": ("vx", "vy")}, "lacks vx, vy"), ({"spacing": 500.0}, "trained at 150 m")],
 )
-def test_a_region_that_the_model_cannot_map_is_refused(small_model, tmp_path, glacier, message):
+def test_a_region_that_the_model_cannot_map_is_refused(small_region, tmp_path, glacier, message):
+    """This method's lengths are counts of cells."""
+    model = bedres.train(small_region, tmp_path / "model", settings=QUICK_BANDPASS)
     with pytest.raises(BedresError, match=message):
-        bedres.predict(
-            small_model, make_region(tmp_path, small_glacier(**glacier)), tmp_path / "b.nc"
-        )
+        bedres.predict(model, make_region(tmp_path, small_glacier(**glacier)), tmp_path / "b.nc")
+
+
+def test_a_region_without_a_field_that_the_model_reads_is_refused(small_model, tmp_path):
+    region = make_region(tmp_path, small_glacier(without=("vx", "vy")))
+    with pytest.raises(BedresError, match="lacks vx, vy"):
+        bedres.predict(small_model, region, tmp_path / "b.nc")
 
 
 def test_damaged_and_newer_files_are_refused(small_model, small_region, tmp_path):
@@ -184,7 +190,7 @@ def test_damaged_and_newer_files_are_refused(small_model, small_region, tmp_path
     refused("region.nc: cannot be read")
     record = json.loads((model / "model.json").read_text())
     for text, message in (
-        (json.dumps(record | {"format_version": 3}), "model has format version 3"),
+        (json.dumps(record | {"format_version": 4}), "model has format version 4"),
         (json.dumps(record | {"calibration": None}), "is damaged .calibration"),
         ("{", "model.json: is damaged"),
     ):

@@ -104,14 +104,14 @@ def test_members_have_the_roughness_that_the_map_lacks(tmp_path):
     assert 0.75 < roughness(beds.bed.values) < 1.25
 
 
-def test_thin_ice_is_never_negative_and_the_volume_has_a_useful_range(tmp_path):
+def test_thin_ice_never_vanishes_and_the_volume_has_a_useful_range(tmp_path):
     truth = valley_glacier()
     region = make_region(tmp_path, truth)
     model = bedres.train(region, tmp_path / "model", settings=QUICK)
     bed = predicted(model, region, tmp_path / "bed.nc")
     beds = xr.load_dataset(bedres.simulate(model, region, tmp_path / "beds.nc", count=200))
     cell, ice = truth.grid.spacing**2 / 1e9, bed.mask.values == 2
-    assert beds.thickness.values[:, ice].min() == 0
+    assert beds.thickness.values[:, ice].min() > 0
     assert (beds.bed <= bed.surface).all()
     assert beds.volume.mean() == pytest.approx(bed.ice_volume_km3, rel=0.03)
     low, high = beds.volume_km3_p05, beds.volume_km3_p95

@@ -16,7 +16,7 @@ from bedres.learning.mlp import PickSampler
 from bedres.learning.objective import TERMS, Objective
 from bedres.learning.sampler import TileSampler
 from bedres.learning.step import Stepper
-from bedres.methods.gaps.training_data import build_training_data
+from bedres.methods.gaps.train import working_data
 from bedres.methods.residual.training_data import build_training_set
 from bedres.region.reader import Region
 from bedres.region.splits import named_split
@@ -160,8 +160,10 @@ def one_backward(path, preset, device):
     with Region(path) as region:
         split = named_split("none", region.grid, 0)
         if preset == "default":
-            found = build_training_data(region, chosen, split).training_set
-            found = replace(found, first_guess=lambda stack: np.full((3, *stack.shape[1:]), 900.0))
+            found = working_data(region, chosen, split).training_set
+            found = replace(
+                found, first_guess=lambda stack, _: np.full((3, *stack.shape[1:]), 900.0)
+            )
         else:
             found = build_training_set(region, chosen, split)
         torch.manual_seed(0)

@@ -10,7 +10,6 @@ from bedres.evaluation.misfit import Fitted
 from bedres.grids.grid import Window
 from bedres.learning.model import Model
 from bedres.methods import model_folder
-from bedres.methods.choose import method_of
 from bedres.region.reader import Region
 from bedres.runtime.ranks import Ranks
 
@@ -25,7 +24,7 @@ def stored_map(
 ) -> Fitted:
     """Map a region with a stored model exactly as `predict` does, but only `within` a window."""
     network = model_folder.read_network(folder, model, ranks.device)
-    method = method_of(model.settings).bed_map(
+    method = model_folder.predictor_for(model).bed_map(
         model, network, region, scratch, ranks, within=within
     )
     found = {"validated": _validated(model), "tile": model.settings.train.tile}

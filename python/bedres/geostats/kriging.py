@@ -15,7 +15,7 @@ import numpy as np
 from bedres.grids.grid import Grid
 from bedres.grids.tiling import map_origin, square_keys, squares
 from bedres.kernels.kdtree import KDTree
-from bedres.kernels.kriging import KrigingSystem, Level, krige_levels, kriging_weights
+from bedres.kernels.kriging import KrigingSystem, Level, krige_levels, kriging_weights, with_stretch
 
 # A pick rises a level if it is the nearest to the middle of its square of this many cells.
 _LEVEL_SIDES = (3, 9)
@@ -160,10 +160,13 @@ class AnisotropicCovariance:
         """Simple kriging: w = C^-1 c, and variance = sill + nugget - c' w.
 
         `noise` is each point's variance beyond the nugget, and `flow` each target's (row, col)
-        direction of flow, of length 1 or, where there is none, less.
+        direction of flow, of length 1 or, where there is none, less. A third column is a factor on
+        the stretch.
         """
-        along = flow[:, :, None] * flow[:, None, :]
-        frames = self.stretch * np.eye(2) + (1 / self.stretch - self.stretch) * along
+        flow = with_stretch(flow)
+        along = flow[:, :2, None] * flow[:, None, :2]
+        stretch = self.stretch * flow[:, 2, None, None].astype(float)
+        frames = stretch * np.eye(2) + (1 / stretch - stretch) * along
         weight, variance = kriging_weights(
             points,
             targets,
@@ -203,11 +206,14 @@ def ordinary_weights(points: np.ndarray, targets: np.ndarray, near: Neighbours) 
     return Weights(near.picks, weight, variance + _ORDINARY_NUGGET)
 
 
-def ordinary_system(series: Sequence[np.ndarray]) -> KrigingSystem:
-    """Return what `PickTree.krige` needs to krige each series as `ordinary_weights` would."""
+def ordinary_system(series: Sequence[np.ndarray], noise: np.ndarray | float = 0.0) -> KrigingSystem:
+    """Return what `PickTree.krige` needs to krige each series as `ordinary_weights` would.
+
+    Each pick may have `noise` of its own, in sills.
+    """
     return KrigingSystem(
         values=np.array(series, np.float32),
-        noise=np.zeros(len(series[0]), np.float32),
+        noise=np.full(len(series[0]), noise, np.float32),
         sills=[1.0],
         lengths=[_ORDINARY_LENGTH],
         stretch=1.0,

@@ -52,11 +52,15 @@ def imbalance(
 
 
 def mass_residual(
-    thickness: np.ndarray, fields: Mapping[str, np.ndarray], spacing: float, factor: float = 1.0
+    thickness: np.ndarray,
+    fields: Mapping[str, np.ndarray],
+    spacing: float,
+    factor: float = 1.0,
+    smoothing: tuple[float, int] = (MASS_SIGMA, MASS_RADIUS),
 ) -> np.ndarray:
-    """The imbalance, smoothed as in the loss. It needs MASS_RADIUS + 1 cells of halo."""
+    """The imbalance under a Gaussian of (sigma, radius) cells. It needs radius + 1 of halo."""
     raw = imbalance(thickness, fields, spacing, factor)
-    return np.where(np.isfinite(raw), smooth(raw, MASS_SIGMA, MASS_RADIUS), np.float32(np.nan))
+    return np.where(np.isfinite(raw), smooth(raw, *smoothing), np.float32(np.nan))
 
 
 def smoothstep(values: np.ndarray, start: float, end: float) -> np.ndarray:

@@ -174,6 +174,13 @@ class KrigingSystem:
     mean_variance: float
 
 
+def with_stretch(flow: np.ndarray) -> np.ndarray:
+    """Return rows of a (south, east) direction of flow and a factor on the stretch, or else 1."""
+    if flow.shape[1] not in (2, 3):
+        raise ValueError(f"flow must have 2 or 3 columns, not shape {flow.shape}")
+    return flow if flow.shape[1] == 3 else np.pad(flow, ((0, 0), (0, 1)), constant_values=1)
+
+
 def krige_levels(
     points: ArrayLike,
     levels: Sequence[Level],
@@ -186,7 +193,7 @@ def krige_levels(
 
     The (layer, target) result holds the distance to the nearest point and then, field by field,
     each series and the variance of the noise-free field. Neighbours fade as with the `taper` of
-    `krige`. No target's result depends on the others.
+    `krige`. No target's result depends on the others. `flow` is as `with_stretch` takes it.
     """
     places = as_points("targets", targets)
     found = zeros((len(places), 1 + sum(len(field.values) + 1 for field in fields)), np.float32)
@@ -195,7 +202,7 @@ def krige_levels(
         [(tree._tree, own, count) for (tree, own), count in zip(levels, counts, strict=True)],
         list(fields),
         places,
-        as_points("flow", flow, np.float32),
+        with_stretch(as_array("flow", flow, np.float32, ndim=2)),
         found,
     )
     return found.T

@@ -22,7 +22,7 @@ class Inputs(NamedTuple):
     """The `fields` over a `grid`, whose channels are wanted over a `window` of that grid.
 
     If only some of the window's cells are `needed`, the others may be wrong. `extent` holds the
-    bounds of the training grid.
+    bounds of the training grid, and `length` the cells in the stack's unit of length.
     """
 
     fields: Fields
@@ -31,6 +31,7 @@ class Inputs(NamedTuple):
     needed: np.ndarray | None
     extent: tuple[float, float, float, float]
     settings: FeatureSettings
+    length: float
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,13 @@ class FeatureStack:
     A pair named `*.x`, `*.y` is a vector, which turns with the tile. Names that start with "prior."
     are kept from the CNN, and those that start with "raw." come last and are not standardised.
 
-    No field changes a channel from beyond `halo` cells. With `arcsinh`, standardised values go
-    through that function. A region without a prior may lack the fields `for_prior`.
+    No field changes a channel from beyond `halo(length)` cells. With `arcsinh`, standardised
+    values go through that function. A region without a prior may lack the fields `for_prior`.
     """
 
     fields: Callable[[Region], list[str]]
     channels: Callable[[Inputs], Channels]
-    halo: int
+    halo: Callable[[float], int]
     arcsinh: bool
     for_prior: tuple[str, ...] = ()
 
@@ -76,17 +77,18 @@ def continuity(
     speed: np.ndarray,
     spacing: float,
     flow: tuple[np.ndarray, np.ndarray],
+    cells: float = 1.0,
 ) -> Channels:
-    """Yield by how much a thickness h breaks continuity, in metres a cell along the flow.
+    """Yield by how much a thickness h breaks continuity, in metres over so many `cells` of flow.
 
-    imbalance = spacing (dh/dt + div(h v) - SMB) / (|v| + 10 m/yr)
+    imbalance = cells spacing (dh/dt + div(h v) - SMB) / (|v| + 10 m/yr)
     """
     excess = divergence(thickness * fields["vx"], thickness * fields["vy"])
     for name, sign in (("dhdt", 1), ("smb", -1)):
         if name in fields:
             excess += sign * spacing * np.nan_to_num(fields[name])
-    excess /= smooth(speed, 2) + 10
+    excess /= (smooth(speed, 2 * cells) + 10) / cells
     for sigma in (1, 3):
-        smoothed = smooth(excess, sigma)
+        smoothed = smooth(excess, sigma * cells)
         yield f"imbalance.{sigma}", smoothed
-        yield f"imbalance.along.{sigma}", along_flow(smoothed, flow)
+        yield f"imbalance.along.{sigma}", along_flow(smoothed, flow) * cells

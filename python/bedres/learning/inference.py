@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -168,3 +168,47 @@ def _pieces(items: Sequence[T], most: int) -> list[list[T]]:
 def _joined(batches: list[Tensor]) -> Tensor:
     """Concatenate, without copying a single batch."""
     return torch.cat(batches) if len(batches) > 1 else batches[0]
+
+
+class Reading(NamedTuple):
+    """Some cells' (cell, channel) features, and the CNN's (fold, cell) output."""
+
+    table: np.ndarray
+    cnn: np.ndarray
+
+
+def read_cells(
+    network: FoldNetworks,
+    features: Standardiser,
+    region: Region,
+    window: Window,
+    wanted: np.ndarray,
+    settings: Settings,
+    *,
+    with_cnn: bool,
+    tta: bool = False,
+) -> Reading:
+    """Read the `wanted` cells of a window. Unless `with_cnn`, the CNN gives zeros."""
+    fold_models = len(network.cnn)
+    cnn = np.zeros((fold_models, np.count_nonzero(wanted)), np.float32)
+    if not with_cnn:
+        return Reading(_table(features.read(region, window), window, window, wanted), cnn)
+    tiles, span = plan_tiles(network, region.grid, window, settings, wanted)
+    stack = features.read(region, span)
+    outputs = run_tiles(
+        network, features, stack[: features.shared], span, tiles, window, settings, tta=tta
+    )
+    return Reading(_table(stack, span, window, wanted), outputs[:fold_models, wanted])
+
+
+def _table(stack: np.ndarray, span: Window, window: Window, wanted: np.ndarray) -> np.ndarray:
+    """Return the `wanted` cells of a window from a stack over `span`, which is used up.
+
+    They are packed into its own memory, which spares as much again.
+    """
+    both = window.clip(span)
+    layers, chosen = stack[:, *both.within(span)], wanted[both.within(window)]
+    table = stack.reshape(len(stack), -1)[:, : np.count_nonzero(wanted)]
+    for packed, layer in zip(table, layers, strict=True):
+        packed[:] = layer[chosen]
+    return table.T

@@ -58,6 +58,11 @@ class Model(Generic[Calibration]):
     calibration: Calibration
     weights_sha256: str | None = None
 
+    @property
+    def in_cells(self) -> bool:
+        """Whether its lengths are counts of cells, which ties it to the grid that it learned on."""
+        return self.features.length is None
+
     def check(self, folder: Path, region: Region) -> None:
         """Refuse a region that this model cannot map."""
         if missing := self.features.lacking(region):
@@ -65,7 +70,7 @@ class Model(Generic[Calibration]):
                 f"{region.path}: lacks {', '.join(missing)}, which the model {folder} was trained "
                 "with. Add that to the manifest, or train on this region."
             )
-        if not isclose(region.grid.spacing, self.grid.spacing, rel_tol=1e-3):
+        if self.in_cells and not isclose(region.grid.spacing, self.grid.spacing, rel_tol=1e-3):
             raise BedresError(
                 f"{region.path}: its spacing is {region.grid.spacing:g} m, and the model {folder} "
                 f"was trained at {self.grid.spacing:g} m. Set spacing = {self.grid.spacing:g} "

@@ -75,7 +75,7 @@ def _layers(training_set: TrainingSet, window: Window, stack: np.ndarray) -> np.
     near = training_set.radar[training_set.radar.inside(window.grow(radar_reach(settings.radar)))]
     fold = training_set.fold_of(near)
     shared = np.nan_to_num([named[name] for name in _LAYERS])
-    guesses = None if training_set.first_guess is None else training_set.first_guess(stack)
+    guesses = None if training_set.first_guess is None else training_set.first_guess(stack, window)
     radar, offsets = [], np.zeros((training_set.fold_models, *window.shape), np.float32)
     for fold_model in range(training_set.fold_models):
         own, bed = near[fold != fold_model], prior

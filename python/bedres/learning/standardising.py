@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, InstanceOf
 
-from bedres.grids.grid import Window
+from bedres.grids.grid import Grid, Window
 from bedres.kernels import tables
 from bedres.learning.features import Channels, FeatureStack, Inputs
 from bedres.region.reader import Region
@@ -20,7 +20,8 @@ class Standardiser:
     """`fields` are the region's fields that the stack reads, `extent` the training grid's bounds.
 
     `low` and `high` bound, for each standardised channel, what the training picks saw. The `stack`
-    is code, which the method hands over, and is not stored.
+    is code, which the method hands over, and is not stored. Its scales are multiples of `length`,
+    in metres, or without one of a cell.
     """
 
     stack: Annotated[InstanceOf[FeatureStack], Field(exclude=True)]
@@ -32,12 +33,17 @@ class Standardiser:
     scale: tuple[float, ...] = field(default=(), repr=False)
     low: tuple[float, ...] = field(default=(), repr=False)
     high: tuple[float, ...] = field(default=(), repr=False)
+    length: float | None = None
 
     @classmethod
     def unfitted(
-        cls, stack: FeatureStack, settings: FeatureSettings, region: Region
+        cls,
+        stack: FeatureStack,
+        settings: FeatureSettings,
+        region: Region,
+        length: float | None = None,
     ) -> Standardiser:
-        return cls(stack, settings, tuple(stack.fields(region)), region.grid.bounds)
+        return cls(stack, settings, tuple(stack.fields(region)), region.grid.bounds, length=length)
 
     @property
     def shared(self) -> int:
@@ -48,6 +54,9 @@ class Standardiser:
     def standardised(self) -> int:
         """How many of the first channels are standardised."""
         return sum(not name.startswith("raw.") for name in self.names)
+
+    def cells_a_length(self, grid: Grid) -> float:
+        return self.length / grid.spacing if self.length else 1.0
 
     def lacking(self, region: Region) -> list[str]:
         """Return the fields that the stack cannot do without, and that the region lacks."""
@@ -66,14 +75,17 @@ class Standardiser:
 
         If only some of its cells are `needed`, the others may be wrong.
         """
-        wide = window.grow(self.stack.halo).clip(region.grid.window)
+        length = self.cells_a_length(region.grid)
+        wide = window.grow(self.stack.halo(length)).clip(region.grid.window)
         grid, missing = region.grid.subgrid(wide), np.full(wide.shape, np.nan, np.float32)
         fields = {
             name: region.read(name, wide) if name in region.fields else missing
             for name in self.fields
         }
         wanted = window.counted_from(wide)
-        return self.stack.channels(Inputs(fields, grid, wanted, needed, self.extent, self.settings))
+        return self.stack.channels(
+            Inputs(fields, grid, wanted, needed, self.extent, self.settings, length)
+        )
 
     def fitted(self, names: list[str], on_ice: np.ndarray, at_picks: np.ndarray) -> Standardiser:
         """Take statistics from raw (channel, sample) tables of the train core and of its picks."""

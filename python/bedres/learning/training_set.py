@@ -22,7 +22,7 @@ from bedres.settings import Settings
 
 PATCH = 256  # cells a side
 
-_FEWEST_CELLS = 10  # of picks
+FEWEST_CELLS = 10  # of picks
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class TrainingSet:
     features there. `offset` and `scale` are the median and 1.4826 MAD of the residual.
 
     The networks correct the prior or, if there is a `first_guess`, the (fold, row, col) thickness
-    that this makes of a stack of features. Beside each CNN stands an MLP of `mlp_width` units,
-    unless that is 0. An epoch has at least `fewest_steps`.
+    that this makes of the stack of features over a window. Beside each CNN stands an MLP of
+    `mlp_width` units, unless that is 0. An epoch has at least `fewest_steps`.
     """
 
     region: Region
@@ -54,7 +54,7 @@ class TrainingSet:
     mlp_width: int
     fewest_steps: int
     steep_slope: float
-    first_guess: Callable[[np.ndarray], np.ndarray] | None = None
+    first_guess: Callable[[np.ndarray, Window], np.ndarray] | None = None
 
     @property
     def fold_models(self) -> int:
@@ -75,7 +75,9 @@ def training_picks(region: Region, split: Split) -> LocatedPicks:
     return LocatedPicks.locate(region, picks[split.trains(*region.grid.locate(picks.x, picks.y))])
 
 
-def training_cells(region: Region, split: Split) -> tuple[LocatedPicks, LocatedPicks]:
+def training_cells(
+    region: Region, split: Split, fewest: int = FEWEST_CELLS
+) -> tuple[LocatedPicks, LocatedPicks]:
     """Return the training picks and their means by cell, or refuse too few."""
     if not len(region.picks()):
         raise BedresError(
@@ -84,11 +86,11 @@ def training_cells(region: Region, split: Split) -> tuple[LocatedPicks, LocatedP
         )
     radar = training_picks(region, split)
     cells = radar.per_cell()
-    if len(cells) < _FEWEST_CELLS:
+    if len(cells) < fewest:
         where = "" if split.kind == "none" else f" in the train core of the {split.kind} split"
         raise BedresError(
             f"{region.path}: only {len(cells)} cells hold a pick{where}, and training needs "
-            f"{_FEWEST_CELLS}. Add picks, or use a finer grid or another split."
+            f"{fewest}. Add picks, or use a finer grid or another split."
         )
     return radar, cells
 

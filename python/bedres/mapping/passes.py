@@ -10,8 +10,8 @@ import numpy as np
 from bedres.grids.grid import Window
 from bedres.grids.physics import MASS_FIELDS
 from bedres.grids.tiling import blocks
-from bedres.mapping import mass_conservation
 from bedres.mapping.bed import Estimate, base_thickness
+from bedres.mapping.mass_conservation import Continuity, MassScheme
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.runtime.block_cache import BlockCache, Layers
@@ -19,8 +19,6 @@ from bedres.runtime.console import log
 from bedres.runtime.ranks import Ranks
 from bedres.settings import Settings
 
-# No method's kriging reads the networks' outputs further from its block.
-_KRIGING_HALO = 80  # cells
 _LEAST_SIGMA = 1.0  # m
 
 
@@ -30,17 +28,22 @@ class BlockPlan(NamedTuple):
     finished: list[Window]
 
 
-def plan_blocks(region: Region, size: int, cells: LocatedPicks, within: Window | None) -> BlockPlan:
-    """Leave out blocks without ice, and those that cannot change the map `within` a window."""
+def plan_blocks(
+    region: Region, size: int, cells: LocatedPicks, halos: tuple[int, int], within: Window | None
+) -> BlockPlan:
+    """Leave out blocks without ice, and those that cannot change the map `within` a window.
+
+    Kriging reads the trends, and mass conservation the kriged map, over these two `halos` of cells.
+    """
     icy = region.with_ice(blocks(region.grid, size))
     wanted = within or region.grid.window
 
     def meeting(halo: int) -> list[Window]:
         return [block for block in icy if not block.clip(wanted.grow(halo)).empty]
 
-    read = set(meeting(mass_conservation.HALO + _KRIGING_HALO))
+    read = set(meeting(sum(halos)))
     trends = [block for block in icy if block in read or len(cells.inside(block.grow(1)))]
-    return BlockPlan(trends, meeting(mass_conservation.HALO), meeting(0))
+    return BlockPlan(trends, meeting(halos[1]), meeting(0))
 
 
 def at_picks(cache: BlockCache[Layers], cells: LocatedPicks) -> Layers:
@@ -66,18 +69,18 @@ def conserves_mass(region: Region, settings: Settings) -> bool:
 
 
 def conserved(
-    kriged: Kriged, region: Region, window: Window, settings: Settings, *, robust: bool
+    kriged: Kriged, region: Region, window: Window, settings: Settings, scheme: MassScheme
 ) -> np.ndarray:
     """Return the change after mass conservation, over the window that `kriged` covers."""
     fields, base = region.read_all((*MASS_FIELDS, "mask"), window), base_thickness(region, window)
     thickness = np.maximum(base + kriged.change, 0)
-    continuity = mass_conservation.Continuity(
+    continuity = Continuity(
         thickness,
         kriged.free_variance,
         fields,
         region.grid.spacing,
         settings.loss.velocity_factor,
-        robust=robust,
+        scheme,
     )
     return continuity.conserve(thickness, settings.predict.balance) - base
 
@@ -98,31 +101,36 @@ class FinishedMap:
         settings: Settings,
         ranks: Ranks,
         prior_rmse: float,
-        robust: bool,
+        scheme: MassScheme,
     ) -> None:
         self.kriged, self.region, self.settings = kriged, region, settings
-        self.prior_rmse, self.robust = prior_rmse, robust
+        self.prior_rmse, self.scheme = prior_rmse, scheme
         self._finished = BlockCache(kriged.folder, "finished", Finished, blocks)
         self._finished.fill(self._finish, ranks, "Mass conservation")
 
     def _finish(self, block: Window) -> Finished:
         conserves = conserves_mass(self.region, self.settings)
-        wide = block.grow(mass_conservation.HALO if conserves else 0).clip(self.region.grid.window)
+        wide = block.grow(self.scheme.halo if conserves else 0).clip(self.region.grid.window)
         kriged, inner = self.kriged.read(wide), block.within(wide)
         change = kriged.change
         if conserves:
-            change = conserved(kriged, self.region, wide, self.settings, robust=self.robust)
+            change = conserved(kriged, self.region, wide, self.settings, self.scheme)
         return Finished(change[inner], kriged.sigma[inner])
 
     def estimate(self, window: Window) -> Estimate:
         change, sigma = self._finished.read(window)
-        # Where the bed is the prior, so is the error: as stated, or as measured at the picks.
-        others = np.full(window.shape, self.prior_rmse, np.float32)
-        if "prior_error" in self.region.fields:
-            stated = self.region.read("prior_error", window)
-            others = np.where(np.isfinite(stated), stated, others)
-        sigma = np.where(np.isfinite(sigma), sigma, others)
-        return Estimate(change, np.maximum(sigma, _LEAST_SIGMA))
+        return Estimate(change, with_error_off_ice(sigma, self.region, window, self.prior_rmse))
+
+
+def with_error_off_ice(
+    sigma: np.ndarray, region: Region, window: Window, prior_rmse: float
+) -> np.ndarray:
+    """Where the bed is the prior, so is the error: as stated, or as measured at the picks."""
+    others = np.full(window.shape, prior_rmse, np.float32)
+    if "prior_error" in region.fields:
+        stated = region.read("prior_error", window)
+        others = np.where(np.isfinite(stated), stated, others)
+    return np.maximum(np.where(np.isfinite(sigma), sigma, others), _LEAST_SIGMA)
 
 
 def warn_if_unfamiliar(familiarity: Iterable[np.ndarray]) -> None:

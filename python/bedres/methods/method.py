@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from bedres.learning.calibration import Validated
 from bedres.learning.features import FeatureStack
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.model import Calibrated, Model
 from bedres.learning.training_set import TrainingSet
-from bedres.methods.model_map import ModelMap
+from bedres.mapping.bed import BedMap
+from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.region.splits import Split
 from bedres.runtime.console import log
@@ -36,25 +37,49 @@ class Trained(NamedTuple):
     outliers: Rows
 
 
-@dataclass(frozen=True)
-class Method:
-    """The steps of one method, in the order in which the commands take them.
+class RegionMap(BedMap, Protocol):
+    """The map of a stored model over a `region`, which honours the `cells` of picks."""
 
-    `train` is given the path of its checkpoint, and returns None on every rank but the leader.
-    `describe` tells the user of a new model and of its count of outliers. `networks` builds those
-    of a stored model, to take its weights. `members` is None if the method cannot simulate.
-    `ignored` gives, for each setting that this method alone ignores, the reason.
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def region(self) -> Region: ...
+
+    @property
+    def cells(self) -> LocatedPicks: ...
+
+    def report(self) -> None: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Predictor:
+    """What a stored model needs.
+
+    `networks` builds those of a model, to take its weights. `bed_map` takes the arguments of
+    `ModelMap`. `members` takes such a map, and is None if the method cannot simulate.
     """
 
     record: type[Model]
     features: Callable[[FeatureSettings], FeatureStack]
+    networks: Callable[[Model], FoldNetworks]
+    bed_map: Callable[..., RegionMap]
+    members: Callable[[Any, Path, Ranks], MemberSource] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(Predictor):
+    """A method that also trains.
+
+    `training_set` serves the baselines. `train` is given the path of its checkpoint, and returns
+    None on every rank but the leader. `describe` tells the user of a new model and of its count of
+    outliers. `ignored` gives, for each setting that this method ignores, the reason.
+    """
+
     training_set: Callable[[Region, Settings, Split], TrainingSet]
     train: Callable[[Region, Settings, Split, Ranks, Path], Trained | None]
     describe: Callable[[Model, int], None]
-    networks: Callable[[Model], FoldNetworks]
-    bed_map: type[ModelMap]
-    members: Callable[[Any, Path, Ranks], MemberSource] | None = None
-    ignored: Callable[[Settings], dict[str, str]] = lambda _: {}
+    ignored: Callable[[Settings], dict[str, str]]
 
 
 def warn_if_weak(validated: Validated, rmse: float, *, fair: bool = True) -> None:

@@ -18,12 +18,12 @@ from bedres.errors import BedresError, check_format
 from bedres.learning.checkpoint import portable
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.model import Model
-from bedres.methods.choose import method_of
-from bedres.methods.method import OUTLIERS, Rows
+from bedres.methods.choose import predictor_of
+from bedres.methods.method import OUTLIERS, Predictor, Rows
 from bedres.runtime.memory import shortage
 from bedres.settings import Settings, completed
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = "model.json"
 WEIGHTS = "weights.safetensors"
 HISTORY = "history.csv"
@@ -35,6 +35,7 @@ _STORED_NAMES = {"cnn": "deep", "mlp": "fine", "trend_models": "experts"}
 class _Header:
     """The part of a record that tells its method, and so the shape of the rest."""
 
+    format_version: int
     settings: Settings
 
 
@@ -44,7 +45,7 @@ def write(folder: Path, model: Model, network: FoldNetworks, history: Rows, outl
     data = save(_renamed(weights, _STORED_NAMES))
     model = replace(model, weights_sha256=hashlib.sha256(data).hexdigest())
     (folder / WEIGHTS).write_bytes(data)
-    (folder / RECORD).write_bytes(_schema(model.settings).dump_json(model, indent=1, by_alias=True))
+    (folder / RECORD).write_bytes(_schema(model).dump_json(model, indent=1, by_alias=True))
     _write_table(
         folder / HISTORY, list(dict.fromkeys(key for row in history for key in row)), history
     )
@@ -52,8 +53,12 @@ def write(folder: Path, model: Model, network: FoldNetworks, history: Rows, outl
     _write_table(folder / OUTLIERS, ["x", "y", "thickness", "expected"], outliers)
 
 
-def _schema(settings: Settings) -> TypeAdapter[Model]:
-    return TypeAdapter(method_of(settings).record)
+def predictor_for(model: Model | _Header) -> Predictor:
+    return predictor_of(model.settings, model.format_version)
+
+
+def _schema(model: Model | _Header) -> TypeAdapter[Model]:
+    return TypeAdapter(predictor_for(model).record)
 
 
 def _renamed(weights: dict[str, Tensor], names: dict[str, str]) -> dict[str, Tensor]:
@@ -86,10 +91,10 @@ def read(folder: Path) -> Model:
     if isinstance(record.get("settings"), dict):
         record["settings"] = completed(record["settings"])
     try:
-        settings = TypeAdapter(_Header).validate_python(record).settings
+        header = TypeAdapter(_Header).validate_python(record)
         if isinstance(record.get("features"), dict):
-            record["features"]["stack"] = method_of(settings).features(settings.features)
-        return _schema(settings).validate_python(record)
+            record["features"]["stack"] = predictor_for(header).features(header.settings.features)
+        return _schema(header).validate_python(record)
     except ValidationError as error:
         first = error.errors()[0]
         key = ".".join(str(part) for part in first["loc"])
@@ -100,7 +105,7 @@ def read_network(folder: Path, model: Model, device: torch.device) -> FoldNetwor
     # The stored weights replace the first ones, so none is downloaded.
     offline = replace(model, settings=model.settings.override({"model.pretrained": False}))
     with torch.random.fork_rng(devices=[]):
-        network = method_of(model.settings).networks(offline)
+        network = predictor_for(model).networks(offline)
     try:
         data = (folder / WEIGHTS).read_bytes()
         weights = load(data)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Generic
+from typing import Any, Generic
 
 from bedres.grids.grid import Window
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.model import Calibration, Model
 from bedres.mapping.bed import Estimate
+from bedres.mapping.mass_conservation import MassScheme
 from bedres.mapping.passes import FinishedMap, Kriged, at_picks, plan_blocks
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
@@ -21,11 +22,14 @@ class ModelMap(ABC, Generic[Calibration, Layers]):
     """Making one runs the passes over all ice, by blocks that are kept in `folder`.
 
     Given `within`, the map is good only inside that window. A method says which `layers` its
-    trend has, whether its mass conservation is `robust`, and how each pass maps one block.
+    trend has, and its `kriged_layers` if they go beyond those of `Kriged`; how many cells of the
+    trend its kriging reads around a block; its `mass` conservation; and how each pass maps a block.
     """
 
     layers: type[Layers]
-    robust: bool
+    kriged_layers: Any = Kriged
+    kriging_halo = 80
+    mass = MassScheme()
     # The picks that the map honours.
     cells: LocatedPicks
 
@@ -40,14 +44,16 @@ class ModelMap(ABC, Generic[Calibration, Layers]):
     ) -> None:
         self.model, self.network, self.region = model, network, region
         cells = model.conditioning_cells(region)
-        plan = plan_blocks(region, model.settings.predict.block, cells, within)
+        plan = plan_blocks(
+            region, model.settings.predict.block, cells, (self.kriging_halo, self.mass.halo), within
+        )
         self.trends = BlockCache(folder, "trends", self.layers, plan.trends)
         self.trends.fill(self._trend, ranks, "Networks")
         self._take_picks(cells, at_picks(self.trends, cells))
-        kriged = BlockCache(folder, "kriged", Kriged, plan.kriged)
-        kriged.fill(self._condition, ranks, "Kriging")
+        self.kriged = BlockCache(folder, "kriged", self.kriged_layers, plan.kriged)
+        self.kriged.fill(self._condition, ranks, "Kriging")
         self._finished = FinishedMap(
-            kriged, plan.finished, region, model.settings, ranks, self._prior_rmse(), self.robust
+            self.kriged, plan.finished, region, model.settings, ranks, self._prior_rmse(), self.mass
         )
 
     def estimate(self, window: Window) -> Estimate:
@@ -62,8 +68,8 @@ class ModelMap(ABC, Generic[Calibration, Layers]):
         """Get ready to krige, given the trends at the picks, and set `cells`."""
 
     @abstractmethod
-    def _condition(self, block: Window) -> Kriged:
-        """Add the kriged residuals to a block's trend."""
+    def _condition(self, block: Window) -> Any:
+        """Add the kriged residuals to a block's trend, and return its `kriged_layers`."""
 
     @abstractmethod
     def _prior_rmse(self) -> float:

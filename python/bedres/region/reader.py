@@ -23,7 +23,9 @@ REQUIRED_FIELDS = ("surface", "prior", "mask", "cover")
 OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
 # The prior product's own thickness where the ice is not grounded, and NaN elsewhere.
 THICKNESS_OFF_GROUNDED = "thickness_off_grounded"
-_FIELDS = (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, THICKNESS_OFF_GROUNDED)
+# 1 where the prior product says that it had a sounding, and 0 elsewhere.
+PRIOR_RADAR = "prior_radar"
+_FIELDS = (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, THICKNESS_OFF_GROUNDED, PRIOR_RADAR)
 
 # Neither netCDF-C nor HDF5 may be entered by two threads at once.
 _LIBRARY = threading.Lock()

@@ -16,7 +16,7 @@ from pyproj import CRS
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.files import chunks, netcdf
 from bedres.grids.grid import Grid, Window
-from bedres.region.reader import FORMAT_VERSION, THICKNESS_OFF_GROUNDED, Picks
+from bedres.region.reader import FORMAT_VERSION, PRIOR_RADAR, THICKNESS_OFF_GROUNDED, Picks
 from bedres.runtime.threads import granted
 from bedres.sources import crs
 from bedres.sources.quantities import QUANTITIES
@@ -36,6 +36,7 @@ _OTHERS: dict[str, dict[str, object]] = {
         "long_name": "the prior's own thickness of floating ice",
         "units": "m",
     },
+    PRIOR_RADAR: {"long_name": "1 where the prior had a sounding", "units": "1"},
     "radar_thickness": {"long_name": "picked thickness, spread to nearby cells", "units": "m"},
     "radar_distance": {"long_name": "distance to the nearest cell with a pick", "units": "m"},
     "radar_confidence": {"long_name": "exp(-distance to a pick / 12 cells)", "units": "1"},

@@ -43,15 +43,13 @@ def ignored_notes(
 
 
 def _ignored_by(settings: Settings) -> dict[str, str]:
-    architecture, stack = settings.model.architecture, settings.features.stack
+    architecture = settings.model.architecture
     reasons = method_of(settings).ignored(settings)
     if architecture not in ("deeplabv3plus", "fpn"):
         for key in ("model.encoder", "model.pretrained"):
             reasons[key] = f"the {architecture} architecture has no ResNet encoder"
     if architecture in ("cnn", "attention-unet", "fpn"):
         reasons["model.aspp_rates"] = f"the {architecture} architecture has no ASPP"
-    if stack != "paper":
-        reasons["features.fourier_bands"] = f"the {stack} stack has no Fourier coordinates"
     if settings.train.first_restart == 1:
         reasons["train.restart_growth"] = "with train.first_restart = 1 there is no restart"
     for term, options in _OPTIONS_OF_TERM.items():

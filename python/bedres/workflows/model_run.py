@@ -12,8 +12,7 @@ from pathlib import Path
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.model import Model
 from bedres.methods import model_folder
-from bedres.methods.choose import method_of
-from bedres.methods.model_map import ModelMap
+from bedres.methods.method import RegionMap
 from bedres.output.bed_file import Attributes
 from bedres.region.reader import Region
 from bedres.runtime import resuming
@@ -34,15 +33,15 @@ class ModelRun:
     space: Workspace
     tags: Attributes
 
-    def bed_map(self) -> ModelMap:
-        if self.region.fingerprint != self.model.region:
+    def bed_map(self) -> RegionMap:
+        if self.model.in_cells and self.region.fingerprint != self.model.region:
             log.warning(
                 "%s is not the region that %s was trained on. Its validated error, and so errbed, "
                 "may not hold here.",
                 self.region.path,
                 self.folder,
             )
-        make = method_of(self.model.settings).bed_map
+        make = model_folder.predictor_for(self.model).bed_map
         return make(self.model, self.network, self.region, self.space.saved, self.ranks)
 
 

@@ -12,8 +12,7 @@ import numpy as np
 from bedres.errors import BedresError
 from bedres.mapping import bed
 from bedres.methods import model_folder
-from bedres.methods.choose import method_of
-from bedres.methods.model_map import ModelMap
+from bedres.methods.method import RegionMap
 from bedres.output import bed_file
 from bedres.output.layouts import LayoutLayers
 from bedres.output.quicklook import save_quicklook
@@ -68,7 +67,7 @@ def simulate(
     ensemble_file.check_name(output, layout)
     count, seed = _whole("count", count, 1, _MOST_MEMBERS), _whole("seed", seed, 0, _LARGEST_SEED)
     record = model_folder.adjusted(model_folder.read(folder), dict(settings or {}))
-    members = method_of(record.settings).members
+    members = model_folder.predictor_for(record).members
     if members is None:
         raise BedresError(
             f"{folder}: this model (format version 1, or features.stack other than gaps) has not "
@@ -125,7 +124,7 @@ def _whole(name: str, value: int, least: int, most: int) -> int:
 
 def _write(
     path: Path,
-    bed_map: ModelMap,
+    bed_map: RegionMap,
     store: MemberStore,
     is_cube: bool,
     layout: str,

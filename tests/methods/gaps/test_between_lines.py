@@ -11,7 +11,7 @@ import xarray as xr
 import bedres
 from bedres.geometry import distance_to
 from bedres.grids.grid import sample
-from bedres.methods.gaps.rules.prior_leakage import PriorLeakage, leakage
+from bedres.methods.gaps.leakage import seen_share
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from glaciers import (
@@ -63,13 +63,9 @@ def test_a_prior_that_has_seen_half_of_the_picks_is_found_out_there(tmp_path):
     path = make_region(tmp_path, with_prior_from(truth, truth.picks[truth.picks[:, 0] < 200 * 150]))
     with Region(path) as region:
         cells = LocatedPicks.locate(region, region.picks()).per_cell()
-        seen = (
-            PriorLeakage(0.5, 0.0)
-            .seen_share(region.grid, cells)
-            .over(region.grid, region.grid.window)
-        )
-    assert leakage(seen[:, :150]).min() > 0.95
-    assert leakage(seen[:, 280:360]).max() < 0.05
+        seen = seen_share(region.grid, cells, 1.0).over(region.grid, region.grid.window)
+    assert seen[:, :150].min() > 0.35
+    assert seen[:, 280:360].max() < 0.15
 
 
 def test_a_valley_glacier_is_mapped_from_a_few_cross_profiles(tmp_path):

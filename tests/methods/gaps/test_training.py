@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from bedres import settings
+from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Window, sample
 from bedres.kernels.filters import smooth
 from bedres.kernels.kdtree import KDTree
@@ -15,8 +16,11 @@ from bedres.methods.gaps import training_data
 from bedres.methods.gaps.cross_validation import CrossValidation
 from bedres.methods.gaps.features import STACK
 from bedres.methods.gaps.fit import fit_trend_models
-from bedres.methods.gaps.training_data import build_training_data, wide_folds
-from bedres.methods.gaps.trend_models import PRIOR, SqrtTransform, TrendModel
+from bedres.methods.gaps.local_regression import Lattice
+from bedres.methods.gaps.train import working_data
+from bedres.methods.gaps.training_data import wide_folds
+from bedres.methods.gaps.transform import SqrtTransform
+from bedres.methods.gaps.trend_models import PRIOR, TrendModel
 from bedres.methods.gaps.trends import first_guess
 from bedres.region.reader import Region
 from bedres.region.splits import named_split
@@ -28,15 +32,14 @@ CPU = Ranks(torch.device("cpu"))
 
 def table_of(region, **changes):
     chosen = settings.load(overrides=QUICK | changes)
-    return build_training_data(region, chosen, named_split("none", region.grid, 0))
+    return working_data(region, chosen, named_split("none", region.grid, 0))
 
 
 def trained(picks, checkpoint):
-    trend_models = fit_trend_models(picks)
-    folds, guess = (
-        CrossValidation(picks, trend_models),
-        partial(first_guess, trend_models["surface"]),
-    )
+    lattice = Lattice.around(picks)
+    trend_models = fit_trend_models(picks, lattice)
+    folds = CrossValidation(picks, trend_models, lattice)
+    guess = partial(first_guess, trend_models["surface"], lattice, picks.grid)
     network, _ = fit(replace(picks.training_set, first_guess=guess), CPU, checkpoint, folds.monitor)
     return folds, network
 
@@ -103,18 +106,18 @@ def test_the_cnn_can_learn_in_gaps(tmp_path):
 def test_folds_leave_gaps_as_wide_as_those_in_the_ice(distance):
     grid = small_glacier().grid
     line = np.column_stack([np.full(600, 20.0), np.arange(600.0)])
-    fold = wide_folds(grid, line, np.full(100, distance), 5, np.random.default_rng(0))
+    fold, _ = wide_folds(grid, line, np.full(100, distance), 5, 1.0, np.random.default_rng(0))
     reach = [KDTree(line[fold != k]).query(line[fold == k], 1)[0].max() for k in range(5)]
     assert max(distance, 8) < np.median(reach) < max(3 * distance, 30)
 
 
 def test_picks_are_drawn_from_all_of_a_large_region(tmp_path, monkeypatch):
     monkeypatch.setattr(training_data, "MOST_CELLS", 300)
-    monkeypatch.setattr(training_data, "_BLOCK", 64)
+    monkeypatch.setattr(training_data, "BLOCK", 64)
     with Region(make_region(tmp_path, small_glacier(0, 130, 200))) as region:
         picks = table_of(region)
         found = picks.training_set
-        whole = found.features.read(region, region.grid.window)
+        whole = found.features.read(found.region, region.grid.window)
     assert 300 < len(picks.points) < 0.5 * len(found.cells)
     assert KDTree(picks.points).query(found.cells.points, 1)[0].max() < 12
     expected = picks.cells.sample(whole[-3:], region.grid.window, np.arange(len(picks.points)))
@@ -150,13 +153,17 @@ def test_a_window_of_features_equals_that_part_of_the_whole(tmp_path):
 def test_a_trend_model_maps_as_it_learned(steepest):
     """Mapping runs the perceptron in Rust, and skips the yield stress where it can."""
     torch.manual_seed(0)
-    trend_model = TrendModel(PRIOR, 7, 9, 3, SqrtTransform(300.0, 80.0, 4.0))
+    trend_model = TrendModel(PRIOR, 7, 9, 3, SqrtTransform(SmoothField(300.0), 0.25), 0)
     for weight in trend_model.parameters():
         weight.data.normal_(0, 0.3)
     table = torch.cat([torch.randn(9000, 7), torch.rand(9000, 6)], dim=1)
     table[:, 7:11] *= torch.tensor([900, -3, steepest, 500])
     table[0, 9] = 0.6
-    learned = torch.stack(trend_model(table)).detach().numpy()
+    mean = 200 + 200 * torch.rand(9000)
+    learned = torch.stack(trend_model(table, mean)).detach().numpy()
     np.testing.assert_allclose(
-        trend_model.evaluate(table[1:].numpy()), learned[..., 1:], atol=1e-4, rtol=1e-5
+        trend_model.evaluate(table[1:].numpy(), mean[1:].numpy()),
+        learned[..., 1:],
+        atol=1e-4,
+        rtol=1e-5,
     )

@@ -4,7 +4,7 @@
 
 z is the square root of the thickness, f a trend, s a local scale, and w the weights of simple
 kriging with an anisotropic covariance (Hengl, Heuvelink and Rossiter 2007). There is one such model
-from the surface alone, and one from the prior. `rules/` mixes the two.
+from the surface alone, and one from the prior. `prior_update` weighs the two.
 """
 
 from __future__ import annotations
@@ -15,17 +15,17 @@ from bedres.methods.gaps.features import STACK
 from bedres.methods.gaps.members import member_source
 from bedres.methods.gaps.notes import describe
 from bedres.methods.gaps.predict import GapMap
-from bedres.methods.gaps.train import networks, train_in_gaps
-from bedres.methods.gaps.training_data import build_training_data
+from bedres.methods.gaps.train import ignored, networks, train_in_gaps, training_set_in_cells
 from bedres.methods.method import Method
 
 METHOD = Method(
     record=Model[GapCalibration],
     features=lambda _: STACK,
-    training_set=lambda *given: build_training_data(*given).training_set,
+    training_set=training_set_in_cells,
     train=train_in_gaps,
     describe=describe,
     networks=networks,
     bed_map=GapMap,
+    ignored=ignored,
     members=member_source,
 )

@@ -3,51 +3,44 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Annotated, Literal
+from typing import Literal
 
-from pydantic import Field
-
-from bedres.geostats.smooth_field import SmoothField
 from bedres.learning.calibration import DistanceBand, Validated
-from bedres.methods.gaps.rules.prior_leakage import PriorLeakage
-from bedres.methods.gaps.trend_models import SqrtTransform
+from bedres.methods.gaps.error_model import ErrorScale, Reach
+from bedres.methods.gaps.local_regression import Lattice
+from bedres.methods.gaps.prior_update import PriorAtPicks
+from bedres.methods.gaps.transform import SqrtTransform
 
 
 @dataclass(frozen=True)
 class TrendCalibration:
-    """The shrinkage weights, from 0 to 1, of a trend model's MLP, of the CNN and of kriging.
-
-    The kriging variance is multiplied by `variance_factor`, and its root by the power `growth` of
-    the distance to radar.
+    """The shrinkage weights, from 0 to 1, of what a trend model has learned, of the CNN and of
+    the kriged residual.
     """
 
-    mlp: Annotated[SmoothField, Field(alias="fine")]
-    cnn: Annotated[float, Field(alias="deep")]
+    mlp: float
+    cnn: float
     kriging: float
-    variance_factor: SmoothField
-    growth: float
+    error: ErrorScale
 
 
 @dataclass(frozen=True)
 class GapCalibration:
-    """`cnn_scale` takes the CNN's output to metres.
+    """`spacing` is that of the working grid, and `cnn_scale` takes the CNN's output to metres.
 
-    Validation reached to `tested` cells from radar, and a share `untested_ice` lies further.
-    `small_sample`, near 1 for a handful of picks, is how far errors are moved towards those of
-    untested ice even so. `without_prior` is the surface model's RMSE in metres, and
-    `surface_weight` scales its share of the bed. `factor` scales the error of the finished map.
+    A share `untested_ice` lies beyond the `reach` of validation. `without_prior` is the surface
+    model's RMSE in metres.
     """
 
     method: Literal["gaps"]
+    spacing: float
     scale: SqrtTransform
-    cnn_scale: Annotated[float, Field(alias="deep_scale")]
-    trend_models: Annotated[dict[str, TrendCalibration], Field(alias="experts")]
-    prior: PriorLeakage | None
-    tested: float
+    lattice: Lattice
+    cnn_scale: float
+    trend_models: dict[str, TrendCalibration]
+    prior: PriorAtPicks | None
+    reach: Reach
     untested_ice: float
-    small_sample: Annotated[float, Field(alias="caution")]
-    without_prior: float = 0.0
-    surface_weight: Annotated[float, Field(alias="surface_trust")] = 1.0
-    factor: float = 1.0
+    without_prior: float
     validated: Validated = field(default_factory=lambda: Validated(0, 0.0, 0.0, 0.0))
     by_distance: list[DistanceBand] = field(default_factory=list)

@@ -1,49 +1,38 @@
 """Spatial cross-validation: each fold model predicts the fold that it never saw.
 
-That gives the shrinkage weights, and the size of the errors.
+That gives the shrinkage weights, the size of the errors, and how the prior stands at picks.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from bedres.constants import SIGMA_PER_MAD
-from bedres.geostats.kriging import Neighbours, PickTree, block_folds
-from bedres.geostats.smooth_field import SmoothField
-from bedres.grids.physics import rms, smoothstep
-from bedres.grids.tiling import blocks
+from bedres.geostats.kriging import PickTree, block_folds, ordinary_weights
+from bedres.grids.physics import rms
 from bedres.learning.calibration import shrinkage_weights
 from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.standardising import Standardiser
+from bedres.learning.inference import Reading
 from bedres.learning.validation import at_picks
 from bedres.methods.gaps.calibration import GapCalibration, TrendCalibration
-from bedres.methods.gaps.rules import errbed
-from bedres.methods.gaps.rules.prior_leakage import PriorLeakage, measure_leakage, seen_picks
-from bedres.methods.gaps.rules.prior_weight import prior_weight
-from bedres.methods.gaps.training_data import TrainingData
+from bedres.methods.gaps.error_model import ErrorScale, Reach
+from bedres.methods.gaps.leakage import seen_share
+from bedres.methods.gaps.local_regression import Lattice
+from bedres.methods.gaps.prior_marks import stated_at_picks
+from bedres.methods.gaps.prior_update import PriorAtPicks
+from bedres.methods.gaps.training_data import SAMPLES, TrainingData
 from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel
 from bedres.methods.gaps.trends import parts_of
 
-_MOST_HELD = 100_000  # cells of picks that are predicted
-_RANGE_SAMPLES = 20_000  # cells of picks that give the range of the inputs
-_NODE_SPACING = 96  # cells between the nodes of the MLP's weight
-_PSEUDO_COUNT = 3000.0  # cells of picks that outweigh the weight for the whole region
 # One fold model is noisier than the mean of all, and so earns a smaller weight, by this factor.
 _AVERAGING_GAIN = 1.25
-_FEW_NEIGHBOURS = 18  # with which kriging of the prior's misfit is tested
-_ENOUGH_SHARED = 0.7  # the weight that it must earn there to be kept whole
-# The standard deviations about 1, before any pick is seen, of two weights.
-_SURFACE_WEIGHT_SIGMA = 0.5
-_MLP_WEIGHT_SIGMA = 0.12
 
 
-@dataclass(frozen=True)
-class KrigingResiduals:
+class KrigingResiduals(NamedTuple):
     """What kriging from the other folds misses at each held-out pick, on the root scale.
 
     It misses `start` of the picks less the trend model's start, and `learned` and `cnn` of those
@@ -57,40 +46,35 @@ class KrigingResiduals:
     sigma: np.ndarray
 
 
+class HeldOut(NamedTuple):
+    """A calibrated trend model's `error`, pick less estimate, and its `sigma`, in metres."""
+
+    calibration: TrendCalibration
+    error: np.ndarray
+    sigma: np.ndarray
+
+
 class CrossValidation:
-    """`held` indexes the picks that are predicted, fold model after fold model."""
+    """`held` indexes the picks that are predicted, and `distance` is in lengths from the others."""
 
-    def __init__(self, picks: TrainingData, trend_models: Mapping[str, TrendModel]) -> None:
-        self.picks, self.trend_models, self.training_set = picks, trend_models, picks.training_set
-        fold_models, count = (
-            self.training_set.fold_models,
-            self.training_set.settings.predict.neighbours,
+    def __init__(
+        self, picks: TrainingData, trend_models: Mapping[str, TrendModel], lattice: Lattice
+    ) -> None:
+        self.picks, self.trend_models, self.lattice = picks, trend_models, lattice
+        self.training_set = training_set = picks.training_set
+        step, count = (
+            1 + len(picks.fold) // (2 * SAMPLES),
+            training_set.settings.predict.neighbours,
         )
-        step = 1 + len(picks.fold) // _MOST_HELD
-        self._held = [
-            np.flatnonzero((picks.fold == fold_model) & ~picks.outlier)[::step]
-            for fold_model in range(fold_models)
-        ]
+        self._held, self._near = [], []
+        for fold_model in range(training_set.fold_models):
+            held = np.flatnonzero((picks.fold == fold_model) & ~picks.outlier)[::step]
+            tree = PickTree(picks.points, picks.grid, picks.fold != fold_model)
+            self._held.append(held)
+            self._near.append(tree.query(picks.points[held], count))
         self.held = np.concatenate(self._held)
-        self._near: list[Neighbours] = [
-            PickTree(picks.points, picks.grid, picks.fold != fold_model).query(
-                picks.points[own], count
-            )
-            for fold_model, own in enumerate(self._held)
-        ]
-        self.distance = np.concatenate([near.distance for near in self._near])
+        self.distance = np.concatenate([near.distance for near in self._near]) / picks.length
         self._last: tuple[torch.Tensor, np.ndarray] | None = None
-
-    @cached_property
-    def features(self) -> list[Standardiser]:
-        """For each fold model, the standardiser with the range of inputs that it has seen."""
-        table, step = self.training_set.table, 1 + len(self.picks.fold) // _RANGE_SAMPLES
-        return [
-            self.training_set.features.ranged(
-                table[np.flatnonzero(self.picks.fold != fold_model)[::step]].T
-            )
-            for fold_model in range(self.training_set.fold_models)
-        ]
 
     def cnn_at_picks(self, network: FoldNetworks) -> np.ndarray:
         """Return the CNN's (fold, pick) metres, which are NaN off the studied patches.
@@ -112,41 +96,39 @@ class CrossValidation:
         return cnn
 
     def missed(self, name: str, cnn: np.ndarray) -> KrigingResiduals:
-        picks, trend_model, found = self.picks, self.trend_models[name], []
+        picks, found = self.picks, []
         for fold_model, (held, near) in enumerate(zip(self._held, self._near, strict=True)):
+            trend_model = self.trend_models[name].only(fold_model)
             # Only the held-out picks and their neighbours need a trend.
             used = np.union1d(held, near.picks[near.picks >= 0])
-            parts = parts_of(
-                trend_model,
-                self.features[fold_model],
-                self.training_set.table[used],
-                np.nan_to_num(cnn[:, used]),
-                fades_novel=self.training_set.settings.train.shrink,
-                fold_model=fold_model,
+            points = picks.points[used]
+            reading = Reading(
+                self.training_set.table[used], np.nan_to_num(cnn[[fold_model]][:, used])
             )
+            parts = parts_of(trend_model, self.lattice, reading, picks.grid, points)
             index = np.where(near.picks < 0, -1, np.searchsorted(used, near.picks))
-            own, covariance = np.searchsorted(used, held), trend_model.covariance(fold_model)
-            noise = np.square(picks.root_error[used] / parts.scale)
-            weights = covariance.weights(
-                picks.points[used],
-                noise,
-                picks.points[held],
-                picks.flow[held],
-                near._replace(picks=index),
+            own, noise = (
+                np.searchsorted(used, held),
+                np.square(picks.root_error[used] / parts.scale),
+            )
+            local = self.trend_models[SURFACE].local[fold_model].numpy()
+            stretch = self.lattice.stretch(local, picks.grid, picks.points[held])
+            flow = np.column_stack([picks.flow[held], stretch])
+            weights = trend_model.covariance(picks.length).weights(
+                points, noise, picks.points[held], flow, near._replace(picks=index)
             )
             scale, left = parts.scale[own], picks.root[used] - parts.start
             columns = [
                 part[own] - scale * weights.apply(part / parts.scale)
                 for part in (left, parts.learned, parts.cnn)
             ]
-            sigma = scale * np.sqrt(weights.variance + noise[own])
-            found.append([*columns, sigma])
+            found.append([*columns, scale * np.sqrt(weights.variance + noise[own])])
         return KrigingResiduals(*np.hstack(found))
 
     def metres(self, error: np.ndarray) -> np.ndarray:
         """Take the held-out picks' errors from the root scale to metres."""
-        root, scale = self.picks.root[self.held], self.picks.scale
-        return scale.thickness(root) - scale.thickness(root - error)
+        root, mean, scale = self.picks.root[self.held], self.picks.mean[self.held], self.picks.scale
+        return scale.thickness(root, mean) - scale.thickness(root - error, mean)
 
     def monitor(self, network: FoldNetworks) -> tuple[float, float]:
         """Return the surface model's RMSE with all of the CNN, and the prior's RMSE."""
@@ -156,139 +138,92 @@ class CrossValidation:
 
     def calibrate(self, cnn: np.ndarray) -> GapCalibration:
         """`cnn` is the trained network's `cnn_at_picks`."""
-        picks = self.picks
-        studied = np.isfinite(cnn[0, self.held])
-        calibrations, errors, sigmas = {}, {}, {}
-        for name in self.trend_models:
-            calibrations[name], error, sigma = self._calibrate_trend(
-                name, self.missed(name, cnn), studied
-            )
-            errors[name] = self.metres(error)
-            sigmas[name] = sigma * picks.scale.metres_per_unit(picks.root[self.held] - error)
+        picks, studied = self.picks, np.isfinite(cnn[0, self.held])
+        found = {
+            name: self._calibrate_trend(name, self.missed(name, cnn), studied)
+            for name in self.trend_models
+        }
         tested = float(np.percentile(self.distance, 95))
-        calibration = GapCalibration(
+        return GapCalibration(
             method="gaps",
+            spacing=picks.grid.spacing,
             scale=picks.scale,
+            lattice=self.lattice,
             cnn_scale=self.training_set.scale,
-            trend_models=calibrations,
-            prior=self._prior_leakage() if PRIOR in self.trend_models else None,
-            tested=tested,
-            untested_ice=float(np.mean(picks.ice_distance > tested)),
-            small_sample=errbed.small_sample(picks.square.max() + 1.0),
-            without_prior=rms(errors[SURFACE]),
+            trend_models={name: one.calibration for name, one in found.items()},
+            prior=self._prior(found[SURFACE], found[PRIOR]) if PRIOR in found else None,
+            reach=Reach(
+                tested, picks.fold_side / picks.length, picks.soundings, int(picks.square.max()) + 1
+            ),
+            untested_ice=float(np.mean(picks.ice_distance / picks.length > tested)),
+            without_prior=rms(found[SURFACE].error),
         )
-        if PRIOR in self.trend_models:
-            calibration = replace(calibration, surface_weight=self._surface_weight(errors, sigmas))
-        return calibration
 
-    def _calibrate_trend(
-        self, name: str, missed: KrigingResiduals, studied: np.ndarray
-    ) -> tuple[TrendCalibration, np.ndarray, np.ndarray]:
-        """Return a trend model's calibration, and the errors and their expected sizes under it."""
-        grid, points = self.picks.grid, self.picks.points[self.held]
-        mlp, cnn = SmoothField(1.0), 1.0
+    def _calibrate_trend(self, name: str, missed: KrigingResiduals, studied: np.ndarray) -> HeldOut:
+        picks, held, mlp, cnn = self.picks, self.held, 1.0, 1.0
         if self.training_set.settings.train.shrink:
-            square = self.picks.square[self.held]
+            square = picks.square[held]
             weight = _robust_weight(missed.start - missed.learned, missed.sigma)
             learned, target = weight * missed.learned, weight * missed.start
-            # A prior is changed only on evidence. A first guess is so crude that the MLP,
-            # which its penalties hold back, is believed unless validation speaks against it.
+            # A prior is changed only on evidence. A first guess is too crude to fall back on.
             if name == PRIOR:
-                usual = float(shrinkage_weights(learned[:, None], target, square)[0])
-            else:
-                usual = _slope_near_one(learned, target, square, _MLP_WEIGHT_SIGMA)
-            usual = min(_AVERAGING_GAIN * usual, 1.0)
-            pseudo_count = _PSEUDO_COUNT * np.mean(learned**2) + 1e-9
-            mlp = SmoothField.pooled(
-                grid,
-                points,
-                _AVERAGING_GAIN * learned * target,
-                learned**2,
-                side=_NODE_SPACING,
-                usual=usual,
-                pseudo_count=pseudo_count,
-            )
-            mlp = replace(mlp, values=np.clip(mlp.values, 0, min(1, 2 * usual)).tolist())
-            target = target - mlp.at(grid, points) * learned
-            column = (weight * missed.cnn)[studied, None]
-            cnn = (
-                float(shrinkage_weights(column, target[studied], square[studied])[0])
-                if studied.any()
-                else 0.0
-            )
-        error = missed.start - mlp.at(grid, points) * missed.learned - cnn * missed.cnn
-
-        growth, factor, sigma = errbed.fit_error_scale(
-            grid, points, error, missed.sigma, self.distance
+                earned = shrinkage_weights(learned[:, None], target, square)[0]
+                mlp = min(_AVERAGING_GAIN * float(earned), 1.0)
+            column, target, cnn = weight * missed.cnn, target - mlp * learned, 0.0
+            if studied.any():
+                cnn = float(
+                    shrinkage_weights(column[studied, None], target[studied], square[studied])[0]
+                )
+        error = missed.start - mlp * missed.learned - cnn * missed.cnn
+        scale = ErrorScale.fitted(picks, held, error, missed.sigma, self.distance)
+        sigma = missed.sigma * scale.widening(self.distance)
+        sigma *= np.sqrt(scale.factor.at(picks.grid, picks.points[held]))
+        sigma *= picks.scale.metres_per_unit(picks.root[held] - error, picks.mean[held])
+        return HeldOut(
+            TrendCalibration(mlp, cnn, self._kriging_weight(name), scale), self.metres(error), sigma
         )
-        return TrendCalibration(mlp, cnn, self._kriging_weight(name), factor, growth), error, sigma
 
     def _kriging_weight(self, name: str) -> float:
         """Krige the prior's misfit only as far as neighbouring picks share it: it may be noise."""
-        picks, trend_model = self.picks, self.trend_models[name]
-        if name != PRIOR or not self.training_set.settings.train.shrink:
+        picks, settings = self.picks, self.training_set.settings
+        if name != PRIOR or not settings.train.shrink:
             return 1.0
-        left = picks.root - picks.scale.root(np.maximum(picks.cells.prior_thickness, 0))
-        kriged, tested = np.zeros(len(left)), np.zeros(len(left), bool)
+        left = picks.root - picks.scale.root(np.maximum(picks.cells.prior_thickness, 0), picks.mean)
         noise = np.square(picks.root_error / picks.scale.prior_unit)
-        for hidden, near in block_folds(picks.grid, picks.points, 1, _FEW_NEIGHBOURS, _MOST_HELD):
-            weights = trend_model.covariance().weights(
-                picks.points, noise, picks.points[hidden], picks.flow[hidden], near
-            )
+        covariance = self.trend_models[name].covariance(picks.length)
+        kriged, tested = np.zeros(len(left)), np.zeros(len(left), bool)
+        count = settings.predict.neighbours // 2
+        for hidden, near in block_folds(picks.grid, picks.points, 1, count, SAMPLES):
+            targets, flow = picks.points[hidden], picks.flow[hidden]
+            weights = covariance.weights(picks.points, noise, targets, flow, near)
             kriged[hidden], tested[hidden] = weights.apply(left), ~picks.outlier[hidden]
         if not tested.any():
             return 1.0
-        share = shrinkage_weights(kriged[tested, None], left[tested], picks.square[tested])[0]
-        return float(smoothstep(share, 0, _ENOUGH_SHARED))
+        earned = shrinkage_weights(kriged[tested, None], left[tested], picks.square[tested])[0]
+        return min(_AVERAGING_GAIN * float(earned), 1.0)
 
-    def _surface_weight(
-        self, errors: dict[str, np.ndarray], sigmas: dict[str, np.ndarray]
-    ) -> float:
-        """Regress the prior model's error on what the surface model would add.
-
-        Picks that the prior has seen do not count, and the result is drawn towards 1.
-        """
-        seen = np.zeros(len(self.picks.root))
-        which, shares = seen_picks(self.picks.grid, self.picks.cells)
-        seen[which] = shares
-        share = 1 - prior_weight(sigmas[SURFACE], sigmas[PRIOR])
-        weight = _robust_weight(errors[PRIOR], sigmas[PRIOR]) * np.sqrt(1 - seen[self.held])
-        added, target = weight * share * (errors[PRIOR] - errors[SURFACE]), weight * errors[PRIOR]
-        return min(
-            _slope_near_one(added, target, self.picks.square[self.held], _SURFACE_WEIGHT_SIGMA), 1.5
+    def _prior(self, surface: HeldOut, corrected: HeldOut) -> PriorAtPicks:
+        picks, cells = self.picks, self.picks.cells
+        series = cells.thickness, cells.prior_thickness
+        missed = []
+        for held, near in zip(self._held, self._near, strict=True):
+            weights = ordinary_weights(picks.points, picks.points[held], near)
+            missed.append([values[held] - weights.apply(values) for values in series])
+        relief, d = np.hstack(missed) / surface.sigma
+        g = relief - surface.error / surface.sigma
+        slope = float(np.sum(d * g) / (np.sum(g * g) + 1e-9))
+        scatter = float(SIGMA_PER_MAD * np.median(np.abs(d - slope * g))) ** 2 + 1e-6
+        first, second = (np.clip(one.error / one.sigma, -3, 3) for one in (surface, corrected))
+        correlation = np.mean(first * second) / (rms(first) * rms(second) + 1e-9)
+        return PriorAtPicks(
+            rms(cells.residual),
+            seen_share(picks.grid, cells, picks.length),
+            slope,
+            scatter,
+            # Nearer to 1, the weights would hang on small differences between the two errors.
+            float(np.clip(correlation, 0, 0.9)),
+            *stated_at_picks(picks),
         )
-
-    def _prior_leakage(self) -> PriorLeakage:
-        picks, region = self.picks, self.training_set.region
-        stated = None
-        if picks.ice_stated is not None:
-            stated = np.full(len(picks.root), np.nan)
-            for block in blocks(region.grid, 1024):
-                if len(here := picks.cells.inside(block)):
-                    stated[here] = picks.cells.sample(
-                        region.read("prior_error", block), block, here
-                    )
-        return measure_leakage(
-            picks.grid, picks.cells, stated, picks.ice_stated, picks.ice_distance
-        )
-
-
-def _slope_near_one(
-    column: np.ndarray, target: np.ndarray, square: np.ndarray, leeway: float
-) -> float:
-    """Regress the target on the column, under a normal prior on the slope of 1 +- `leeway`.
-
-        slope = 1 + (b - 1) leeway^2 / (leeway^2 + var(b))
-
-    b is the least-squares slope, and var(b) its cluster-robust (sandwich) variance over the
-    squares.
-    """
-    power = np.sum(column**2) + 1e-12
-    slope = np.sum(column * target) / power
-    by_square = np.bincount(square, column * (target - slope * column))
-    spare = np.count_nonzero(by_square) - 3
-    slope_variance = np.sum(by_square**2) / power**2 * (spare + 3) / spare if spare > 0 else np.inf
-    return max(float(1 + (slope - 1) * leeway**2 / (leeway**2 + slope_variance)), 0.0)
 
 
 def _robust_weight(error: np.ndarray, sigma: np.ndarray) -> np.ndarray:

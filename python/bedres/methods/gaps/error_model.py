@@ -1,91 +1,110 @@
-"""What all members share: the map, its error, and the size and grain of the bed's roughness."""
+"""The error of a trend model with its kriging: what `errbed` states and `simulate` draws from.
+
+    sigma^2 = v + (1 - trust) max(blind^2 - v, 0) V / sill
+    v = F(x) (s(x) dh/dz)^2 V (1 + d / 8 l)^(2 growth)
+
+V is the kriging variance, s the trend model's local scale, and d the distance to radar. F and the
+growth are fitted to the errors of cross-validation. `trust` says how far those speak for a place,
+and `blind` is the error where they do not.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from bedres.grids.grid import Window
-from bedres.grids.tiling import map_origin, square_numbers
-from bedres.kernels.filters import blur
-from bedres.mapping.bed import base_thickness
-from bedres.mapping.passes import at_picks
-from bedres.methods.gaps.predict import GapMap
-from bedres.methods.gaps.training_data import SQUARE
-from bedres.methods.gaps.trend_models import SURFACE
-from bedres.runtime.block_cache import BlockCache
-from bedres.runtime.ranks import Ranks
-from bedres.simulation.fields import MOST_STRETCH, Places, Survey, frames_of
-from bedres.simulation.roughness import roughness_factor
+from bedres.geostats.smooth_field import SmoothField
+from bedres.learning.calibration import coverage_factor
+from bedres.methods.gaps.training_data import PROVINCE, TrainingData, whole_cells
 
-_GRAIN_SIGMA = 4  # cells, over which the direction of flow is averaged
-_GRAIN_RADIUS = 12  # cells
-# In cells. A longer structure would use up `errbed` before it made a rough district rough enough.
-_LONGEST_SHORT = 4.0
+GAP = 8.0  # lengths from radar at which a gap is taken to begin
+BLIND_SHARE = 0.45  # of the thickness: the error with no radar and no prior
+_PSEUDO_COUNT = 400.0  # soundings that outweigh the factor for the whole region
+_SURVEY_REACH = 0.33  # of the length of its lines
 
 
-class Shared(NamedTuple):
-    """The map's `thickness` and `sigma`; the metres in one unit of the surface model's residual;
-    and the grain of the flow, as `frames_of` takes it. All are NaN off the ice.
+class Thickness(NamedTuple):
+    """A thickness and its one-sigma error in metres, and the share of that variance that is `free`
+    to change, being no noise.
     """
 
-    thickness: np.ndarray
+    mean: np.ndarray
     sigma: np.ndarray
-    scale: np.ndarray
-    grain_cos: np.ndarray
-    grain_sin: np.ndarray
+    free: np.ndarray
 
 
-class ErrorModel:
-    """Errors are taken to be correlated as the surface model's are: a prior that has seen the
-    picks leaves nothing at them that tells of the gaps.
+@dataclass(frozen=True)
+class Reach:
+    """Validation went as far as `tested` lengths from radar, with folds of `side` lengths.
+
+    The picks amount to so many `soundings`, a length apart, and fill so many independent `squares`.
     """
 
-    def __init__(self, gap_map: GapMap, folder: Path, ranks: Ranks) -> None:
-        self.gap_map, self.region = gap_map, gap_map.region
-        self.settings, kriging, grid = gap_map.model.settings, gap_map.kriging, gap_map.region.grid
-        self.shared = BlockCache(folder, "shared", Shared, gap_map.trends.blocks)
-        self.shared.fill(self._share, ranks, "Roughness")
+    tested: float
+    side: float
+    soundings: float
+    squares: int
 
-        picked = at_picks(self.shared, kriging.cells)
-        residuals = kriging.all_residuals[SURFACE]
-        stretch = float(np.clip(residuals.covariance.stretch, 1 / MOST_STRETCH, MOST_STRETCH))
-        short, long = residuals.covariance.lengths
-        lengths = min(short, _LONGEST_SHORT), long
-        self.origin, self.stretch = map_origin(grid), stretch
-        self.survey = Survey(
-            covariance=replace(residuals.covariance, lengths=lengths, stretch=stretch),
-            places=self.places(kriging.points, picked),
-            noise=residuals.noise,
-            tree=kriging.tree,
-            origin=self.origin,
-            neighbours=kriging.neighbours,
+    def speaks_for(self, distance: np.ndarray) -> np.ndarray:
+        """Return, from 0 to 1, how far a survey's lessons hold so many lengths from its picks.
+
+        exp(-(distance / R)^2),      R = a third of the length of its lines, or 8 l if more
+        """
+        return np.exp(-np.square(distance / max(_SURVEY_REACH * self.soundings, GAP)))
+
+    def trust(self, distance: np.ndarray, familiarity: np.ndarray) -> np.ndarray:
+        """Return, from 0 to 1, how far the errors of validation hold at a place.
+
+        trust = speaks_for x familiarity of the inputs x exp(-max(distance / tested - 1, 0))
+        """
+        beyond = np.maximum(distance - self.tested, 0) / max(self.tested, GAP)
+        return self.speaks_for(distance) * familiarity * np.exp(-beyond)
+
+
+@dataclass(frozen=True)
+class ErrorScale:
+    """The `factor` F on the variance, and the `growth` of the error with distance."""
+
+    factor: SmoothField
+    growth: float
+
+    def widening(self, distance: np.ndarray) -> np.ndarray:
+        """Return the factor on sigma, so many lengths from radar."""
+        return (1 + distance / GAP) ** self.growth
+
+    @classmethod
+    def fitted(
+        cls,
+        picks: TrainingData,
+        held: np.ndarray,
+        error: np.ndarray,
+        sigma: np.ndarray,
+        distance: np.ndarray,
+    ) -> ErrorScale:
+        """Fit to the errors at the `held` picks, of which `sigma` was expected.
+
+        The growth is the likeliest under Laplace's distribution. F follows the squared errors, with
+        the wildest held back, and its level puts 90% of them inside the 90% interval.
+        """
+
+        def cost(candidate: ErrorScale) -> float:
+            widened = sigma * candidate.widening(distance)
+            return float(np.log(np.mean(np.abs(error) / widened) + 1e-9) + np.log(widened).mean())
+
+        best = min((cls(SmoothField(1.0), g / 20) for g in range(13)), key=cost)
+        sigma = sigma * best.widening(distance)
+        size = np.square(error / sigma)
+        size = np.minimum(size, np.percentile(size, 98)) + 1e-9
+        usual, share = max(coverage_factor(error, sigma**2) ** 2, 1e-4), picks.share[held]
+        factor = SmoothField.pooled(
+            picks.grid,
+            picks.points[held],
+            share * size * usual / np.average(size, weights=share),
+            share,
+            side=whole_cells(PROVINCE, picks.length),
+            usual=usual,
+            pseudo_count=_PSEUDO_COUNT,
         )
-        self.squares = len(np.unique(square_numbers(grid, kriging.points, SQUARE)))
-        self.calibration = gap_map.models.calibration
-        assumed = self.calibration.trend_models[SURFACE].variance_factor.usual
-        self.roughness = roughness_factor(
-            grid, self.survey, residuals.values, picked.scale, assumed
-        )
-
-    def places(self, points: np.ndarray, shared: Shared) -> Places:
-        grain = np.column_stack([shared.grain_cos, shared.grain_sin]).astype(float)
-        return Places(points + self.origin, frames_of(grain, self.stretch))
-
-    def _share(self, block: Window) -> Shared:
-        wide = block.grow(_GRAIN_RADIUS)
-        trends, inner = self.gap_map.trends.read(wide), block.within(wide)
-        south, east = trends.south, trends.east
-        doubled = [south * south - east * east, 2 * south * east, np.isfinite(south)]
-        cos, sin, weight = blur(doubled, _GRAIN_SIGMA, _GRAIN_RADIUS)[:, *inner]
-        weight[np.isnan(south[inner])] = np.nan
-        change, sigma = self.gap_map.estimate(block)
-        assert sigma is not None
-        thickness = np.maximum(base_thickness(self.region, block) + change, 0)
-        root_scale = self.gap_map.models.calibration.scale
-        scale = trends.surface_scale[inner] * root_scale.metres_per_unit(root_scale.root(thickness))
-        sigma = np.where(np.isnan(thickness), np.nan, sigma)
-        return Shared(thickness, sigma, scale, cos / weight, sin / weight)
+        return cls(factor, best.growth)

@@ -3,6 +3,9 @@
 Names that start with "prior." need a prior. Those that start with "raw." come last and stay in
 their own units. Every channel is the same in a turned or mirrored world, but for the prior's east
 and north gradients and the direction of flow, which the CNN does not read.
+
+Scales, and the numbers in the names, are multiples of the method's unit of length. Derivatives are
+taken over that length too, so no channel depends on the spacing.
 """
 
 from __future__ import annotations
@@ -10,11 +13,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
+from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
 from bedres.constants import GROUNDED, LAND
 from bedres.geometry import distance_to
+from bedres.grids.physics import smoothstep
 from bedres.kernels.filters import (
     bend_along,
     blur,
@@ -41,19 +47,43 @@ _FOR_PRIOR = ("prior", "smb", "dhdt")
 Vector = tuple[np.ndarray, np.ndarray]
 Follow = Callable[[Vector, list[np.ndarray], np.ndarray], np.ndarray]
 
-_SCALES = (1, 2, 4, 8, 16)  # cells: the sigmas of the Gaussian blurs
-_LINE_STEPS = 16  # along a flow line, each way
-_LINE_STEP = 3.0  # cells
-_LINE_DECAYS = (4, 12, 24)  # cells, over which the weights along a line fall by e
-# Where ice is slower than this, in m/yr, its direction comes mostly from the slope.
+# Narrower relief of the surface or the speed is crevasses, drifts or noise.
+FINEST = 0.7  # lengths
+_SCALES = (1, 2, 4, 8, 16)  # lengths: the sigmas of the Gaussian blurs
+_LINE_STEP = 3.0  # lengths
+_LINE_DECAYS = (4, 12, 24)  # lengths, over which the weights along a flow line fall by e
+# Where ice is slower than this, its direction comes mostly from the slope.
 _CREEP = 3.0  # m/yr
-# The slope under which the shallow-ice relation no longer thickens the ice.
-_FLATTEST = 0.03  # m/m
-# Land holds the ice back if the surface is this steep at the edge, and the land is not as flat as
-# water. Elsewhere an outline may be a divide or a cut through the ice.
+# The slope under which the shallow-ice relation no longer thickens the ice. Land so flat is water.
+_FLAT = 0.03  # m/m
+# Land holds the ice back if the surface is this steep at the edge. Elsewhere an outline may be a
+# divide or a cut through the ice.
 _WALL_SLOPE = 0.1  # m/m
-_WATER_SLOPE = 0.03  # m/m
-_FARTHEST_MARGIN = 48  # cells
+# The widest blur, flow line or distance to a margin.
+_REACH = 3 * _SCALES[-1]  # lengths
+
+
+class _Calculus(NamedTuple):
+    """Means and derivatives on a grid of this `spacing`, with so many `cells` in a length."""
+
+    spacing: float
+    cells: float
+
+    def smooth(self, field: np.ndarray, sigma: float) -> np.ndarray:
+        return smooth(field, sigma * self.cells)
+
+    def gradient(self, field: np.ndarray) -> Vector:
+        east, north = edge_gradient(field)
+        return east * self.cells, north * self.cells
+
+    def steepness(self, height: np.ndarray) -> np.ndarray:
+        return magnitude(*edge_gradient(height)) / self.spacing
+
+    def slope_along(self, field: np.ndarray, direction: Vector) -> np.ndarray:
+        return slope_along(field, direction) * self.cells
+
+    def bend_along(self, slope: Vector, direction: Vector) -> np.ndarray:
+        return bend_along(slope, direction) * self.cells
 
 
 def _fields(region: Region) -> list[str]:
@@ -68,38 +98,46 @@ def _stack(inputs: Inputs) -> Channels:
     if inputs.needed is not None:
         starts &= inputs.needed
     follow = partial(flow_line_sums, corner=wanted[:2], starts=starts)
-    for name, values in _channels(fields, inputs.grid.spacing, follow):
+    on = _Calculus(inputs.grid.spacing, inputs.length)
+    for name, values in _channels(fields, on, follow):
         yield name, values if name.startswith("line.") else values[wanted.slices]
 
 
-STACK = FeatureStack(_fields, _stack, halo=88, arcsinh=True, for_prior=_FOR_PRIOR)
+def _halo(cells: float) -> int:
+    """A flow line follows slopes that were blurred, and sums what was blurred twice."""
+    return ceil((_REACH + 3 * (8 + 2)) * cells) + 10
 
 
-def _channels(fields: Fields, spacing: float, follow: Follow) -> Channels:
+STACK = FeatureStack(_fields, _stack, _halo, arcsinh=True, for_prior=_FOR_PRIOR)
+
+
+def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
     ice = fields["cover"] == GROUNDED
     on_ice = {name: np.where(ice, values, np.float32(np.nan)) for name, values in fields.items()}
-    east, north = (part / np.float32(spacing) for part in edge_gradient(on_ice["surface"]))
-    slopes = {0: (east, north)} | {s: (smooth(east, s), smooth(north, s)) for s in _SCALES}
-    flow = _direction(on_ice, slopes[8])
+    east, north = (part / np.float32(on.spacing) for part in edge_gradient(on_ice["surface"]))
+    slopes = {
+        s: (on.smooth(east, s or FINEST), on.smooth(north, s or FINEST)) for s in (0, *_SCALES)
+    }
+    flow = _direction(on_ice, on, slopes[8])
     downhill = {sigma: -_dot(slope, flow) for sigma, slope in slopes.items()}
-    usual_slope = smooth(magnitude(*slopes[2]), 8) + 0.002
-    margin = _margin_distance(fields, spacing)
+    usual_slope = on.smooth(magnitude(*slopes[2]), 8) + 0.002
+    margin = _margin_distance(fields, on)
 
-    yield from _surface(fields["surface"], slopes, downhill, usual_slope, flow)
-    yield from _outline(fields, margin)
+    yield from _surface(fields["surface"], on, slopes, downhill, usual_slope, flow)
+    yield from _outline(fields, on, margin)
     # Along each line, the mean of the first of these, and the upstream less the downstream sum of
     # the others: by continuity, the log of the thickness falls as they add up.
     carried = {"steepening": (downhill[1] - downhill[8]) / usual_slope}
     if "vx" in fields:
-        yield from _speed(on_ice, slopes[4], flow, carried)
-    yield from _flow_lines(carried, flow, ice, follow)
+        yield from _speed(on_ice, on, slopes[4], flow, carried)
+    yield from _flow_lines(carried, on, flow, ice, follow)
     if "prior" in fields:
-        yield from ((f"prior.{name}", values) for name, values in _prior(fields, spacing, flow))
+        yield from ((f"prior.{name}", values) for name, values in _prior(fields, on, flow))
 
     thickness = fields["surface"] - fields["prior"] if "prior" in fields else np.zeros_like(east)
-    log_slope = np.log(magnitude(np.nan_to_num(magnitude(*slopes[4])), _FLATTEST))
+    log_slope = np.log(magnitude(np.nan_to_num(magnitude(*slopes[4])), _FLAT))
     raw = (
-        margin * spacing,
+        margin * (on.cells * on.spacing),
         log_slope,
         magnitude(*slopes[1]),
         np.maximum(thickness, 0),
@@ -109,7 +147,7 @@ def _channels(fields: Fields, spacing: float, follow: Follow) -> Channels:
     yield from zip(RAW, raw, strict=True)
 
 
-def _direction(fields: Fields, slope: Vector) -> Vector:
+def _direction(fields: Fields, on: _Calculus, slope: Vector) -> Vector:
     """Return unit vectors along the velocity or, where the ice hardly moves, down the slope.
 
     u ~ v - 3 m/yr grad(s) / |grad(s)|
@@ -117,81 +155,87 @@ def _direction(fields: Fields, slope: Vector) -> Vector:
     steepness = magnitude(*slope) + 1e-5
     east, north = (np.nan_to_num(-_CREEP * part / steepness) for part in slope)
     if "vx" in fields:
-        east += np.nan_to_num(smooth(fields["vx"], 2))
-        north += np.nan_to_num(smooth(fields["vy"], 2))
+        east += np.nan_to_num(on.smooth(fields["vx"], 2))
+        north += np.nan_to_num(on.smooth(fields["vy"], 2))
     length = magnitude(east, north) + 0.01
     return east / length, north / length
 
 
 def _surface(
     surface: np.ndarray,
+    on: _Calculus,
     slopes: dict[int, Vector],
     downhill: dict[int, np.ndarray],
     usual_slope: np.ndarray,
     flow: Vector,
 ) -> Channels:
-    heights = {0: surface} | {sigma: smooth(surface, sigma) for sigma in _SCALES}
+    heights = {0: surface} | {sigma: on.smooth(surface, sigma) for sigma in _SCALES}
     across = _across(flow)
     yield "surface", heights[4]
     for finer, sigma in pairwise((0, *_SCALES)):
         band = downhill[finer] - downhill[sigma]
         yield f"surface.band.{sigma}", heights[finer] - heights[sigma]
-        yield f"surface.across.{sigma}", bend_along(slopes[sigma], across)
+        yield f"surface.across.{sigma}", on.bend_along(slopes[sigma], across)
         yield f"slope.log.{sigma}", np.log(magnitude(*slopes[sigma]) + 0.003)
         yield f"slope.band.{sigma}", band
         yield f"slope.relative.{sigma}", band / usual_slope
-        yield f"slope.along.{sigma}", slope_along(band, flow)
+        yield f"slope.along.{sigma}", on.slope_along(band, flow)
     steepness = magnitude(*slopes[0])
     for finer, sigma in ((0, 2), (2, 8)):
-        power = smooth(np.square(downhill[finer] - downhill[sigma]), max(sigma, 4))
-        yield f"slope.mean.{sigma}", np.log(smooth(steepness, sigma) + 0.003)
+        power = on.smooth(np.square(downhill[finer] - downhill[sigma]), max(sigma, 4))
+        yield f"slope.mean.{sigma}", np.log(on.smooth(steepness, sigma) + 0.003)
         yield f"slope.roughness.{sigma}", np.log(np.sqrt(power) + 1e-4)
 
 
-def _margin_distance(fields: Fields, spacing: float) -> np.ndarray:
-    """Return the cells to the nearest margin on land, which is no calving front or divide."""
+def _margin_distance(fields: Fields, on: _Calculus) -> np.ndarray:
+    """Return the lengths to the nearest margin on land, which is no calving front or divide."""
     surface = fields["surface"]
-    steepness = magnitude(*edge_gradient(surface)) / spacing
     land = np.where(fields["cover"] == LAND, surface, np.float32(np.nan))
-    flat = smooth(magnitude(*edge_gradient(land)) / spacing, 1.5) < _WATER_SLOPE
-    wall = np.isfinite(land) & ~flat & (smooth(steepness, 1.5) > _WALL_SLOPE)
-    return np.clip(distance_to(wall) - 0.5, 0, _FARTHEST_MARGIN)
+    flat = on.smooth(on.steepness(land), 1.5) < _FLAT
+    wall = np.isfinite(land) & ~flat & (on.smooth(on.steepness(surface), 1.5) > _WALL_SLOPE)
+    return np.clip((distance_to(wall) - 0.5) / on.cells, 0, _REACH)
 
 
-def _outline(fields: Fields, margin: np.ndarray) -> Channels:
+def _outline(fields: Fields, on: _Calculus, margin: np.ndarray) -> Channels:
     known = np.isfinite(fields["surface"])
     land = np.where(known, fields["cover"] == LAND, np.nan).astype(np.float32)
     yield "margin.root", np.sqrt(np.minimum(margin, 32))
     yield "margin.near", np.exp(-margin / 2)
-    yield from ((f"land.{sigma}", smooth(land, sigma)) for sigma in (2, 4, 8))
+    yield from ((f"land.{sigma}", on.smooth(land, sigma)) for sigma in (2, 4, 8))
 
 
-def _speed(fields: Fields, slope: Vector, flow: Vector, carried: dict[str, np.ndarray]) -> Channels:
-    speed = magnitude(fields["vx"], fields["vy"])
+def _speed(
+    fields: Fields, on: _Calculus, slope: Vector, flow: Vector, carried: dict[str, np.ndarray]
+) -> Channels:
+    vx, vy = (on.smooth(fields[name], FINEST) for name in ("vx", "vy"))
+    speed = magnitude(vx, vy)
     logs, across = {0: np.log1p(speed)}, _across(flow)
-    rises = {0: slope_along(logs[0], flow)}
+    rises = {0: on.smooth(on.slope_along(logs[0], flow), FINEST)}
     for finer, sigma in pairwise((0, *_SCALES)):
-        logs[sigma], rises[sigma] = smooth(logs[0], sigma), smooth(rises[0], sigma)
+        logs[sigma], rises[sigma] = on.smooth(logs[0], sigma), on.smooth(rises[0], sigma)
         band = rises[finer] - rises[sigma]
         yield f"speed.band.{sigma}", logs[finer] - logs[sigma]
         yield f"speed.rise.{sigma}", band
-        yield f"speed.along.{sigma}", slope_along(band, flow)
-        yield f"speed.across.{sigma}", bend_along(edge_gradient(logs[sigma]), across)
+        yield f"speed.along.{sigma}", on.slope_along(band, flow)
+        yield f"speed.across.{sigma}", on.bend_along(on.gradient(logs[sigma]), across)
     yield from ((f"speed.log.{sigma}", logs[sigma]) for sigma in (1, 16))
     # Shallow ice under Glen's law with n = 3 has h ~ speed^(1/4) slope^(-3/4) (Hutter 1983).
     yield "speed.shallow_ice", np.exp(logs[2] / 4) * (magnitude(*slope) + 0.005) ** -0.75
-    spreading = edge_gradient(fields["vx"])[0] + edge_gradient(fields["vy"])[1]
-    spreading /= smooth(speed, 2) + 5
-    yield from ((f"spreading.{sigma}", smooth(spreading, sigma)) for sigma in (1, 3, 8))
-    carried |= {"spreading": smooth(spreading, 1.5), "speeding": smooth(rises[0], 1.5)}
+    spreading = on.gradient(vx)[0] + on.gradient(vy)[1]
+    spreading /= on.smooth(speed, 2) + 5
+    yield from ((f"spreading.{sigma}", on.smooth(spreading, sigma)) for sigma in (1, 3, 8))
+    carried |= {"spreading": on.smooth(spreading, 1.5), "speeding": on.smooth(rises[0], 1.5)}
 
 
 def _flow_lines(
-    carried: dict[str, np.ndarray], flow: Vector, ice: np.ndarray, follow: Follow
+    carried: dict[str, np.ndarray], on: _Calculus, flow: Vector, ice: np.ndarray, follow: Follow
 ) -> Channels:
-    steps = flow[1] * ice * -_LINE_STEP, flow[0] * ice * _LINE_STEP
-    fields = [values * ice for values in carried.values()]
-    distance = _LINE_STEP * np.arange(1, _LINE_STEPS + 1)
+    step = _LINE_STEP * on.cells
+    steps = flow[1] * ice * -step, flow[0] * ice * step
+    # What a line sums fades out over a step, or the edge of the ice would echo at every step.
+    inside = smoothstep(blur(ice, step / 2, ceil(step)), 0.5, 1) * ice
+    fields = [values * inside for values in carried.values()]
+    distance = np.arange(_LINE_STEP, _REACH + 1, _LINE_STEP)
     weights = np.exp(-distance[:, None] / _LINE_DECAYS)
     downstream, upstream = follow(steps, fields, weights)
     for decay, below, above in zip(_LINE_DECAYS, downstream, upstream, strict=True):
@@ -200,31 +244,32 @@ def _flow_lines(
             yield f"line.{name}.{decay}", combine(above[index], below[index])
 
 
-def _prior(fields: Fields, spacing: float, flow: Vector) -> Channels:
+def _prior(fields: Fields, on: _Calculus, flow: Vector) -> Channels:
     bed, across = fields["prior"], _across(flow)
     thickness = fields["surface"] - bed
-    beds = {0: bed} | {sigma: smooth(bed, sigma) for sigma in _SCALES}
+    beds = {0: bed} | {sigma: on.smooth(bed, sigma) for sigma in _SCALES}
     yield "thickness", np.sqrt(np.maximum(thickness, 0))
-    yield "slope", magnitude(*edge_gradient(beds[1]))
+    yield "slope", magnitude(*on.gradient(beds[1]))
     # A grid that is offset from the radar errs in proportion to its gradient.
-    yield from zip(("east", "north"), edge_gradient(bed), strict=True)
+    yield from zip(("east", "north"), on.gradient(bed), strict=True)
     for finer, sigma in pairwise((0, *_SCALES)):
         band = beds[finer] - beds[sigma]
         yield f"band.{sigma}", band
-        yield f"along.{sigma}", slope_along(band, flow)
+        yield f"along.{sigma}", on.slope_along(band, flow)
         if sigma <= 4:
-            yield f"across.{sigma}", bend_along(edge_gradient(beds[sigma]), across)
+            yield f"across.{sigma}", on.bend_along(on.gradient(beds[sigma]), across)
         if sigma in (1, 4):
-            yield f"roughness.{sigma}", np.log(np.sqrt(smooth(band * band, 4)) + 0.1)
+            yield f"roughness.{sigma}", np.log(np.sqrt(on.smooth(band * band, 4)) + 0.1)
     if "vx" in fields:
         # The edge of a hole in these would print through, so they fade out across it.
+        around = partial(blur, sigma=4 * on.cells, radius=ceil(12 * on.cells))
         sources = {
-            name: blur(fields[name], 4, 12) / (blur(np.isfinite(fields[name]), 4, 12) + 0.02)
+            name: around(fields[name]) / (around(np.isfinite(fields[name])) + 0.02)
             for name in ("smb", "dhdt")
             if name in fields
         }
         speed = magnitude(fields["vx"], fields["vy"])
-        yield from continuity({**fields, **sources}, thickness, speed, spacing, flow)
+        yield from continuity({**fields, **sources}, thickness, speed, on.spacing, flow, on.cells)
 
 
 def _dot(first: Vector, second: Vector) -> np.ndarray:

@@ -18,46 +18,41 @@ from bedres.geostats.kriging import PickTree
 from bedres.grids.tiling import square_numbers
 from bedres.learning.optimiser import AdamW
 from bedres.methods.gaps.kriging_gradients import Gaps, krige_gaps
-from bedres.methods.gaps.training_data import TrainingData
+from bedres.methods.gaps.local_regression import FREEDOM, Lattice, fit_local
+from bedres.methods.gaps.training_data import TrainingData, whole_cells
 from bedres.methods.gaps.trend_models import TrendModel, build_trend_models
 from bedres.runtime.console import progress
 from bedres.runtime.workers import workers
 
-_GAP_SIDES = (1, 4, 12, 24, 40)  # cells, of the squares that are hidden
+_GAP_SIDES = (1, 4, 12, 24, 40)  # lengths, of the squares that are hidden
 _HIDDEN_SHARE = 0.25  # of the squares, in one round
-_MOST_ROUNDS = 25  # of hiding
 # The share of hidden picks that get no neighbour at all: far from radar, the trend stands alone.
 _ALONE = 0.2
-_BATCH = 48  # gaps in a step, for each fold model
-_BATCH_CELLS = 10_000  # cells of picks, beyond which the batch grows
-_LARGEST_BATCH = 256  # gaps
-_RATE = 0.01  # of AdamW, for the MLP
-_PHYSICAL_RATE = 0.04  # of AdamW, for the other parameters
-# The penalties, in cells of picks: with fewer than about so many, the defaults prevail.
-_MLP_PENALTY = 200.0  # cells of picks
-_PHYSICAL_PENALTY = 10.0  # cells of picks
-# Degrees of freedom of the errors' Student distribution, whose long tails discount wild picks.
-_FREEDOM = 4.0
+_BATCH = 48  # gaps in a step, for each fold model; more for a large survey
+_RATE = 0.01  # of AdamW for the MLP, and four times that for the other parameters
+# With fewer soundings than about so many, the defaults prevail.
+_MLP_PENALTY = 200.0  # soundings
+_PHYSICAL_PENALTY = 10.0  # soundings
+# With so many, the features get `train.feature_noise`. It falls as the root of their count.
+_NOISE_SOUNDINGS = 800.0
 
 
-def fit_trend_models(picks: TrainingData) -> dict[str, TrendModel]:
+def fit_trend_models(picks: TrainingData, lattice: Lattice) -> dict[str, TrendModel]:
     training_set = picks.training_set
-    settings, features, fold_models = (
-        training_set.settings,
-        training_set.features,
-        training_set.fold_models,
-    )
-    own = [picks.fold != fold_model for fold_model in range(fold_models)]
+    settings, features = training_set.settings, training_set.features
+    own = [picks.fold != fold_model for fold_model in range(training_set.fold_models)]
     steps = settings.train.warmup_steps if settings.loss.radar > 0 else 0
-    batch = int(min(_BATCH * max(len(picks.root) / _BATCH_CELLS, 1) ** 0.5, _LARGEST_BATCH))
+    steps = round(steps * np.clip(picks.soundings / _NOISE_SOUNDINGS, 1, 16) ** 0.5)
+    batch = int(_BATCH * np.clip(picks.soundings / 10_000, 1, 25) ** 0.5)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.train.seed)
         trend_models = build_trend_models(
             features.shared,
             features.standardised,
             settings.model.fine_channels,
-            fold_models,
+            len(own),
             picks.scale,
+            len(lattice.nodes),
         )
         for trend_model in trend_models.values():
             trend_model.level[:, 0] = torch.tensor([picks.root[mine].mean() for mine in own])
@@ -65,6 +60,10 @@ def fit_trend_models(picks: TrainingData) -> dict[str, TrendModel]:
             random = np.random.default_rng(settings.train.seed)
             pools = [cut_gaps(picks, mine, steps * batch, random) for mine in own]
             _descend(trend_models, picks, pools, steps, batch)
+            for trend_model in trend_models.values():
+                for fold_model, gaps in enumerate(pools):
+                    found = fit_local(trend_model.only(fold_model), picks, gaps, lattice)
+                    trend_model.local[fold_model] = torch.from_numpy(found)
     return {name: trend_model.requires_grad_(False) for name, trend_model in trend_models.items()}
 
 
@@ -72,17 +71,19 @@ def cut_gaps(
     picks: TrainingData, own: np.ndarray, wanted: int, random: np.random.Generator
 ) -> Gaps:
     """Hide squares of a fold model's `own` picks, round after round, until there are enough."""
-    count = picks.training_set.settings.predict.neighbours
-    rounds = int(np.clip(wanted / (_HIDDEN_SHARE * own.sum()), len(_GAP_SIDES), _MOST_ROUNDS))
+    count, sides = picks.training_set.settings.predict.neighbours, len(_GAP_SIDES)
+    wanted = max(wanted, int(own.sum()))
+    rounds = int(np.clip(wanted / (_HIDDEN_SHARE * own.sum()), sides, 5 * sides))
     indices, fades = [], []
-    for side in np.resize(_GAP_SIDES, rounds):
+    for lengths in np.resize(_GAP_SIDES, rounds):
+        side = whole_cells(lengths, picks.length)
         square = square_numbers(picks.grid, picks.points, side, random.integers(side, size=2))
         used = random.permutation(np.unique(square[own]))
         hidden = own & np.isin(square, used[: ceil(_HIDDEN_SHARE * len(used))])
         targets = random.permutation(np.flatnonzero(hidden))[: ceil(wanted / rounds)]
         near = PickTree(picks.points, picks.grid, own & ~hidden).query(picks.points[targets], count)
         # A missing neighbour stands in as the hidden pick itself, with no weight to speak of.
-        missing = (near.picks < 0) | (random.random((len(targets), 1)) < _ALONE)
+        missing = near.picks < 0
         indices.append(np.column_stack([np.where(missing, targets[:, None], near.picks), targets]))
         fades.append(np.where(missing, 1e9, np.minimum(near.fade, 1e9)))
     return Gaps(torch.from_numpy(np.vstack(indices)), torch.from_numpy(np.vstack(fades)).float())
@@ -96,27 +97,30 @@ def _descend(
     batch: int,
 ) -> None:
     table = torch.from_numpy(picks.training_set.table)
-    root, error = (
-        torch.tensor(part, dtype=torch.float32) for part in (picks.root, picks.root_error)
+    root, error, mean = (
+        torch.tensor(part, dtype=torch.float32)
+        for part in (picks.root, picks.root_error, picks.mean)
     )
+    soundings = picks.soundings
     physical = [trend_model.physical for trend_model in trend_models.values()]
     mlp = [p for e in trend_models.values() for p in e.parameters() if p is not e.physical]
-    optimisers = {AdamW(mlp): _RATE, AdamW(physical): _PHYSICAL_RATE}
+    optimisers = {AdamW(mlp): _RATE, AdamW(physical): 4 * _RATE}
     count, inputs = batch * pools[0].picks.shape[1], picks.training_set.features.standardised
     # Drawing fresh noise for each step would take longer than the step.
-    noise = picks.training_set.settings.train.feature_noise * torch.randn(2 * count, table.shape[1])
+    sigma = picks.training_set.settings.train.feature_noise * (_NOISE_SOUNDINGS / soundings) ** 0.5
+    noise = sigma * torch.randn(2 * count, table.shape[1])
     noise[:, inputs:] = 0
     rows = torch.empty(len(pools), count, table.shape[1])
 
     def backward(trend_model: TrendModel, gaps: Gaps) -> None:
-        trend, index = trend_model(rows), gaps.picks
+        trend, index = trend_model(rows, mean[gaps.picks.flatten(1)]), gaps.picks
         scale = trend.scale.view_as(index)
         left = (root[index] - (trend.start + trend.learned).view_as(index)) / scale
         noisy = (error[index] / scale).square()
-        terms = trend_model.covariance_terms()
+        terms = trend_model.covariance_terms(picks.length)
         missed, variance = krige_gaps(terms, picks.points, picks.flow, gaps, noisy, left)
         size, departure = trend_model.penalty()
-        penalty = (_MLP_PENALTY * size + _PHYSICAL_PENALTY * departure) / len(root)
+        penalty = (_MLP_PENALTY * size + _PHYSICAL_PENALTY * departure) / soundings
         (
             _negative_log_likelihood(missed, variance, noisy[..., -1], scale[..., -1]) + penalty
         ).backward()
@@ -126,6 +130,7 @@ def _descend(
             drawn = [torch.randint(len(pool.picks), (batch,)) for pool in pools]
             index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)])
             fade = torch.stack([pool.fade[i] for pool, i in zip(pools, drawn, strict=True)])
+            fade[torch.rand(fade.shape[:2]) < _ALONE] = 1e9
             torch.index_select(table, 0, index.flatten(), out=rows.flatten(0, 1))
             rows += noise.narrow(0, int(torch.randint(count, ())), count)
             list(threads.map(backward, trend_models.values(), repeat(Gaps(index, fade))))
@@ -147,6 +152,6 @@ def _negative_log_likelihood(
     takes from that weight.
     """
     sigma = variance.sqrt() * scale
-    surprise = (_FREEDOM + 1) / 2 * torch.log1p(error.square() / variance / _FREEDOM) + sigma.log()
+    surprise = (FREEDOM + 1) / 2 * torch.log1p(error.square() / variance / FREEDOM) + sigma.log()
     weight = (sigma * (1 - noise / variance).clamp(min=1e-6)).detach()
     return ((surprise * weight).sum(-1) / weight.sum(-1)).sum()

@@ -46,7 +46,7 @@ def krige_gaps(
     logs = torch.cat([terms[name] for name in _SLOPED], dim=1).log()
     given = (logs.exp(), gaps.picks, diagonal, left[..., :-1])
     fold_models = zip(*(tensor.detach().numpy() for tensor in given), strict=True)
-    solved = [_solve(points, flow, *fold_model) for fold_model in fold_models]
+    solved = [solve_gaps(points, flow, *fold_model) for fold_model in fold_models]
     weights, divided, variance, variance_slopes, estimate_slopes = (
         torch.from_numpy(np.stack(part)).float() for part in zip(*solved, strict=True)
     )
@@ -57,7 +57,7 @@ def krige_gaps(
     return left[..., -1] - estimate, (variance + own[..., -1]).clamp(min=1e-4)
 
 
-def _solve(
+def solve_gaps(
     points: np.ndarray,
     flow: np.ndarray,
     parameters: np.ndarray,
@@ -65,6 +65,7 @@ def _solve(
     noise: np.ndarray,
     values: np.ndarray,
 ) -> Sensitivity:
+    """`parameters` are the two sills, the two lengths and the stretch."""
     short, long, short_length, long_length, stretch = parameters.tolist()
     hidden = picks[:, -1]
     angle = np.arctan2(flow[hidden, 1], flow[hidden, 0])

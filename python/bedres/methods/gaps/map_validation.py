@@ -12,37 +12,37 @@ from typing import NamedTuple
 import numpy as np
 
 from bedres.geostats.kriging import ordinary_weights
-from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Window
 from bedres.grids.physics import rms
 from bedres.learning.calibration import DistanceBand, Validated
 from bedres.learning.fold_networks import FoldNetworks
+from bedres.learning.inference import Reading, read_cells
 from bedres.mapping.bed import base_thickness
-from bedres.mapping.passes import conserved, conserves_mass
+from bedres.mapping.passes import Kriged, conserved, conserves_mass
+from bedres.methods.gaps import prior_update
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.cross_validation import CrossValidation
-from bedres.methods.gaps.regression_kriging import OutlierPicks, RegressionKriging
-from bedres.methods.gaps.rules.errbed import last_factor
+from bedres.methods.gaps.predict import mass_scheme
+from bedres.methods.gaps.regression_kriging import RegressionKriging
+from bedres.methods.gaps.training_data import PROVINCE, whole_cells
 from bedres.methods.gaps.trend_models import PRIOR
-from bedres.methods.gaps.trends import Reading, TrendModels, Trends, read_cells
+from bedres.methods.gaps.trends import TrendModels, Trends
+from bedres.methods.method import Rows
 from bedres.runtime.workers import two_at_a_time
 
-_MARGIN = 24  # cells around a patch that are mapped with it
-_PICK_MARGIN = 160  # cells around a patch from which picks are taken
-_BAND_EDGES = (3, 8, 20, 50, 125)  # cells from radar, before they are rounded in metres
+_BAND_EDGES = (2, 6, 15, 40, 100)  # lengths from radar, before they are rounded in metres
 _FEWEST_IN_BAND = 15  # cells of picks
 
 
 class Errors(NamedTuple):
-    """At each validated cell of picks: the errors of the map, of the last trend alone, of
-    the prior and of ordinary kriging; the map's stated error; the cells to the nearest pick used.
+    """At each validated cell of picks: the errors of the map, of the last trend alone, of the prior
+    and of ordinary kriging, and the cells to the nearest pick used.
     """
 
     bed: np.ndarray
     trend: np.ndarray
     prior: np.ndarray
     kriging: np.ndarray
-    sigma: np.ndarray
     distance: np.ndarray
 
 
@@ -53,45 +53,41 @@ class MapValidation:
         calibration = folds.calibrate(cnn)
         self.region, self.settings = training_set.region, training_set.settings
         self.models = TrendModels(
-            folds.trend_models, training_set.features, calibration, self.settings.train.shrink
+            folds.trend_models, training_set.features, calibration, self.region.grid
         )
         self.cnn = np.nan_to_num(cnn) / calibration.cnn_scale
-        self.seen = SmoothField(0.0)
-        if calibration.prior is not None:
-            self.seen = calibration.prior.seen_share(self.picks.grid, self.picks.cells)
 
     def calibration(self) -> GapCalibration:
-        """Return the calibration with the map's validated errors, and the factor on its error."""
+        """Return the calibration with the map's validated errors."""
         found = two_at_a_time(self._validate, self.folds.training_set.studied, "Validating")
         errors = Errors(*np.hstack(list(chain(*found))))
-        factor = last_factor(errors.bed, errors.sigma, self.picks.square.max() + 1)
         prior = rms(errors.prior) if PRIOR in self.models.trend_models else None
         validated = Validated(len(errors.bed), prior, rms(errors.trend), rms(errors.bed))
-        return replace(
-            self.models.calibration,
-            factor=factor,
-            validated=validated,
-            by_distance=self._bands(errors),
-        )
+        bands = self._bands(errors)
+        return replace(self.models.calibration, validated=validated, by_distance=bands)
 
-    def outliers(self) -> OutlierPicks:
-        return self._kriging(self.models, np.arange(len(self.picks.root))).outliers
+    def outliers(self) -> Rows:
+        kriging = self._kriging(self.models, np.arange(len(self.picks.root)), self.cnn)
+        return kriging.outliers.rows(self.region)
 
-    def _kriging(self, models: TrendModels, which: np.ndarray) -> RegressionKriging:
-        reading = Reading(self.folds.training_set.table[which], self.cnn[:, which])
-        trends = models.trends(reading, self.picks.grid, self.picks.points[which])
-        cells, neighbours = self.picks.cells[which], self.settings.predict.neighbours
+    def _kriging(
+        self, models: TrendModels, which: np.ndarray, cnn: np.ndarray
+    ) -> RegressionKriging:
+        reading = Reading(self.folds.training_set.table[which], cnn[:, which])
+        trends, cells = models.trends(reading, self.picks.points[which]), self.picks.cells[which]
         return RegressionKriging(
-            models, self.region, cells, trends, neighbours, self.seen, validation=True
+            models, self.region, cells, trends, self.settings.predict.neighbours
         )
 
     def _validate(self, patch: Window) -> list[np.ndarray]:
         cells, fold, region = self.picks.cells, self.picks.fold, self.region
         inside = cells.inside(patch)
-        inside = inside[(fold[inside] < len(self.folds.features)) & ~self.picks.outlier[inside]]
+        inside = inside[(fold[inside] < len(self.cnn)) & ~self.picks.outlier[inside]]
         if not len(inside):
             return []
-        whole = cells.around(inside).grow(_MARGIN).clip(region.grid.window)
+        length = self.models.length
+        scheme, margin = mass_scheme(length), prior_update.halo(length)
+        whole = cells.around(inside).grow(margin).clip(region.grid.window)
         ice = region.read("mask", whole) > 0
         reading = read_cells(
             self.network,
@@ -102,33 +98,30 @@ class MapValidation:
             self.settings,
             with_cnn=self.models.uses_cnn,
         )
-        around, found = cells.inside(patch.grow(_PICK_MARGIN)), []
+        around, found = cells.inside(patch.grow(whole_cells(2 * PROVINCE, length))), []
         for fold_model in np.unique(fold[inside]).tolist():
             held, used = inside[fold[inside] == fold_model], around[fold[around] != fold_model]
             if not len(used):
                 used = np.flatnonzero(fold != fold_model)
-            models = replace(
-                self.models, features=self.folds.features[fold_model], fold_model=fold_model
+            models = self.models.only(fold_model)
+            kriging = self._kriging(models, used, self.cnn[[fold_model]])
+            trends = models.trends_over(reading._replace(cnn=reading.cnn[[fold_model]]), whole, ice)
+            window = cells.around(held).grow(margin).clip(whole)
+            kriged = Kriged(
+                *kriging.draw(window, _recut(trends, whole, kriging.context(window)))[:3]
             )
-            kriging, trends = (
-                self._kriging(models, used),
-                models.trends_over(reading, region.grid, whole, ice),
-            )
-            window = cells.around(held).grow(_MARGIN).clip(whole)
-            kriged = kriging.draw(window, _recut(trends, whole, kriging.context(window)))
             change = kriged.change
             if conserves_mass(region, self.settings):
-                change = conserved(kriged, region, window, self.settings, robust=True)
-            trend = models.calibration.scale.thickness(trends.of(list(models.trend_models)[-1])[0])
+                change = conserved(kriged, region, window, self.settings, scheme)
+            root = cells.sample(trends.of(list(models.trend_models)[-1])[0], whole, held)
             near = kriging.tree.query(self.picks.points[held], kriging.neighbours)
             plain = ordinary_weights(kriging.points, self.picks.points[held], near)
             measured = cells.thickness[held]
             errors = Errors(
                 bed=cells.sample(base_thickness(region, window) + change, window, held) - measured,
-                trend=cells.sample(trend, whole, held) - measured,
+                trend=models.transform.thickness(root, self.picks.mean[held]) - measured,
                 prior=-cells.residual[held],
                 kriging=plain.apply(kriging.cells.thickness) - measured,
-                sigma=cells.sample(kriged.sigma, window, held),
                 distance=near.distance,
             )
             found.append(np.array(errors)[:, np.isfinite(errors.bed)])
@@ -136,7 +129,8 @@ class MapValidation:
 
     def _bands(self, errors: Errors) -> list[DistanceBand]:
         spacing, bands = self.region.grid.spacing, []
-        edges = [0.0, *(float(f"{cells * spacing:.1g}") for cells in _BAND_EDGES), np.inf]
+        metres = self.models.length * spacing
+        edges = [0.0, *(float(f"{lengths * metres:.1g}") for lengths in _BAND_EDGES), np.inf]
         ice, tested = self.picks.ice_distance * spacing, errors.distance * spacing
         for near, far in pairwise(edges):
             here = (tested >= near) & (tested < far)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from bedres.learning.calibration import DistanceBand
 from bedres.learning.model import Model
 from bedres.methods.gaps.calibration import GapCalibration
-from bedres.methods.gaps.rules.prior_leakage import PriorLeakage
 from bedres.methods.method import OUTLIERS, warn_if_weak
 from bedres.runtime.console import log
 
@@ -17,10 +16,15 @@ _MUCH_UNTESTED = 0.2  # share of the ice
 
 def describe(model: Model[GapCalibration], outliers: int) -> None:
     calibration, validated = model.calibration, model.calibration.validated
-    fair = calibration.prior is None or calibration.prior.seen < _HARDLY_ANY
+    log.info(
+        "The unit of length is %.0f m, and the model works on cells of %g m.",
+        model.features.length,
+        calibration.spacing,
+    )
+    fair = calibration.prior is None or calibration.prior.seen.usual < _HARDLY_ANY
     if calibration.prior is not None:
-        _describe_prior(calibration.prior, calibration.without_prior)
-    _describe_gaps(calibration, model.grid.spacing, fair)
+        _describe_prior(calibration.prior.seen.usual, calibration.without_prior)
+    _describe_gaps(calibration, model.features.length or calibration.spacing, fair)
     if outliers:
         log.warning(
             "%d cell(s) of picks disagree sharply with all around them, and hardly count. See "
@@ -29,33 +33,30 @@ def describe(model: Model[GapCalibration], outliers: int) -> None:
             OUTLIERS,
         )
     rmse = validated.conditioned if model.settings.predict.condition else validated.network
-    if not fair:
-        # The validated bed had to do without the prior, but the prior model's trend did not.
-        rmse = min(rmse, validated.network)
     warn_if_weak(validated, rmse, fair=fair)
 
 
-def _describe_prior(check: PriorLeakage, without_prior: float) -> None:
-    if check.seen < _HARDLY_ANY:
+def _describe_prior(seen: float, without_prior: float) -> None:
+    if seen < _HARDLY_ANY:
         log.info(
             "The prior shows no sign of having seen these picks (it fits %.0f%% of them as if it "
             "had), so they test it. A smooth prior can hide that it has. If so, expect the error "
             "without a prior, %.0f m, rather than those below.",
-            100 * check.seen,
+            100 * seen,
             without_prior,
         )
         return
     log.info(
         "The prior has seen %s of these picks (about %.0f%%): it fits them far better than radar "
-        "nearby does. That fit says nothing of the gaps. Where it has seen them, the errors below "
-        "are those of the bed without the prior, and a prior made from these picks alone would do "
-        "about as well as ordinary kriging.",
-        "nearly all" if check.seen > _NEARLY_ALL else "some",
-        100 * check.seen,
+        "nearby does. So the errors below hold only where it had radar. In a real gap, expect the "
+        "error without a prior, %.0f m. errbed allows for that.",
+        "nearly all" if seen > _NEARLY_ALL else "some",
+        100 * seen,
+        without_prior,
     )
 
 
-def _describe_gaps(calibration: GapCalibration, spacing: float, fair: bool) -> None:
+def _describe_gaps(calibration: GapCalibration, length: float, fair: bool) -> None:
     validated = calibration.validated
     log.info(
         "Validated RMSE at %d cells of picks, hidden in gaps: %.1f m.",
@@ -71,14 +72,13 @@ def _describe_gaps(calibration: GapCalibration, spacing: float, fair: bool) -> N
         "%.0f%% of the ice lies more than %.2g km from radar, further than validation could test. "
         "There errbed grows to a cautious guess.",
         100 * calibration.untested_ice,
-        calibration.tested * spacing / 1000,
+        calibration.reach.tested * length / 1000,
     )
     calibrations = calibration.trend_models.items()
     log.info(
         "Shrinkage weights of the MLP and the CNN: %s.",
         "; ".join(
-            f"{one.mlp.usual:.2f} and {one.cnn:.2f} for the {name} model"
-            for name, one in calibrations
+            f"{one.mlp:.2f} and {one.cnn:.2f} for the {name} model" for name, one in calibrations
         ),
     )
 

@@ -1,41 +1,73 @@
-"""The map of the default method over a whole region, block by block."""
+"""The map of the default method: made on the working grid, and brought to the user's."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from math import isclose
+from pathlib import Path
 
 import numpy as np
 
+from bedres.constants import LATTICE
 from bedres.geostats.smooth_field import SmoothField
-from bedres.grids.grid import Window
+from bedres.grids.grid import Grid, Window
 from bedres.learning.fold_networks import FoldNetworks
+from bedres.learning.inference import read_cells
 from bedres.learning.model import Model
-from bedres.mapping.passes import Kriged, warn_if_unfamiliar
+from bedres.mapping.bed import Estimate, base_thickness
+from bedres.mapping.mass_conservation import MassScheme
+from bedres.mapping.passes import warn_if_unfamiliar, with_error_off_ice
+from bedres.methods.gaps import prior_update
 from bedres.methods.gaps.calibration import GapCalibration
-from bedres.methods.gaps.regression_kriging import RegressionKriging
-from bedres.methods.gaps.trend_models import PRIOR
-from bedres.methods.gaps.trends import TrendModels, Trends, read_cells, trend_models_of
+from bedres.methods.gaps.local_regression import Lattice
+from bedres.methods.gaps.regression_kriging import KrigedMap, RegressionKriging
+from bedres.methods.gaps.trend_models import PRIOR, TrendModel
+from bedres.methods.gaps.trends import TrendModels, Trends
+from bedres.methods.gaps.working_grid import WorkingRegion, merged_cells
 from bedres.methods.model_map import ModelMap
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.runtime.console import log
+from bedres.runtime.ranks import Ranks
 
-_OUTLIERS_SHOWN = 5
+_MASS_SMOOTHING = 3.5  # lengths over which continuity is asked for
+_IMPLAUSIBLE = 2.7  # sigmas: a mass residual that counts half
 _OUTLIER = "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f}, y {y:.0f}"
 
 
-class GapMap(ModelMap[GapCalibration, Trends]):
+def mass_scheme(length: float) -> MassScheme:
+    return MassScheme(
+        robust=True,
+        sigma=max(_MASS_SMOOTHING * length, 2.0),
+        moves_edge=True,
+        implausible=_IMPLAUSIBLE,
+    )
+
+
+class WorkingMap(ModelMap[GapCalibration, Trends]):
     layers = Trends
-    robust = True
+    kriged_layers = KrigedMap
 
-    @property
-    def foreign(self) -> bool:
-        return self.region.fingerprint != self.model.region
-
-    @cached_property
-    def models(self) -> TrendModels:
-        return _trend_models(self.model, self.network, self.region)
+    def __init__(
+        self,
+        model: Model[GapCalibration],
+        network: FoldNetworks,
+        region: WorkingRegion,
+        folder: Path,
+        ranks: Ranks,
+        within: Window | None,
+    ) -> None:
+        calibration = _fit_for(region.grid, model)
+        trend_models = {
+            name: one.under(calibration.scale)
+            for name, one in network.trend_models.items()
+            if isinstance(one, TrendModel) and (name != PRIOR or region.has_prior)
+        }
+        self.models = TrendModels(trend_models, model.features, calibration, region.grid)
+        self.kriging_halo = prior_update.halo(self.models.length) + 3 * LATTICE
+        self.mass = mass_scheme(self.models.length)
+        super().__init__(model, network, region, folder, ranks, within)
 
     def _trend(self, block: Window) -> Trends:
         settings, ice = self.model.settings, self.region.read("mask", block) > 0
@@ -49,67 +81,128 @@ class GapMap(ModelMap[GapCalibration, Trends]):
             with_cnn=self.models.uses_cnn,
             tta=settings.predict.tta,
         )
-        return self.models.trends_over(reading, self.region.grid, block, ice)
+        return self.models.trends_over(reading, block, ice)
 
     def _take_picks(self, cells: LocatedPicks, trends: Trends) -> None:
-        grid = self.region.grid
-        known = np.isfinite(np.sum(trends, axis=0))
-        cells, check = cells[known], self.models.calibration.prior
-        seen = SmoothField(0.0)
-        if check is not None and PRIOR in self.models.trend_models:
-            seen = check.seen_share(grid, cells)
-        neighbours = self.model.settings.predict.neighbours
-        self.cells = cells
+        known, settings = np.isfinite(np.sum(trends, axis=0)), self.model.settings.predict
+        self.cells = cells[known]
         self.kriging = RegressionKriging(
             self.models,
             self.region,
-            cells,
+            self.cells,
             trends.select(known),
-            neighbours,
-            seen,
-            foreign=self.foreign,
+            settings.neighbours,
+            trend_alone=not settings.condition,
         )
+        self.kriging.check_errors()
 
-    def _condition(self, block: Window) -> Kriged:
+    def _condition(self, block: Window) -> KrigedMap:
         return self.kriging.draw(block, self.trends.read(self.kriging.context(block)))
 
     def _prior_rmse(self) -> float:
-        check = self.model.calibration.prior
-        return check.rmse if check and self.region.has_prior else 0.0
+        known = self.model.calibration.prior
+        return known.rmse if known and self.region.has_prior else 0.0
 
     def report(self) -> None:
         if self.region.has_prior and PRIOR not in self.models.trend_models:
             log.warning(
                 "The model was trained without a prior, so the prior does not shape this bed."
             )
-        name = list(self.models.trend_models)[-1]
-        warn_if_unfamiliar(self.trends.read(block).of(name)[2] for block in self.trends.blocks)
+        elif self.region.has_prior and not len(self.cells) and not self.kriging.trend_alone:
+            log.warning(
+                "%s has no picks to test the model by, so the bed stays with the prior. "
+                "predict.condition=false applies the model all the same.",
+                self.region.path,
+            )
+        warn_if_unfamiliar(self.trends.read(block).familiarity for block in self.trends.blocks)
+        if (inflation := max(self.kriging.inflation.values())) > 1.2:
+            log.warning(
+                "In gaps cut into this region's picks, the model errs %.1f times as much as where "
+                "it was trained. errbed allows for that. Training on this region should do better.",
+                inflation,
+            )
+
+
+class GapMap:
+    """The `working` map, on the user's grid.
+
+        h = up(h) + k detail + w (prior - k detail - up(prior))
+
+    `up` interpolates working cells, k is the `hidden_share`, and w the prior's weight. So the bed
+    takes no crevasses from the surface, and keeps the fine relief of a prior as far as that counts.
+    """
+
+    def __init__(
+        self,
+        model: Model[GapCalibration],
+        network: FoldNetworks,
+        region: Region,
+        folder: Path,
+        ranks: Ranks,
+        within: Window | None = None,
+    ) -> None:
+        self.model, self.region, length = model, region, model.features.length
+        assert length is not None
+        merged = merged_cells(length, region.grid.spacing)
+        self.view = WorkingRegion(region, length, model.usable(region), merged)
+        within = None if within is None else self.view.covering(within)
+        self.working = WorkingMap(model, network, self.view, folder, ranks, within)
+
+    @cached_property
+    def cells(self) -> LocatedPicks:
+        return self.model.conditioning_cells(self.region)
+
+    def estimate(self, window: Window) -> Estimate:
+        view, source = self.view, self.view.covering(window)
+        change, sigma = self.working.estimate(source)
+        assert sigma is not None
+        off_ice = np.where(np.isnan(change), np.float32(np.nan), np.float32(0))
+        coarse = base_thickness(view, source) + off_ice
+        layers = (
+            coarse + change,
+            coarse,
+            sigma + off_ice,
+            self.working.kriged.read(source).prior_weight,
+        )
+        thickness, smooth_prior, sigma, weight = (view.refine(layer, window) for layer in layers)
+        base, detail = base_thickness(self.region, window), view.detail(window)
+        detail *= view.hidden_share(thickness)
+        thickness += detail + np.clip(weight, 0, 1) * (base - detail - smooth_prior)
+        sigma = np.where(self.region.read("mask", window) > 0, sigma, np.float32(np.nan))
+        sigma = with_error_off_ice(sigma, self.region, window, self.working._prior_rmse())
+        return Estimate(np.maximum(thickness, 0) - base, sigma)
+
+    def report(self) -> None:
+        self.working.report()
         # `train` has listed those of its own region.
-        if self.foreign and (rows := self.kriging.outliers.rows(self.region)):
-            wildest = "; ".join(_OUTLIER.format(**row) for row in rows[:_OUTLIERS_SHOWN])
+        if self.region.fingerprint != self.model.region and (
+            rows := self.working.kriging.outliers.rows(self.view)
+        ):
+            wildest = "; ".join(_OUTLIER.format(**row) for row in rows[:5])
             log.warning(
                 "%d cell(s) of picks are outliers, and hardly count: %s.", len(rows), wildest
             )
 
 
-def _trend_models(
-    model: Model[GapCalibration], network: FoldNetworks, region: Region
-) -> TrendModels:
-    """Leave out the prior model without a prior, and in another CRS what varies by place."""
-    trend_models = {
-        name: one
-        for name, one in trend_models_of(network).items()
-        if name != PRIOR or region.has_prior
-    }
-    calibration = model.calibration
-    calibrations = dict(calibration.trend_models)
-    for name, found in calibrations.items():
-        if region.grid.crs != model.grid.crs:
-            mlp, factor = (SmoothField(one.usual) for one in (found.mlp, found.variance_factor))
-            calibrations[name] = replace(found, mlp=mlp, variance_factor=factor)
-    return TrendModels(
-        trend_models,
-        model.features,
-        replace(calibration, trend_models=calibrations),
-        model.settings.train.shrink,
-    )
+def _fit_for(grid: Grid, model: Model[GapCalibration]) -> GapCalibration:
+    """Leave out what cannot serve on a working grid.
+
+    The CNN reads cells, and needs about the spacing that it learned on. What varies from place to
+    place needs the CRS that it was fitted in.
+    """
+    calibration, trends = model.calibration, model.calibration.trend_models
+    if not isclose(grid.spacing, calibration.spacing, rel_tol=0.25):
+        trends = {name: replace(one, cnn=0.0) for name, one in trends.items()}
+    if grid.crs != model.grid.crs:
+        trends = {
+            name: replace(one, error=replace(one.error, factor=SmoothField(one.error.factor.usual)))
+            for name, one in trends.items()
+        }
+        prior, scale = calibration.prior, calibration.scale
+        calibration = replace(
+            calibration,
+            scale=replace(scale, mean=SmoothField(scale.mean.usual)),
+            lattice=Lattice(calibration.lattice.step),
+            prior=prior and replace(prior, seen=SmoothField(prior.seen.usual)),
+        )
+    return replace(calibration, trend_models=trends)

@@ -2,43 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bedres.geostats.gridding import context, krige_block
-from bedres.geostats.kriging import PickTree, ordinary_system
-from bedres.geostats.smooth_field import SmoothField
+from bedres.geostats.kriging import PickTree, block_folds, ordinary_system
+from bedres.geostats.outliers import OutlierPicks, TrendResiduals, find_outliers
 from bedres.grids.grid import Window, spread
+from bedres.learning.calibration import coverage_factor
 from bedres.mapping.bed import base_thickness
-from bedres.mapping.passes import Kriged
-from bedres.methods.gaps.outliers import TrendResiduals, find_outliers
-from bedres.methods.gaps.rules import errbed, prior_weight
-from bedres.methods.gaps.rules.prior_leakage import leakage
+from bedres.methods.gaps import prior_update
+from bedres.methods.gaps.error_model import BLIND_SHARE, Thickness
+from bedres.methods.gaps.prior_marks import read_marks
+from bedres.methods.gaps.prior_update import Gap
+from bedres.methods.gaps.training_data import SAMPLES, sounding_shares, whole_cells
 from bedres.methods.gaps.trend_models import PRIOR, SURFACE
 from bedres.methods.gaps.trends import TrendModels, Trends
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 
-_FARTHEST = 1e4  # cells from radar
 
+class KrigedMap(NamedTuple):
+    """The layers of `Kriged`, then the prior's weight in the bed and the `trust` of the error."""
 
-@dataclass(frozen=True)
-class OutlierPicks:
-    """Cells of picks that hardly count, and the thickness that was expected at each."""
-
-    cells: LocatedPicks
-    expected: np.ndarray
-
-    def rows(self, region: Region) -> list[dict[str, float]]:
-        """Return them in map coordinates, the wildest first."""
-        x, y = region.grid.coordinates(self.cells.rows, self.cells.cols)
-        columns = {"x": x, "y": y, "thickness": self.cells.thickness, "expected": self.expected}
-        order = np.argsort(-np.abs(self.cells.thickness - self.expected))
-        return [
-            {name: round(float(values[i]), 1) for name, values in columns.items()} for i in order
-        ]
+    change: np.ndarray
+    sigma: np.ndarray
+    free_variance: np.ndarray
+    prior_weight: np.ndarray
+    trust: np.ndarray
 
 
 class RegressionKriging:
@@ -46,8 +40,8 @@ class RegressionKriging:
 
         z(x) = f(x) + s(x) sum_i w_i (z_i - f(x_i)) / s(x_i)
 
-    `seen` is the share of picks that the prior has seen. In `validation`, the prior model counts
-    only where that is small: at picks that the prior has seen, it would be cheating.
+    With `trend_alone`, the user has set the picks aside, so their distance is no reason to return
+    to the prior.
     """
 
     def __init__(
@@ -57,63 +51,81 @@ class RegressionKriging:
         cells: LocatedPicks,
         trends: Trends,
         neighbours: int,
-        seen: SmoothField,
         *,
-        validation: bool = False,
-        foreign: bool = False,
+        trend_alone: bool = False,
     ) -> None:
-        self.models, self.region, self.cells, self.seen = models, region, cells, seen
-        self.neighbours, self.foreign = neighbours, foreign
-        self._weighs_evidence = PRIOR in models.trend_models and not validation
-        self.points, scale = cells.points, models.calibration.scale
-        self.tree, root = PickTree(self.points, region.grid), scale.root(cells.thickness)
-        all_residuals = []
+        self.trend_alone = trend_alone
+        self.models, self.region, self.cells, self.neighbours = models, region, cells, neighbours
+        self.points, self._flow, transform = cells.points, trends.flow, models.transform
+        self.tree, self.reach = PickTree(self.points, region.grid), models.calibration.reach
+        if len(cells) < SAMPLES and not trend_alone:
+            # What was learned from a large survey is not carried far by a handful of picks.
+            soundings = 10 * float(sounding_shares(self.points, models.length).sum())
+            self.reach = replace(self.reach, soundings=min(soundings, self.reach.soundings))
+        mean = transform.mean.at(region.grid, self.points)
+        root, found = transform.root(cells.thickness, mean), {}
         for name in models.trend_models:
-            trend, size, _ = trends.of(name)
-            noise = np.square(cells.error / scale.metres_per_unit(root) / size)
-            factor = models.calibration.trend_models[name].variance_factor.at(
-                region.grid, self.points
+            trend, size = trends.of(name)
+            found[name] = TrendResiduals(
+                covariance=models.covariance(name),
+                points=self.points,
+                values=(root - trend) / size,
+                noise=np.square(cells.error / transform.metres_per_unit(root, mean) / size),
+                factor=models.calibration.trend_models[name].error.factor.at(
+                    region.grid, self.points
+                ),
             )
-            all_residuals.append(
-                TrendResiduals(
-                    models.covariance(name), self.points, (root - trend) / size, noise, factor
-                )
-            )
-        outliers = find_outliers(all_residuals, self.tree, trends.flow)
-        self.all_residuals = {
-            name: replace(residuals, noise=residuals.noise + outliers.noise(number, len(cells)))
-            for number, (name, residuals) in enumerate(
-                zip(models.trend_models, all_residuals, strict=True)
-            )
+        outliers = find_outliers(list(found.values()), self.tree, self._flow)
+        self.residuals = {
+            name: replace(one, noise=one.noise + outliers.spilled_noise(number, self.points))
+            for number, (name, one) in enumerate(found.items())
         }
-        self._fields = [
-            one.covariance.field(one.values, one.noise) for one in self.all_residuals.values()
+        self._systems = [
+            one.covariance.field(one.values, one.noise) for one in self.residuals.values()
         ]
-        if self._weighs_evidence:
+        if PRIOR in found:
             series = cells.thickness, cells.prior_thickness
-            self._fields.append(ordinary_system([one - scale.mean for one in series]))
-        # What the last trend model expected: the prior model, if there is one.
-        wild, size = outliers.picks, trends.of(list(models.trend_models)[-1])[1]
-        expected = scale.thickness(root[wild] - size[wild] * outliers.departure[-1])
-        self.outliers = OutlierPicks(cells[wild], expected)
-        self.factor = models.calibration.factor
-        if foreign:
-            self.factor *= errbed.foreign_factor(
-                list(self.all_residuals.values())[-1], region.grid, trends.flow, neighbours
+            noise = self.residuals[SURFACE].noise / self.residuals[SURFACE].covariance.total
+            self._systems.append(
+                ordinary_system([one - transform.mean.usual for one in series], noise)
             )
+        # What the last trend model expected: the prior model, if there is one.
+        wild = outliers.picks
+        expected = transform.thickness(root[wild] - size[wild] * outliers.departure[-1], mean[wild])
+        self.outliers = OutlierPicks(cells[wild], expected)
+        self.inflation = dict.fromkeys(found, 1.0)
+
+    def check_errors(self) -> None:
+        """Inflate each model's error if it proves too small in gaps cut into these very picks.
+
+        The picks that a model learned from flatter it, so this never lowers an error.
+        """
+        length, calibration = self.models.length, self.models.calibration
+        side = whole_cells(self.reach.side, length)
+        folds = list(block_folds(self.region.grid, self.points, side, self.neighbours, SAMPLES))
+        if sum(len(hidden) for hidden, _ in folds) < 30:
+            return
+        for name, one in self.residuals.items():
+            error, sigmas = calibration.trend_models[name].error, []
+            for hidden, near in folds:
+                weights = one.weights(self.points[hidden], self._flow[hidden], near)
+                widening = error.widening(np.minimum(near.distance / length, self.reach.tested))
+                variance = weights.variance * one.factor[hidden] * widening**2 + one.noise[hidden]
+                sigmas.append((one.values[hidden] - weights.apply(one.values)) / np.sqrt(variance))
+            self.inflation[name] = max(coverage_factor(np.concatenate(sigmas), 1.0), 1.0)
 
     def context(self, block: Window) -> Window:
         """Return the window over which `draw` needs the trends."""
         return context(self.region.grid, self._judged(block))
 
     def _judged(self, block: Window) -> Window:
-        halo = prior_weight.HALO if self._weighs_evidence else 0
-        return block.grow(halo).clip(self.region.grid.window)
+        cells = prior_update.halo(self.models.length) if PRIOR in self.residuals else 0
+        return block.grow(cells).clip(self.region.grid.window)
 
-    def draw(self, block: Window, trends: Trends) -> Kriged:
+    def draw(self, block: Window, trends: Trends) -> KrigedMap:
         """Map a block, given the trends over its `context`. They are NaN off the ice."""
         grid, window, wide = self.region.grid, self._judged(block), self.context(block)
-        inner = Trends(*(layer[window.within(wide)] for layer in trends))
+        inner = trends.select(window.within(wide))
         ice = np.isfinite(inner.surface)
 
         def krige(count: int, targets: np.ndarray) -> dict[str, np.ndarray]:
@@ -123,39 +135,87 @@ class RegressionKriging:
         # Close to a pick, the nearest screen the rest, and half as many do.
         far, near = partial(krige, self.neighbours), partial(krige, self.neighbours // 2)
         layers = krige_block(far, self.cells, grid, window, ice, near)
-        estimates, on_ice, distance = {}, inner.select(ice), layers["distance"]
-        for name in self.models.trend_models:
-            kriged, variance = layers[name], layers[f"{name} variance"]
-            factor = self.models.calibration.trend_models[name].variance_factor.over(grid, window)[
-                ice
-            ]
-            estimates[name] = errbed.estimate_thickness(
-                self.models, name, on_ice, kriged, variance, distance, factor
+        on_ice = inner.select(ice)
+        trust = self.reach.trust(layers["distance"], on_ice.familiarity)
+        found = self._estimate(SURFACE, on_ice, layers, trust, window, ice)
+        base, weight = base_thickness(self.region, window)[ice], np.zeros_like(trust)
+        if PRIOR in self.residuals:
+            corrected = self._estimate(PRIOR, on_ice, layers, trust, window, ice)
+            found, weight = self._with_prior(
+                found, corrected, np.maximum(base, 0), layers, window, ice
             )
-        base = base_thickness(self.region, window)[ice]
-        found = estimates[SURFACE]
-        if PRIOR in estimates:
-            leaked = leakage(self.seen.over(grid, window)[ice])
-            found = prior_weight.combine(
-                estimates, layers, leaked, self.models.calibration, self.region, window, ice
-            )
-        sigma = found.sigma * self.factor
-        if self.foreign and "prior_error" not in self.region.fields:
-            floor = errbed.foreign_floor(self.models.calibration, found.thickness, distance)
-            sigma = np.maximum(sigma, floor)
-        result = found.thickness - base, sigma, found.free * found.sigma**2
-        return Kriged(*(spread(layer, ice)[block.within(window)] for layer in result))
+        result = found.mean - base, found.sigma, found.free * found.sigma**2, weight, trust
+        return KrigedMap(*(spread(layer, ice)[block.within(window)] for layer in result))
+
+    def _with_prior(
+        self,
+        surface: Thickness,
+        corrected: Thickness,
+        prior: np.ndarray,
+        layers: dict[str, np.ndarray],
+        window: Window,
+        ice: np.ndarray,
+    ) -> tuple[Thickness, np.ndarray]:
+        """Weigh the prior, and return to it beyond what the survey speaks for."""
+        known, length = self.models.calibration.prior, self.models.length
+        assert known is not None
+        radar, excess = (layer[ice] for layer in read_marks(self.region, window, known, length))
+        # Validation sees the prior only along flight lines, where it states its least errors.
+        corrected = corrected._replace(sigma=np.sqrt(corrected.sigma**2 + surface.free * excess))
+        gap = Gap(
+            d=(prior - layers["prior at picks"]) / surface.sigma,
+            g=(surface.mean - layers["picks"]) / surface.sigma,
+            distance=layers["distance"],
+            seen=known.seen.over(self.region.grid, window)[ice],
+            radar=radar,
+        )
+        q = prior_update.informed(gap, known, ice, length)
+        found, weight = prior_update.combine(surface, corrected, gap, q, known.correlation)
+        if self.trend_alone:
+            return found, weight
+        kept = self.reach.speaks_for(gap.distance)
+        return found._replace(mean=prior + kept * (found.mean - prior)), 1 - kept * (1 - weight)
 
     def _krige(self, targets: np.ndarray, flow: np.ndarray, count: int) -> dict[str, np.ndarray]:
-        """Return the distance to radar, each trend model's kriged residual and its variance, and,
+        """Return the lengths to radar, each trend model's kriged residual and its variance, and,
         to judge the prior by, ordinary kriging of the picks and of the prior's values at them.
         """
-        found = iter(self.tree.krige(self._fields, targets, flow, count))
-        layers = {"distance": np.minimum(next(found), _FARTHEST)}
-        for name, residuals in self.all_residuals.items():
-            layers[name] = next(found)
-            layers[f"{name} variance"] = next(found) + residuals.covariance.nugget
-        if self._weighs_evidence:
-            for name in ("ordinary picks", "ordinary prior"):
-                layers[name] = next(found) + self.models.calibration.scale.mean
+        found = iter(self.tree.krige(self._systems, targets, flow, count))
+        layers = {"distance": np.minimum(next(found) / self.models.length, 1e4)}
+        for name in self.residuals:
+            layers[name], layers[f"{name} variance"] = next(found), next(found)
+        if PRIOR in self.residuals:
+            for name in ("picks", "prior at picks"):
+                layers[name] = next(found) + self.models.transform.mean.usual
         return layers
+
+    def _estimate(
+        self,
+        name: str,
+        trends: Trends,
+        layers: dict[str, np.ndarray],
+        trust: np.ndarray,
+        window: Window,
+        ice: np.ndarray,
+    ) -> Thickness:
+        """Put a trend and its kriged residual together, with the error of `error_model`."""
+        grid, transform, calibration = (
+            self.region.grid,
+            self.models.transform,
+            self.models.calibration,
+        )
+        error, covariance = calibration.trend_models[name].error, self.residuals[name].covariance
+        (trend, scale), mean = trends.of(name), transform.mean.over(grid, window)[ice]
+        root = trend + scale * calibration.trend_models[name].kriging * layers[name]
+        thickness, free = transform.thickness(root, mean), np.maximum(layers[f"{name} variance"], 0)
+        size = scale * transform.metres_per_unit(root, mean) * self.inflation[name]
+        size *= error.widening(np.minimum(layers["distance"], self.reach.tested))
+        unit = np.square(size) * error.factor.over(grid, window)[ice]
+        variance = unit * (free + covariance.nugget)
+        blind = BLIND_SHARE * np.maximum(thickness, (thickness + mean) / 2)
+        if name == PRIOR and calibration.prior is not None:
+            blind = np.full_like(blind, calibration.prior.rmse)
+        added = (1 - trust) * np.maximum(blind**2 - variance, 0) * free / sum(covariance.sills)
+        return Thickness(
+            thickness, np.sqrt(variance + added), (unit * free + added) / (variance + added)
+        )

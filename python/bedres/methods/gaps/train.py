@@ -9,34 +9,58 @@ from pathlib import Path
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.loop import fit
 from bedres.learning.model import Model
+from bedres.learning.training_set import FEWEST_CELLS, TrainingSet, training_cells
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.cross_validation import CrossValidation
 from bedres.methods.gaps.fit import fit_trend_models
+from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.map_validation import MapValidation
-from bedres.methods.gaps.training_data import build_training_data
+from bedres.methods.gaps.training_data import TrainingData, build_training_data
 from bedres.methods.gaps.trend_models import SURFACE, build_trend_models
 from bedres.methods.gaps.trends import first_guess
+from bedres.methods.gaps.working_grid import WorkingRegion, merged_cells, unit_length
 from bedres.methods.method import Trained
+from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
 from bedres.settings import Settings
 
 
+def working_data(region: Region, settings: Settings, split: Split) -> TrainingData:
+    """Return the training picks on the working grid."""
+    _, cells = training_cells(region, split)
+    length, picks = unit_length(region.grid, cells), region.picks()
+    picks = picks[split.trains(*region.grid.locate(picks.x, picks.y))]
+    while True:
+        view = WorkingRegion(region, length, picks, merged_cells(length, region.grid.spacing))
+        # A survey that is no wider than a few lengths needs finer cells, to have any folds.
+        if view.merged == 1 or len(LocatedPicks.locate(view, picks).per_cell()) >= FEWEST_CELLS:
+            return build_training_data(view, settings, view.split(split), length)
+        length /= 2
+
+
+def training_set_in_cells(region: Region, settings: Settings, split: Split) -> TrainingSet:
+    """The baselines stay on the user's grid, and take its cell for their unit of length."""
+    training_cells(region, split)
+    return build_training_data(region, settings, split, region.grid.spacing).training_set
+
+
 def train_in_gaps(
     region: Region, settings: Settings, split: Split, ranks: Ranks, checkpoint: Path
 ) -> Trained | None:
-    picks = build_training_data(region, settings, split)
+    picks = working_data(region, settings, split)
     picks.training_set.announce()
-    trend_models = ranks.share(fit_trend_models(picks))
-    folds = CrossValidation(picks, trend_models)
-    guess = partial(first_guess, trend_models[SURFACE])
+    lattice = Lattice.around(picks)
+    trend_models = ranks.share(fit_trend_models(picks, lattice))
+    folds = CrossValidation(picks, trend_models, lattice)
+    guess = partial(first_guess, trend_models[SURFACE], lattice, picks.grid)
     training_set = replace(picks.training_set, first_guess=guess)
     network, history = fit(training_set, ranks, checkpoint, folds.monitor)
     if not ranks.leads:
         return None
     validation = MapValidation(folds, network)
-    calibration, outliers = validation.calibration(), validation.outliers().rows(region)
+    calibration, outliers = validation.calibration(), validation.outliers()
     network.trend_models.update(trend_models)
     return Trained(training_set, network, history, calibration, outliers)
 
@@ -45,8 +69,14 @@ def networks(model: Model[GapCalibration]) -> FoldNetworks:
     """The MLPs belong to the trend models, so none stands beside the CNN."""
     features, chosen, count = model.features, model.settings.model, model.fold_models
     network = FoldNetworks(features.shared, chosen, count, mlp_width=0)
-    scale, width = model.calibration.scale, chosen.fine_channels
+    scale, nodes = model.calibration.scale, len(model.calibration.lattice.nodes)
     network.trend_models.update(
-        build_trend_models(features.shared, features.standardised, width, count, scale)
+        build_trend_models(
+            features.shared, features.standardised, chosen.fine_channels, count, scale, nodes
+        )
     )
     return network
+
+
+def ignored(settings: Settings) -> dict[str, str]:
+    return {"features.fourier_bands": "the gaps stack has no Fourier coordinates"}

@@ -11,6 +11,8 @@ from math import ceil, prod
 import numpy as np
 
 from bedres.geostats.kriging import levels
+from bedres.geostats.outliers import screen
+from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid, Window
 from bedres.grids.overview import Overview
 from bedres.grids.tiling import blocks, square_numbers
@@ -18,26 +20,23 @@ from bedres.kernels.kdtree import KDTree
 from bedres.learning.standardising import Standardiser
 from bedres.learning.training_set import PATCH, TrainingSet, training_cells
 from bedres.methods.gaps.features import RAW, STACK
-from bedres.methods.gaps.outliers import screen
-from bedres.methods.gaps.trend_models import SqrtTransform
+from bedres.methods.gaps.transform import OFFSET, SqrtTransform
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.region.splits import Split
 from bedres.runtime.workers import two_at_a_time
 from bedres.settings import Settings
 
+# The side of the squares whose errors are taken as independent of each other.
+SQUARE = 24  # lengths
+# What varies from province to province is estimated at nodes this far apart.
+PROVINCE = 80  # lengths
+
 # Beyond this many cells of picks, some squares keep all theirs and the rest only a thin spread.
 MOST_CELLS = 300_000
-# The side of the squares whose errors are taken as independent of each other.
-SQUARE = 24  # cells
-# The CNN and the finished map are validated on this many patches.
-_STUDIED = 12
-_BLOCK = 1024  # cells a side
-_OUTLIER_ERROR = 30.0  # on the root scale
-_ICE_SAMPLES = 250_000  # cells
-_STATISTICS_SAMPLES = 50_000  # cells
-_WIDEST_FOLD_BLOCK = 256  # cells
-_FEWEST_STEPS = 6  # in an epoch: the CNN only adds to the trend models
+_STUDIED = 12  # patches on which the CNN and the finished map are validated
+BLOCK = 1024  # cells a side
+SAMPLES = 50_000  # cells that give a statistic
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class TrainingData:
 
     An `outlier` is given so large an error that nothing is learned from it. `ice_distance` is a
     sample, over all the ice, of the distance in cells to a training pick, and `ice_stated` the
-    prior's stated error at the same places, if it has one.
+    prior's stated error at the same places, if it has one. Folds are squares of `fold_side` cells.
     """
 
     training_set: TrainingSet
@@ -54,10 +53,16 @@ class TrainingData:
     outlier: np.ndarray
     ice_distance: np.ndarray
     ice_stated: np.ndarray | None
+    fold_side: int
 
     @property
     def grid(self) -> Grid:
         return self.training_set.region.grid
+
+    @property
+    def length(self) -> float:
+        """The cells in a unit of length."""
+        return self.training_set.features.cells_a_length(self.grid)
 
     @cached_property
     def cells(self) -> LocatedPicks:
@@ -76,41 +81,72 @@ class TrainingData:
         return self.training_set.block[self.training_set.sampled]
 
     @cached_property
+    def share(self) -> np.ndarray:
+        return sounding_shares(self.points, self.length)
+
+    @property
+    def soundings(self) -> float:
+        return float(self.share.sum())
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return self.scale.mean.at(self.grid, self.points)
+
+    @cached_property
     def root(self) -> np.ndarray:
-        return self.scale.root(self.cells.thickness)
+        return self.scale.root(self.cells.thickness, self.mean)
 
     @cached_property
     def root_error(self) -> np.ndarray:
-        stated = self.cells.error / self.scale.metres_per_unit(self.root)
-        return np.where(self.outlier, _OUTLIER_ERROR, stated)
+        stated = self.cells.error / self.scale.metres_per_unit(self.root, self.mean)
+        return np.where(self.outlier, 30.0, stated)
 
     @property
     def flow(self) -> np.ndarray:
         return self.training_set.table[:, -2:]
 
 
-def build_training_data(region: Region, settings: Settings, split: Split) -> TrainingData:
-    radar, cells = training_cells(region, split)
+def whole_cells(lengths: float, length: float) -> int:
+    """Return the side, in cells, of a square of so many `lengths`."""
+    return max(round(lengths * length), 1)
+
+
+def sounding_shares(points: np.ndarray, length: float) -> np.ndarray:
+    """Return what each cell of picks counts for: 1 / the cells of picks within a length of track.
+
+    Their sum is the effective count of soundings, which does not grow as the cells shrink.
+    """
+    distance, _ = KDTree(points).query(points, ceil(2 * length) ** 2)
+    return 1 / np.maximum(1 - distance / length, 0).sum(axis=1)
+
+
+def build_training_data(
+    region: Region, settings: Settings, split: Split, length: float
+) -> TrainingData:
+    """`length` is the unit of length, in metres."""
+    radar, cells = training_cells(region, split, fewest=1)
     grid, random = region.grid, np.random.default_rng(settings.train.seed)
-    square = square_numbers(grid, cells.points, SQUARE)
-    dense = (random.random(square.max() + 1) < MOST_CELLS / len(cells))[square]
+    features = Standardiser.unfitted(STACK, settings.features, region, length)
+    cells_a_length = features.cells_a_length(grid)
+    square = square_numbers(grid, cells.points, whole_cells(SQUARE, cells_a_length))
+    order = random.permutation(square.max() + 1)
+    enough = np.searchsorted(np.cumsum(np.bincount(square)[order]), MOST_CELLS)
+    dense = np.isin(square, order[: enough + 1])
     sampled = np.flatnonzero(dense | (levels(cells.points, grid) == 2))
-    features, table = _read_table(region, settings, split, cells[sampled], random)
+    features, table = _read_table(region, features, split, cells[sampled], random)
     distance, stated = _sample_ice(region, cells)
-
-    scale = SqrtTransform.of(cells.thickness)
+    fold, side = wide_folds(
+        grid, cells.points, distance, settings.train.folds, cells_a_length, random
+    )
     log_slope = table[:, RAW.index("raw.log_slope") - len(RAW)]
-    scale = replace(scale, log_slope=float(log_slope.mean()))
-    series = [scale.root(cells.thickness)]
-    if region.has_prior:
-        series.append(cells.residual)
-        left = scale.root(cells.thickness) - scale.root(np.maximum(cells.prior_thickness, 0))
-        scale = replace(scale, prior_unit=float(np.clip(1.5 * left.std(), 0.02, 1)))
+    scale = _transform(region, cells, cells_a_length, float(log_slope.mean()))
 
+    mean = scale.mean.at(grid, cells.points)
+    series = [scale.root(cells.thickness, mean), *([cells.residual] if region.has_prior else [])]
     outlier = np.zeros(len(cells), bool)
     outlier[sampled[screen(grid, cells.points[sampled], [one[sampled] for one in series])]] = True
     # The losses on tiles weigh all picks alike, so they do without outliers and noisy ones.
-    cnn_scale = max(scale.spread / 3, 1.0)
+    cnn_scale = max(float(np.std(cells.thickness - mean)) / 3, 1.0)
     sound = ~outlier & (cells.error <= max(cnn_scale, np.median(cells.error)))
 
     patches = [patch for patch in blocks(grid, PATCH) if len(cells.inside(patch))]
@@ -120,7 +156,7 @@ def build_training_data(region: Region, settings: Settings, split: Split) -> Tra
         split=split,
         radar=radar[sound[np.searchsorted(cells.cell, radar.cell)]],
         cells=cells,
-        fold=wide_folds(grid, cells.points, distance, settings.train.folds, random),
+        fold=fold,
         block=square,
         studied=[patches[index] for index in random.permutation(len(patches))[:_STUDIED]],
         sampled=sampled,
@@ -129,21 +165,57 @@ def build_training_data(region: Region, settings: Settings, split: Split) -> Tra
         offset=0.0,
         scale=cnn_scale,
         mlp_width=0,
-        fewest_steps=_FEWEST_STEPS,
+        fewest_steps=6,
         steep_slope=np.inf,
     )
-    return TrainingData(training_set, scale, outlier[sampled], distance, stated)
+    return TrainingData(training_set, scale, outlier[sampled], distance, stated, side)
+
+
+def mean_thickness(grid: Grid, cells: LocatedPicks, length: float) -> SmoothField:
+    """Return the mean of the picks in the province around each place, in metres."""
+    thickness = np.maximum(cells.thickness, 1)
+    return SmoothField.pooled(
+        grid,
+        cells.points,
+        thickness,
+        np.ones(len(cells)),
+        side=whole_cells(PROVINCE, length),
+        usual=float(thickness.mean()),
+        pseudo_count=length,
+    )
+
+
+def _transform(
+    region: Region, cells: LocatedPicks, length: float, log_slope: float
+) -> SqrtTransform:
+    grid, field = region.grid, mean_thickness(region.grid, cells, length)
+    mean = field.at(grid, cells.points)
+    unit = max(float(np.sqrt(cells.thickness / mean + OFFSET).std()), 0.05)
+    scale = SqrtTransform(field, unit, log_slope)
+    if not region.has_prior:
+        return scale
+    left = scale.root(cells.thickness, mean) - scale.root(
+        np.maximum(cells.prior_thickness, 0), mean
+    )
+    return replace(scale, prior_unit=float(np.clip(1.5 * left.std(), 0.02, 1)))
 
 
 def wide_folds(
-    grid: Grid, points: np.ndarray, distance: np.ndarray, folds: int, random: np.random.Generator
-) -> np.ndarray:
-    """Deal squares of picks into folds of about equal size.
+    grid: Grid,
+    points: np.ndarray,
+    distance: np.ndarray,
+    folds: int,
+    length: float,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, int]:
+    """Deal squares of picks into folds of about equal size. Return those, and the squares' side.
 
     A square is as wide as it must be to leave its picks as far from other radar as most of the ice
     is, given as a sample of `distance`. It is narrower only if a fold would be nearly empty.
     """
-    side = int(np.clip(2.5 * np.percentile(distance, 85), SQUARE, _WIDEST_FOLD_BLOCK))
+    side = whole_cells(
+        np.clip(2.5 * np.percentile(distance, 85) / length, SQUARE, 3 * PROVINCE), length
+    )
     while True:
         square = square_numbers(grid, points, side, random.integers(side, size=2))
         counts = np.bincount(square)
@@ -152,13 +224,13 @@ def wide_folds(
             owner[number] = held.argmin()
             held[owner[number]] += counts[number]
         if side == 1 or (held.min() > held.mean() / 3 and held.max() < 1.8 * held.mean()):
-            return owner[square]
+            return owner[square], side
         side = side * 7 // 8
 
 
 def _read_table(
     region: Region,
-    settings: Settings,
+    features: Standardiser,
     split: Split,
     cells: LocatedPicks,
     random: np.random.Generator,
@@ -167,16 +239,17 @@ def _read_table(
 
     Its statistics come half from the picks and half from the ice around them.
     """
-    features, grid = Standardiser.unfitted(STACK, settings.features, region), region.grid
-    picked = [block for block in blocks(grid, _BLOCK) if len(cells.inside(block))]
-    share = min(1.0, _STATISTICS_SAMPLES / len(cells))
+    grid = region.grid
+    around = whole_cells(SQUARE, features.cells_a_length(grid))
+    picked = [block for block in blocks(grid, BLOCK) if len(cells.inside(block))]
+    share = min(1.0, SAMPLES / len(cells))
     names = [name for name, _ in features.raw(region, Window(0, 0, 1, 1))]
     table = np.empty((len(cells), len(names)), np.float32)
 
     def read(block: Window, random: np.random.Generator) -> np.ndarray:
         """Fill the block's rows of the table, and return the (channel, sample) of its ice."""
         here = cells.inside(block)
-        window = cells.around(here).grow(SQUARE).clip(block.grow(1)).clip(grid.window)
+        window = cells.around(here).grow(around).clip(block.grow(1)).clip(grid.window)
         ice = np.flatnonzero((region.read("mask", window) > 0) & split.train_core(window))
         some = random.choice(ice, ceil(share * len(here)) if len(ice) else 0)
         some_rows, some_cols = np.divmod(some, window.shape[1])
@@ -192,17 +265,17 @@ def _read_table(
     on_ice = two_at_a_time(lambda job: read(*job), jobs, "Features at the picks")
     seen = table[:: ceil(1 / share)].T
     features = features.fitted(names, np.hstack([seen, *on_ice]), seen)
-    for start in range(0, len(table), _STATISTICS_SAMPLES):
-        piece = table[start : start + _STATISTICS_SAMPLES]
+    for start in range(0, len(table), SAMPLES):
+        piece = table[start : start + SAMPLES]
         piece[:] = features.standardise(piece.T).T
     return features, table
 
 
 def _sample_ice(region: Region, cells: LocatedPicks) -> tuple[np.ndarray, np.ndarray | None]:
     grid = region.grid
-    overview = Overview(grid, ceil((prod(grid.shape) / _ICE_SAMPLES) ** 0.5))
+    overview = Overview(grid, ceil((prod(grid.shape) / (5 * SAMPLES)) ** 0.5))
     names = [name for name in ("mask", "prior_error") if name in region.fields]
-    for block in grid.window.blocks(_BLOCK):
+    for block in grid.window.blocks(BLOCK):
         overview.add(block, region.read_all(names, block))
     ice = overview.layers["mask"] > 0
     places = np.argwhere(ice) * overview.step if ice.any() else cells.points

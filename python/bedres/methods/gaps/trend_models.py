@@ -8,10 +8,9 @@ thickness, so that relief and error are smaller where the ice is thin.
 
 from __future__ import annotations
 
-from copy import deepcopy
-from dataclasses import dataclass
+from copy import copy, deepcopy
 from math import log
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,19 +19,20 @@ from torch.nn import functional
 
 from bedres.constants import GRAVITY, ICE_DENSITY
 from bedres.geostats.kriging import AnisotropicCovariance
+from bedres.kernels.arguments import as_rows
 from bedres.kernels.tables import perceptrons
 from bedres.methods.gaps.features import RAW
+from bedres.methods.gaps.transform import SqrtTransform
 
 SURFACE = "surface"
 PRIOR = "prior"
 
-Values = TypeVar("Values", np.ndarray, Tensor)
 
 # Each physical or geostatistical parameter: its value before any pick is seen, and how firmly it
 # is held there. All but `slope_power` and `prior_share` are logarithms.
 _DEFAULTS = {
-    "short_length": (log(6.0), 1.0),  # cells
-    "long_length": (log(50.0), 1.0),  # cells
+    "short_length": (log(6.0), 1.0),  # lengths
+    "long_length": (log(50.0), 1.0),  # lengths
     "short_sigma": (-1.0, 0.1),  # root scale
     "long_sigma": (-0.5, 0.1),  # root scale
     "nugget_sigma": (-2.0, 0.1),  # root scale
@@ -47,63 +47,28 @@ _DEFAULTS = {
 # bridges its steeper patches.
 _GENTLE = 0.15  # m/m
 _STEEP = 0.4  # m/m
-_LEAST_NUGGET = 1e-3  # variance on the root scale
 # The penalty on the hidden layer's and the error scale's weights, over that on the linear term's.
 _FIRMER = 3.0
 # Cells that a trend model takes at once: on a CPU they stay in the cache.
 PIECE = 8192
 
 
-@dataclass(frozen=True)
-class SqrtTransform:
-    """The square-root (Box-Cox) transform of a thickness h in metres: the "root scale".
-
-        z = (sqrt(h + offset) - sqrt(offset)) / unit,      offset = mean / 10
-
-    `mean` and `spread` are those of the picks, in metres. `log_slope` is the mean at the picks, and
-    `prior_unit` the size, on this scale, of the prior's residual there.
-    """
-
-    mean: float
-    spread: float
-    unit: float
-    log_slope: float = 0.0
-    prior_unit: float = 1.0
-
-    @classmethod
-    def of(cls, thickness: np.ndarray) -> SqrtTransform:
-        mean = float(thickness.mean())
-        unit = max(float(np.sqrt(thickness + mean / 10).std()), 0.05 * mean**0.5)
-        return cls(mean, float(thickness.std()), unit)
-
-    @property
-    def offset(self) -> float:
-        return self.mean / 10
-
-    def root(self, thickness: Values) -> Values:
-        return ((thickness + self.offset) ** 0.5 - self.offset**0.5) / self.unit
-
-    def thickness(self, root: np.ndarray) -> np.ndarray:
-        return np.square(np.maximum(root, 0) * self.unit + self.offset**0.5) - self.offset
-
-    def metres_per_unit(self, root: np.ndarray) -> np.ndarray:
-        """Return dh/dz = 2 unit sqrt(h + offset), in metres."""
-        return 2 * self.unit * (np.maximum(root, 0) * self.unit + self.offset**0.5)
-
-
 class Trend(NamedTuple):
-    """Each is (fold, cell), on the root scale. `scale` is the local size of what is left."""
+    """Each is (fold, cell), on the root scale. `scale` is the local size of what is left, and
+    `gain` that of what a unit of the MLP's output adds.
+    """
 
     start: Tensor
     learned: Tensor
     scale: Tensor
+    gain: Tensor
 
 
 class TrendModel(nn.Module):
     """One MLP, a linear term plus a perceptron, and one covariance for each fold model."""
 
     def __init__(
-        self, name: str, inputs: int, width: int, fold_models: int, scale: SqrtTransform
+        self, name: str, inputs: int, width: int, fold_models: int, scale: SqrtTransform, nodes: int
     ) -> None:
         super().__init__()
         self.name, self.inputs, self.scale = name, inputs, scale
@@ -116,13 +81,16 @@ class TrendModel(nn.Module):
         # The mean of the root at each fold model's own picks.
         self.level: Tensor
         self.register_buffer("level", torch.zeros(fold_models, 1))
+        # The (fold, node, channel) coefficients of `local_regression`.
+        self.local: Tensor
+        self.register_buffer("local", torch.zeros(fold_models, nodes, inputs + 1))
 
     def values(self) -> dict[str, Tensor]:
         """Return each parameter of _DEFAULTS as (fold, 1)."""
         defaults = self.physical.new_tensor([default for default, _ in _DEFAULTS.values()])
         return dict(zip(_DEFAULTS, (self.physical + defaults).split(1, dim=1), strict=True))
 
-    def forward(self, table: Tensor) -> Trend:
+    def forward(self, table: Tensor, mean: Tensor) -> Trend:
         """Map a (cell, channel) or (fold, cell, channel) table of features, on the root scale.
 
             taper = sqrt(1 - exp(-distance to the margin / margin_width))
@@ -130,34 +98,34 @@ class TrendModel(nn.Module):
             surface model:  trend = taper (guess + MLP)
             prior model:    trend = prior + (1 - prior_share) (taper guess - prior) + taper MLP
 
-        z0 = sqrt(offset) / unit. Shallow ice of one driving stress tau has h = tau / (rho g slope)
-        (Nye 1952), which is a `slope_power` of 1.
+        `mean` is the local mean thickness at each cell, and z0 the transform's `zero`. Shallow ice
+        of one driving stress tau has h = tau / (rho g slope) (Nye 1952): a `slope_power` of 1.
         """
         raw = dict(zip(RAW, table[..., -len(RAW) :].mT.contiguous().unbind(-2), strict=True))
         shift, log_spread = self._mlp(table[..., : self.inputs].mT).unbind(1)
         scale, values = self.scale, self.values()
         # The valley wall: thickness rises to its full value over a width that grows with it.
-        width = scale.mean * values["margin_width"].exp()
+        width = mean * values["margin_width"].exp()
         taper = (-torch.expm1(-raw["raw.margin"] / width)).clamp(min=0.01).sqrt()
         power = -0.5 * values["slope_power"] * (raw["raw.log_slope"] - scale.log_slope)
-        zero = scale.offset**0.5 / scale.unit
+        zero = scale.zero
         guess = ((self.level + values["level"] + zero) * power.exp() - zero).clamp(min=0)
 
         unit = scale.prior_unit if self.name == PRIOR else 1.0
         start, learned = taper * guess, taper * unit * shift
         spread = unit * log_spread.clamp(-2, 2).exp() * (0.2 + 0.8 * taper)
         if self.name == PRIOR:
-            prior = scale.root(raw["raw.prior"])
+            prior = scale.root(raw["raw.prior"], mean)
             learned = learned + (1 - values["prior_share"]) * (start - prior)
             learned = learned + taper * unit * values["level"]
             start = prior.expand_as(learned)
         if table.is_cpu and not (raw["raw.steepness"] > _GENTLE).any():
-            return Trend(start, learned, spread)
+            return Trend(start, learned, spread, taper * unit)
         trend, stress = start + learned, values["yield_stress"].exp()
-        limit = self.yield_stress_limit(trend, raw["raw.steepness"], stress)
+        limit = self.yield_stress_limit(trend, mean, raw["raw.steepness"], stress)
         if self.name == SURFACE:
-            start = start * self.yield_stress_limit(start, raw["raw.steepness"], stress)
-        return Trend(start, trend * limit - start, spread * limit)
+            start = start * self.yield_stress_limit(start, mean, raw["raw.steepness"], stress)
+        return Trend(start, trend * limit - start, spread * limit, taper * unit * limit)
 
     def _mlp(self, features: Tensor) -> Tensor:
         """Take ([fold,] channel, cell) features to (fold, 2, cell) outputs."""
@@ -171,7 +139,9 @@ class TrendModel(nn.Module):
         hidden, linear = sums.split([self.bias.shape[-1], 2], dim=1)
         return torch.baddbmm(linear, self.output.mT, functional.silu(hidden))
 
-    def yield_stress_limit(self, root: Tensor, slope: Tensor, stress: Tensor) -> Tensor:
+    def yield_stress_limit(
+        self, root: Tensor, mean: Tensor, slope: Tensor, stress: Tensor
+    ) -> Tensor:
         """Return the factor on z that keeps the driving stress of steep ice under its yield stress.
 
             h_max = stress / (rho g slope)          perfect plasticity (Nye 1952); Pa and m
@@ -181,23 +151,37 @@ class TrendModel(nn.Module):
         """
         steep = ((slope - _GENTLE) / (_STEEP - _GENTLE)).clamp(0, 1)
         most = stress / (ICE_DENSITY * GRAVITY * slope.clamp(min=_GENTLE))
-        load = (root / self.scale.root(most)).square().square().square()
+        load = (root / self.scale.root(most, mean)).square().square().square()
         return (1 + steep.square() * load).sqrt().sqrt().rsqrt()
 
     @torch.inference_mode()
-    def evaluate(self, table: np.ndarray) -> np.ndarray:
+    def evaluate(self, table: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Return the layers of `Trend` for a (cell, channel) table of any length."""
-        pieces = torch.from_numpy(table).split(PIECE)
-        device = self.level.device
-        found = [torch.stack(self(piece.to(device))).cpu() for piece in pieces]
+        device, found = self.level.device, []
+        for start in range(0, max(len(table), 1), PIECE):
+            rows = torch.from_numpy(as_rows("table", table[start : start + PIECE].T).T)
+            means = torch.tensor(mean[start : start + PIECE], dtype=torch.float32)
+            found.append(torch.stack(self(rows.to(device), means.to(device))).cpu())
         return torch.cat(found, dim=-1).numpy()
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """The fold models' mean (node, channel) coefficients of `local_regression`."""
+        return self.local.mean(dim=0).cpu().numpy()
 
     def only(self, fold_model: int) -> TrendModel:
         """Return a copy that has just one of the fold models."""
-        copy = deepcopy(self)
-        for tensor in (*copy.parameters(), *copy.buffers()):
+        # The memo keeps the transform, which is large and never changes, from being copied.
+        one = deepcopy(self, {id(self.scale): self.scale})
+        for tensor in (*one.parameters(), *one.buffers()):
             tensor.data = tensor.data[fold_model : fold_model + 1]
-        return copy
+        return one
+
+    def under(self, scale: SqrtTransform) -> TrendModel:
+        """Return a copy with the same weights, and another transform."""
+        other = copy(self)
+        other.scale = scale
+        return other
 
     def penalty(self) -> tuple[Tensor, Tensor]:
         """Return the squared size of the MLP, and of the departures from the defaults."""
@@ -206,20 +190,23 @@ class TrendModel(nn.Module):
         firmness = self.physical.new_tensor([firm for _, firm in _DEFAULTS.values()])
         return trend.square().sum() + _FIRMER * rest, (firmness * self.physical.square()).sum()
 
-    def covariance_terms(self) -> dict[str, Tensor]:
-        """Return each fold model's nugget, sills, lengths and stretch, as (fold, 1)."""
+    def covariance_terms(self, cells: float) -> dict[str, Tensor]:
+        """Return each fold model's nugget, sills, lengths and stretch, as (fold, 1).
+
+        The grid has so many `cells` in a unit of length.
+        """
         values = self.values()
-        terms = {name: values[name].exp() for name in ("short_length", "long_length", "stretch")}
+        terms = {name: cells * values[name].exp() for name in ("short_length", "long_length")}
+        terms["stretch"] = values["stretch"].exp()
         for name in ("short", "long", "nugget"):
             terms[name] = (2 * values[f"{name}_sigma"]).exp()
-        terms["nugget"] = terms["nugget"] + _LEAST_NUGGET
+        terms["nugget"] = terms["nugget"] + 1e-3
         return terms
 
     @torch.no_grad()
-    def covariance(self, fold_model: int | None = None) -> AnisotropicCovariance:
-        """Return one fold model's covariance, or the geometric mean of them all."""
-        which = slice(None) if fold_model is None else fold_model
-        terms = {k: float(v[which].log().mean().exp()) for k, v in self.covariance_terms().items()}
+    def covariance(self, cells: float) -> AnisotropicCovariance:
+        """Return the geometric mean of the fold models' covariances."""
+        terms = {k: float(v.log().mean().exp()) for k, v in self.covariance_terms(cells).items()}
         return AnisotropicCovariance(
             nugget=terms["nugget"],
             sills=(terms["short"], terms["long"]),
@@ -229,10 +216,10 @@ class TrendModel(nn.Module):
 
 
 def build_trend_models(
-    shared: int, standardised: int, width: int, fold_models: int, scale: SqrtTransform
+    shared: int, standardised: int, width: int, fold_models: int, scale: SqrtTransform, nodes: int
 ) -> dict[str, TrendModel]:
     """The `prior` model exists if the stack has channels beyond the `shared` ones."""
-    trend_models = {SURFACE: TrendModel(SURFACE, shared, width, fold_models, scale)}
+    trend_models = {SURFACE: TrendModel(SURFACE, shared, width, fold_models, scale, nodes)}
     if standardised > shared:
-        trend_models[PRIOR] = TrendModel(PRIOR, standardised, width, fold_models, scale)
+        trend_models[PRIOR] = TrendModel(PRIOR, standardised, width, fold_models, scale, nodes)
     return trend_models

@@ -2,143 +2,89 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bedres.geostats.kriging import AnisotropicCovariance
-from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid, Window, spread
-from bedres.kernels.arguments import as_rows
 from bedres.learning.calibration import familiarity
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.inference import plan_tiles, run_tiles
+from bedres.learning.inference import Reading
 from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps.calibration import GapCalibration
-from bedres.methods.gaps.trend_models import PIECE, PRIOR, SURFACE, TrendModel
-from bedres.region.reader import Region
-from bedres.settings import Settings
+from bedres.methods.gaps.local_regression import Lattice
+from bedres.methods.gaps.transform import SqrtTransform
+from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel
 
 
 class Parts(NamedTuple):
-    """A trend at some cells, on the root scale. `learned` and `cnn` are already faded
-    by the `familiarity` of the inputs.
+    """A trend on the root scale: its `start`, what the MLP has `learned`, and the `cnn`'s part.
+
+    `scale` is the local size of its error.
     """
 
     start: np.ndarray
     learned: np.ndarray
     cnn: np.ndarray
     scale: np.ndarray
-    familiarity: np.ndarray
 
 
 def parts_of(
-    trend_model: TrendModel,
-    features: Standardiser,
-    table: np.ndarray,
-    cnn: np.ndarray,
-    *,
-    fades_novel: bool,
-    fold_model: int | None = None,
+    trend_model: TrendModel, lattice: Lattice, reading: Reading, grid: Grid, points: np.ndarray
 ) -> Parts:
-    """Return one fold model's parts, or the mean of all, for a (cell, channel) table.
-
-    `cnn` is the CNN's (fold, cell) correction in metres.
-    """
-    if fold_model is not None:
-        trend_model, cnn = trend_model.only(fold_model), cnn[fold_model : fold_model + 1]
-    found = []
-    for piece in np.array_split(table, 1 + len(table) // PIECE):
-        channels = as_rows("table", piece.T)
-        trend = trend_model.evaluate(channels.T).mean(axis=1)
-        novelty = (
-            features.novelty(channels[: trend_model.inputs])
-            if fades_novel
-            else np.zeros_like(trend[0])
-        )
-        found.append([*trend, familiarity(novelty)])
-    start, learned, scale, kept = np.hstack(found)
-    correction = cnn.mean(axis=0) / trend_model.scale.metres_per_unit(start + learned)
-    return Parts(start, kept * learned, kept * correction, scale, kept)
+    """Return the mean of the fold models' parts. The reading of the CNN is in metres."""
+    transform = trend_model.scale
+    mean = transform.mean.at(grid, points).astype(np.float32)
+    start, learned, scale, gain = trend_model.evaluate(reading.table, mean).mean(axis=1)
+    learned += gain * lattice.apply(trend_model.coefficients, reading.table, grid, points)
+    cnn = reading.cnn.mean(axis=0) / transform.metres_per_unit(start + learned, mean)
+    return Parts(start, learned, cnn, scale)
 
 
-class Reading(NamedTuple):
-    """Some cells' (cell, channel) features, and the CNN's (fold, cell) output."""
-
-    table: np.ndarray
-    cnn: np.ndarray
+def cell_points(window: Window, cells: np.ndarray) -> np.ndarray:
+    """Return the (row, col) in the grid of a window's True cells."""
+    return np.argwhere(cells) + np.array([window.top, window.left], float)
 
 
-def read_cells(
-    network: FoldNetworks,
-    features: Standardiser,
-    region: Region,
-    window: Window,
-    wanted: np.ndarray,
-    settings: Settings,
-    *,
-    with_cnn: bool,
-    tta: bool = False,
-) -> Reading:
-    """Read the `wanted` cells of a window. Unless `with_cnn`, the CNN gives zeros."""
-    fold_models = len(network.cnn)
-    cnn = np.zeros((fold_models, np.count_nonzero(wanted)), np.float32)
-    if not with_cnn:
-        return Reading(_table(features.read(region, window), window, window, wanted), cnn)
-    tiles, span = plan_tiles(network, region.grid, window, settings, wanted)
-    stack = features.read(region, span)
-    outputs = run_tiles(
-        network, features, stack[: features.shared], span, tiles, window, settings, tta=tta
+def first_guess(
+    trend_model: TrendModel, lattice: Lattice, grid: Grid, stack: np.ndarray, window: Window
+) -> np.ndarray:
+    """Return each fold model's thickness, from a (channel, row, col) stack over a window."""
+    table, points = (
+        stack.reshape(len(stack), -1).T,
+        cell_points(window, np.ones(window.shape, bool)),
     )
-    return Reading(_table(stack, span, window, wanted), outputs[:fold_models, wanted])
-
-
-def _table(stack: np.ndarray, span: Window, window: Window, wanted: np.ndarray) -> np.ndarray:
-    """Return the `wanted` cells of a window from a stack over `span`, which is used up.
-
-    They are packed into its own memory, which spares as much again.
-    """
-    both = window.clip(span)
-    layers, chosen = stack[:, *both.within(span)], wanted[both.within(window)]
-    table = stack.reshape(len(stack), -1)[:, : np.count_nonzero(wanted)]
-    for packed, layer in zip(table, layers, strict=True):
-        packed[:] = layer[chosen]
-    return table.T
-
-
-def trend_models_of(network: FoldNetworks) -> Mapping[str, TrendModel]:
-    return {name: one for name, one in network.trend_models.items() if isinstance(one, TrendModel)}
-
-
-def first_guess(trend_model: TrendModel, stack: np.ndarray) -> np.ndarray:
-    """Return each fold model's trend in metres, as (fold, row, col), for a stack of features."""
-    start, learned, _ = trend_model.evaluate(stack.reshape(len(stack), -1).T)
-    return trend_model.scale.thickness(start + learned).reshape(-1, *stack.shape[1:])
+    mean = trend_model.scale.mean.at(grid, points)
+    start, learned, _, gain = trend_model.evaluate(table, mean)
+    local = [lattice.apply(one, table, grid, points) for one in trend_model.local.numpy()]
+    thickness = trend_model.scale.thickness(start + learned + gain * local, mean)
+    return thickness.reshape(-1, *window.shape)
 
 
 class Trends(NamedTuple):
-    """For each trend model, the trend and the local scale of its error, both on the root scale, and
-    the familiarity of its inputs. Then the direction of flow. Without a prior model, its three are
-    1.
+    """For each trend model, the trend and the local scale of its error, both on the root scale.
+
+    Without a prior model, its two are 1. Then come the `familiarity` of the inputs, from 0 to 1,
+    the direction of flow, and the local factor on the covariance's stretch along it.
     """
 
     surface: np.ndarray
     surface_scale: np.ndarray
-    surface_familiarity: np.ndarray
     prior: np.ndarray
     prior_scale: np.ndarray
-    prior_familiarity: np.ndarray
+    familiarity: np.ndarray
     south: np.ndarray
     east: np.ndarray
+    stretch: np.ndarray
 
-    def of(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         if name == SURFACE:
-            return self.surface, self.surface_scale, self.surface_familiarity
-        return self.prior, self.prior_scale, self.prior_familiarity
+            return self.surface, self.surface_scale
+        return self.prior, self.prior_scale
 
-    def select(self, which: np.ndarray | tuple[np.ndarray, ...]) -> Trends:
+    def select(self, which: np.ndarray | tuple[np.ndarray | slice, ...]) -> Trends:
         return Trends(*(layer[which] for layer in self))
 
     @property
@@ -146,54 +92,63 @@ class Trends(NamedTuple):
         return self.flow_at(slice(None)).astype(float)
 
     def flow_at(self, which: slice | tuple[np.ndarray, ...]) -> np.ndarray:
-        """Return the (south, east) direction of flow at some cells, and zero off the ice."""
-        return np.nan_to_num(np.column_stack([self.south[which], self.east[which]]))
+        """Return the (south, east) direction of flow and the stretch. Off the ice: 0, 0 and 1."""
+        direction = np.nan_to_num([self.south[which], self.east[which]])
+        return np.column_stack([*direction, np.nan_to_num(self.stretch[which], nan=1)])
 
 
 @dataclass(frozen=True)
 class TrendModels:
-    """The trend models that map a region: one `fold_model` of each, or the mean of all.
+    """The trend models that map a `grid`.
 
-    trend = start + familiarity (mlp weight x the MLP's part + cnn weight x the CNN's)
+    trend = start + familiar (mlp weight x what was learned + cnn weight x the CNN's part)
+
+    `familiar` falls from 1 to 0 as the inputs leave the range seen at the picks.
     """
 
     trend_models: Mapping[str, TrendModel]
     features: Standardiser
     calibration: GapCalibration
-    fades_novel: bool
-    fold_model: int | None = None
+    grid: Grid
+
+    @property
+    def length(self) -> float:
+        """The cells in a unit of length."""
+        return self.features.cells_a_length(self.grid)
+
+    @property
+    def transform(self) -> SqrtTransform:
+        return self.calibration.scale
 
     @property
     def uses_cnn(self) -> bool:
         return any(self.calibration.trend_models[name].cnn > 0 for name in self.trend_models)
 
     def covariance(self, name: str) -> AnisotropicCovariance:
-        return self.trend_models[name].covariance(self.fold_model)
+        return self.trend_models[name].covariance(self.length)
 
-    def trends(self, reading: Reading, grid: Grid, points: np.ndarray) -> Trends:
-        return self._trends(reading, lambda field: field.at(grid, points))
+    def only(self, fold_model: int) -> TrendModels:
+        chosen = {name: one.only(fold_model) for name, one in self.trend_models.items()}
+        return replace(self, trend_models=chosen)
 
-    def _trends(self, reading: Reading, at_cells: Callable[[SmoothField], np.ndarray]) -> Trends:
+    def trends(self, reading: Reading, points: np.ndarray) -> Trends:
+        reading = reading._replace(cnn=self.calibration.cnn_scale * reading.cnn)
         layers: list[np.ndarray] = []
-        cnn = self.calibration.cnn_scale * reading.cnn
         for name in (SURFACE, PRIOR):
             if name not in self.trend_models:
-                layers += [np.ones(len(reading.table), np.float32)] * 3
+                layers += [np.ones(len(points), np.float32)] * 2
                 continue
-            weights = self.calibration.trend_models[name]
-            parts = parts_of(
-                self.trend_models[name],
-                self.features,
-                reading.table,
-                cnn,
-                fades_novel=self.fades_novel,
-                fold_model=self.fold_model,
-            )
-            trend = parts.start + at_cells(weights.mlp) * parts.learned + weights.cnn * parts.cnn
-            layers += [trend, parts.scale, parts.familiarity]
-        return Trends(*layers, *reading.table[:, -2:].T)
+            weights, lattice = self.calibration.trend_models[name], self.calibration.lattice
+            parts = parts_of(self.trend_models[name], lattice, reading, self.grid, points)
+            added = weights.mlp * parts.learned + weights.cnn * parts.cnn
+            inputs = reading.table[:, : self.trend_models[name].inputs].T
+            familiar = familiarity(self.features.novelty(inputs))
+            layers += [parts.start + familiar * added, parts.scale]
+        stretch = lattice.stretch(self.trend_models[SURFACE].coefficients, self.grid, points)
+        south, east = reading.table[:, -2:].T
+        return Trends._make([*layers, familiar, south, east, stretch])
 
-    def trends_over(self, reading: Reading, grid: Grid, window: Window, ice: np.ndarray) -> Trends:
+    def trends_over(self, reading: Reading, window: Window, ice: np.ndarray) -> Trends:
         """Return the trends as grids, given the reading of a window's `ice`, and NaN elsewhere."""
-        found = self._trends(reading, lambda field: field.over(grid, window)[ice])
+        found = self.trends(reading, cell_points(window, ice))
         return Trends(*(spread(layer, ice) for layer in found))

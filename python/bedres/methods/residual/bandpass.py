@@ -106,4 +106,4 @@ def _channels(inputs: Inputs) -> Channels:
         yield name, values[inputs.window.slices]
 
 
-BANDPASS = FeatureStack(_fields, _channels, halo=50, arcsinh=True)
+BANDPASS = FeatureStack(_fields, _channels, halo=lambda _: 50, arcsinh=True)

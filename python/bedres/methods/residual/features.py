@@ -45,4 +45,4 @@ def _channels(inputs: Inputs) -> Channels:
         yield name, values[inputs.window.slices]
 
 
-PAPER = FeatureStack(_fields, _channels, halo=1, arcsinh=False)
+PAPER = FeatureStack(_fields, _channels, halo=lambda _: 1, arcsinh=False)

@@ -31,7 +31,6 @@ class ResidualMap(ModelMap[ResidualCalibration, Learned]):
     """h = h_prior + the networks' correction + simple kriging of what that leaves at the picks."""
 
     layers = Learned
-    robust = False
 
     def _trend(self, block: Window) -> Learned:
         region, model, shrinkage = self.region, self.model, self.model.calibration.shrinkage

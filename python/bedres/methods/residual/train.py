@@ -51,6 +51,9 @@ def describe(model: Model[ResidualCalibration], _outliers: int) -> None:
 
 
 def ignored(settings: Settings) -> dict[str, str]:
-    if settings.model.fine_channels:
-        return {}
-    return {"train.warmup_steps": "with model.fine_channels = 0 there is no MLP to fit"}
+    reasons = {}
+    if (stack := settings.features.stack) != "paper":
+        reasons["features.fourier_bands"] = f"the {stack} stack has no Fourier coordinates"
+    if not settings.model.fine_channels:
+        reasons["train.warmup_steps"] = "with model.fine_channels = 0 there is no MLP to fit"
+    return reasons

@@ -10,11 +10,12 @@ import numpy as np
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.errors import BedresError
 from bedres.grids.grid import Grid, Window
-from bedres.region.reader import THICKNESS_OFF_GROUNDED
+from bedres.region.reader import PRIOR_RADAR, THICKNESS_OFF_GROUNDED
 from bedres.sources.datum import datum_of, reconcile
 from bedres.sources.fields import cover
 from bedres.sources.fields.field import Field
 from bedres.sources.fields.outline import Outline, OutlineMask
+from bedres.sources.fields.prior_radar import PriorRadar
 from bedres.sources.fields.sections import GridSection, thickness_beside
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
@@ -59,6 +60,9 @@ class Heights:
             quiet = Notes(silent=True)
             self._own_thickness = Field(tiles, QUANTITIES["thickness"], None, grid, quiet)
             given["thickness"] = GridSection(prior.spec, tiles)
+        self._radar = prior and PriorRadar.find(prior, grid, opener, notes)
+        if self._radar:
+            self.names.append(PRIOR_RADAR)
         self._settle_datums(given, manifest, notes)
         self._settle_firn(given, notes)
 
@@ -112,6 +116,8 @@ class Heights:
         if self.has_prior:
             grounded &= np.isfinite(bed)
         values |= {"cover": kinds, "mask": grounded.astype(np.int8)}
+        if self._radar:
+            values[PRIOR_RADAR] = self._radar.read(window)
         afloat = kinds == FLOATING
         if self._own_thickness and afloat.any():
             thickness = self._without_air("thickness", self._own_thickness.read(window), values)

@@ -11,7 +11,7 @@ from bedres.sources import units
 from bedres.sources.formats.kinds import format_of
 from bedres.sources.manifest.locations import find
 from bedres.sources.manifest.schema import FIELDS, FieldSpec, FileSpec, Manifest
-from bedres.sources.quantities import QUANTITIES
+from bedres.sources.quantities import QUANTITIES, Quantity
 from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.rasters.products import BEDMACHINE, BEDMACHINE_HEIGHTS
 from bedres.sources.rasters.raster import Raster
@@ -80,19 +80,28 @@ def _from_bedmachine(
     return None
 
 
-def thickness_beside(prior: GridSection, opener: RasterOpener) -> list[Raster]:
-    """Return the map of ice thickness that a prior bed's own file holds, if it holds one."""
-    quantity = QUANTITIES["thickness"]
+def beside(
+    prior: GridSection, names: list[str], quantity: Quantity, opener: RasterOpener
+) -> list[Raster]:
+    """Return the one variable of these `names` that the prior's own files hold on its grid."""
     paths = [tile.path for tile in prior.tiles]
     if prior.spec.period or format_of(paths[0]) != "netcdf":
         return []
     file = opener.container(paths[0])
-    bed = file.variables[prior.raster.name]
-    names = [key for name in quantity.names.split() for key in file.matching(name)]
-    if len(names) != 1 or file.variables[names[0]].dimensions != bed.dimensions:
+    found = [key for name in names for key in file.matching(name)]
+    dimensions = file.variables[prior.raster.name].dimensions
+    if len(found) != 1 or file.variables[found[0]].dimensions != dimensions:
         return []
-    spec = prior.spec.model_copy(update={"variable": names[0]})
-    tiles = opener.rasters(paths, spec, "[prior]", quantity)
+    if not all(found[0] in opener.container(path).variables for path in paths):
+        return []
+    spec = prior.spec.model_copy(update={"variable": found[0]})
+    return opener.rasters(paths, spec, "[prior]", quantity)
+
+
+def thickness_beside(prior: GridSection, opener: RasterOpener) -> list[Raster]:
+    """Return the map of ice thickness that a prior bed's own file holds, if it holds one."""
+    quantity = QUANTITIES["thickness"]
+    tiles = beside(prior, quantity.names.split(), quantity, opener)
     for tile in tiles:
         tile.attributes.setdefault("ice_equivalent", prior.raster.attributes.get("ice_equivalent"))
     return [tile for tile in tiles if not tile.units or units.length(tile.units)]

@@ -16,10 +16,10 @@ from bedres.grids.grid import Window, spread
 from bedres.grids.physics import smoothstep
 from bedres.kernels.filters import blur, smooth
 from bedres.mapping.bed import base_thickness
-from bedres.methods.gaps.calibration import GapCalibration
-from bedres.methods.gaps.rules.errbed import ThicknessEstimate, reached
-from bedres.methods.gaps.rules.prior_leakage import PriorLeakage
-from bedres.methods.gaps.trend_models import PRIOR, SURFACE
+from bedres.methods.gaps_v2.calibration import GapCalibration
+from bedres.methods.gaps_v2.rules.errbed import ThicknessEstimate, reached
+from bedres.methods.gaps_v2.rules.prior_leakage import PriorLeakage
+from bedres.methods.gaps_v2.trend_models import PRIOR, SURFACE
 from bedres.region.reader import Region
 
 _STATED_SIGMA = 2  # cells
@@ -189,19 +189,13 @@ def combine(
     window: Window,
     ice: np.ndarray,
 ) -> ThicknessEstimate:
-    """Mix the two models' estimates over the `ice` of a window.
-
-    What the prior adds is judged only if the `kriged` layers hold its ordinary kriging.
-    """
+    """Mix the two models' estimates over the `ice` of a window."""
     surface, prior, check = estimates[SURFACE], estimates[PRIOR], calibration.prior
     assert check is not None
     stated, distance = None, kriged["distance"]
     if "prior_error" in region.fields:
         stated = _read_stated(region.read("prior_error", window), ice, check)
         prior = _with_stated_error(prior, stated, distance)
-    if "ordinary prior" not in kriged:
-        weighting = PriorWeighting(1 - leaked, np.zeros_like(leaked), leaked)
-        return _mix(surface, prior, weighting, calibration.surface_weight)
     base = base_thickness(region, window)[ice]
     gap = Gap(
         prior_adds=base - kriged["ordinary prior"],

@@ -30,11 +30,6 @@ _FEW_SEEN = 0.15
 _MANY_SEEN = 0.35
 _NODE_CELLS = 40  # between nodes
 _PSEUDO_COUNT = 20.0  # cells of picks
-# Ice this many cells from a pick shows whether the stated error can tell radar from no radar.
-_OFF_LINE = 6
-# It cannot if this share of that ice has an error as low as at the picks, and can if only this has.
-_NOT_TELLING = 0.9
-_TELLING = 0.7
 
 
 @dataclass(frozen=True)
@@ -83,24 +78,3 @@ def seen_picks(grid: Grid, cells: LocatedPicks) -> tuple[np.ndarray, np.ndarray]
     # A geometric mean, so that a few large misfits do not hide many close fits.
     ratio = np.log((np.abs(cells.residual) + 1) / (np.abs(missed) + 1))[which]
     return which, smoothstep(np.exp(ratio[around].mean(axis=1)), _UNSEEN, _SEEN)
-
-
-def measure_leakage(
-    grid: Grid,
-    cells: LocatedPicks,
-    stated: np.ndarray | None,
-    ice_stated: np.ndarray | None,
-    ice_distance: np.ndarray,
-) -> PriorLeakage:
-    """`stated` is the prior's stated error at the picks, and `ice_stated` on a sample of ice."""
-    _, seen = seen_picks(grid, cells)
-    share = float(seen.mean()) if len(seen) else 0.0
-    rmse = float(np.sqrt(np.mean(np.square(cells.residual))))
-    if stated is None or ice_stated is None or np.isnan(stated).all():
-        return PriorLeakage(share, rmse)
-    usual = float(np.nanpercentile(stated, 90))
-    off_line = ice_stated[(ice_distance > _OFF_LINE) & np.isfinite(ice_stated)]
-    as_low = np.mean(off_line <= usual) if len(off_line) else np.float64(1)
-    return PriorLeakage(
-        share, rmse, usual, float(smoothstep(np.asarray(as_low), _NOT_TELLING, _TELLING))
-    )

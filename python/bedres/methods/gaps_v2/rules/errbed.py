@@ -1,4 +1,4 @@
-"""The adjustments that take a kriging variance to `errbed`. docs/method.md writes them out."""
+"""The adjustments that take a kriging variance to `errbed`."""
 
 from __future__ import annotations
 
@@ -7,23 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bedres.geostats.kriging import block_folds
-from bedres.geostats.smooth_field import SmoothField
+from bedres.geostats.outliers import TrendResiduals
 from bedres.grids.grid import Grid
 from bedres.learning.calibration import coverage_factor
-from bedres.methods.gaps.calibration import GapCalibration
-from bedres.methods.gaps.outliers import TrendResiduals
-from bedres.methods.gaps.training_data import SQUARE
-from bedres.methods.gaps.trend_models import PRIOR
-from bedres.methods.gaps.trends import TrendModels, Trends
+from bedres.methods.gaps_v2.calibration import SQUARE, GapCalibration
+from bedres.methods.gaps_v2.trend_models import PRIOR
+from bedres.methods.gaps_v2.trends import TrendModels, Trends
 
 _GROWTH_LENGTH = 8.0  # cells: errors are scaled by a power of 1 + distance / this
-_GROWTHS = np.linspace(0, 0.6, 13)  # the powers that are tried
-_NODE_SPACING = 96  # cells between the nodes of the local factor
-_PSEUDO_COUNT = 500.0  # cells of picks that outweigh the factor for the whole region
 _UNTESTED_SHARE = 0.45  # of the thickness: the error with no radar and no prior
-_SMALL_SAMPLE = 2.0  # squares of picks with which errors go halfway to those of untested ice
-_FEW_SQUARES = 15  # squares of picks with which a last factor under 1 is half believed
-_OPTIMISM = 1.1  # how much of that factor may be luck, since weights were fitted to the same folds
 _FOREIGN_SHARE = 0.3  # of the thickness: the least error far from radar on another region
 _FEWEST_TO_MEASURE = 30  # cells of picks
 
@@ -85,45 +77,6 @@ def _blind_error(calibration: GapCalibration, thickness: np.ndarray) -> np.ndarr
     """Return the error of a thickness that neither radar nor a prior supports."""
     spread = calibration.scale.spread * np.minimum(0.3 + thickness / calibration.scale.mean, 1)
     return np.maximum(spread, _UNTESTED_SHARE * thickness)
-
-
-def small_sample(squares: float) -> float:
-    return 1 / (1 + (squares / _SMALL_SAMPLE) ** 2)
-
-
-def fit_error_scale(
-    grid: Grid, points: np.ndarray, error: np.ndarray, sigma: np.ndarray, distance: np.ndarray
-) -> tuple[float, SmoothField, np.ndarray]:
-    """Return the growth and the variance factor that fit `sigma` to errors, and the new sigma."""
-    reach = 1 + distance / _GROWTH_LENGTH
-    growth = float(min(_GROWTHS, key=lambda power: _laplace_cost(error, sigma * reach**power)))
-    sigma = sigma * reach**growth
-    # Squares, held back from the wildest, tell a rough district from a smooth one.
-    size = np.square(error / sigma)
-    size = np.minimum(size, np.percentile(size, 98)) + 1e-9
-    usual = coverage_factor(error, sigma**2) ** 2
-    factor = SmoothField.pooled(
-        grid,
-        points,
-        size * usual / size.mean(),
-        np.ones(len(size)),
-        side=_NODE_SPACING,
-        usual=usual,
-        pseudo_count=_PSEUDO_COUNT,
-    )
-    return growth, factor, sigma * np.sqrt(factor.at(grid, points))
-
-
-def _laplace_cost(error: np.ndarray, sigma: np.ndarray) -> float:
-    return float(np.log(np.mean(np.abs(error) / sigma) + 1e-9) + np.log(sigma).mean())
-
-
-def last_factor(error: np.ndarray, sigma: np.ndarray, squares: int) -> float:
-    """Return the factor on the finished map's `sigma`, from its errors in so many squares."""
-    factor = coverage_factor(error, sigma**2)
-    if factor < 1:
-        factor = min(_OPTIMISM * factor ** float(squares / (squares + _FEW_SQUARES)), 1.0)
-    return factor
 
 
 def foreign_factor(

@@ -15,12 +15,19 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from bedres.constants import SIGMA_PER_MAD
-from bedres.geostats.kriging import AnisotropicCovariance, Neighbours, PickTree, Weights
+from bedres.geostats.kriging import (
+    AnisotropicCovariance,
+    Neighbours,
+    PickTree,
+    Weights,
+)
 from bedres.grids.grid import Grid
 from bedres.kernels.kdtree import KDTree
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
 
 _LINKS = 4  # nearest picks that each is joined to
-_LONGEST_LINK = 12.0  # cells
+_LONGEST_LINK = 12.0  # cells of the grid that the picks are averaged on
 _STEP_SIGMAS = 4.5  # between two picks, which break their link
 _LONE = 2  # cells of picks in a run that counts as lone
 _LONGEST_RUN = 64  # cells of picks in a run that can be an outlier
@@ -61,6 +68,17 @@ class Outliers(NamedTuple):
         noise = np.zeros(count)
         noise[self.picks] = _DISCOUNT * np.square(self.departure[trend_model])
         return noise
+
+    def spilled_noise(self, trend_model: int, points: np.ndarray) -> np.ndarray:
+        """As `noise`, but a cell beside an outlier may be off by half as much: a wild stretch
+        seldom ends on the edge of a cell.
+        """
+        noise = self.noise(trend_model, len(points))
+        if not len(self.picks):
+            return noise
+        distance, nearest = KDTree(points[self.picks]).query(points, 1)
+        beside = np.square(self.departure[trend_model][nearest[:, 0]] / 2) * (distance[:, 0] < 1.5)
+        return np.maximum(noise, beside)
 
 
 class _Links(NamedTuple):
@@ -186,3 +204,20 @@ def _nearest(tree: KDTree, targets: np.ndarray, count: int) -> tuple[np.ndarray,
     """As `KDTree.query`, but the nearest pick stands in for those that are missing."""
     distance, index = tree.query(targets, count)
     return distance, np.where(index < 0, index[:, :1], index)
+
+
+@dataclass(frozen=True)
+class OutlierPicks:
+    """Cells of picks that hardly count, and the thickness that was expected at each."""
+
+    cells: LocatedPicks
+    expected: np.ndarray
+
+    def rows(self, region: Region) -> list[dict[str, float]]:
+        """Return them in map coordinates, the wildest first."""
+        x, y = region.grid.coordinates(self.cells.rows, self.cells.cols)
+        columns = {"x": x, "y": y, "thickness": self.cells.thickness, "expected": self.expected}
+        order = np.argsort(-np.abs(self.cells.thickness - self.expected))
+        return [
+            {name: round(float(values[i]), 1) for name, values in columns.items()} for i in order
+        ]

@@ -1,9 +1,8 @@
-"""Holds members to continuity and to a thickness that is never negative, and keeps their spread."""
+"""Takes out of each member's error the flux divergence that it would add to the map."""
 
 from __future__ import annotations
 
 import numpy as np
-import scipy
 
 from bedres.grids.grid import Window
 from bedres.grids.physics import MASS_FIELDS
@@ -17,10 +16,7 @@ _STRENGTH = 1.0  # of each step
 # with the error's own mean over the second, which leaves its roughness alone.
 _POOLED = (4, 12)  # sigma and radius, in cells
 _SMOOTHED = (2, 5)  # sigma and radius, in cells
-HALO = _STEPS * mass_conservation.STEP_REACH + _POOLED[1] + _SMOOTHED[1]
-# Of the normal value that is cut off at zero: its mean over its sigma. At the first, four members
-# in five have no ice and the spread is 2.7 times the mean. At the last, none is ever cut.
-_RATIOS = np.linspace(-0.85, 6, 700)
+HALO = _STEPS * mass_conservation.MassScheme().step_reach + _POOLED[1] + _SMOOTHED[1]
 
 
 class Balance:
@@ -47,6 +43,7 @@ class Balance:
             fields,
             region.grid.spacing,
             velocity_factor,
+            mass_conservation.MassScheme(),
         )
         stepped = np.array([self._stepped(error) for error in pilots])
         smoothed = blur(stepped, *_SMOOTHED)
@@ -66,25 +63,3 @@ class Balance:
     def apply(self, error: np.ndarray) -> np.ndarray:
         stepped = self._stepped(error)
         return stepped + self._gain * blur(stepped, *_SMOOTHED)
-
-
-def before_clipping(mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and sigma of a normal value whose positive part has this mean and spread.
-
-    With r = its mean / sigma, the rectified normal distribution has
-
-        E[h] = sigma (r Phi(r) + phi(r)),      E[h^2] = sigma^2 ((r^2 + 1) Phi(r) + r phi(r))
-
-    Where the ice is so thin that no reasonable value has, the mean is kept and the spread is less.
-
-    >>> np.round(before_clipping(np.array([90.0, 9]), np.array([9.0, 9])), 1).tolist()
-    [[90.0, 7.1], [9.0, 11.6]]
-    """
-    share, density = scipy.special.ndtr(_RATIOS), np.exp(-0.5 * _RATIOS**2) / np.sqrt(2 * np.pi)
-    first = _RATIOS * share + density
-    deviation = np.sqrt(_RATIOS * first + share - first**2)
-    wanted = mean / spread
-    ratio = np.interp(wanted, first / deviation, _RATIOS)
-    sigma = mean / np.interp(ratio, _RATIOS, first)
-    never_cut = ratio >= _RATIOS[-1]
-    return np.where(never_cut, mean, ratio * sigma), np.where(never_cut, spread, sigma)

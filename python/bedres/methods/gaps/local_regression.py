@@ -1,0 +1,131 @@
+"""Lets the trend follow the ice: a geographically weighted regression (Brunsdon et al. 1996).
+
+    trend += gain(x) sum_k t_k(x) b_k . features(x)
+
+Each node k of a lattice has its own coefficients b_k, and t_k is the tent function that is 1 there
+and 0 at the next node. So the trend has no seam, and no coefficient acts far from its picks.
+Each node has one more coefficient, a_k, which stretches the covariance along the flow.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bedres.geostats.kriging import Neighbours
+from bedres.grids.grid import Grid
+from bedres.grids.tiling import square_keys
+from bedres.methods.gaps.kriging_gradients import Gaps, solve_gaps
+from bedres.methods.gaps.training_data import PROVINCE, TrainingData
+from bedres.methods.gaps.trend_models import PIECE, TrendModel
+
+# Degrees of freedom of the errors' Student distribution, whose long tails discount wild picks.
+FREEDOM = 4.0
+_PENALTY = 100.0  # 1 / the variance of a coefficient, on the root scale, before any pick is seen
+_STRETCH_PENALTY = 4.0  # the same, for the log of the stretch
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The `nodes` that have picks beside them, as sorted `square_keys` of (y, x) / `step`."""
+
+    step: float
+    nodes: list[int] = field(default_factory=list, repr=False)
+
+    @classmethod
+    def around(cls, picks: TrainingData) -> Lattice:
+        step = PROVINCE * picks.length * picks.grid.spacing
+        keys, _ = cls(step)._corners(picks.grid, picks.points)
+        return cls(step, np.unique(keys).tolist())
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return np.array(self.nodes, np.int64)
+
+    def _corners(self, grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = grid.coordinates(*points.T)
+        first, (north, east) = np.divmod(np.array([y, x]), self.step)
+        north, east = north / self.step, east / self.step
+        keys = square_keys(first.T.astype(np.int64)) + square_keys(_CORNERS)[:, None]
+        return keys, np.array([row * col for row in (1 - north, north) for col in (1 - east, east)])
+
+    def tents(self, grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (4, point) nodes around each point, and their weights."""
+        keys, weights = self._corners(grid, points)
+        nodes = np.minimum(np.searchsorted(self._keys, keys), len(self.nodes) - 1)
+        return nodes, weights * (self._keys[nodes] == keys)
+
+    def stretch(self, coefficients: np.ndarray, grid: Grid, points: np.ndarray) -> np.ndarray:
+        """Return the factor on the covariance's stretch: exp(sum_k t_k a_k)."""
+        if not self.nodes:
+            return np.ones(len(points))
+        nodes, weights = self.tents(grid, points)
+        return np.exp(np.sum(weights * coefficients[:, -1].clip(-1, 1)[nodes], axis=0))
+
+    def apply(
+        self, coefficients: np.ndarray, table: np.ndarray, grid: Grid, points: np.ndarray
+    ) -> np.ndarray:
+        """Return sum_k t_k b_k . features, for (node, channel) b and a (point, channel) table."""
+        found, coefficients = np.zeros(len(points), np.float32), coefficients[:, :-1]
+        for start in range(0, len(points) if self.nodes else 0, PIECE):
+            piece = slice(start, start + PIECE)
+            nodes, weights = self.tents(grid, points[piece])
+            rows = table[piece, : coefficients.shape[1]]
+            used = np.bincount(nodes.ravel()) > 0
+            if used.sum() < rows.shape[1]:
+                # Cells side by side share their nodes, and one product serves them all.
+                products = coefficients[np.flatnonzero(used)] @ rows.T
+                terms = products[np.cumsum(used)[nodes] - 1, np.arange(len(rows))]
+            else:
+                terms = np.einsum("kij,ij->ki", coefficients[nodes], rows)
+            found[piece] = np.sum(weights * terms, axis=0)
+        return found
+
+
+def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Lattice) -> np.ndarray:
+    """Return the (node, channel) coefficients for one fold `model`, by ridge regression in gaps.
+
+        b_k = (sum t_k w u u' + penalty)^-1 sum t_k w u e
+
+    e is what the trend and kriging miss at a hidden pick. u is what kriging misses of the features
+    there, followed by the slope of its estimate in the log of the stretch. w is Student's weight
+    over the variance of e, and a sounding counts once in all.
+    """
+    table = picks.training_set.table
+    start, learned, scale, gain = model.evaluate(table, picks.mean)[:, 0]
+    index = gaps.picks.numpy()
+    hidden, noise = index[:, -1], np.square(picks.root_error / scale)
+    left, covariance = (picks.root - start - learned) / scale, model.covariance(picks.length)
+    near = Neighbours(index[:, :-1], gaps.fade.numpy(), np.empty(0))
+    parameters = np.array([*covariance.sills, *covariance.lengths, covariance.stretch])
+    diagonal = covariance.own_noise(noise, near)
+    kriged = solve_gaps(picks.points, picks.flow, parameters, index, diagonal, left[near.picks])
+    weights = np.column_stack([-kriged.weights, np.ones(len(index))])
+    starts = np.arange(0, index.size + 1, index.shape[1])
+    shape = len(index), len(table)
+    entries = (weights * (gain / scale)[index]).astype(np.float32).ravel()
+    missed = csr_array((entries, index.ravel(), starts), shape)
+    stretching = kriged.estimate_slopes[:, -1:].astype(np.float32)
+    design = np.hstack([missed @ table[:, : model.inputs], stretching])
+    error = np.sum(weights * left[index], axis=1)
+    variance = kriged.variance + covariance.nugget + noise[hidden]
+    weight = (FREEDOM + 1) / (FREEDOM * variance + error**2)
+    weight *= (picks.share / np.maximum(np.bincount(hidden, minlength=len(table)), 1))[hidden]
+
+    nodes, tents = lattice.tents(picks.grid, picks.points[hidden])
+    places = nodes.ravel(), np.tile(np.arange(len(hidden)), 4)
+    by_node = csr_array(((tents * weight).ravel(), places), (len(lattice.nodes), len(hidden)))
+    coefficients = np.zeros((len(lattice.nodes), model.inputs + 1), np.float32)
+    ridge = np.diag([*[_PENALTY] * model.inputs, _STRETCH_PENALTY])
+    for node, (first, last) in enumerate(pairwise(by_node.indptr)):
+        which = by_node.indices[first:last]
+        weighted = design[which].T * by_node.data[first:last].astype(np.float32)
+        coefficients[node] = np.linalg.solve(
+            weighted @ design[which] + ridge, weighted @ error[which]
+        )
+    return coefficients

@@ -1,0 +1,119 @@
+"""The prior as one more observation of a gap, whose worth is estimated place by place.
+
+Cross-validation tries the prior at picks, and one that was made from them passes however poor it is
+between them. But what it claims of a gap can be seen without radar. With K for ordinary kriging
+from the picks' places, and in units of the surface model's error,
+
+    d = prior - K[prior]        the relief that the prior adds
+    g = surface model - K[picks]        the relief that the surface and the flow show
+
+At hidden picks, d = b g + noise. Either that holds in a gap too, and the prior is *informed* there.
+Or it was only interpolated there, by whatever method, and d hardly follows g. Bayes's rule gives
+the probability q of the first from the d and g around a place. An informed prior is then combined
+with the surface model by generalised least squares, and one that is not is left out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from bedres.geostats.smooth_field import SmoothField
+from bedres.grids.grid import spread
+from bedres.kernels.filters import blur
+from bedres.methods.gaps.error_model import GAP, Thickness
+from bedres.methods.gaps.training_data import SQUARE
+
+_INDEPENDENT = 40.0  # pairs of d and g within the Gaussian that pools them
+_BY_CHANCE = 0.1  # share of b: an interpolator carries some of the relief at the picks into a gap
+_LOG_ODDS = 4.0  # that a prior is informed if it saw none of the picks; the opposite if it saw all
+
+
+@dataclass(frozen=True)
+class PriorAtPicks:
+    """How the prior stands at the picks, where its misfit is `rmse` metres and it has `seen` some.
+
+    At hidden picks d has this `slope` b on g, and a variance `scatter` about that. The two trend
+    models' errors have this `correlation`. `usual_error` is the 90th percentile of the stated error
+    there, and `error_marks_radar`, from 0 to 1, is how surely one so low marks radar elsewhere.
+    """
+
+    rmse: float
+    seen: SmoothField
+    slope: float
+    scatter: float
+    correlation: float
+    usual_error: float = 0.0
+    error_marks_radar: float = 0.0
+
+
+class Gap(NamedTuple):
+    """At each cell of ice: d and g, the lengths to radar, the share of the picks around that the
+    prior has `seen`, and the probability that it had `radar` of its own there.
+    """
+
+    d: np.ndarray
+    g: np.ndarray
+    distance: np.ndarray
+    seen: np.ndarray
+    radar: np.ndarray
+
+
+def halo(length: float) -> int:
+    """Return the cells around a place over which the prior is judged."""
+    return ceil(2 * SQUARE * length)
+
+
+def informed(gap: Gap, known: PriorAtPicks, ice: np.ndarray, length: float) -> np.ndarray:
+    """Return the probability q that the prior is as good at a place as it is at the picks.
+
+        log odds = n (log(m0 / v) + 1 - m1 / v) + 4 (1 - 2 seen) + distance / 8 l + 8 radar
+        m1 = var (d - b g),      m0 = mean (d - 0.1 b g)^2,      v = max(m1, scatter / 4)
+
+    The first term is the likelihood ratio of two normal models, and allows for gaps
+    half as deep as those of validation. The means are Gaussian ones, of 24
+    lengths, and 2 n counts their independent samples, which are fewer where a gap is wide. The
+    further from the picks, the less likely it is that they alone made the prior. q is never less
+    than the probability of `radar`.
+    """
+    weight = 1 / (1 + np.square(gap.distance / GAP))
+    if_so, if_not = (gap.d - share * known.slope * gap.g for share in (1, _BY_CHANCE))
+    moments = 1, np.square(if_not), np.square(if_so), if_so
+    layers = [spread(weight * values, ice) for values in moments]
+    total, *sums = blur(layers, SQUARE * length, halo(length))[:, ice]
+    m0, m1, offset = (part / total for part in sums)
+    # An offset may be the error of a single pick, which kriging has spread over the gap.
+    m0, m1 = m0 + 1e-3 * known.scatter, m1 - np.square(offset)
+    variance = np.maximum(m1, known.scatter / 4)
+    evidence = _INDEPENDENT * total * (np.log(m0 / variance) + 1 - m1 / variance)
+    log_odds = evidence + _LOG_ODDS * (1 - 2 * gap.seen) + gap.distance / GAP
+    return 1 - (1 - gap.radar) * scipy.special.expit(-log_odds - 2 * _LOG_ODDS * gap.radar)
+
+
+def combine(
+    surface: Thickness, corrected: Thickness, gap: Gap, q: np.ndarray, correlation: float
+) -> tuple[Thickness, np.ndarray]:
+    """Return the mean of the `surface` model and the `corrected` prior, and the latter's weight.
+
+        h = h_s + q w (h_p - h_s),      w = (a^2 - r a b) / (a^2 + b^2 - 2 r a b), within 0 and 1
+
+    a and b are their errors without the picks' noise, and r the `correlation` of those. No
+    validation can test a prior that has seen the picks. It may improve the bed, but it lowers the
+    error only where it had radar.
+    """
+    s, p = surface.sigma, corrected.sigma
+    a, b = s * surface.free**0.5, p * corrected.free**0.5
+    w = np.clip(a * (a - correlation * b) / (a * a + b * b - 2 * correlation * a * b + 1e-9), 0, 1)
+    shared = correlation * s * p
+    variance = np.square(w * p) + np.square((1 - w) * s) + 2 * w * (1 - w) * shared
+    proven = q * (1 - gap.seen * (1 - gap.radar))
+    found = Thickness(
+        mean=surface.mean + q * w * (corrected.mean - surface.mean),
+        sigma=np.sqrt(s * s + proven * (variance - s * s)),
+        free=surface.free + q * w * (corrected.free - surface.free),
+    )
+    return found, q * w

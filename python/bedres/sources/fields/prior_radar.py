@@ -1,0 +1,50 @@
+"""Where the prior had radar, if its own file says so."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bedres.grids.grid import Grid, Window
+from bedres.sources.fields.sections import GridSection, beside
+from bedres.sources.notes import Notes
+from bedres.sources.quantities import QUANTITIES
+from bedres.sources.rasters import mosaic, overlap
+from bedres.sources.rasters.opener import RasterOpener
+from bedres.sources.rasters.raster import Raster
+from bedres.sources.rasters.resample import Resampler
+
+# The variable, and which of its values mark a sounding. BedMachine has 2 for radar and 7 for
+# seismic data, and Bedmap3 counts the soundings in a cell.
+_MARKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "dataid": lambda codes: np.isin(codes, (2, 7)),
+    "thickness_survey_count": lambda count: count > 0,
+}
+
+
+class PriorRadar:
+    def __init__(self, tiles: list[Raster], grid: Grid) -> None:
+        rasters = overlap.meeting(mosaic.join(tiles, greatest=True), grid)
+        self._resamplers = [Resampler(raster, grid) for raster in rasters]
+
+    @classmethod
+    def find(
+        cls, prior: GridSection, grid: Grid, opener: RasterOpener, notes: Notes
+    ) -> PriorRadar | None:
+        for name, marks in _MARKS.items():
+            if tiles := beside(prior, [name], QUANTITIES["mask"], opener):
+                notes.say(f"[prior] {tiles[0].name} tells where it had radar")
+                return cls([replace(one, read=partial(_read, one, marks)) for one in tiles], grid)
+        return None
+
+    def read(self, window: Window) -> np.ndarray:
+        """Return 1 in each cell that a marked one touches, so that a coarser grid loses no line."""
+        marked = [resampler.read(window) > 0 for resampler in self._resamplers]
+        return np.any(marked, axis=0).astype(np.float32)
+
+
+def _read(raster: Raster, marks: Callable[[np.ndarray], np.ndarray], window: Window) -> np.ndarray:
+    return marks(raster.read(window)).astype(np.float32)
