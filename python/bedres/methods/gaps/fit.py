@@ -7,7 +7,7 @@ gets right, and the covariance is the one that serves across a gap.
 
 from __future__ import annotations
 
-from itertools import repeat
+from collections.abc import Callable
 from math import ceil
 
 import numpy as np
@@ -20,7 +20,7 @@ from bedres.learning.optimiser import AdamW
 from bedres.methods.gaps.kriging_gradients import Gaps, krige_gaps
 from bedres.methods.gaps.local_regression import FREEDOM, Lattice, fit_local
 from bedres.methods.gaps.training_data import TrainingData, whole_cells
-from bedres.methods.gaps.trend_models import TrendModel, build_trend_models
+from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel, build_trend_models
 from bedres.runtime.console import progress
 from bedres.runtime.workers import workers
 
@@ -29,21 +29,24 @@ _HIDDEN_SHARE = 0.25  # of the squares, in one round
 # The share of hidden picks that get no neighbour at all: far from radar, the trend stands alone.
 _ALONE = 0.2
 _BATCH = 48  # gaps in a step, for each fold model; more for a large survey
-_RATE = 0.01  # of AdamW for the MLP, and four times that for the other parameters
+_RATE = 0.015  # of AdamW for the MLP, and four times that for the other parameters
 # With fewer soundings than about so many, the defaults prevail.
 _MLP_PENALTY = 200.0  # soundings
 _PHYSICAL_PENALTY = 10.0  # soundings
-# With so many, the features get `train.feature_noise`. It falls as the root of their count.
-_NOISE_SOUNDINGS = 800.0
+# With so many, the features get `train.feature_noise`. With more, that falls and the fitting grows,
+# both as the root of their count.
+_SOUNDINGS = 800.0
 
 
 def fit_trend_models(picks: TrainingData, lattice: Lattice) -> dict[str, TrendModel]:
     training_set = picks.training_set
     settings, features = training_set.settings, training_set.features
     own = [picks.fold != fold_model for fold_model in range(training_set.fold_models)]
-    steps = settings.train.warmup_steps if settings.loss.radar > 0 else 0
-    steps = round(steps * np.clip(picks.soundings / _NOISE_SOUNDINGS, 1, 16) ** 0.5)
-    batch = int(_BATCH * np.clip(picks.soundings / 10_000, 1, 25) ** 0.5)
+    base = settings.train.warmup_steps if settings.loss.radar > 0 else 0
+    # More soundings show more kinds of ice. The prior model has less to learn of them.
+    growth = np.clip(picks.soundings / _SOUNDINGS, 1, 64) ** 0.5
+    steps = {SURFACE: round(base * min(growth, 3)), PRIOR: base}
+    batch = round(_BATCH * max(growth / 3, 1))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.train.seed)
         trend_models = build_trend_models(
@@ -56,14 +59,25 @@ def fit_trend_models(picks: TrainingData, lattice: Lattice) -> dict[str, TrendMo
         )
         for trend_model in trend_models.values():
             trend_model.level[:, 0] = torch.tensor([picks.root[mine].mean() for mine in own])
-        if steps:
+        if base:
             random = np.random.default_rng(settings.train.seed)
-            pools = [cut_gaps(picks, mine, steps * batch, random) for mine in own]
-            _descend(trend_models, picks, pools, steps, batch)
-            for trend_model in trend_models.values():
-                for fold_model, gaps in enumerate(pools):
-                    found = fit_local(trend_model.only(fold_model), picks, gaps, lattice)
-                    trend_model.local[fold_model] = torch.from_numpy(found)
+            pools = [cut_gaps(picks, mine, steps[SURFACE] * batch, random) for mine in own]
+            # Each has its own generator, so the result does not depend on how the threads run.
+            seeds = dict(zip(trend_models, random.integers(2**62, size=2).tolist(), strict=False))
+            total = sum(steps[name] for name in trend_models)
+            with (
+                workers(len(trend_models)) as threads,
+                progress("Learning from gaps", total) as advance,
+            ):
+
+                def fit_one(model: TrendModel) -> None:
+                    generator = torch.Generator().manual_seed(seeds[model.name])
+                    _descend(model, picks, pools, (steps[model.name], batch), generator, advance)
+                    for fold_model, gaps in enumerate(pools):
+                        found = fit_local(model.only(fold_model), picks, gaps, lattice)
+                        model.local[fold_model] = torch.from_numpy(found)
+
+                list(threads.map(fit_one, trend_models.values()))
     return {name: trend_model.requires_grad_(False) for name, trend_model in trend_models.items()}
 
 
@@ -72,7 +86,7 @@ def cut_gaps(
 ) -> Gaps:
     """Hide squares of a fold model's `own` picks, round after round, until there are enough."""
     count, sides = picks.training_set.settings.predict.neighbours, len(_GAP_SIDES)
-    wanted = max(wanted, int(own.sum()))
+    wanted = max(wanted, int(own.sum()) // 3)
     rounds = int(np.clip(wanted / (_HIDDEN_SHARE * own.sum()), sides, 5 * sides))
     indices, fades = [], []
     for lengths in np.resize(_GAP_SIDES, rounds):
@@ -90,54 +104,49 @@ def cut_gaps(
 
 
 def _descend(
-    trend_models: dict[str, TrendModel],
+    model: TrendModel,
     picks: TrainingData,
     pools: list[Gaps],
-    steps: int,
-    batch: int,
+    size: tuple[int, int],
+    generator: torch.Generator,
+    advance: Callable[[], None],
 ) -> None:
-    table = torch.from_numpy(picks.training_set.table)
+    """Take so many steps, of so many gaps from each fold model's pool."""
+    (steps, batch), table = size, torch.from_numpy(picks.training_set.table)
     root, error, mean = (
         torch.tensor(part, dtype=torch.float32)
         for part in (picks.root, picks.root_error, picks.mean)
     )
-    soundings = picks.soundings
-    physical = [trend_model.physical for trend_model in trend_models.values()]
-    mlp = [p for e in trend_models.values() for p in e.parameters() if p is not e.physical]
-    optimisers = {AdamW(mlp): _RATE, AdamW(physical): 4 * _RATE}
-    count, inputs = batch * pools[0].picks.shape[1], picks.training_set.features.standardised
+    mlp = [weight for weight in model.parameters() if weight is not model.physical]
+    optimisers = {AdamW(mlp): _RATE, AdamW([model.physical]): 4 * _RATE}
+    count, soundings = batch * pools[0].picks.shape[1], picks.soundings
     # Drawing fresh noise for each step would take longer than the step.
-    sigma = picks.training_set.settings.train.feature_noise * (_NOISE_SOUNDINGS / soundings) ** 0.5
-    noise = sigma * torch.randn(2 * count, table.shape[1])
-    noise[:, inputs:] = 0
+    sigma = picks.training_set.settings.train.feature_noise * (_SOUNDINGS / soundings) ** 0.5
+    noise = sigma * torch.randn(2 * count, table.shape[1], generator=generator)
+    noise[:, picks.training_set.features.standardised :] = 0
     rows = torch.empty(len(pools), count, table.shape[1])
+    for step in range(steps):
+        drawn = [torch.randint(len(pool.picks), (batch,), generator=generator) for pool in pools]
+        index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)])
+        fade = torch.stack([pool.fade[i] for pool, i in zip(pools, drawn, strict=True)])
+        fade[torch.rand(fade.shape[:2], generator=generator) < _ALONE] = 1e9
+        torch.index_select(table, 0, index.flatten(), out=rows.flatten(0, 1))
+        rows += noise.narrow(0, int(torch.randint(count, (), generator=generator)), count)
 
-    def backward(trend_model: TrendModel, gaps: Gaps) -> None:
-        trend, index = trend_model(rows, mean[gaps.picks.flatten(1)]), gaps.picks
+        trend = model(rows, mean[index.flatten(1)])
         scale = trend.scale.view_as(index)
         left = (root[index] - (trend.start + trend.learned).view_as(index)) / scale
-        noisy = (error[index] / scale).square()
-        terms = trend_model.covariance_terms(picks.length)
-        missed, variance = krige_gaps(terms, picks.points, picks.flow, gaps, noisy, left)
-        size, departure = trend_model.penalty()
-        penalty = (_MLP_PENALTY * size + _PHYSICAL_PENALTY * departure) / soundings
-        (
-            _negative_log_likelihood(missed, variance, noisy[..., -1], scale[..., -1]) + penalty
-        ).backward()
-
-    with workers(len(trend_models)) as threads, progress("Learning from gaps", steps) as advance:
-        for step in range(steps):
-            drawn = [torch.randint(len(pool.picks), (batch,)) for pool in pools]
-            index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)])
-            fade = torch.stack([pool.fade[i] for pool, i in zip(pools, drawn, strict=True)])
-            fade[torch.rand(fade.shape[:2]) < _ALONE] = 1e9
-            torch.index_select(table, 0, index.flatten(), out=rows.flatten(0, 1))
-            rows += noise.narrow(0, int(torch.randint(count, ())), count)
-            list(threads.map(backward, trend_models.values(), repeat(Gaps(index, fade))))
-            for optimiser, rate in optimisers.items():
-                optimiser.step(rate * min(1, (step + 1) / 10, 2 * (1 - step / steps)))
-                optimiser.zero_grad()
-            advance()
+        noisy, terms = (error[index] / scale).square(), model.covariance_terms(picks.length)
+        missed, variance = krige_gaps(
+            terms, picks.points, picks.flow, Gaps(index, fade), noisy, left
+        )
+        weights, departure = model.penalty()
+        loss = _negative_log_likelihood(missed, variance, noisy[..., -1], scale[..., -1])
+        (loss + (_MLP_PENALTY * weights + _PHYSICAL_PENALTY * departure) / soundings).backward()
+        for optimiser, rate in optimisers.items():
+            optimiser.step(rate * min(1, (step + 1) / 10, 2 * (1 - step / steps)))
+            optimiser.zero_grad()
+        advance()
 
 
 def _negative_log_likelihood(

@@ -14,6 +14,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 
 from bedres.geostats.kriging import Neighbours
@@ -40,25 +41,34 @@ class Lattice:
     @classmethod
     def around(cls, picks: TrainingData) -> Lattice:
         step = PROVINCE * picks.length * picks.grid.spacing
-        keys, _ = cls(step)._corners(picks.grid, picks.points)
+        keys, _, _ = cls(step)._corners(picks.grid, picks.points)
         return cls(step, np.unique(keys).tolist())
 
     @cached_property
     def _keys(self) -> np.ndarray:
         return np.array(self.nodes, np.int64)
 
-    def _corners(self, grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _corners(self, grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the (4, run) keys around each run of points that share them, the length of each
+        run, and the (4, point) weights.
+        """
         x, y = grid.coordinates(*points.T)
-        first, (north, east) = np.divmod(np.array([y, x]), self.step)
-        north, east = north / self.step, east / self.step
-        keys = square_keys(first.T.astype(np.int64)) + square_keys(_CORNERS)[:, None]
-        return keys, np.array([row * col for row in (1 - north, north) for col in (1 - east, east)])
+        places = np.array([y, x]) / self.step
+        first = np.floor(places)
+        north, east = (places - first).astype(np.float32)
+        keys = square_keys(first.T.astype(np.int64))
+        starts = np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
+        weights = np.array([row * col for row in (1 - north, north) for col in (1 - east, east)])
+        runs = np.diff(starts, append=len(keys))
+        return keys[starts] + square_keys(_CORNERS)[:, None], runs, weights
 
     def tents(self, grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (4, point) nodes around each point, and their weights."""
-        keys, weights = self._corners(grid, points)
+        keys, runs, weights = self._corners(grid, points)
         nodes = np.minimum(np.searchsorted(self._keys, keys), len(self.nodes) - 1)
-        return nodes, weights * (self._keys[nodes] == keys)
+        return nodes.repeat(runs, axis=1), weights * (self._keys[nodes] == keys).repeat(
+            runs, axis=1
+        )
 
     def stretch(self, coefficients: np.ndarray, grid: Grid, points: np.ndarray) -> np.ndarray:
         """Return the factor on the covariance's stretch: exp(sum_k t_k a_k)."""
@@ -70,21 +80,24 @@ class Lattice:
     def apply(
         self, coefficients: np.ndarray, table: np.ndarray, grid: Grid, points: np.ndarray
     ) -> np.ndarray:
-        """Return sum_k t_k b_k . features, for (node, channel) b and a (point, channel) table."""
-        found, coefficients = np.zeros(len(points), np.float32), coefficients[:, :-1]
+        """Return sum_k t_k b_k . features as (fold, point), for (fold, node, channel) coefficients
+        and a (point, channel) table.
+        """
+        found = torch.zeros(len(coefficients), len(points))
+        b = torch.from_numpy(coefficients)[..., :-1]
         for start in range(0, len(points) if self.nodes else 0, PIECE):
             piece = slice(start, start + PIECE)
             nodes, weights = self.tents(grid, points[piece])
-            rows = table[piece, : coefficients.shape[1]]
+            rows = torch.from_numpy(table[piece, : b.shape[-1]])
             used = np.bincount(nodes.ravel()) > 0
-            if used.sum() < rows.shape[1]:
+            if used.sum() < b.shape[-1]:
                 # Cells side by side share their nodes, and one product serves them all.
-                products = coefficients[np.flatnonzero(used)] @ rows.T
-                terms = products[np.cumsum(used)[nodes] - 1, np.arange(len(rows))]
+                which = torch.from_numpy(np.cumsum(used)[nodes] - 1).expand(len(b), -1, -1)
+                terms = (b[:, np.flatnonzero(used)] @ rows.T).gather(1, which)
             else:
-                terms = np.einsum("kij,ij->ki", coefficients[nodes], rows)
-            found[piece] = np.sum(weights * terms, axis=0)
-        return found
+                terms = (b[:, nodes] * rows).sum(-1)
+            found[:, piece] = (torch.from_numpy(weights) * terms).sum(1)
+        return found.numpy()
 
 
 def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Lattice) -> np.ndarray:
@@ -121,11 +134,12 @@ def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Latti
     places = nodes.ravel(), np.tile(np.arange(len(hidden)), 4)
     by_node = csr_array(((tents * weight).ravel(), places), (len(lattice.nodes), len(hidden)))
     coefficients = np.zeros((len(lattice.nodes), model.inputs + 1), np.float32)
-    ridge = np.diag([*[_PENALTY] * model.inputs, _STRETCH_PENALTY])
+    ridge = torch.diag(torch.tensor([*[_PENALTY] * model.inputs, _STRETCH_PENALTY])).double()
+    both = np.column_stack([design, error.astype(np.float32)])
+    # PyTorch keeps to this thread's share of the CPUs, and NumPy's linear algebra does not.
     for node, (first, last) in enumerate(pairwise(by_node.indptr)):
-        which = by_node.indices[first:last]
-        weighted = design[which].T * by_node.data[first:last].astype(np.float32)
-        coefficients[node] = np.linalg.solve(
-            weighted @ design[which] + ridge, weighted @ error[which]
-        )
+        roots = np.sqrt(by_node.data[first:last, None]).astype(np.float32)
+        rows = torch.from_numpy(both[by_node.indices[first:last]] * roots)
+        moments = (rows.T @ rows).double()[:-1]
+        coefficients[node] = torch.linalg.solve(moments[:, :-1] + ridge, moments[:, -1])
     return coefficients

@@ -31,6 +31,7 @@ from bedres.methods.method import Rows
 from bedres.runtime.workers import two_at_a_time
 
 _BAND_EDGES = (2, 6, 15, 40, 100)  # lengths from radar, before they are rounded in metres
+_PATCHES = 6  # of those that the CNN is validated on
 _FEWEST_IN_BAND = 15  # cells of picks
 
 
@@ -59,7 +60,9 @@ class MapValidation:
 
     def calibration(self) -> GapCalibration:
         """Return the calibration with the map's validated errors."""
-        found = two_at_a_time(self._validate, self.folds.training_set.studied, "Validating")
+        found = two_at_a_time(
+            self._validate, self.folds.training_set.studied[:_PATCHES], "Validating"
+        )
         errors = Errors(*np.hstack(list(chain(*found))))
         prior = rms(errors.prior) if PRIOR in self.models.trend_models else None
         validated = Validated(len(errors.bed), prior, rms(errors.trend), rms(errors.bed))

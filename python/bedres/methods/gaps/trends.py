@@ -38,7 +38,7 @@ def parts_of(
     transform = trend_model.scale
     mean = transform.mean.at(grid, points).astype(np.float32)
     start, learned, scale, gain = trend_model.evaluate(reading.table, mean).mean(axis=1)
-    learned += gain * lattice.apply(trend_model.coefficients, reading.table, grid, points)
+    learned += gain * lattice.apply(trend_model.coefficients[None], reading.table, grid, points)[0]
     cnn = reading.cnn.mean(axis=0) / transform.metres_per_unit(start + learned, mean)
     return Parts(start, learned, cnn, scale)
 
@@ -58,7 +58,7 @@ def first_guess(
     )
     mean = trend_model.scale.mean.at(grid, points)
     start, learned, _, gain = trend_model.evaluate(table, mean)
-    local = [lattice.apply(one, table, grid, points) for one in trend_model.local.numpy()]
+    local = lattice.apply(trend_model.local.numpy(), table, grid, points)
     thickness = trend_model.scale.thickness(start + learned + gain * local, mean)
     return thickness.reshape(-1, *window.shape)
 
