@@ -53,7 +53,7 @@ class ModelMap(ABC, Generic[Calibration, Layers]):
         self.kriged = BlockCache(folder, "kriged", self.kriged_layers, plan.kriged)
         self.kriged.fill(self._condition, ranks, "Kriging")
         self._finished = FinishedMap(
-            self.kriged, plan.finished, region, model.settings, ranks, self._prior_rmse(), self.mass
+            self.kriged, plan.finished, region, model.settings, ranks, self.prior_rmse(), self.mass
         )
 
     def estimate(self, window: Window) -> Estimate:
@@ -72,7 +72,7 @@ class ModelMap(ABC, Generic[Calibration, Layers]):
         """Add the kriged residuals to a block's trend, and return its `kriged_layers`."""
 
     @abstractmethod
-    def _prior_rmse(self) -> float:
+    def prior_rmse(self) -> float:
         """Return the error, in metres, where the bed is a prior that states none."""
 
     @abstractmethod

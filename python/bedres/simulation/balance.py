@@ -16,6 +16,8 @@ _STRENGTH = 1.0  # of each step
 # with the error's own mean over the second, which leaves its roughness alone.
 _POOLED = (4, 12)  # sigma and radius, in cells
 _SMOOTHED = (2, 5)  # sigma and radius, in cells
+# Members that no ensemble is large enough to hold.
+PILOTS = range(2**40, 2**40 + 16)
 HALO = _STEPS * mass_conservation.MassScheme().step_reach + _POOLED[1] + _SMOOTHED[1]
 
 

@@ -30,7 +30,8 @@ def predict(
 
     Args:
         model: A folder made by `train`.
-        region: A file made by `prepare`, at the model's spacing. It may be another region.
+        region: A file made by `prepare`. It may be another region. Models of `paper`, and those
+            older than format version 3, need the spacing that they were trained at.
         output: The file to write: NetCDF if it ends in .nc, and GeoTIFF if in .tif.
         settings: Values under dotted keys, such as "predict.tta", that override the model's.
             Only those of `predict` can change.

@@ -43,7 +43,8 @@ def simulate(
 
     Args:
         model: A folder made by `train` with the `default` preset.
-        region: A file made by `prepare`, at the model's spacing. It may be another region.
+        region: A file made by `prepare`. It may be another region. Models of `paper`, and those
+            older than format version 3, need the spacing that they were trained at.
         output: A name that ends in .nc, for one cube; or a folder, for one file a member.
         count: The number of members.
         seed: With a member's number, this alone decides what is drawn.

@@ -4,7 +4,9 @@
 
 z is the square root of the thickness, f a trend, s a local scale, and w the weights of simple
 kriging with an anisotropic covariance (Hengl, Heuvelink and Rossiter 2007). There is one such model
-from the surface alone, and one from the prior. `prior_update` weighs the two.
+from the surface alone, and one from the prior. `prior_update` weighs the two, `error_model` gives
+their errors, `local_regression` lets them vary from place to place, and `working_grid` sets the
+unit of length.
 """
 
 from __future__ import annotations

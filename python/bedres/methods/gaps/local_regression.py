@@ -22,13 +22,11 @@ from bedres.grids.grid import Grid
 from bedres.grids.tiling import square_keys
 from bedres.methods.gaps.kriging_gradients import Gaps, solve_gaps
 from bedres.methods.gaps.training_data import PROVINCE, TrainingData
-from bedres.methods.gaps.trend_models import PIECE, TrendModel
+from bedres.methods.gaps.trend_models import PIECE, TrendModel, firmness
 
 # Degrees of freedom of the errors' Student distribution, whose long tails discount wild picks.
 FREEDOM = 4.0
 _PENALTY = 100.0  # 1 / the variance of a coefficient, on the root scale, before any pick is seen
-_STRETCH_PENALTY = 4.0  # the same, for the log of the stretch
-_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ class Lattice:
         starts = np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
         weights = np.array([row * col for row in (1 - north, north) for col in (1 - east, east)])
         runs = np.diff(starts, append=len(keys))
-        return keys[starts] + square_keys(_CORNERS)[:, None], runs, weights
+        return keys[starts] + square_keys(np.argwhere(np.ones((2, 2))))[:, None], runs, weights
 
     def tents(self, grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (4, point) nodes around each point, and their weights."""
@@ -134,7 +132,7 @@ def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Latti
     places = nodes.ravel(), np.tile(np.arange(len(hidden)), 4)
     by_node = csr_array(((tents * weight).ravel(), places), (len(lattice.nodes), len(hidden)))
     coefficients = np.zeros((len(lattice.nodes), model.inputs + 1), np.float32)
-    ridge = torch.diag(torch.tensor([*[_PENALTY] * model.inputs, _STRETCH_PENALTY])).double()
+    ridge = torch.diag(torch.tensor([*[_PENALTY] * model.inputs, firmness("stretch")])).double()
     both = np.column_stack([design, error.astype(np.float32)])
     # PyTorch keeps to this thread's share of the CPUs, and NumPy's linear algebra does not.
     for node, (first, last) in enumerate(pairwise(by_node.indptr)):

@@ -17,22 +17,22 @@ from bedres.grids.physics import rms
 from bedres.learning.calibration import DistanceBand, Validated
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.inference import Reading, read_cells
+from bedres.learning.training_set import FEWEST_CELLS
 from bedres.mapping.bed import base_thickness
 from bedres.mapping.passes import Kriged, conserved, conserves_mass
 from bedres.methods.gaps import prior_update
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.cross_validation import CrossValidation
+from bedres.methods.gaps.error_model import GAP
 from bedres.methods.gaps.predict import mass_scheme
 from bedres.methods.gaps.regression_kriging import RegressionKriging
-from bedres.methods.gaps.training_data import PROVINCE, whole_cells
+from bedres.methods.gaps.training_data import PROVINCE, SQUARE, whole_cells
 from bedres.methods.gaps.trend_models import PRIOR
 from bedres.methods.gaps.trends import TrendModels, Trends
 from bedres.methods.method import Rows
 from bedres.runtime.workers import two_at_a_time
 
-_BAND_EDGES = (2, 6, 15, 40, 100)  # lengths from radar, before they are rounded in metres
 _PATCHES = 6  # of those that the CNN is validated on
-_FEWEST_IN_BAND = 15  # cells of picks
 
 
 class Errors(NamedTuple):
@@ -133,13 +133,14 @@ class MapValidation:
     def _bands(self, errors: Errors) -> list[DistanceBand]:
         spacing, bands = self.region.grid.spacing, []
         metres = self.models.length * spacing
-        edges = [0.0, *(float(f"{lengths * metres:.1g}") for lengths in _BAND_EDGES), np.inf]
+        inner = (float(f"{lengths * metres:.1g}") for lengths in (GAP / 4, GAP, SQUARE, PROVINCE))
+        edges = [0.0, *inner, np.inf]
         ice, tested = self.picks.ice_distance * spacing, errors.distance * spacing
         for near, far in pairwise(edges):
             here = (tested >= near) & (tested < far)
             share, enough = (
                 float(np.mean((ice >= near) & (ice < far))),
-                here.sum() >= _FEWEST_IN_BAND,
+                here.sum() >= FEWEST_CELLS,
             )
             if share > 0:
                 bands.append(

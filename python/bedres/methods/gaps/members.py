@@ -50,8 +50,6 @@ from bedres.simulation.store import MemberSource
 # use up `errbed` before it made a rough district rough enough.
 _GRAIN = 3.0  # lengths
 _WIDE_SHARE = 0.5  # of the variance, where the error is not trusted at all
-# Members that no ensemble is large enough to hold.
-_PILOTS = range(2**40, 2**40 + 16)
 
 
 class Shared(NamedTuple):
@@ -162,7 +160,7 @@ class BlockMembers:
                 shared.thickness,
                 shared.sigma,
                 settings.loss.velocity_factor,
-                self._errors(0, _PILOTS),
+                self._errors(0, balance.PILOTS),
             )
         change, sigma = gap_map.estimate(block)
         assert sigma is not None

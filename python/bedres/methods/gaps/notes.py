@@ -8,10 +8,7 @@ from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.method import OUTLIERS, warn_if_weak
 from bedres.runtime.console import log
 
-_HARDLY_ANY = 0.15  # share of the picks that the prior has seen: too few to mention
-_NEARLY_ALL = 0.75  # share of the picks
-# More ice than this beyond validation's reach is a warning.
-_MUCH_UNTESTED = 0.2  # share of the ice
+_FEW = 0.2  # a share of the picks or of the ice that is too small to mention
 
 
 def describe(model: Model[GapCalibration], outliers: int) -> None:
@@ -21,7 +18,7 @@ def describe(model: Model[GapCalibration], outliers: int) -> None:
         model.features.length,
         calibration.spacing,
     )
-    fair = calibration.prior is None or calibration.prior.seen.usual < _HARDLY_ANY
+    fair = calibration.prior is None or calibration.prior.seen.usual < _FEW
     if calibration.prior is not None:
         _describe_prior(calibration.prior.seen.usual, calibration.without_prior)
     _describe_gaps(calibration, model.features.length or calibration.spacing, fair)
@@ -37,7 +34,7 @@ def describe(model: Model[GapCalibration], outliers: int) -> None:
 
 
 def _describe_prior(seen: float, without_prior: float) -> None:
-    if seen < _HARDLY_ANY:
+    if seen < _FEW:
         log.info(
             "The prior shows no sign of having seen these picks (it fits %.0f%% of them as if it "
             "had), so they test it. A smooth prior can hide that it has. If so, expect the error "
@@ -50,7 +47,7 @@ def _describe_prior(seen: float, without_prior: float) -> None:
         "The prior has seen %s of these picks (about %.0f%%): it fits them far better than radar "
         "nearby does. So the errors below hold only where it had radar. In a real gap, expect the "
         "error without a prior, %.0f m. errbed allows for that.",
-        "nearly all" if seen > _NEARLY_ALL else "some",
+        "nearly all" if seen > 1 - _FEW else "some",
         100 * seen,
         without_prior,
     )
@@ -67,7 +64,7 @@ def _describe_gaps(calibration: GapCalibration, length: float, fair: bool) -> No
     log.info("  %-16s%6s%8s%10s%10s  %s", "From radar", "ice", "cells", "bedres", "kriging", prior)
     for band in calibration.by_distance:
         log.info("%s", _row(band))
-    say = log.warning if calibration.untested_ice > _MUCH_UNTESTED else log.info
+    say = log.warning if calibration.untested_ice > _FEW else log.info
     say(
         "%.0f%% of the ice lies more than %.2g km from radar, further than validation could test. "
         "There errbed grows to a cautious guess.",

@@ -99,7 +99,7 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
     def _condition(self, block: Window) -> KrigedMap:
         return self.kriging.draw(block, self.trends.read(self.kriging.context(block)))
 
-    def _prior_rmse(self) -> float:
+    def prior_rmse(self) -> float:
         known = self.model.calibration.prior
         return known.rmse if known and self.region.has_prior else 0.0
 
@@ -169,7 +169,7 @@ class GapMap:
         detail *= view.hidden_share(thickness)
         thickness += detail + np.clip(weight, 0, 1) * (base - detail - smooth_prior)
         sigma = np.where(self.region.read("mask", window) > 0, sigma, np.float32(np.nan))
-        sigma = with_error_off_ice(sigma, self.region, window, self.working._prior_rmse())
+        sigma = with_error_off_ice(sigma, self.region, window, self.working.prior_rmse())
         return Estimate(np.maximum(thickness, 0) - base, sigma)
 
     def report(self) -> None:

@@ -53,6 +53,10 @@ _FIRMER = 3.0
 PIECE = 8192
 
 
+def firmness(name: str) -> float:
+    return _DEFAULTS[name][1]
+
+
 class Trend(NamedTuple):
     """Each is (fold, cell), on the root scale. `scale` is the local size of what is left, and
     `gain` that of what a unit of the MLP's output adds.
@@ -187,8 +191,8 @@ class TrendModel(nn.Module):
         """Return the squared size of the MLP, and of the departures from the defaults."""
         trend, spread = self.linear.unbind(-1)
         rest = spread.square().sum() + self.output.square().sum()
-        firmness = self.physical.new_tensor([firm for _, firm in _DEFAULTS.values()])
-        return trend.square().sum() + _FIRMER * rest, (firmness * self.physical.square()).sum()
+        firm = self.physical.new_tensor([firmness(name) for name in _DEFAULTS])
+        return trend.square().sum() + _FIRMER * rest, (firm * self.physical.square()).sum()
 
     def covariance_terms(self, cells: float) -> dict[str, Tensor]:
         """Return each fold model's nugget, sills, lengths and stretch, as (fold, 1).

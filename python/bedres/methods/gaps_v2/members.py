@@ -35,8 +35,6 @@ _WIDE_UNTESTED = 0.5  # added on ice that validation could not test
 _MOST_WIDE = 0.6  # share of the variance
 # A gap begins about so many cells from a pick.
 _GAP_CELLS = 4.0
-# Members that no ensemble is large enough to hold.
-_PILOTS = range(2**40, 2**40 + 16)
 # Of the normal value that is cut off at zero: its mean over its sigma. At the first, four members
 # in five have no ice and the spread is 2.7 times the mean. At the last, none is ever cut.
 _RATIOS = np.linspace(-0.85, 6, 700)
@@ -72,7 +70,10 @@ class BlockMembers:
         self.sizes = (sigma[self.ice] * np.sqrt(shares)).astype(np.float32)[..., None]
         self.centre, self.balance = centre[self.inner].astype(np.float32), None
         if conserves:
-            factor, pilots = error_model.settings.loss.velocity_factor, self._errors(0, _PILOTS)
+            factor, pilots = (
+                error_model.settings.loss.velocity_factor,
+                self._errors(0, balance.PILOTS),
+            )
             self.balance = balance.Balance(
                 error_model.region, window, shared.thickness, shared.sigma, factor, pilots
             )

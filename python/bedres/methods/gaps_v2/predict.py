@@ -75,7 +75,7 @@ class GapMap(ModelMap[GapCalibration, Trends]):
     def _condition(self, block: Window) -> Kriged:
         return self.kriging.draw(block, self.trends.read(self.kriging.context(block)))
 
-    def _prior_rmse(self) -> float:
+    def prior_rmse(self) -> float:
         check = self.model.calibration.prior
         return check.rmse if check and self.region.has_prior else 0.0
 

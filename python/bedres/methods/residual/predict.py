@@ -102,7 +102,7 @@ class ResidualMap(ModelMap[ResidualCalibration, Learned]):
         result = change + kriged, sigma, scale**2 * variance
         return Kriged(*(spread(layer, ice) for layer in result))
 
-    def _prior_rmse(self) -> float:
+    def prior_rmse(self) -> float:
         return self.model.calibration.prior_rmse
 
     def report(self) -> None:

@@ -1,0 +1,178 @@
+"""Print what each part of the default method earns: the error with it, and with it switched off.
+
+    python -m benchmarks.methods.parts CASES
+
+CASES holds a folder for each case, named KIND-anything, with a `region.nc` and a `withheld.csv` of
+x, y, bed and the `cell` over which errors are averaged. docs/accuracy.md describes the kinds.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import io
+import logging
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import NamedTuple
+from unittest.mock import patch
+
+import netCDF4
+import numpy as np
+
+import bedres
+from bedres.constants import Z90
+from bedres.geostats.outliers import Outliers
+from bedres.geostats.smooth_field import SmoothField
+from bedres.grids.grid import sample
+from bedres.mapping import passes
+from bedres.methods.gaps import prior_update, regression_kriging, train, training_data, trends
+from bedres.methods.gaps.error_model import Reach
+from bedres.methods.gaps.local_regression import Lattice
+from bedres.region.reader import Region
+
+
+class Part(NamedTuple):
+    """`off` switches it off, in the `kinds` of case that need it, and in `training` or after."""
+
+    name: str
+    kinds: str
+    off: Callable[[], AbstractContextManager[object]]
+    training: bool = False
+
+
+def _without(layer: str) -> AbstractContextManager[object]:
+    whole = trends.parts_of
+
+    def parts_of(*given: object) -> trends.Parts:
+        parts = whole(*given)
+        return parts._replace(**{layer: 0 * parts.start})
+
+    return patch.object(trends, "parts_of", parts_of)
+
+
+def _constant(owner: object, name: str, value: float, like: Callable) -> AbstractContextManager:
+    return patch.object(owner, name, lambda *given: np.full(len(like(*given)), value))
+
+
+def _no_local_regression() -> AbstractContextManager[object]:
+    return patch.multiple(
+        Lattice,
+        apply=lambda _, folds, table, *__: np.zeros((len(folds), len(table)), np.float32),
+        stretch=lambda *given: np.ones(len(given[-1])),
+    )
+
+
+def _no_marks() -> AbstractContextManager[object]:
+    return patch.object(
+        regression_kriging, "read_marks", lambda _, window, *__: np.zeros((2, *window.shape))
+    )
+
+
+def _one_mean() -> AbstractContextManager[object]:
+    return patch.object(
+        training_data, "mean_thickness", lambda _, cells, __: SmoothField(cells.thickness.mean())
+    )
+
+
+PARTS = [
+    Part("The MLP, with its local terms", "reused", lambda: _without("learned")),
+    Part("The CNN", "reused", lambda: _without("cnn")),
+    Part("Local regression and stretch", "reused joined", _no_local_regression),
+    Part("A local mean thickness", "joined", _one_mean, training=True),
+    Part(
+        "Physical lengths",
+        "fine",
+        lambda: patch.object(train, "unit_length", lambda grid, _: 1.4 * grid.spacing),
+        training=True,
+    ),
+    Part(
+        "Mass conservation",
+        "reused",
+        lambda: patch.object(passes, "conserves_mass", lambda *_: False),
+    ),
+    Part(
+        "The test of the prior",
+        "reused",
+        lambda: _constant(prior_update, "informed", 1.0, lambda gap, *_: gap.d),
+    ),
+    Part(
+        "An informed prior",
+        "published",
+        lambda: _constant(prior_update, "informed", 0.0, lambda gap, *_: gap.d),
+    ),
+    Part("The prior's marks of radar", "published", _no_marks),
+    Part(
+        "The return to the prior",
+        "corner",
+        lambda: _constant(Reach, "speaks_for", 1.0, lambda _, distance: distance),
+    ),
+    Part(
+        "The wider error where untested",
+        "alone",
+        lambda: _constant(Reach, "trust", 1.0, lambda _, distance, __: distance),
+    ),
+    Part(
+        "Fading on unfamiliar inputs",
+        "reused",
+        lambda: patch.object(trends, "familiarity", np.ones_like),
+    ),
+    Part(
+        "Discounting outliers",
+        "reused",
+        lambda: patch.object(Outliers, "spilled_noise", lambda *_: 0.0),
+    ),
+]
+
+
+def score(case: Path, model: Path, scratch: Path) -> tuple[float, float]:
+    """Return the RMSE in metres, and the share of cells inside the 90% interval."""
+    bed = bedres.predict(model, case / "region.nc", scratch / "bed.nc", overwrite=True)
+    picks = np.genfromtxt(case / "withheld.csv", delimiter=",", names=True)
+    _, cell, count = np.unique(picks["cell"], return_inverse=True, return_counts=True)
+    with Region(case / "region.nc") as region, netCDF4.Dataset(bed) as file:
+        at = region.grid.locate(picks["x"], picks["y"])
+        found, sigma = (sample(file[name][:].filled(np.nan), *at) for name in ("bed", "errbed"))
+    error, sigma = (np.bincount(cell, values) / count for values in (found - picks["bed"], sigma))
+    return float(np.sqrt(np.mean(error**2))), float(np.mean(np.abs(error) <= Z90 * sigma))
+
+
+def run(case: Path) -> dict[tuple[str, str], list[float]]:
+    logging.getLogger("bedres").setLevel(logging.ERROR)
+    kind, found = case.name.split("-")[0], {}
+    with tempfile.TemporaryDirectory() as name, contextlib.redirect_stdout(io.StringIO()):
+        scratch, region = Path(name), case / "region.nc"
+        whole = bedres.train(region, scratch / "whole")
+        with_all = score(case, whole, scratch)
+        for number, part in enumerate(PARTS):
+            if kind in part.kinds.split():
+                with part.off():
+                    model = bedres.train(region, scratch / str(number)) if part.training else whole
+                    found[part.name, kind] = [*with_all, *score(case, model, scratch)]
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("cases", type=Path)
+    parser.add_argument("--jobs", type=int, default=1)
+    options = parser.parse_args()
+    with ProcessPoolExecutor(options.jobs) as pool:
+        results = list(pool.map(run, sorted(options.cases.iterdir())))
+    print("| Part | Cases | RMSE without it, over with | Coverage with | Without |")
+    print("|---|---|---:|---:|---:|")
+    for key in ((part.name, kind) for part in PARTS for kind in part.kinds.split()):
+        if rows := [result[key] for result in results if key in result]:
+            rmse, covered, rmse_off, covered_off = np.transpose(rows)
+            ratio = np.exp(np.log(rmse_off / rmse).mean())
+            shares = f"{covered.mean():.0%} | {covered_off.mean():.0%}"
+            print(f"| {key[0]} | {key[1]} | {ratio:.3f} | {shares} |")
+
+
+if __name__ == "__main__":
+    main()
