@@ -117,7 +117,7 @@ PARTS = [
     ),
     Part(
         "Fading on unfamiliar inputs",
-        "reused",
+        "published",
         lambda: patch.object(trends, "familiarity", np.ones_like),
     ),
     Part(

@@ -140,7 +140,7 @@ def warn_if_unfamiliar(familiarity: Iterable[np.ndarray]) -> None:
         ice += int(np.isfinite(block).sum())
     if unfamiliar > 0.1 * ice:
         log.warning(
-            "On %.0f%% of the ice the inputs are unlike those at any training pick. There the bed "
-            "falls back towards its first guess and kriging.",
+            "On %.0f%% of the ice the inputs are unlike those at any training pick. There errbed "
+            "is wide, and any correction to a prior fades.",
             100 * unfamiliar / ice,
         )

@@ -29,7 +29,7 @@ _HIDDEN_SHARE = 0.25  # of the squares, in one round
 # The share of hidden picks that get no neighbour at all: far from radar, the trend stands alone.
 _ALONE = 0.2
 _BATCH = 48  # gaps in a step, for each fold model; more for a large survey
-_RATE = 0.015  # of AdamW for the MLP, and four times that for the other parameters
+_RATE = 0.01  # of AdamW for the MLP, and four times that for the other parameters
 # With fewer soundings than about so many, the defaults prevail.
 _MLP_PENALTY = 200.0  # soundings
 _PHYSICAL_PENALTY = 10.0  # soundings

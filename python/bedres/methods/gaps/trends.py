@@ -101,9 +101,10 @@ class Trends(NamedTuple):
 class TrendModels:
     """The trend models that map a `grid`.
 
-    trend = start + familiar (mlp weight x what was learned + cnn weight x the CNN's part)
+    trend = start + kept (mlp weight x what was learned + cnn weight x the CNN's part)
 
-    `familiar` falls from 1 to 0 as the inputs leave the range seen at the picks.
+    For the prior model, `kept` falls from 1 to 0 as the inputs leave the range seen at the picks.
+    The surface model keeps all: its first guess is worse than even a far extrapolation.
     """
 
     trend_models: Mapping[str, TrendModel]
@@ -143,7 +144,8 @@ class TrendModels:
             added = weights.mlp * parts.learned + weights.cnn * parts.cnn
             inputs = reading.table[:, : self.trend_models[name].inputs].T
             familiar = familiarity(self.features.novelty(inputs))
-            layers += [parts.start + familiar * added, parts.scale]
+            kept = familiar if name == PRIOR else 1
+            layers += [parts.start + kept * added, parts.scale]
         stretch = lattice.stretch(self.trend_models[SURFACE].coefficients, self.grid, points)
         south, east = reading.table[:, -2:].T
         return Trends._make([*layers, familiar, south, east, stretch])
