@@ -19,6 +19,8 @@ QUICK = {
     "train.border": 0,
     "train.batch": 2,
 }
+# The trend models are fitted as by default, for tests of how good the map is.
+FITTED = {key: value for key, value in QUICK.items() if key != "train.warmup_steps"}
 # The method of format version 1, which fits the prior's misfit.
 QUICK_BANDPASS = QUICK | {"features.stack": "bandpass"}
 QUICK_PAPER = {

@@ -78,12 +78,13 @@ def test_a_trough_that_the_bed_slopes_into_is_believed(small_model, sound, tmp_p
     assert "outlier" not in caplog.text
 
 
-def test_a_pick_counts_by_its_stated_error(small_model, sound, tmp_path):
-    which, pulls = slice(40, 90), []
-    for error in (1, 300):
-        folder = tmp_path / str(error)
+def test_a_pick_counts_by_its_stated_error(small_model, tmp_path):
+    which = slice(40, 90)
+
+    def mapped(error, metres):
+        folder = tmp_path / f"{error}-{metres}"
         folder.mkdir()
-        truth = moved(which, 40)
+        truth = moved(which, metres)
         manifest, errors = truth.write(folder), np.ones(len(truth.picks))
         errors[which] = error
         table = np.column_stack([truth.picks, errors])
@@ -92,11 +93,11 @@ def test_a_pick_counts_by_its_stated_error(small_model, sound, tmp_path):
         )
         manifest.write_text(manifest.read_text() + 'error = "sigma"\n')
         bed = predicted(small_model, bedres.prepare(manifest, folder / "r.nc"), folder / "bed.nc")
-        pulls.append(
-            np.mean((thickness_at(bed, truth.picks) - thickness_at(sound, truth.picks))[55:75])
-        )
-    assert pulls[0] > 25
-    assert abs(pulls[1]) < 0.4 * pulls[0]
+        return np.mean(thickness_at(bed, truth.picks)[55:75])
+
+    sure, unsure = (mapped(error, 40) - mapped(error, 0) for error in (1, 300))
+    assert sure > 25
+    assert abs(unsure) < 0.2 * sure
 
 
 def without_picks(folder, truth):

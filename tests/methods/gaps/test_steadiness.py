@@ -11,7 +11,7 @@ from scipy.interpolate import RBFInterpolator
 
 import bedres
 from bedres.geometry import distance_to
-from glaciers import QUICK, make_region, predicted, rms, scored, small_glacier, with_fields
+from glaciers import FITTED, make_region, predicted, rms, scored, small_glacier, with_fields
 
 
 def inland(seed):
@@ -32,7 +32,7 @@ ICE = TRUTH.fields["mask"] > 0
 
 def trained_bed(folder, truth):
     region = make_region(folder, truth)
-    model = bedres.train(region, folder / "model", settings=QUICK)
+    model = bedres.train(region, folder / "model", settings=FITTED)
     return predicted(model, region, folder / "bed.nc")
 
 
@@ -60,7 +60,7 @@ def fine_region(tmp_path_factory):
 
 
 def test_one_glacier_at_two_spacings(plain, fine_region, tmp_path):
-    model = bedres.train(fine_region, tmp_path / "model", settings=QUICK)
+    model = bedres.train(fine_region, tmp_path / "model", settings=FITTED)
     error, covered = scored(
         at_coarse_cells(predicted(model, fine_region, tmp_path / "b.nc")), TRUTH
     )
@@ -144,7 +144,7 @@ def test_a_prior_is_kept_where_it_marks_radar_that_the_user_lacks(tmp_path):
     glacier = with_fields(replace(TRUTH, fields=fields, picks=picks[picks[:, 2] > 0]), prior=bed)
     manifest = glacier.write(tmp_path)
     region = bedres.prepare(manifest, tmp_path / "region.nc")
-    model = bedres.train(region, tmp_path / "model", settings=QUICK)
+    model = bedres.train(region, tmp_path / "model", settings=FITTED)
     with netCDF4.Dataset(tmp_path / "grids.nc", "a") as file:
         dataid = file.createVariable("dataid", "i1", file["prior"].dimensions)
         dataid.grid_mapping, dataid[:] = "mapping", 2 * (flown | line)
@@ -166,7 +166,7 @@ def test_one_pick_fewer_is_not_a_foreign_region(tmp_path, caplog):
         return bedres.prepare(manifest, folder / "region.nc")
 
     whole, fewer = region_of("whole", TRUTH.picks), region_of("fewer", TRUTH.picks[1:])
-    model = bedres.train(whole, tmp_path / "model", settings=QUICK)
+    model = bedres.train(whole, tmp_path / "model", settings=FITTED)
     caplog.clear()
     first, second = (predicted(model, one, one.with_name("bed.nc")) for one in (whole, fewer))
     assert np.median((second.errbed / first.errbed).values[ICE]) == pytest.approx(1, abs=0.02)
@@ -178,7 +178,7 @@ def test_crevasses_and_the_edge_do_not_print_through(plain, tmp_path):
     folder, bed = plain
     noise = np.random.default_rng(0).normal(0, 3, ICE.shape)
     noisy = with_fields(TRUTH, prior=None, surface=TRUTH.fields["surface"] + noise)
-    model = bedres.train(make_region(tmp_path, noisy), tmp_path / "model", settings=QUICK)
+    model = bedres.train(make_region(tmp_path, noisy), tmp_path / "model", settings=FITTED)
     rough = predicted(model, tmp_path / "region.nc", tmp_path / "bed.nc")
     inner = ndimage.binary_erosion(ICE, iterations=4)
 

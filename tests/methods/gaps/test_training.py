@@ -90,7 +90,7 @@ def test_the_cnn_can_learn_in_gaps(tmp_path):
             **{
                 "model.fine_channels": 0,
                 "train.warmup_steps": 0,
-                "train.epochs": 12,
+                "train.epochs": 16,
                 "train.folds": 2,
                 "train.validate_every": 99,
             },

@@ -210,7 +210,10 @@ class RegressionKriging:
         thickness, free = transform.thickness(root, mean), np.maximum(layers[f"{name} variance"], 0)
         size = scale * transform.metres_per_unit(root, mean) * self.inflation[name]
         size *= error.widening(np.minimum(layers["distance"], self.reach.tested))
-        unit = np.square(size) * error.factor.over(grid, window)[ice]
+        # Validation speaks of gaps. On a flight line, the covariance's own fit counts as much.
+        factor = error.factor.over(grid, window)[ice]
+        factor -= np.maximum(factor - np.sqrt(factor), 0) * np.exp(-np.square(layers["distance"]))
+        unit = np.square(size) * factor
         variance = unit * (free + covariance.nugget)
         blind = BLIND_SHARE * np.maximum(thickness, (thickness + mean) / 2)
         if name == PRIOR and calibration.prior is not None:
