@@ -14,7 +14,7 @@ import bedres
 from bedres.constants import Z90
 from bedres.sources.synthetic import Glacier
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from glaciers import make_region, small_glacier, valley_glacier
 
 FLOW = ("vx", "vy", "smb", "dhdt")
