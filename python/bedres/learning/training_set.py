@@ -75,9 +75,7 @@ def training_picks(region: Region, split: Split) -> LocatedPicks:
     return LocatedPicks.locate(region, picks[split.trains(*region.grid.locate(picks.x, picks.y))])
 
 
-def training_cells(
-    region: Region, split: Split, fewest: int = FEWEST_CELLS
-) -> tuple[LocatedPicks, LocatedPicks]:
+def training_cells(region: Region, split: Split) -> tuple[LocatedPicks, LocatedPicks]:
     """Return the training picks and their means by cell, or refuse too few."""
     if not len(region.picks()):
         raise BedresError(
@@ -86,11 +84,11 @@ def training_cells(
         )
     radar = training_picks(region, split)
     cells = radar.per_cell()
-    if len(cells) < fewest:
+    if len(cells) < FEWEST_CELLS:
         where = "" if split.kind == "none" else f" in the train core of the {split.kind} split"
         raise BedresError(
             f"{region.path}: only {len(cells)} cells hold a pick{where}, and training needs "
-            f"{fewest}. Add picks, or use a finer grid or another split."
+            f"{FEWEST_CELLS}. Add picks, or use a finer grid or another split."
         )
     return radar, cells
 

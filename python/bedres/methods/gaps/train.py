@@ -42,7 +42,6 @@ def working_data(region: Region, settings: Settings, split: Split) -> TrainingDa
 
 def training_set_in_cells(region: Region, settings: Settings, split: Split) -> TrainingSet:
     """The baselines stay on the user's grid, and take its cell for their unit of length."""
-    training_cells(region, split)
     return build_training_data(region, settings, split, region.grid.spacing).training_set
 
 

@@ -124,7 +124,7 @@ def build_training_data(
     region: Region, settings: Settings, split: Split, length: float
 ) -> TrainingData:
     """`length` is the unit of length, in metres."""
-    radar, cells = training_cells(region, split, fewest=1)
+    radar, cells = training_cells(region, split)
     grid, random = region.grid, np.random.default_rng(settings.train.seed)
     features = Standardiser.unfitted(STACK, settings.features, region, length)
     cells_a_length = features.cells_a_length(grid)

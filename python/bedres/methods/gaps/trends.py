@@ -134,6 +134,9 @@ class TrendModels:
 
     def trends(self, reading: Reading, points: np.ndarray) -> Trends:
         reading = reading._replace(cnn=self.calibration.cnn_scale * reading.cnn)
+        # The prior model, if there is one, reads all that the surface model reads.
+        inputs = max(one.inputs for one in self.trend_models.values())
+        familiar = familiarity(self.features.novelty(reading.table[:, :inputs].T))
         layers: list[np.ndarray] = []
         for name in (SURFACE, PRIOR):
             if name not in self.trend_models:
@@ -142,8 +145,6 @@ class TrendModels:
             weights, lattice = self.calibration.trend_models[name], self.calibration.lattice
             parts = parts_of(self.trend_models[name], lattice, reading, self.grid, points)
             added = weights.mlp * parts.learned + weights.cnn * parts.cnn
-            inputs = reading.table[:, : self.trend_models[name].inputs].T
-            familiar = familiarity(self.features.novelty(inputs))
             kept = familiar if name == PRIOR else 1
             layers += [parts.start + kept * added, parts.scale]
         stretch = lattice.stretch(self.trend_models[SURFACE].coefficients, self.grid, points)
