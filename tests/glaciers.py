@@ -1,5 +1,6 @@
 """Small synthetic regions, and settings that train on them in seconds."""
 
+import csv
 from dataclasses import replace
 
 import numpy as np
@@ -104,3 +105,37 @@ def predicted(model, region, path, layout="bedmachine", **settings):
 
 def weights(model):
     return (model / "weights.safetensors").read_bytes()
+
+
+def read_table(path):
+    """Return the columns of a table of glaciers: text as lists, and numbers as arrays."""
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        columns = {name: values for name, *values in zip(*csv.reader(file), strict=True)}
+    return {
+        name: values
+        if name in ("id", "name", "note")
+        else np.array([float(value or "nan") for value in values])
+        for name, values in columns.items()
+    }
+
+
+def range_region(folder, truth, picks=None, mask="", grid=""):
+    """Prepare a generated range, whose files are written unless they are there."""
+    folder.mkdir(exist_ok=True)
+    if not (folder / "dem.tif").exists():
+        truth.write(folder)
+    text = f'[surface]\npath = "dem.tif"\n[mask]\npath = "inventory.gpkg"\n{mask}\n[grid]\n'
+    text += grid or f"bounds = {list(truth.grid.bounds)}\nspacing = {truth.grid.spacing}\n"
+    if picks is not None:
+        np.savetxt(folder / "picks.csv", picks, "%.1f", ",", header="x,y,thickness", comments="")
+        text += f"\n[[picks]]\npath = 'picks.csv'\ncrs = '{truth.grid.crs}'\n"
+    (folder / "manifest.toml").write_text(text)
+    return bedres.prepare(folder / "manifest.toml", folder / "region.nc", overwrite=True)
+
+
+def mapped(region, settings=FITTED):
+    """Train on a region and map it, in its own folder."""
+    model = bedres.train(region, region.with_name("model"), settings=settings, overwrite=True)
+    return xr.load_dataset(
+        bedres.predict(model, region, region.with_name("bed.nc"), overwrite=True)
+    )

@@ -15,7 +15,8 @@ from pyproj import Transformer
 from rasterio import Affine
 
 from bedres.cli import commands
-from glaciers import QUICK, small_glacier, valley_glacier
+from benchmarks.mountain_range import generate
+from glaciers import QUICK, read_table, small_glacier, valley_glacier
 from sources.builders import MANIFESTS, write_csv, write_tiff
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -68,3 +69,18 @@ def test_the_valley_tutorial():
     volume = (truth.fields["surface"] - truth.bed).sum() * grid.spacing**2 / 1e9
     assert xr.load_dataset("beds.nc").volume_km3_p50 == pytest.approx(volume, rel=0.2)
     assert {"thk", "usurf", "icemask", "thkobs"} <= set(xr.load_dataset("igm.nc"))
+
+
+def test_the_range_tutorial():
+    truth = generate(4)
+    truth.write(Path.cwd())
+    printed = follow("tutorial-range.md")
+    assert "no radar checks this model" in printed and "No radar checked this bed" in printed
+    assert "Volume on the ground" in printed
+    with rasterio.open("bed.tif") as bed:
+        assert [bed.descriptions[band] for band in (0, 1, 3)] == ["bed", "thickness", "errbed"]
+    table, ranges = (read_table(Path(f"{name}.glaciers.csv")) for name in ("bed", "beds"))
+    assert table["id"] == ranges["id"] == truth.ids
+    assert (ranges["volume_km3_p05"] < table["volume_km3"]).all()
+    assert (ranges["volume_km3_p95"] > table["volume_km3"]).all()
+    assert table["volume_km3"].sum() == pytest.approx(truth.thickness.sum() * 2500 / 1e9, rel=0.35)

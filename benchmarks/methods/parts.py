@@ -29,7 +29,7 @@ from bedres.geostats.outliers import Outliers
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import sample
 from bedres.mapping import passes
-from bedres.methods.gaps import prior_update, regression_kriging, train, training_data, trends
+from bedres.methods.gaps import prior_update, regression_kriging, train, transform, trends
 from bedres.methods.gaps.error_model import Reach
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.region.reader import Region
@@ -74,7 +74,7 @@ def _no_marks() -> AbstractContextManager[object]:
 
 def _one_mean() -> AbstractContextManager[object]:
     return patch.object(
-        training_data, "mean_thickness", lambda _, cells, __: SmoothField(cells.thickness.mean())
+        transform, "mean_thickness", lambda _, cells, __: SmoothField(cells.thickness.mean())
     )
 
 
@@ -86,7 +86,7 @@ PARTS = [
     Part(
         "Physical lengths",
         "fine",
-        lambda: patch.object(train, "unit_length", lambda grid, _: 1.4 * grid.spacing),
+        lambda: patch.object(train, "unit_length", lambda region, _: 1.4 * region.grid.spacing),
         training=True,
     ),
     Part(

@@ -27,7 +27,9 @@ def stored_map(
     method = model_folder.predictor_for(model).bed_map(
         model, network, region, scratch, ranks, within=within
     )
-    found = {"validated": _validated(model), "tile": model.settings.train.tile}
+    found: dict[str, Any] = {"tile": model.settings.train.tile}
+    if model.calibration.validated.cells:
+        found = {"validated": _validated(model), **found}
     return Fitted(method, found | {"history": _history(folder / model_folder.HISTORY)})
 
 

@@ -113,6 +113,8 @@ def screen(grid: Grid, points: np.ndarray, series: Sequence[np.ndarray]) -> np.n
 
     A pick must stand out in each of the `series`, such as thickness and misfit to the prior.
     """
+    if len(points) < 2:
+        return np.empty(0, int)
     all_residuals, none = [], np.zeros(len(points))
     distance, around = KDTree(points).query(points, min(_AROUND, len(points)))
     gamma = _SCREEN.total - _SCREEN.sills[1] * np.exp(-distance[:, 1] / _SCREEN.lengths[1])

@@ -43,6 +43,7 @@ class FeatureStack:
 
     No field changes a channel from beyond `halo(length)` cells. With `arcsinh`, standardised
     values go through that function. A region without a prior may lack the fields `for_prior`.
+    The method works out the `derived` ones itself.
     """
 
     fields: Callable[[Region], list[str]]
@@ -50,6 +51,7 @@ class FeatureStack:
     halo: Callable[[float], int]
     arcsinh: bool
     for_prior: tuple[str, ...] = ()
+    derived: tuple[str, ...] = ()
 
 
 def flow_fields(region: Region) -> list[str]:

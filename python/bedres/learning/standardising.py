@@ -61,6 +61,7 @@ class Standardiser:
     def lacking(self, region: Region) -> list[str]:
         """Return the fields that the stack cannot do without, and that the region lacks."""
         present = set(region.fields) - (set() if region.has_prior else {"prior"})
+        present.update(self.stack.derived)
         if not region.has_prior:
             present.update(self.stack.for_prior)
         return [name for name in self.fields if name not in present]

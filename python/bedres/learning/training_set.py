@@ -79,8 +79,8 @@ def training_cells(region: Region, split: Split) -> tuple[LocatedPicks, LocatedP
     """Return the training picks and their means by cell, or refuse too few."""
     if not len(region.picks()):
         raise BedresError(
-            f"{region.path}: has no picks, so there is nothing to learn from. Add [[picks]] to its "
-            "manifest, or train on a surveyed region and give this one to `bedres predict`."
+            f"{region.path}: has no picks, so there is nothing to learn from or to test by. Add "
+            "[[picks]] to its manifest, or use `bedres train` with the default preset and no split."
         )
     radar = training_picks(region, split)
     cells = radar.per_cell()

@@ -11,6 +11,7 @@ from bedres.learning.calibration import Validated
 from bedres.learning.features import FeatureStack
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.model import Calibrated, Model
+from bedres.learning.standardising import Standardiser
 from bedres.learning.training_set import TrainingSet
 from bedres.mapping.bed import BedMap
 from bedres.region.picks import LocatedPicks
@@ -30,7 +31,7 @@ Rows = list[dict[str, float]]
 
 
 class Trained(NamedTuple):
-    training_set: TrainingSet
+    features: Standardiser
     network: FoldNetworks
     history: Rows
     calibration: Calibrated

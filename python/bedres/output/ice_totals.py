@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import isclose
 from typing import Any
 
 import numpy as np
 
 from bedres.constants import GROUNDED
+
+_DISTORTED = 0.005  # the share by which areas on the map must be off to be worth a word
 
 
 @dataclass
@@ -47,12 +50,19 @@ def describe_totals(tags: Mapping[str, Any]) -> str:
     >>> describe_totals(totals.tags())
     'Grounded ice: area 2.5 km2, mean thickness 80 m, greatest 171 m, volume 0.2 km3.'
     """
-    area, volume = (
-        np.format_float_positional(float(tags[name]), 4, fractional=False, trim="-")
-        for name in ("ice_area_km2", "ice_volume_km3")
-    )
+    area, volume = _figure(tags["ice_area_km2"]), _figure(tags["ice_volume_km3"])
     mean, greatest = float(tags["mean_thickness_m"]), float(tags["greatest_thickness_m"])
-    return (
+    sentence = (
         f"Grounded ice: area {area} km2, mean thickness {mean:.0f} m, greatest {greatest:.0f} m, "
         f"volume {volume} km3."
     )
+    if isclose(float(tags.get("true_area_km2", area)), float(area), rel_tol=_DISTORTED):
+        return sentence
+    return (
+        f"{sentence}\nThose are on the map. On the ground, corrected for the projection: "
+        f"{_figure(tags['true_area_km2'])} km2 and {_figure(tags['true_volume_km3'])} km3."
+    )
+
+
+def _figure(value: float) -> str:
+    return np.format_float_positional(float(value), 4, fractional=False, trim="-")

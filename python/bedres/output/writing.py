@@ -13,6 +13,7 @@ from bedres.grids.overview import Overview
 from bedres.learning.model import Model
 from bedres.mapping import bed
 from bedres.output import bed_file
+from bedres.output.glacier_sums import AREA, GlacierSums
 from bedres.output.ice_totals import IceTotals
 from bedres.output.layouts import LayoutLayers
 from bedres.region.reader import Region
@@ -23,11 +24,14 @@ from bedres.runtime.ranks import Ranks
 
 
 class BedWriter:
-    """Once it has written a bed, `overview` holds a thinned copy of the layers."""
+    """Once it has written a bed, `overview` holds a thinned copy of the layers, and `sums` each
+    glacier's.
+    """
 
     def __init__(self, method: bed.BedMap, region: Region, layout: str, folder: Path) -> None:
         self.method, self.region, self.layout, self.folder = method, region, layout, folder
         self.overview, self._totals = Overview(region.grid), IceTotals(region.grid.spacing)
+        self.sums = GlacierSums(region)
         self._windows = {
             folder / f"packed-{window.top}-{window.left}.npz": window
             for window in bed_file.windows(region.grid, layout)
@@ -40,10 +44,11 @@ class BedWriter:
                     layers = bed.layers(self.method, self.region, window)
                     self.overview.add(window, layers)
                     self._totals.add(layers)
+                    self.sums.add(window, layers)
                     yield window, layers
                     advance()
 
-        bed_file.write_geotiff(path, self.region.grid, blocks(), lambda: tags | self._totals.tags())
+        bed_file.write_geotiff(path, self.region.grid, blocks(), lambda: tags | self._tags())
 
     def pack(self, model: Model, ranks: Ranks) -> None:
         """Compress the blocks of a NetCDF bed into the folder. Every rank calls this."""
@@ -53,12 +58,17 @@ class BedWriter:
             window, totals = self._windows[path], IceTotals(grid.spacing)
             layers = bed.layers(self.method, self.region, window)
             totals.add(layers)
+            sums = GlacierSums(self.region)
+            sums.add(window, layers)
+            present = np.flatnonzero(sums.values[:, AREA])
             thinned = self.overview.thin(window, layers)
             chunks = bed_file.pack(grid, self.layout, window, extras.complete(window, layers))
             with replacing(path) as draft, draft.open("wb") as file:
                 np.savez(
                     file,
                     totals=[totals.cells, totals.summed, totals.greatest],
+                    glaciers=present,
+                    sums=sums.values[present],
                     layers=list(thinned),
                     thinned=np.array(list(thinned.values()), np.float32),
                     variables=[name for name, _, _ in chunks],
@@ -79,13 +89,17 @@ class BedWriter:
                     advance()
 
         bed_file.write_netcdf(
-            path, self.region.grid, packed(), self.layout, lambda: tags | self._totals.tags()
+            path, self.region.grid, packed(), self.layout, lambda: tags | self._tags()
         )
+
+    def _tags(self) -> dict[str, float]:
+        return self._totals.tags() | self.sums.tags()
 
     def _load(self, path: Path, window: Window) -> Chunks:
         with reading(path), path.open("rb") as file:
             saved = dict(np.load(file))
         self._totals.include(*saved["totals"])
+        self.sums.include(saved["glaciers"], saved["sums"])
         thinned = dict(zip(saved["layers"].tolist(), saved["thinned"], strict=True))
         self.overview.add_thinned(window, thinned)
         keys = zip(saved["variables"].tolist(), *saved["corners"].T.tolist(), strict=True)

@@ -16,8 +16,9 @@ from bedres.errors import BedresError, check_format
 from bedres.files.chunk_reader import ChunkReader
 from bedres.files.netcdf import open_file
 from bedres.grids.grid import Grid, Window
+from bedres.region.inventory import GLACIER, VARIABLES, Inventory
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 REQUIRED_FIELDS = ("surface", "prior", "mask", "cover")
 OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
@@ -25,7 +26,7 @@ OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
 THICKNESS_OFF_GROUNDED = "thickness_off_grounded"
 # 1 where the prior product says that it had a sounding, and 0 elsewhere.
 PRIOR_RADAR = "prior_radar"
-_FIELDS = (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, THICKNESS_OFF_GROUNDED, PRIOR_RADAR)
+_FIELDS = (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, THICKNESS_OFF_GROUNDED, PRIOR_RADAR, GLACIER)
 
 # Neither netCDF-C nor HDF5 may be entered by two threads at once.
 _LIBRARY = threading.Lock()
@@ -60,7 +61,7 @@ class Region:
     Fields read as float32, NaN where there is no value. `mask` is 1 on grounded ice that has a
     surface and, if the region `has_prior`, a prior; it is 0 elsewhere. Without a prior, the field
     `prior` is the surface on bare land and NaN elsewhere. `fingerprint` is a digest of the grid,
-    the fields and the picks.
+    the fields and the picks. There is an `inventory` if the mask came from polygons.
     """
 
     def __init__(self, path: Path | str) -> None:
@@ -90,7 +91,8 @@ class Region:
         version = getattr(file, "bedres_region_version", None)
         check_format(self.path, "region", version, FORMAT_VERSION)
         needed = (*REQUIRED_FIELDS, "x", "y", "mapping", "pick_x", "pick_y", "pick_thickness")
-        if missing := [name for name in needed if name not in file.variables]:
+        outlined = (GLACIER, *VARIABLES) if {GLACIER, *VARIABLES} & set(file.variables) else ()
+        if missing := [name for name in (*needed, *outlined) if name not in file.variables]:
             raise BedresError(f"{self.path}: lacks {', '.join(missing)}. Prepare it again.")
         x, y, spacing = file["x"][:], file["y"][:], float(file.spacing)
         if not (np.allclose(np.diff(x), spacing) and np.allclose(np.diff(y), -spacing)):
@@ -107,6 +109,8 @@ class Region:
             for name in ("pick_x", "pick_y", "pick_thickness", "pick_error")
             if name in file.variables
         ]
+        with self._damage("the inventory"):
+            self.inventory = Inventory.read(file) if outlined else None
         self.fingerprint = str(file.fingerprint)
         self.datum = str(getattr(file, "vertical_datum", "unknown"))
         for name in self.fields:

@@ -19,12 +19,15 @@ from bedres.simulation import volumes
 FORMAT_VERSION = 1
 RECORD = "ensemble.json"
 VOLUMES = "volumes.csv"
+GLACIERS = "glaciers.csv"
 PICTURE = "ensemble.png"
 _CUBE_VARIABLES = ("bed", "thickness")
 _COLUMNS = [f"{name}_km3" for name in volumes.TITLES]
 
 # Gives a member's blocks. Once they have been read, its row of the volumes is filled in.
 MemberBlocks = Callable[[int], Blocks]
+# Gives more attributes of the whole, once every member has been read.
+Summary = Callable[[], Attributes]
 
 
 def check_name(path: Path, layout: str) -> None:
@@ -47,7 +50,12 @@ def member_name(number: int) -> str:
 
 
 def write_cube(
-    path: Path, grid: Grid, blocks: MemberBlocks, totals: np.ndarray, tags: Attributes
+    path: Path,
+    grid: Grid,
+    blocks: MemberBlocks,
+    totals: np.ndarray,
+    tags: Attributes,
+    summary: Summary,
 ) -> None:
     with netcdf.create(path, grid, "An ensemble of beds") as file:
         file.createDimension("realization", len(totals))
@@ -67,7 +75,7 @@ def write_cube(
                 {"long_name": f"{title.lower()} of the grounded ice", "units": "km3"}
             )
             variable[:] = values
-        file.setncatts(_record(tags, totals))
+        file.setncatts(_record(tags | summary(), totals))
 
 
 def write_folder(
@@ -76,6 +84,7 @@ def write_folder(
     blocks: MemberBlocks,
     totals: np.ndarray,
     tags: Attributes,
+    summary: Summary,
     layout: str,
 ) -> None:
     folder.mkdir()
@@ -92,7 +101,7 @@ def write_folder(
         table = csv.writer(file)
         table.writerow(["realization", *_COLUMNS])
         table.writerows([member, *row] for member, row in enumerate(totals.tolist()))
-    (folder / RECORD).write_text(json.dumps(_record(tags, totals), indent=1))
+    (folder / RECORD).write_text(json.dumps(_record(tags | summary(), totals), indent=1))
 
 
 def _record(tags: Attributes, totals: np.ndarray) -> Attributes:

@@ -21,7 +21,7 @@ from bedres.runtime.ranks import Ranks
 
 _BLOCK = 640  # cells a side
 _BATCH = 32  # members
-_MAP = 72  # bytes a cell of the map's saved layers, in blocks with ice
+_MAP = 80  # bytes a cell of the map's saved layers, in blocks with ice
 _MEMBER = 4  # bytes a cell of each member, there
 _VARIABLE = 3  # bytes a cell of a compressed variable, where it has a value
 # Bytes that a member takes besides.
@@ -78,15 +78,16 @@ class MemberStore:
 
 @dataclass(frozen=True)
 class Member:
-    """One member as a `BedMap`. Its error is that of the map."""
+    """One member as a `BedMap`. Its error, if it is `with_error`, is that of the map."""
 
     store: MemberStore
     number: int
+    with_error: bool = True
 
     def estimate(self, window: Window) -> Estimate:
         store = self.store
         change = store.thickness(self.number, window) - base_thickness(store.region, window)
-        return Estimate(change, store.bed_map.estimate(window).sigma)
+        return Estimate(change, store.bed_map.estimate(window).sigma if self.with_error else None)
 
 
 def check_room(output: Path, saved: Path, region: Region, count: int, variables: int) -> None:

@@ -16,6 +16,7 @@ from pyproj import CRS
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.files import chunks, netcdf
 from bedres.grids.grid import Grid, Window
+from bedres.region.inventory import GLACIER, Inventory
 from bedres.region.reader import FORMAT_VERSION, PRIOR_RADAR, THICKNESS_OFF_GROUNDED, Picks
 from bedres.runtime.threads import granted
 from bedres.sources import crs
@@ -37,6 +38,7 @@ _OTHERS: dict[str, dict[str, object]] = {
         "units": "m",
     },
     PRIOR_RADAR: {"long_name": "1 where the prior had a sounding", "units": "1"},
+    GLACIER: {"long_name": "place of the cell's outline among the outlines, from 1", "units": "1"},
     "radar_thickness": {"long_name": "picked thickness, spread to nearby cells", "units": "m"},
     "radar_distance": {"long_name": "distance to the nearest cell with a pick", "units": "m"},
     "radar_confidence": {"long_name": "exp(-distance to a pick / 12 cells)", "units": "1"},
@@ -100,12 +102,22 @@ class RegionWriter:
             self._store_next()
         return np.asarray(self._file.fields[name][window.slices], np.float32)
 
-    def finish(self, picks: Picks, datum: str, has_prior: bool, provenance: str) -> None:
+    def finish(
+        self,
+        picks: Picks,
+        inventory: Inventory | None,
+        datum: str,
+        has_prior: bool,
+        provenance: str,
+    ) -> None:
         while self._pending:
             self._store_next()
         self._file.close()
         with netcdf.open_file(self.path, "a") as file:
             self._add_picks(file, picks)
+            if inventory:
+                inventory.write(file)
+                self._digests["outline_area", 0, 0] = _digest(inventory.area.round())
             file.setncatts(
                 {
                     "bedres_region_version": np.int32(FORMAT_VERSION),

@@ -82,6 +82,11 @@ def model_run(
             "settings": json.dumps(settings),
             "validated_rmse": json.dumps(vars(model.calibration.validated)),
         }
+        if not model.calibration.validated.cells:
+            tags["validated_rmse"] = json.dumps(
+                dict.fromkeys(vars(model.calibration.validated)) | {"cells": 0}
+            )
+            tags["comment"] = "No radar checked this model: it had too few picks, or none."
         with resuming.run(
             output,
             identity,

@@ -9,6 +9,7 @@ from typing import Any
 
 from bedres.methods import model_folder
 from bedres.output import bed_file
+from bedres.output.glacier_table import SUFFIX, save_table
 from bedres.output.quicklook import draw_quicklook, save_quicklook
 from bedres.output.writing import BedWriter
 from bedres.runtime.console import log
@@ -27,6 +28,8 @@ def predict(
     overwrite: bool = False,
 ) -> Path:
     """Map the bed of a region, and write it with a quick-look picture beside it.
+
+    If the ice mask came from polygons, NAME.glaciers.csv lists each glacier's area and volume.
 
     Args:
         model: A folder made by `train`.
@@ -76,6 +79,8 @@ def predict(
         bed_map.report()
         write = writer.write_netcdf if bed_file.is_netcdf(output) else writer.write_geotiff
         write(run.space.staged, {"bedres_bed_version": bed_file.FORMAT_VERSION} | run.tags)
-        picture = partial(draw_quicklook, writer.overview, run.region, record.usable(run.region))
+        picks = record.usable(run.region)
+        save_table(output.with_suffix(SUFFIX), run.region, picks, writer.sums.values)
+        picture = partial(draw_quicklook, writer.overview, run.region, picks)
         save_quicklook(output.with_suffix(".png"), picture)
     return output

@@ -85,7 +85,9 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
             )
             _write_extras(optional, picks, writer, summary)
             _report(sections, heights, optional, summary, notes)
-            writer.finish(picks, heights.datums.region, heights.has_prior, str(notes))
+            writer.finish(
+                picks, heights.inventory, heights.datums.region, heights.has_prior, str(notes)
+            )
     return output
 
 

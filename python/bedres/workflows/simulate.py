@@ -14,6 +14,8 @@ from bedres.mapping import bed
 from bedres.methods import model_folder
 from bedres.methods.method import RegionMap
 from bedres.output import bed_file
+from bedres.output.glacier_sums import GlacierSums
+from bedres.output.glacier_table import SUFFIX, save_table
 from bedres.output.layouts import LayoutLayers
 from bedres.output.quicklook import save_quicklook
 from bedres.runtime.console import log, progress
@@ -40,6 +42,8 @@ def simulate(
     overwrite: bool = False,
 ) -> Path:
     """Write an ensemble of rough beds, whose mean is `predict`'s bed and whose spread is `errbed`.
+
+    If the ice mask came from polygons, a table gives the range of each glacier's volume.
 
     Args:
         model: A folder made by `train` with the `default` preset.
@@ -107,7 +111,15 @@ def simulate(
         if not ranks.leads:
             return output
         bed_map.report()
-        picture = _write(space.staged, bed_map, store, is_cube, layout, run.tags | {"seed": seed})
+        picture, sums = _write(
+            space.staged, bed_map, store, is_cube, layout, run.tags | {"seed": seed}
+        )
+        table = output.with_suffix(SUFFIX) if is_cube else space.staged / ensemble_file.GLACIERS
+        save_table(table, data, record.usable(data), sums)
+        log.info(
+            "Volume on the ground, at 5, 50 and 95%%: %.4g, %.4g and %.4g km3.",
+            *volumes.true_summary(sums).values(),
+        )
         beside = output.with_suffix(".png") if is_cube else space.staged / ensemble_file.PICTURE
         save_quicklook(beside, picture.draw)
     if earlier is not None:
@@ -130,24 +142,30 @@ def _write(
     is_cube: bool,
     layout: str,
     tags: bed_file.Attributes,
-) -> Picture:
+) -> tuple[Picture, np.ndarray]:
+    """Return the picture, and each member's sums for each glacier."""
     region = bed_map.region
     extras = LayoutLayers(layout, bed_map, bed_map.model, region)
     picture = Picture(region, bed_map.cells, store.count)
     totals = np.zeros((store.count, len(volumes.TITLES)))
+    sums = [GlacierSums(region) for _ in range(store.count)]
     windows = bed_file.windows(region.grid, layout)
     with progress("Writing", store.count * len(windows)) as advance:
 
         def blocks(member: int) -> bed_file.Blocks:
             for window in windows:
-                layers = bed.layers(Member(store, member), region, window)
+                layers = bed.layers(Member(store, member, with_error=not is_cube), region, window)
                 totals[member] += volumes.block_volumes(layers, region.grid.spacing)
+                sums[member].add(window, layers)
                 picture.add(member, window, layers["bed"])
                 yield window, extras.complete(window, layers)
                 advance()
 
+        def summary() -> bed_file.Attributes:
+            return volumes.true_summary(np.array([one.values for one in sums]))
+
         if is_cube:
-            ensemble_file.write_cube(path, region.grid, blocks, totals, tags)
+            ensemble_file.write_cube(path, region.grid, blocks, totals, tags, summary)
         else:
-            ensemble_file.write_folder(path, region.grid, blocks, totals, tags, layout)
-    return picture
+            ensemble_file.write_folder(path, region.grid, blocks, totals, tags, summary, layout)
+    return picture, np.array([one.values for one in sums])

@@ -43,7 +43,7 @@ def train(
     """Train a model on a region, and write it to a folder.
 
     Args:
-        region: A file made by `prepare`. It must hold radar picks.
+        region: A file made by `prepare`. Only the "paper" preset needs it to hold radar picks.
         output: The model folder to write.
         preset: "default", or "paper" for the published method.
         split: Which picks to keep back for `evaluate`. "none" keeps none. "vertical" keeps the
@@ -137,10 +137,10 @@ def train_model(
             grid=region.grid,
             split=split,
             settings=settings,
-            fold_models=trained.training_set.fold_models,
+            fold_models=len(trained.network.cnn),
             fields_absent=absent,
             terms_off=off,
-            features=trained.training_set.features,
+            features=trained.features,
             calibration=trained.calibration,
         )
         model_folder.write(space.staged, model, trained.network, trained.history, trained.outliers)

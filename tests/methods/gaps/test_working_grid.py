@@ -5,9 +5,9 @@ import pytest
 
 from bedres import settings
 from bedres.grids.grid import Window
+from bedres.methods.gaps.lengths import sounding_shares
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.train import working_data
-from bedres.methods.gaps.training_data import sounding_shares
 from bedres.methods.gaps.working_grid import WorkingRegion
 from bedres.region.reader import Region
 from bedres.region.splits import named_split

@@ -17,10 +17,12 @@ import numpy as np
 
 from bedres.geostats.smooth_field import SmoothField
 from bedres.learning.calibration import coverage_factor
-from bedres.methods.gaps.training_data import PROVINCE, TrainingData, whole_cells
+from bedres.methods.gaps.lengths import PROVINCE, survey_weight, whole_cells
+from bedres.methods.gaps.training_data import TrainingData
 
 GAP = 8.0  # lengths from radar at which a gap is taken to begin
 BLIND_SHARE = 0.45  # of the thickness: the error with no radar and no prior
+UNTESTED_FACTOR = 2.0  # F, before validation has told it
 _PSEUDO_COUNT = 400.0  # soundings that outweigh the factor for the whole region
 _SURVEY_REACH = 0.33  # of the length of its lines
 
@@ -98,6 +100,7 @@ class ErrorScale:
         size = np.square(error / sigma)
         size = np.minimum(size, np.percentile(size, 98)) + 1e-9
         usual, share = max(coverage_factor(error, sigma**2) ** 2, 1e-4), picks.share[held]
+        usual *= (UNTESTED_FACTOR / usual) ** (1 - survey_weight(len(held)))
         factor = SmoothField.pooled(
             picks.grid,
             picks.points[held],

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bedres.constants import GROUNDED, LAND
+from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.geometry import distance_to
 from bedres.grids.physics import smoothstep
 from bedres.kernels.filters import (
@@ -38,9 +38,22 @@ from bedres.learning.features import (
     flow_fields,
     magnitude,
 )
+from bedres.methods.gaps import glacier_flux, shallow_ice
+from bedres.methods.gaps.shallow_ice import FLAT
 from bedres.region.reader import Region
 
-RAW = ("raw.margin", "raw.log_slope", "raw.steepness", "raw.prior", "raw.south", "raw.east")
+RAW = (
+    "raw.margin",  # m to a margin on land
+    "raw.log_slope",
+    "raw.steepness",
+    "raw.prior",  # m of thickness
+    "raw.log_mean",  # of the glacier's mean thickness by `shallow_ice`
+    "raw.guess",  # the thickness by `shallow_ice` far from a margin, over that mean
+    "raw.margin_width",  # m
+    "raw.whole",  # how far the glacier lies whole on the grid
+    "raw.south",
+    "raw.east",
+)
 
 _FOR_PRIOR = ("prior", "smb", "dhdt")
 
@@ -54,8 +67,6 @@ _LINE_STEP = 3.0  # lengths
 _LINE_DECAYS = (4, 12, 24)  # lengths, over which the weights along a flow line fall by e
 # Where ice is slower than this, its direction comes mostly from the slope.
 _CREEP = 3.0  # m/yr
-# The slope under which the shallow-ice relation no longer thickens the ice. Land so flat is water.
-_FLAT = 0.03  # m/m
 # Land holds the ice back if the surface is this steep at the edge. Elsewhere an outline may be a
 # divide or a cut through the ice.
 _WALL_SLOPE = 0.1  # m/m
@@ -87,7 +98,7 @@ class _Calculus(NamedTuple):
 
 
 def _fields(region: Region) -> list[str]:
-    names = ["surface", "prior", *flow_fields(region), "cover"]
+    names = ["surface", "prior", *flow_fields(region), "cover", *glacier_flux.FIELDS]
     return [name for name in names if region.has_prior or name not in _FOR_PRIOR]
 
 
@@ -108,7 +119,9 @@ def _halo(cells: float) -> int:
     return ceil((_REACH + 3 * (8 + 2)) * cells) + 10
 
 
-STACK = FeatureStack(_fields, _stack, _halo, arcsinh=True, for_prior=_FOR_PRIOR)
+STACK = FeatureStack(
+    _fields, _stack, _halo, arcsinh=True, for_prior=_FOR_PRIOR, derived=glacier_flux.FIELDS
+)
 
 
 def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
@@ -135,16 +148,46 @@ def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
         yield from ((f"prior.{name}", values) for name, values in _prior(fields, on, flow))
 
     thickness = fields["surface"] - fields["prior"] if "prior" in fields else np.zeros_like(east)
-    log_slope = np.log(magnitude(np.nan_to_num(magnitude(*slopes[4])), _FLAT))
+    log_slope = np.log(magnitude(np.nan_to_num(magnitude(*slopes[4])), FLAT))
     raw = (
         margin * (on.cells * on.spacing),
         log_slope,
         magnitude(*slopes[1]),
         np.maximum(thickness, 0),
+        *_first_guess(fields, on, magnitude(east, north)),
         -flow[1],
         flow[0],
     )
     yield from zip(RAW, raw, strict=True)
+
+
+def raw_columns(table: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the raw channels of a (cell, channel) table."""
+    return dict(zip(RAW, table[:, -len(RAW) :].T, strict=True))
+
+
+def _first_guess(fields: Fields, on: _Calculus, steepness: np.ndarray) -> list[np.ndarray]:
+    """Return the four raw channels of `shallow_ice`. What is each glacier's own is smoothed over
+    the ice, so that a divide has no step.
+
+    Ice is thicker in a valley than on a spur. c = arcsinh(-10 sigma laplacian(s) / 2) is the height
+    of the terrain above its Gaussian mean, in tenths of sigma = 4 lengths.
+    """
+    log_flux, log_mean, whole = (on.smooth(fields[name], 2) for name in glacier_flux.FIELDS)
+    if np.isnan(whole).all():
+        return [np.zeros_like(whole)] * 4
+    sea = (fields["cover"] == OCEAN) | (fields["cover"] == FLOATING)
+    slopes = edge_gradient(np.where(sea, np.float32(np.nan), fields["surface"]))
+    east, north = (on.smooth(part, 3) for part in slopes)
+    laplacian = (on.gradient(east)[0] + on.gradient(north)[1]) / np.float32(on.spacing)
+    speed = on.smooth(magnitude(fields["vx"], fields["vy"]), 2) if "vx" in fields else None
+    slope = magnitude(np.nan_to_num(on.smooth(steepness, 1.5)), FLAT)
+    inland = shallow_ice.inland_thickness(
+        shallow_ice.flow_thickness(log_flux, slope, speed),
+        np.arcsinh(np.nan_to_num(-20 * laplacian)),
+    )
+    mean = np.exp(log_mean)
+    return [log_mean, inland / mean, shallow_ice.margin_width(mean), whole]
 
 
 def _direction(fields: Fields, on: _Calculus, slope: Vector) -> Vector:
@@ -191,8 +234,16 @@ def _margin_distance(fields: Fields, on: _Calculus) -> np.ndarray:
     """Return the lengths to the nearest margin on land, which is no calving front or divide."""
     surface = fields["surface"]
     land = np.where(fields["cover"] == LAND, surface, np.float32(np.nan))
-    flat = on.smooth(on.steepness(land), 1.5) < _FLAT
-    wall = np.isfinite(land) & ~flat & (on.smooth(on.steepness(surface), 1.5) > _WALL_SLOPE)
+    flat = on.smooth(on.steepness(land), 1.5) < FLAT
+    # Where the surface ends with the outline of a whole glacier, there is land beyond it.
+    clipped = (fields["cover"] == LAND) & np.isnan(surface)
+    if clipped.any():
+        clipped &= on.smooth(fields["glacier.whole"], 1) > 0.5
+    wall = (
+        (np.isfinite(land) | clipped)
+        & ~flat
+        & (on.smooth(on.steepness(surface), 1.5) > _WALL_SLOPE)
+    )
     return np.clip((distance_to(wall) - 0.5) / on.cells, 0, _REACH)
 
 

@@ -18,8 +18,9 @@ from bedres.geostats.kriging import PickTree
 from bedres.grids.tiling import square_numbers
 from bedres.learning.optimiser import AdamW
 from bedres.methods.gaps.kriging_gradients import Gaps, krige_gaps
+from bedres.methods.gaps.lengths import whole_cells
 from bedres.methods.gaps.local_regression import FREEDOM, Lattice, fit_local
-from bedres.methods.gaps.training_data import TrainingData, whole_cells
+from bedres.methods.gaps.training_data import TrainingData
 from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel, build_trend_models
 from bedres.runtime.console import progress
 from bedres.runtime.workers import workers

@@ -13,7 +13,7 @@ from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid
 from bedres.grids.physics import smoothstep
 from bedres.kernels.kdtree import KDTree
-from bedres.methods.gaps.training_data import SQUARE, whole_cells
+from bedres.methods.gaps.lengths import SQUARE, whole_cells
 from bedres.region.picks import LocatedPicks
 
 _POOLED = 24  # cells of picks, which are also kriged from

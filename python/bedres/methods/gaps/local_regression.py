@@ -21,7 +21,8 @@ from bedres.geostats.kriging import Neighbours
 from bedres.grids.grid import Grid
 from bedres.grids.tiling import square_keys
 from bedres.methods.gaps.kriging_gradients import Gaps, solve_gaps
-from bedres.methods.gaps.training_data import PROVINCE, TrainingData
+from bedres.methods.gaps.lengths import PROVINCE
+from bedres.methods.gaps.training_data import TrainingData
 from bedres.methods.gaps.trend_models import PIECE, TrendModel, firmness
 
 # Degrees of freedom of the errors' Student distribution, whose long tails discount wild picks.

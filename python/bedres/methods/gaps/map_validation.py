@@ -24,11 +24,12 @@ from bedres.methods.gaps import prior_update
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.cross_validation import CrossValidation
 from bedres.methods.gaps.error_model import GAP
+from bedres.methods.gaps.lengths import PROVINCE, SQUARE, whole_cells
 from bedres.methods.gaps.predict import mass_scheme
 from bedres.methods.gaps.regression_kriging import RegressionKriging
-from bedres.methods.gaps.training_data import PROVINCE, SQUARE, whole_cells
 from bedres.methods.gaps.trend_models import PRIOR
 from bedres.methods.gaps.trends import TrendModels, Trends
+from bedres.methods.gaps.working_grid import WorkingRegion
 from bedres.methods.method import Rows
 from bedres.runtime.workers import two_at_a_time
 
@@ -52,6 +53,7 @@ class MapValidation:
         self.folds, self.picks, self.network = folds, folds.picks, network
         training_set, cnn = folds.training_set, folds.cnn_at_picks(network)
         calibration = folds.calibrate(cnn)
+        assert isinstance(training_set.region, WorkingRegion)
         self.region, self.settings = training_set.region, training_set.settings
         self.models = TrendModels(
             folds.trend_models, training_set.features, calibration, self.region.grid

@@ -28,8 +28,8 @@ from bedres.kernels.filters import blur
 from bedres.mapping.bed import base_thickness
 from bedres.mapping.passes import at_picks, conserves_mass
 from bedres.methods.gaps.error_model import GAP
+from bedres.methods.gaps.lengths import PROVINCE, SQUARE
 from bedres.methods.gaps.predict import GapMap
-from bedres.methods.gaps.training_data import PROVINCE, SQUARE
 from bedres.methods.gaps.trend_models import SURFACE
 from bedres.runtime.block_cache import BlockCache
 from bedres.runtime.ranks import Ranks
@@ -118,7 +118,7 @@ class Ensemble:
         change, error = working.estimate(block)
         assert error is not None
         thickness = np.maximum(base_thickness(working.region, block) + change, 0)
-        mean = transform.mean.over(self.models.grid, block)
+        mean = trends.mean[inner]
         metres = transform.metres_per_unit(transform.root(thickness, mean), mean)
         return Shared(
             thickness=thickness,

@@ -18,6 +18,9 @@ def describe(model: Model[GapCalibration], outliers: int) -> None:
         model.features.length,
         calibration.spacing,
     )
+    if not calibration.reach.tested:
+        _describe_untested(calibration)
+        return
     fair = calibration.prior is None or calibration.prior.seen.usual < _FEW
     if calibration.prior is not None:
         _describe_prior(calibration.prior.seen.usual, calibration.without_prior)
@@ -31,6 +34,18 @@ def describe(model: Model[GapCalibration], outliers: int) -> None:
         )
     rmse = validated.conditioned if model.settings.predict.condition else validated.network
     warn_if_weak(validated, rmse, fair=fair)
+
+
+def _describe_untested(calibration: GapCalibration) -> None:
+    start = "the prior" if calibration.prior else "a first guess from each glacier's size and shape"
+    if calibration.reach.soundings:
+        log.warning(
+            "The picks are too few to check the model by. They correct %s, and errbed has its "
+            "usual size, which nothing here has tested.",
+            start,
+        )
+    else:
+        log.warning("There are no picks, so no radar checks this model. Its bed is %s.", start)
 
 
 def _describe_prior(seen: float, without_prior: float) -> None:

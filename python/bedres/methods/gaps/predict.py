@@ -48,6 +48,7 @@ def mass_scheme(length: float) -> MassScheme:
 class WorkingMap(ModelMap[GapCalibration, Trends]):
     layers = Trends
     kriged_layers = KrigedMap
+    region: WorkingRegion
 
     def __init__(
         self,
@@ -108,18 +109,41 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
             log.warning(
                 "The model was trained without a prior, so the prior does not shape this bed."
             )
+        elif not self.model.calibration.reach.soundings and not len(self.cells):
+            log.warning(
+                "No radar checked this bed: %s has no picks. It is %s.",
+                self.region.path,
+                "the prior, and errbed is the prior's stated error or else about half its thickness"
+                if self.region.has_prior
+                else "a first guess, and errbed is what such a guess errs by on other glaciers",
+            )
+        elif not self.region.has_prior and not len(self.cells) and not self.kriging.trend_alone:
+            log.warning("No radar checked this bed: %s has no picks.", self.region.path)
         elif self.region.has_prior and not len(self.cells) and not self.kriging.trend_alone:
             log.warning(
                 "%s has no picks to test the model by, so the bed stays with the prior. "
                 "predict.condition=false applies the model all the same.",
                 self.region.path,
             )
+        self._warn_if_cut()
         warn_if_unfamiliar(self.trends.read(block).familiarity for block in self.trends.blocks)
         if (inflation := max(self.kriging.inflation.values())) > 1.2:
             log.warning(
                 "In gaps cut into this region's picks, the model errs %.1f times as much as where "
                 "it was trained. errbed allows for that. Training on this region should do better.",
                 inflation,
+            )
+
+    def _warn_if_cut(self) -> None:
+        flux = self.region.flux
+        cut = self.models.transform.guessed(flux.whole) - flux.whole > 0.5
+        share = flux.cells[cut].sum() / max(flux.cells.sum(), 1)
+        if share > 0.1 and not self.region.has_prior:
+            log.warning(
+                "%.0f%% of the ice is in glaciers that the edge of the data cuts, and has next to "
+                "no radar. Its first guess misses the ice that flows in, and may be far too thin. "
+                "errbed is very wide there. Give whole glaciers, a prior or picks.",
+                100 * share,
             )
 
 
@@ -201,7 +225,9 @@ def _fit_for(grid: Grid, model: Model[GapCalibration]) -> GapCalibration:
         prior, scale = calibration.prior, calibration.scale
         calibration = replace(
             calibration,
-            scale=replace(scale, mean=SmoothField(scale.mean.usual)),
+            scale=replace(
+                scale, mean=SmoothField(scale.mean.usual), ratio=SmoothField(scale.ratio.usual)
+            ),
             lattice=Lattice(calibration.lattice.step),
             prior=prior and replace(prior, seen=SmoothField(prior.seen.usual)),
         )

@@ -8,6 +8,7 @@ import scipy
 from bedres.grids.grid import Window
 from bedres.grids.tiling import blocks
 from bedres.kernels.filters import smooth
+from bedres.methods.gaps.error_model import BLIND_SHARE
 from bedres.methods.gaps.prior_update import PriorAtPicks
 from bedres.methods.gaps.training_data import BLOCK, TrainingData
 from bedres.region.reader import PRIOR_RADAR, Region
@@ -49,6 +50,20 @@ def read_marks(
     if PRIOR_RADAR in region.fields:
         radar = np.maximum(radar, _around(region.read(PRIOR_RADAR, window) > 0, sigma))
     return radar, (1 - radar) * excess
+
+
+def untested_error(
+    region: Region, window: Window, ice: np.ndarray, thickness: np.ndarray
+) -> np.ndarray:
+    """Return the error, in metres, of a prior that no radar has tested, at a window's `ice`.
+
+    It is the stated one, or else that of a first guess of this `thickness`.
+    """
+    guess = BLIND_SHARE * thickness
+    if "prior_error" not in region.fields:
+        return guess
+    stated = region.read("prior_error", window)[ice]
+    return np.where(np.isfinite(stated), stated, guess)
 
 
 def _around(marked: np.ndarray, sigma: float) -> np.ndarray:

@@ -26,7 +26,7 @@ from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import spread
 from bedres.kernels.filters import blur
 from bedres.methods.gaps.error_model import GAP, Thickness
-from bedres.methods.gaps.training_data import SQUARE
+from bedres.methods.gaps.lengths import SQUARE
 
 _INDEPENDENT = 40.0  # pairs of d and g within the Gaussian that pools them
 _BY_CHANCE = 0.1  # share of b: an interpolator carries some of the relief at the picks into a gap

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,19 @@ from bedres.geostats.gridding import context, krige_block
 from bedres.geostats.kriging import PickTree, block_folds, ordinary_system
 from bedres.geostats.outliers import OutlierPicks, TrendResiduals, find_outliers
 from bedres.grids.grid import Window, spread
+from bedres.kernels.filters import smooth
 from bedres.learning.calibration import coverage_factor
 from bedres.mapping.bed import base_thickness
 from bedres.methods.gaps import prior_update
 from bedres.methods.gaps.error_model import BLIND_SHARE, Thickness
-from bedres.methods.gaps.prior_marks import read_marks
+from bedres.methods.gaps.lengths import sounding_shares, survey_weight, whole_cells
+from bedres.methods.gaps.prior_marks import read_marks, untested_error
 from bedres.methods.gaps.prior_update import Gap
-from bedres.methods.gaps.training_data import SAMPLES, sounding_shares, whole_cells
+from bedres.methods.gaps.training_data import SAMPLES
 from bedres.methods.gaps.trend_models import PRIOR, SURFACE
 from bedres.methods.gaps.trends import TrendModels, Trends
+from bedres.methods.gaps.working_grid import WorkingRegion
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
 
 
 class KrigedMap(NamedTuple):
@@ -47,7 +50,7 @@ class RegressionKriging:
     def __init__(
         self,
         models: TrendModels,
-        region: Region,
+        region: WorkingRegion,
         cells: LocatedPicks,
         trends: Trends,
         neighbours: int,
@@ -62,7 +65,11 @@ class RegressionKriging:
             # What was learned from a large survey is not carried far by a handful of picks.
             soundings = 10 * float(sounding_shares(self.points, models.length).sum())
             self.reach = replace(self.reach, soundings=min(soundings, self.reach.soundings))
-        mean = transform.mean.at(region.grid, self.points)
+        self._glaciers = region.flux.glaciers
+        self._sounded = (
+            np.bincount(self._glaciers.at(cells.cell), minlength=self._glaciers.count + 1) > 0
+        )
+        mean = trends.mean
         root, found = transform.root(cells.thickness, mean), {}
         for name in models.trend_models:
             trend, size = trends.of(name)
@@ -137,6 +144,7 @@ class RegressionKriging:
         layers = krige_block(far, self.cells, grid, window, ice, near)
         on_ice = inner.select(ice)
         trust = self.reach.trust(layers["distance"], on_ice.familiarity)
+        trust *= self._on_sounded_glacier(window)[ice]
         found = self._estimate(SURFACE, on_ice, layers, trust, window, ice)
         base, weight = base_thickness(self.region, window)[ice], np.zeros_like(trust)
         if PRIOR in self.residuals:
@@ -146,6 +154,17 @@ class RegressionKriging:
             )
         result = found.mean - base, found.sigma, found.free * found.sigma**2, weight, trust
         return KrigedMap(*(spread(layer, ice)[block.within(window)] for layer in result))
+
+    def _on_sounded_glacier(self, window: Window) -> np.ndarray:
+        """Return 1 on a glacier with a pick and 0 on one without, with no step between."""
+        if self._sounded[1:].all() or not self._sounded.any():
+            return np.full(window.shape, float(self._sounded.any()))
+        sigma = 2 * self.models.length
+        wide = window.grow(ceil(3 * sigma)).clip(self.region.grid.window)
+        numbers = self._glaciers.read(wide)
+        return smooth(np.where(numbers > 0, self._sounded[numbers], np.nan), sigma)[
+            window.within(wide)
+        ]
 
     def _with_prior(
         self,
@@ -174,7 +193,12 @@ class RegressionKriging:
         if self.trend_alone:
             return found, weight
         kept = self.reach.speaks_for(gap.distance)
-        return found._replace(mean=prior + kept * (found.mean - prior)), 1 - kept * (1 - weight)
+        # Where too few picks tell how good the prior is, its error is the one that it states.
+        untested = (1 - kept) * (1 - survey_weight(self.models.calibration.reach.soundings))
+        stated = untested_error(self.region, window, ice, np.maximum(prior, surface.mean))
+        sigma = np.sqrt(found.sigma**2 + untested * (stated**2 - found.sigma**2))
+        found = Thickness(prior + kept * (found.mean - prior), sigma, kept * found.free)
+        return found, 1 - kept * (1 - weight)
 
     def _krige(self, targets: np.ndarray, flow: np.ndarray, count: int) -> dict[str, np.ndarray]:
         """Return the lengths to radar, each trend model's kriged residual and its variance, and,
@@ -205,7 +229,7 @@ class RegressionKriging:
             self.models.calibration,
         )
         error, covariance = calibration.trend_models[name].error, self.residuals[name].covariance
-        (trend, scale), mean = trends.of(name), transform.mean.over(grid, window)[ice]
+        (trend, scale), mean = trends.of(name), trends.mean
         root = trend + scale * calibration.trend_models[name].kriging * layers[name]
         thickness, free = transform.thickness(root, mean), np.maximum(layers[f"{name} variance"], 0)
         size = scale * transform.metres_per_unit(root, mean) * self.inflation[name]
@@ -215,9 +239,9 @@ class RegressionKriging:
         factor -= np.maximum(factor - np.sqrt(factor), 0) * np.exp(-np.square(layers["distance"]))
         unit = np.square(size) * factor
         variance = unit * (free + covariance.nugget)
-        blind = BLIND_SHARE * np.maximum(thickness, (thickness + mean) / 2)
+        blind = BLIND_SHARE * np.maximum(thickness, (thickness + mean) / 2) + trends.cut
         if name == PRIOR and calibration.prior is not None:
-            blind = np.full_like(blind, calibration.prior.rmse)
+            blind = calibration.prior.rmse * mean / transform.mean.usual
         added = (1 - trust) * np.maximum(blind**2 - variance, 0) * free / sum(covariance.sills)
         return Thickness(
             thickness, np.sqrt(variance + added), (unit * free + added) / (variance + added)

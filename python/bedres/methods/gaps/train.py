@@ -9,7 +9,7 @@ from pathlib import Path
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.loop import fit
 from bedres.learning.model import Model
-from bedres.learning.training_set import FEWEST_CELLS, TrainingSet, training_cells
+from bedres.learning.training_set import FEWEST_CELLS, TrainingSet, training_cells, training_picks
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.cross_validation import CrossValidation
 from bedres.methods.gaps.fit import fit_trend_models
@@ -18,6 +18,7 @@ from bedres.methods.gaps.map_validation import MapValidation
 from bedres.methods.gaps.training_data import TrainingData, build_training_data
 from bedres.methods.gaps.trend_models import SURFACE, build_trend_models
 from bedres.methods.gaps.trends import first_guess
+from bedres.methods.gaps.untested import untested_model
 from bedres.methods.gaps.working_grid import WorkingRegion, merged_cells, unit_length
 from bedres.methods.method import Trained
 from bedres.region.picks import LocatedPicks
@@ -30,7 +31,7 @@ from bedres.settings import Settings
 def working_data(region: Region, settings: Settings, split: Split) -> TrainingData:
     """Return the training picks on the working grid."""
     _, cells = training_cells(region, split)
-    length, picks = unit_length(region.grid, cells), region.picks()
+    length, picks = unit_length(region, cells), region.picks()
     picks = picks[split.trains(*region.grid.locate(picks.x, picks.y))]
     while True:
         view = WorkingRegion(region, length, picks, merged_cells(length, region.grid.spacing))
@@ -42,12 +43,22 @@ def working_data(region: Region, settings: Settings, split: Split) -> TrainingDa
 
 def training_set_in_cells(region: Region, settings: Settings, split: Split) -> TrainingSet:
     """The baselines stay on the user's grid, and take its cell for their unit of length."""
+    training_cells(region, split)  # Refuses too few.
     return build_training_data(region, settings, split, region.grid.spacing).training_set
 
 
 def train_in_gaps(
     region: Region, settings: Settings, split: Split, ranks: Ranks, checkpoint: Path
 ) -> Trained | None:
+    if (
+        split.kind == "none"
+        and len(cells := training_picks(region, split).per_cell()) < FEWEST_CELLS
+    ):
+        length = unit_length(region, cells)
+        view = WorkingRegion(
+            region, length, region.picks(), merged_cells(length, region.grid.spacing)
+        )
+        return untested_model(view, settings, view.split(split)) if ranks.leads else None
     picks = working_data(region, settings, split)
     picks.training_set.announce()
     lattice = Lattice.around(picks)
@@ -61,7 +72,7 @@ def train_in_gaps(
     validation = MapValidation(folds, network)
     calibration, outliers = validation.calibration(), validation.outliers()
     network.trend_models.update(trend_models)
-    return Trained(training_set, network, history, calibration, outliers)
+    return Trained(training_set.features, network, history, calibration, outliers)
 
 
 def networks(model: Model[GapCalibration]) -> FoldNetworks:

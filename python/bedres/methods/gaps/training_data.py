@@ -4,7 +4,7 @@ leave gaps as wide as those in the ice.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, prod
 
@@ -12,25 +12,20 @@ import numpy as np
 
 from bedres.geostats.kriging import levels
 from bedres.geostats.outliers import screen
-from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid, Window
 from bedres.grids.overview import Overview
 from bedres.grids.tiling import blocks, square_numbers
 from bedres.kernels.kdtree import KDTree
 from bedres.learning.standardising import Standardiser
-from bedres.learning.training_set import PATCH, TrainingSet, training_cells
-from bedres.methods.gaps.features import RAW, STACK
-from bedres.methods.gaps.transform import OFFSET, SqrtTransform
+from bedres.learning.training_set import PATCH, TrainingSet, training_picks
+from bedres.methods.gaps.features import STACK
+from bedres.methods.gaps.lengths import PROVINCE, SQUARE, sounding_shares, whole_cells
+from bedres.methods.gaps.transform import SqrtTransform
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.region.splits import Split
 from bedres.runtime.workers import two_at_a_time
 from bedres.settings import Settings
-
-# The side of the squares whose errors are taken as independent of each other.
-SQUARE = 24  # lengths
-# What varies from province to province is estimated at nodes this far apart.
-PROVINCE = 80  # lengths
 
 # Beyond this many cells of picks, some squares keep all theirs and the rest only a thin spread.
 MOST_CELLS = 300_000
@@ -90,7 +85,7 @@ class TrainingData:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        return self.scale.mean.at(self.grid, self.points)
+        return self.scale.mean_at(self.grid, self.points, self.training_set.table)
 
     @cached_property
     def root(self) -> np.ndarray:
@@ -106,25 +101,12 @@ class TrainingData:
         return self.training_set.table[:, -2:]
 
 
-def whole_cells(lengths: float, length: float) -> int:
-    """Return the side, in cells, of a square of so many `lengths`."""
-    return max(round(lengths * length), 1)
-
-
-def sounding_shares(points: np.ndarray, length: float) -> np.ndarray:
-    """Return what each cell of picks counts for: 1 / the cells of picks within a length of track.
-
-    Their sum is the effective count of soundings, which does not grow as the cells shrink.
-    """
-    distance, _ = KDTree(points).query(points, ceil(2 * length) ** 2)
-    return 1 / np.maximum(1 - distance / length, 0).sum(axis=1)
-
-
 def build_training_data(
     region: Region, settings: Settings, split: Split, length: float
 ) -> TrainingData:
     """`length` is the unit of length, in metres."""
-    radar, cells = training_cells(region, split)
+    radar = training_picks(region, split)
+    cells = radar.per_cell()
     grid, random = region.grid, np.random.default_rng(settings.train.seed)
     features = Standardiser.unfitted(STACK, settings.features, region, length)
     cells_a_length = features.cells_a_length(grid)
@@ -138,15 +120,15 @@ def build_training_data(
     fold, side = wide_folds(
         grid, cells.points, distance, settings.train.folds, cells_a_length, random
     )
-    log_slope = table[:, RAW.index("raw.log_slope") - len(RAW)]
-    scale = _transform(region, cells, cells_a_length, float(log_slope.mean()))
+    tabled = cells[sampled]
+    scale = SqrtTransform.fitted(grid, tabled, table, cells_a_length, region.has_prior)
 
-    mean = scale.mean.at(grid, cells.points)
-    series = [scale.root(cells.thickness, mean), *([cells.residual] if region.has_prior else [])]
+    mean = scale.mean_at(grid, tabled.points, table)
+    series = [scale.root(tabled.thickness, mean), *([tabled.residual] if region.has_prior else [])]
     outlier = np.zeros(len(cells), bool)
-    outlier[sampled[screen(grid, cells.points[sampled], [one[sampled] for one in series])]] = True
+    outlier[sampled[screen(grid, tabled.points, series)]] = True
     # The losses on tiles weigh all picks alike, so they do without outliers and noisy ones.
-    cnn_scale = max(float(np.std(cells.thickness - mean)) / 3, 1.0)
+    cnn_scale = max(float(np.std(tabled.thickness - mean)) / 3, 1.0)
     sound = ~outlier & (cells.error <= max(cnn_scale, np.median(cells.error)))
 
     patches = [patch for patch in blocks(grid, PATCH) if len(cells.inside(patch))]
@@ -169,35 +151,6 @@ def build_training_data(
         steep_slope=np.inf,
     )
     return TrainingData(training_set, scale, outlier[sampled], distance, stated, side)
-
-
-def mean_thickness(grid: Grid, cells: LocatedPicks, length: float) -> SmoothField:
-    """Return the mean of the picks in the province around each place, in metres."""
-    thickness = np.maximum(cells.thickness, 1)
-    return SmoothField.pooled(
-        grid,
-        cells.points,
-        thickness,
-        np.ones(len(cells)),
-        side=whole_cells(PROVINCE, length),
-        usual=float(thickness.mean()),
-        pseudo_count=length,
-    )
-
-
-def _transform(
-    region: Region, cells: LocatedPicks, length: float, log_slope: float
-) -> SqrtTransform:
-    grid, field = region.grid, mean_thickness(region.grid, cells, length)
-    mean = field.at(grid, cells.points)
-    unit = max(float(np.sqrt(cells.thickness / mean + OFFSET).std()), 0.05)
-    scale = SqrtTransform(field, unit, log_slope)
-    if not region.has_prior:
-        return scale
-    left = scale.root(cells.thickness, mean) - scale.root(
-        np.maximum(cells.prior_thickness, 0), mean
-    )
-    return replace(scale, prior_unit=float(np.clip(1.5 * left.std(), 0.02, 1)))
 
 
 def wide_folds(

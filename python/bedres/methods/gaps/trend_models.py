@@ -22,25 +22,27 @@ from bedres.geostats.kriging import AnisotropicCovariance
 from bedres.kernels.arguments import as_rows
 from bedres.kernels.tables import perceptrons
 from bedres.methods.gaps.features import RAW
-from bedres.methods.gaps.transform import SqrtTransform
+from bedres.methods.gaps.transform import SqrtTransform, Values
 
 SURFACE = "surface"
 PRIOR = "prior"
 
+YIELD_STRESS = 2.5e5  # Pa
 
 # Each physical or geostatistical parameter: its value before any pick is seen, and how firmly it
-# is held there. All but `slope_power` and `prior_share` are logarithms.
+# is held there. All but the powers, `level` and `prior_share` are logarithms.
 _DEFAULTS = {
     "short_length": (log(6.0), 1.0),  # lengths
     "long_length": (log(50.0), 1.0),  # lengths
     "short_sigma": (-1.0, 0.1),  # root scale
-    "long_sigma": (-0.5, 0.1),  # root scale
+    "long_sigma": (-0.5, 1.0),  # root scale
     "nugget_sigma": (-2.0, 0.1),  # root scale
     "stretch": (0.3, 4.0),  # of lengths along the flow
     "margin_width": (log(0.5), 1.0),  # mean thicknesses
-    "yield_stress": (log(2.5e5), 4.0),  # Pa
+    "yield_stress": (log(YIELD_STRESS), 4.0),  # Pa
     "level": (0.0, 1.0),  # root scale
     "slope_power": (0.5, 8.0),  # of 1 / slope
+    "guess_power": (1.0, 1.0),  # of a whole glacier's first guess
     "prior_share": (0.8, 4.0),  # of the prior's departure from the first guess
 }
 # Between these slopes, ice comes to be bounded by its yield stress. On gentler ones, thick ice
@@ -51,6 +53,11 @@ _STEEP = 0.4  # m/m
 _FIRMER = 3.0
 # Cells that a trend model takes at once: on a CPU they stay in the cache.
 PIECE = 8192
+
+
+def plastic_thickness(slope: Values, stress: Values | float) -> Values:
+    """Return h = stress / (rho g slope), in metres, of perfectly plastic ice (Nye 1952)."""
+    return stress / (ICE_DENSITY * GRAVITY * slope)
 
 
 def firmness(name: str) -> float:
@@ -104,6 +111,7 @@ class TrendModel(nn.Module):
 
         `mean` is the local mean thickness at each cell, and z0 the transform's `zero`. Shallow ice
         of one driving stress tau has h = tau / (rho g slope) (Nye 1952): a `slope_power` of 1.
+        On a whole glacier, the guess of `shallow_ice` takes the place of taper x guess.
         """
         raw = dict(zip(RAW, table[..., -len(RAW) :].mT.contiguous().unbind(-2), strict=True))
         shift, log_spread = self._mlp(table[..., : self.inputs].mT).unbind(1)
@@ -117,6 +125,9 @@ class TrendModel(nn.Module):
 
         unit = scale.prior_unit if self.name == PRIOR else 1.0
         start, learned = taper * guess, taper * unit * shift
+        guessed = scale.guessed(raw["raw.whole"])
+        if not table.is_cpu or guessed.any():
+            start = start + guessed * (self._whole_glacier(raw, values, taper) - start)
         spread = unit * log_spread.clamp(-2, 2).exp() * (0.2 + 0.8 * taper)
         if self.name == PRIOR:
             prior = scale.root(raw["raw.prior"], mean)
@@ -130,6 +141,18 @@ class TrendModel(nn.Module):
         if self.name == SURFACE:
             start = start * self.yield_stress_limit(start, mean, raw["raw.steepness"], stress)
         return Trend(start, trend * limit - start, spread * limit, taper * unit * limit)
+
+    def _whole_glacier(
+        self, raw: dict[str, Tensor], values: dict[str, Tensor], taper: Tensor
+    ) -> Tensor:
+        """Return the guess of `shallow_ice` on the root scale, as the picks have changed it."""
+        widening = (values["margin_width"] - _DEFAULTS["margin_width"][0]).exp()
+        width = raw["raw.margin_width"].clamp(min=1) * widening
+        share = (-torch.expm1(-raw["raw.margin"] / width)).clamp(min=1e-4).sqrt()
+        share = share * raw["raw.guess"].clamp(min=1e-3) ** values["guess_power"]
+        return (self.scale.root(share, torch.ones_like(share)) + taper * values["level"]).clamp(
+            min=0
+        )
 
     def _mlp(self, features: Tensor) -> Tensor:
         """Take ([fold,] channel, cell) features to (fold, 2, cell) outputs."""
@@ -148,13 +171,13 @@ class TrendModel(nn.Module):
     ) -> Tensor:
         """Return the factor on z that keeps the driving stress of steep ice under its yield stress.
 
-            h_max = stress / (rho g slope)          perfect plasticity (Nye 1952); Pa and m
+            h_max = the `plastic_thickness`
             factor = (1 + steep^2 (z / z(h_max))^8)^(-1/8)
 
         `steep` rises from 0 to 1 between slopes of 0.15 and 0.4.
         """
         steep = ((slope - _GENTLE) / (_STEEP - _GENTLE)).clamp(0, 1)
-        most = stress / (ICE_DENSITY * GRAVITY * slope.clamp(min=_GENTLE))
+        most = plastic_thickness(slope.clamp(min=_GENTLE), stress)
         load = (root / self.scale.root(most, mean)).square().square().square()
         return (1 + steep.square() * load).sqrt().sqrt().rsqrt()
 

@@ -14,21 +14,29 @@ from bedres.learning.calibration import familiarity
 from bedres.learning.inference import Reading
 from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps.calibration import GapCalibration
+from bedres.methods.gaps.features import raw_columns
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.transform import SqrtTransform
-from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel
+from bedres.methods.gaps.trend_models import (
+    PRIOR,
+    SURFACE,
+    YIELD_STRESS,
+    TrendModel,
+    plastic_thickness,
+)
 
 
 class Parts(NamedTuple):
     """A trend on the root scale: its `start`, what the MLP has `learned`, and the `cnn`'s part.
 
-    `scale` is the local size of its error.
+    `scale` is the local size of its error, and `mean` the transform's local mean thickness.
     """
 
     start: np.ndarray
     learned: np.ndarray
     cnn: np.ndarray
     scale: np.ndarray
+    mean: np.ndarray
 
 
 def parts_of(
@@ -36,11 +44,11 @@ def parts_of(
 ) -> Parts:
     """Return the mean of the fold models' parts. The reading of the CNN is in metres."""
     transform = trend_model.scale
-    mean = transform.mean.at(grid, points).astype(np.float32)
+    mean = transform.mean_at(grid, points, reading.table).astype(np.float32)
     start, learned, scale, gain = trend_model.evaluate(reading.table, mean).mean(axis=1)
     learned += gain * lattice.apply(trend_model.coefficients[None], reading.table, grid, points)[0]
     cnn = reading.cnn.mean(axis=0) / transform.metres_per_unit(start + learned, mean)
-    return Parts(start, learned, cnn, scale)
+    return Parts(start, learned, cnn, scale, mean)
 
 
 def cell_points(window: Window, cells: np.ndarray) -> np.ndarray:
@@ -56,7 +64,7 @@ def first_guess(
         stack.reshape(len(stack), -1).T,
         cell_points(window, np.ones(window.shape, bool)),
     )
-    mean = trend_model.scale.mean.at(grid, points)
+    mean = trend_model.scale.mean_at(grid, points, table)
     start, learned, _, gain = trend_model.evaluate(table, mean)
     local = lattice.apply(trend_model.local.numpy(), table, grid, points)
     thickness = trend_model.scale.thickness(start + learned + gain * local, mean)
@@ -67,7 +75,9 @@ class Trends(NamedTuple):
     """For each trend model, the trend and the local scale of its error, both on the root scale.
 
     Without a prior model, its two are 1. Then come the `familiarity` of the inputs, from 0 to 1,
-    the direction of flow, and the local factor on the covariance's stretch along it.
+    the direction of flow, and the local factor on the covariance's stretch along it. `mean` is the
+    transform's. `cut` is the error, in metres, of a first guess on ice that flows in from beyond
+    the data: as much as the thickest ice that the slope could hold.
     """
 
     surface: np.ndarray
@@ -78,6 +88,8 @@ class Trends(NamedTuple):
     south: np.ndarray
     east: np.ndarray
     stretch: np.ndarray
+    mean: np.ndarray
+    cut: np.ndarray
 
     def of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         if name == SURFACE:
@@ -149,7 +161,10 @@ class TrendModels:
             layers += [parts.start + kept * added, parts.scale]
         stretch = lattice.stretch(self.trend_models[SURFACE].coefficients, self.grid, points)
         south, east = reading.table[:, -2:].T
-        return Trends._make([*layers, familiar, south, east, stretch])
+        raw = raw_columns(reading.table)
+        cut = self.transform.guessed(raw["raw.whole"]) - raw["raw.whole"]
+        cut *= plastic_thickness(np.exp(raw["raw.log_slope"]), YIELD_STRESS)
+        return Trends._make([*layers, familiar, south, east, stretch, parts.mean, cut])
 
     def trends_over(self, reading: Reading, window: Window, ice: np.ndarray) -> Trends:
         """Return the trends as grids, given the reading of a window's `ice`, and NaN elsewhere."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
-from math import ceil, floor, sqrt
+from math import ceil, floor
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,30 +19,41 @@ from bedres.grids.grid import Grid, Window, nearest_cell, sample
 from bedres.grids.physics import smoothstep
 from bedres.grids.tiling import map_origin, square_keys
 from bedres.kernels.filters import blur, smooth
+from bedres.methods.gaps import glacier_flux
 from bedres.methods.gaps.features import FINEST
-from bedres.methods.gaps.training_data import mean_thickness
+from bedres.methods.gaps.lengths import survey_weight
+from bedres.methods.gaps.shallow_ice import length_for, thickness_for_area
+from bedres.methods.gaps.transform import mean_thickness
+from bedres.region.glaciers import Glaciers
+from bedres.region.inventory import GLACIER
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Picks, Region
 from bedres.region.splits import Split
 
-_REFERENCE = 60.0  # m: ice of this thickness has it for its unit of length
 _TILE = 512  # cells a side of the user's grid that are merged at once
 _KEPT = 2**25  # merged values that stay in memory
 
 
-def unit_length(grid: Grid, cells: LocatedPicks) -> float:
-    """Return l = sqrt(60 m x H), in metres, with H the mean thickness of a thin province.
+def unit_length(region: Region, cells: LocatedPicks) -> float:
+    """Return the `length_for` the mean thickness of a thin province, in metres.
 
-    The root is empirical: the relief of the bed grows wider more slowly than the ice thickens. Thin
-    ice needs the fine scales, and thick ice loses little by them, so H is the 5th percentile.
-    A coarse grid resolves no length under 0.7 cells.
+    Thin ice needs the fine scales, and thick ice loses little by them, so that is the 5th
+    percentile. A few picks count for less than what the glaciers' areas suggest. A coarse grid
+    resolves no length under 0.7 cells.
     """
+    grid, weight = region.grid, survey_weight(len(cells))
 
     def length(thickness: float) -> float:
-        return max(sqrt(_REFERENCE * thickness), FINEST * grid.spacing)
+        return max(float(length_for(thickness)), FINEST * grid.spacing)
 
-    provinces = mean_thickness(grid, cells, length(cells.thickness.mean()) / grid.spacing)
-    return length(np.percentile(provinces.at(grid, cells.points), 5))
+    picked = scaled = 0.0
+    if weight > 0:
+        provinces = mean_thickness(grid, cells, length(cells.thickness.mean()) / grid.spacing)
+        picked = np.percentile(provinces.at(grid, cells.points), 5)
+    if weight < 1:
+        area = np.sort(Glaciers(region).cells()) * grid.spacing**2
+        scaled = float(thickness_for_area(area[np.searchsorted(np.cumsum(area), area.sum() / 20)]))
+    return length(weight * picked + (1 - weight) * scaled)
 
 
 def merged_cells(length: float, spacing: float) -> int:
@@ -58,12 +69,14 @@ class WorkingRegion(Region):
     """A view of a `region` on cells that are `merged` of its own wide, with only these `picks`.
 
     Its surface lacks the `detail` that the bed cannot have caused, and so does the thickness of its
-    picks. A merged cell is in the `mask` if any part is, and holds the mean over that ice.
+    picks. A merged cell is in the `mask` if any part is, and holds the mean over that ice. It has
+    the fields of `glacier_flux` too.
     """
 
     def __init__(self, region: Region, length: float, picks: Picks, merged: int) -> None:
         self.region, self.length, self.merged = region, length, merged
-        self.path, self.fields, self.has_prior = region.path, region.fields, region.has_prior
+        self.path, self.has_prior, self.inventory = region.path, region.has_prior, region.inventory
+        self.fields = (*region.fields, *glacier_flux.FIELDS)
         fine = region.grid
         # Merged cells are fixed to the map, so they may overhang the north and the west edge.
         self.overhang = top, left = tuple(index % merged for index in map_origin(fine))
@@ -78,12 +91,15 @@ class WorkingRegion(Region):
         self._side = ceil(_TILE / merged)
         self._tile = lru_cache(_KEPT // self._side**2)(self._merge)
         self._picks = self._under_smooth_surface(picks)
+        self.flux = glacier_flux.GlacierFlux(self, length / self.grid.spacing)
 
     def picks(self) -> Picks:
         return self._picks
 
     def read(self, name: str, window: Window | None = None) -> np.ndarray:
         window = (window or self.grid.window).clip(self.grid.window)
+        if name in glacier_flux.FIELDS:
+            return self.flux.read(name, window)
         if self.merged == 1:
             return self._read_fine(name, window)
         values, side = np.empty(window.shape, np.float32), self._side
@@ -117,6 +133,8 @@ class WorkingRegion(Region):
             counts = [np.sum(values == code, axis=-1) for code in codes]
             return codes[np.argmax(counts, axis=0)]
         ice = parts("mask") > 0
+        if name == GLACIER:
+            return np.fmax.reduce(np.where(ice, values, np.float32(np.nan)), axis=-1)
         used = np.isfinite(values) & (ice | ~ice.any(axis=-1, keepdims=True))
         with np.errstate(invalid="ignore"):
             return (np.sum(values, axis=-1, where=used) / used.sum(axis=-1)).astype(np.float32)

@@ -27,7 +27,7 @@ def train_networks(
     network, history = fit(training_set, ranks, checkpoint, monitor)
     if not ranks.leads:
         return None
-    return Trained(training_set, network, history, calibrate(network, training_set), [])
+    return Trained(training_set.features, network, history, calibrate(network, training_set), [])
 
 
 def networks(model: Model[ResidualCalibration]) -> FoldNetworks:

@@ -54,6 +54,10 @@ class Legend:
 
     def __init__(self, raster: Raster | None, spec: FieldSpec | None, notes: Notes) -> None:
         self._raster, ice = raster, getattr(spec, "ice", None)
+        if raster and getattr(spec, "id", None):
+            raise BedresError(
+                f"{raster.path}: is a grid, and id under [mask] is for polygons. Remove it."
+            )
         words = _words(raster) if raster else {}
         self._codes = {
             code: kind for code, text in words.items() if (kind := _meaning(text)) is not None

@@ -30,6 +30,7 @@ from bedres.sources.rasters.raster import Raster
 
 _FEWEST_ACROSS = 20  # cells over the ice
 _MOST_ACROSS = 400  # cells over the ice
+_RANGE_ACROSS = 4000  # cells over many glaciers
 _COARSEST = 200.0  # metres; an ice cap gets more cells rather than larger ones
 _MARGIN_CELLS = 10
 _MARGIN_SHARE = 0.05  # of the ice's extent
@@ -87,7 +88,7 @@ def fit(
         )
     on_surface = partial(_on_tiles, surface.tiles)
     picks = np.empty(0), np.empty(0)
-    if (outline or mask) and not spec.bounds:
+    if (outline or mask) and not spec.bounds and spec.around != "all":
         picks = find_positions(groups, crs.LONLAT, on_surface)
     lon, lat = _anchor(picks, outline, (mask or prior or surface).raster, surface)
     if system is None:
@@ -98,23 +99,31 @@ def fit(
     if not math.isfinite(x):
         raise BedresError(f"{manifest}: [grid] crs cannot hold the glacier. Change or remove it.")
 
+    polygons = outline.ice(system) if outline else None
     if spec.bounds:
         area = ice = (spec.bounds[0], spec.bounds[1], spec.bounds[2], spec.bounds[3])
     else:
         area = extent(surface.tiles, system) or (x - _REACH, y - _REACH, x + _REACH, y + _REACH)
         found = None
-        if outline:
-            found = _ice_in_outline(outline.ice(system), area, to_grid(*picks))
+        if polygons is not None:
+            found = _ice_in_outline(polygons, area, to_grid(*picks))
         elif mask:
             found = _ice_in_mask(mask, system, area, to_grid(*picks))
         elif prior:
             found = common(area, extent(prior.tiles, system))
         ice = found or area
         if found and (outline or mask):
-            which = "the ice that has the picks" if len(picks[0]) else "all the ice on [surface]"
-            notes.say(f"The grid is fitted around {which}. [grid] can set another.")
+            notes.say(
+                'The grid is fitted around the ice that has the picks. around = "all" under [grid] '
+                "maps every glacier on [surface]."
+                if len(picks[0])
+                else "The grid is fitted around all the ice on [surface]. [grid] can set another."
+            )
     cell = own_spacing(base.layout) if system == base.layout.crs else None
-    spacing = spec.spacing or _spacing(ice, cell, _cell_size(base, system, x, y))
+    length = max(ice[2] - ice[0], ice[3] - ice[1])
+    if polygons is not None and not (len(picks[0]) or spec.bounds):
+        length = _range_length(polygons, ice)
+    spacing = spec.spacing or _spacing(length, cell, _cell_size(base, system, x, y))
     bounds = spec.bounds or _bounds(ice, area, spacing, extent([base], system) if cell else None)
     return GridSpec(crs=spec.crs or system.to_wkt(), spacing=spacing, bounds=bounds)
 
@@ -209,9 +218,18 @@ def _rounded_up(value: float) -> float:
     return next(step * power for step in _ROUND if step * power >= value * (1 - 1e-6))
 
 
-def _spacing(ice: Bounds, own: float | None, cell_size: float) -> float:
-    """Keep the source's `own` cells if they suit the ice, or join whole numbers of them."""
-    length, cell = max(ice[2] - ice[0], ice[3] - ice[1]), own or _rounded_up(0.95 * cell_size)
+def _range_length(polygons: np.ndarray, ice: Bounds) -> float:
+    """Return the length that sets the spacing of a range: that of its longest glacier, unless the
+    whole would then have too many cells.
+    """
+    boxes = shapely.bounds(polygons).reshape(-1, 2, 2).clip(ice[:2], ice[2:])
+    whole = max(ice[2] - ice[0], ice[3] - ice[1])
+    return max(float(np.ptp(boxes, axis=1).max(initial=0)), whole * _MOST_ACROSS / _RANGE_ACROSS)
+
+
+def _spacing(length: float, own: float | None, cell_size: float) -> float:
+    """Keep the source's `own` cells if they suit ice so long, or join whole numbers of them."""
+    cell = own or _rounded_up(0.95 * cell_size)
     finest = max(min(length / _MOST_ACROSS, _COARSEST), LEAST_SPACING)
     if cell < finest:
         return own * math.ceil(_rounded_up(finest / own)) if own else _rounded_up(finest)

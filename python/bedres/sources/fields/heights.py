@@ -10,11 +10,13 @@ import numpy as np
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.errors import BedresError
 from bedres.grids.grid import Grid, Window
+from bedres.region.inventory import GLACIER
 from bedres.region.reader import PRIOR_RADAR, THICKNESS_OFF_GROUNDED
 from bedres.sources.datum import datum_of, reconcile
 from bedres.sources.fields import cover
 from bedres.sources.fields.field import Field
-from bedres.sources.fields.outline import Outline, OutlineMask
+from bedres.sources.fields.outline import Outline
+from bedres.sources.fields.outline_mask import OutlineMask
 from bedres.sources.fields.prior_radar import PriorRadar
 from bedres.sources.fields.sections import GridSection, thickness_beside
 from bedres.sources.notes import Notes
@@ -54,6 +56,9 @@ class Heights:
             for name, section in given.items()
         }
         self._outline = outline and OutlineMask(outline, grid, notes)
+        self.inventory = self._outline.inventory if self._outline else None
+        if self._outline:
+            self.names.append(GLACIER)
         self.legend = _legend(sections.get("mask"), outline, notes)
         self._own_thickness = None
         if prior and self.prior_is_bed and (tiles := thickness_beside(prior, opener)):
@@ -99,7 +104,8 @@ class Heights:
         """Return the fields of `names`, and the product's thickness of any floating ice."""
         values = {name: field.read(window) for name, field in self.fields.items()}
         if self._outline:
-            values["mask"] = self._outline.read(window)
+            values[GLACIER] = self._outline.read(window)
+            values["mask"] = np.isfinite(values[GLACIER])
         for name in self._lowered:
             values[name] = values[name] - values["geoid"]
         values["surface"] = self._without_air("surface", values["surface"], values)

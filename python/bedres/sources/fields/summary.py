@@ -11,6 +11,7 @@ from bedres.constants import GROUNDED, OCEAN
 from bedres.files.netcdf import CHUNK
 from bedres.grids.grid import Grid, Window
 from bedres.grids.overview import Overview
+from bedres.region.inventory import GLACIER
 from bedres.region.reader import PRIOR_RADAR, THICKNESS_OFF_GROUNDED
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
@@ -20,7 +21,7 @@ _OVERVIEW_CELLS = 500_000
 
 class Summary:
     def __init__(self, grid: Grid, has_prior: bool) -> None:
-        self._untabled = {"mask", "cover", PRIOR_RADAR, THICKNESS_OFF_GROUNDED}
+        self._untabled = {"mask", "cover", GLACIER, PRIOR_RADAR, THICKNESS_OFF_GROUNDED}
         if not has_prior:
             self._untabled.add("prior")
         step = math.ceil(math.sqrt(grid.rows * grid.cols / _OVERVIEW_CELLS))

@@ -54,12 +54,15 @@ class GridSpec(_Table):
     crs: Crs | None = None
     spacing: Annotated[FiniteFloat, Field(gt=0)] | None = None
     bounds: Annotated[list[FiniteFloat], Field(min_length=4, max_length=4)] | None = None
+    around: Annotated[Literal["picks", "all"], _LOWER] | None = None
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         edges = self.bounds
         if edges and not (edges[0] < edges[2] and edges[1] < edges[3]):
             raise ValueError("bounds must be in the order [xmin, ymin, xmax, ymax]")
+        if edges and self.around:
+            raise ValueError("give bounds or around, not both")
         return self
 
 
@@ -108,6 +111,7 @@ class PriorSpec(HeightSpec):
 class MaskSpec(FieldSpec):
     ice: Annotated[list[FiniteFloat], _LISTED, Field(min_length=1)] | None = None
     layer: Name | None = None
+    id: Name | None = None
 
 
 class PicksSpec(_ValuesSpec):

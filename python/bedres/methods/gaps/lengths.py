@@ -1,0 +1,34 @@
+"""Sizes and counts in the method's unit of length."""
+
+from __future__ import annotations
+
+from math import ceil, expm1
+
+import numpy as np
+
+from bedres.kernels.kdtree import KDTree
+from bedres.learning.training_set import FEWEST_CELLS
+
+# The side of the squares whose errors are taken as independent of each other.
+SQUARE = 24  # lengths
+# What varies from province to province is estimated at nodes this far apart.
+PROVINCE = 80  # lengths
+
+
+def whole_cells(lengths: float, length: float) -> int:
+    """Return the side, in cells, of a square of so many `lengths`."""
+    return max(round(lengths * length), 1)
+
+
+def sounding_shares(points: np.ndarray, length: float) -> np.ndarray:
+    """Return what each cell of picks counts for: 1 / the cells of picks within a length of track.
+
+    Their sum is the effective count of soundings, which does not grow as the cells shrink.
+    """
+    distance, _ = KDTree(points).query(points, ceil(2 * length) ** 2)
+    return 1 / np.maximum(1 - distance / length, 0).sum(axis=1)
+
+
+def survey_weight(count: float) -> float:
+    """Return how far a statistic of so many picks replaces its default: 1 - exp(-count / 10)."""
+    return -expm1(-count / FEWEST_CELLS)

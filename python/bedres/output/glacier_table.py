@@ -1,0 +1,124 @@
+"""The table beside a bed or an ensemble, with a row for each glacier of the inventory."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from bedres.output.glacier_sums import ABOVE_FLOTATION, AREA, BELOW_SEA, GREATEST, VOLUME
+from bedres.region.glaciers import Glaciers
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Picks, Region
+from bedres.runtime.console import log
+from bedres.runtime.outputs import replacing
+
+SUFFIX = ".glaciers.csv"
+POINTS = (5, 50, 95)  # percentiles of an ensemble
+_HEADER = b"id,name,area_km2,outline_area_km2,volume_km3"
+_FEW_CELLS = 10
+_PARTLY = 0.9  # of an outline's area
+# A spreadsheet takes a field that starts with one of these for a formula.
+_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def save_table(path: Path, region: Region, picks: Picks, sums: np.ndarray) -> None:
+    """Write the `GlacierSums.values` of a bed or, given those of each member, their percentiles.
+
+    A file of the user's that has this name is left alone.
+    """
+    inventory, ours = region.inventory, path.is_file() and _is_table(path)
+    if inventory is None:
+        if ours:
+            log.warning("%s: is from an earlier run. This region has no polygons to list.", path)
+        return
+    if path.exists() and not ours:
+        log.warning("%s: exists and is not a table of glaciers, so none is saved.", path)
+        return
+    sums = sums[..., 1:, :]
+    area = sums.reshape(-1, *sums.shape[-2:])[0, :, AREA]
+    cells = LocatedPicks.locate(region, picks).cell
+    counts = np.bincount(Glaciers(region).at(cells), minlength=len(inventory) + 1)[1:]
+    small = inventory.area < region.grid.spacing**2
+    numbers = {
+        "area_km2": np.where(small & (area == 0), inventory.area, area) / 1e6,
+        "outline_area_km2": inventory.area / 1e6,
+        **_measures(sums, area),
+    }
+    columns: dict[str, list[str]] = {
+        "id": [as_text(text) for text in inventory.ids],
+        "name": [as_text(text) for text in inventory.names],
+        **{name: [_number(value) for value in values] for name, values in numbers.items()},
+        "picks": [str(count) for count in counts],
+        "note": [
+            _note(*row, region.grid.spacing**2)
+            for row in zip(area, inventory.area, inventory.on_grid, counts, strict=True)
+        ],
+    }
+    # Excel needs the mark to read UTF-8, and plain text is better without it.
+    plain = all(text.isascii() for text in (*inventory.ids, *inventory.names))
+    with (
+        replacing(path) as draft,
+        draft.open("w", newline="", encoding="ascii" if plain else "utf-8-sig") as file,
+    ):
+        csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])
+    log.info("Listed %s glacier(s), %s with picks.", f"{len(area):,}", f"{np.sum(counts > 0):,}")
+
+
+def _measures(sums: np.ndarray, area: np.ndarray) -> Mapping[str, np.ndarray]:
+    """A glacier without a mapped cell has NaN."""
+    sums = np.where(area[:, None] > 0, sums, np.nan)
+    measures = {
+        "volume_km3": sums[..., VOLUME] / 1e9,
+        "mean_thickness_m": sums[..., VOLUME] / sums[..., AREA],
+        "greatest_thickness_m": sums[..., GREATEST],
+        "volume_below_sea_level_km3": sums[..., BELOW_SEA] / 1e9,
+        "volume_above_flotation_km3": sums[..., ABOVE_FLOTATION] / 1e9,
+    }
+    if sums.ndim == 2:
+        return measures
+    return {
+        f"{name}_p{point:02d}": np.percentile(values, point, axis=0)
+        for name, values in measures.items()
+        for point in POINTS
+    }
+
+
+def _note(area: float, outline: float, on_grid: float, picks: int, cell: float) -> str:
+    notes = []
+    if on_grid < 0.995:
+        notes.append(f"the grid holds only {on_grid:.0%} of the outline")
+    if outline < cell:
+        notes.append("smaller than a cell" + (": its volume is a whole cell's" if area else ""))
+    elif outline < _FEW_CELLS * cell:
+        notes.append(f"smaller than {_FEW_CELLS} cells")
+    elif 0 < area < _PARTLY * outline * on_grid:
+        notes.append(f"only {area / outline:.0%} of the outline is mapped")
+    if not area:
+        notes.append("no cell is mapped")
+    elif not picks:
+        notes.append("no radar checked it")
+    return "; ".join(notes)
+
+
+def as_text(text: str) -> str:
+    """Return a user's text so that a spreadsheet does not run it.
+
+    >>> as_text("=1+1"), as_text("Mer de Glace")
+    ("'=1+1", 'Mer de Glace')
+    """
+    return "'" + text if text.startswith(_FORMULA) else text
+
+
+def _number(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    return np.format_float_positional(value, 7, fractional=False, trim="-")
+
+
+def _is_table(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(256).removeprefix(codecs.BOM_UTF8).startswith(_HEADER)

@@ -1,0 +1,72 @@
+"""Polygons as the ice mask. A cell is ice if its centre lies in one, and holes are nunataks."""
+
+from __future__ import annotations
+
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from bedres.errors import BedresError
+from bedres.grids.grid import Grid, Window
+from bedres.grids.true_area import ground_share
+from bedres.region.inventory import Inventory
+from bedres.sources import crs
+from bedres.sources.fields.outline import Outline
+from bedres.sources.notes import Notes
+
+
+class OutlineMask:
+    """An outline on a grid. Its `inventory` lists the glaciers that reach the grid."""
+
+    def __init__(self, outline: Outline, grid: Grid, notes: Notes) -> None:
+        self._grid, system, box = grid, CRS(grid.crs), shapely.box(*grid.bounds)
+        polygons, glacier = outline.glaciers(system)
+        near = shapely.STRtree(polygons).query(box)
+        inside = np.zeros(len(polygons))
+        inside[near] = shapely.area(shapely.intersection(shapely.make_valid(polygons[near]), box))
+        chosen = np.unique(glacier[inside > 0])
+        if not len(chosen):
+            x, y = shapely.bounds(polygons).reshape(-1, 2).T
+            raise BedresError(
+                f"{outline.path}: its polygons do not overlap the grid. {crs.extents(x, y, grid)}. "
+                "Check crs under [mask] and bounds under [grid]."
+            )
+        notes.say(
+            f"[mask] {outline.path.name}: ice is what lies in its polygons. {len(chosen):,} of its "
+            f"{len(outline.ids):,} glaciers reach the grid"
+        )
+        kept = np.isin(glacier, chosen)
+        polygons, inside, place = (
+            polygons[kept],
+            inside[kept],
+            np.searchsorted(chosen, glacier[kept]),
+        )
+        area = shapely.area(shapely.make_valid(polygons))
+        west, south, east, north = shapely.bounds(polygons).T
+        on_ground = area * ground_share(grid, (west + east) / 2, (south + north) / 2)
+        self.inventory = Inventory(
+            ids=[outline.ids[number] for number in chosen],
+            names=[outline.names[number] for number in chosen],
+            area=np.bincount(place, on_ground),
+            on_grid=np.bincount(place, inside) / np.bincount(place, area),
+        )
+        # Where polygons overlap, the smaller is drawn later and keeps the cells.
+        order = np.argsort(-area, kind="stable")
+        rock = outline.rock(system)
+        self._polygons = shapely.STRtree(np.concatenate([polygons[order], rock]))
+        self._values = np.concatenate([place[order] + 1, np.full(len(rock), np.nan)])
+
+    def read(self, window: Window) -> np.ndarray:
+        """Return each cell's place in the inventory, counted from 1, or NaN off the ice."""
+        x, y = self._grid.x[window.slices[1]], self._grid.y[window.slices[0]]
+        found = np.full(window.shape, np.nan, np.float32)
+        block = shapely.box(*self._grid.subgrid(window).bounds)
+        for number in np.sort(self._polygons.query(block)):
+            polygon = self._polygons.geometries[number]
+            west, south, east, north = polygon.bounds
+            rows, cols = (y >= south) & (y <= north), (x >= west) & (x <= east)
+            shapely.prepare(polygon)
+            within = shapely.intersects_xy(polygon, x[cols], y[rows, None])
+            part = np.ix_(rows, cols)
+            found[part] = np.where(within, self._values[number], found[part])
+        return found
