@@ -43,7 +43,8 @@ class FeatureStack:
 
     No field changes a channel from beyond `halo(length)` cells. With `arcsinh`, standardised
     values go through that function. A region without a prior may lack the fields `for_prior`.
-    The method works out the `derived` ones itself.
+    The method works out the `derived` ones itself. If two raw channels give a `direction`, east
+    and north, the CNN reads them too.
     """
 
     fields: Callable[[Region], list[str]]
@@ -52,6 +53,7 @@ class FeatureStack:
     arcsinh: bool
     for_prior: tuple[str, ...] = ()
     derived: tuple[str, ...] = ()
+    direction: tuple[str, ...] = ()
 
 
 def flow_fields(region: Region) -> list[str]:

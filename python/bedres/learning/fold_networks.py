@@ -11,6 +11,8 @@ from bedres.errors import BedresError
 from bedres.learning.mlp import MLP
 from bedres.learning.networks import BUILDERS
 from bedres.learning.networks.compact import Compact, Together
+from bedres.learning.networks.steered import SteeredDeepLab
+from bedres.learning.standardising import Standardiser
 from bedres.settings import ModelSettings
 
 # Cells that the MLP takes at once for each CPU thread: its activations stay in the cache.
@@ -26,13 +28,24 @@ class Output(NamedTuple):
 
 
 class FoldNetworks(nn.Module):
+    """If the `inputs` end with a direction of flow, the compact architecture is `steered` by it."""
+
     def __init__(
-        self, inputs: int, settings: ModelSettings, fold_models: int, mlp_width: int
+        self,
+        inputs: int,
+        settings: ModelSettings,
+        fold_models: int,
+        mlp_width: int,
+        *,
+        steered: bool = False,
     ) -> None:
         super().__init__()
-        build = BUILDERS[settings.architecture]
+        self.fold_models, build = fold_models, BUILDERS[settings.architecture]
         try:
-            self.cnn = nn.ModuleList(build(inputs, settings) for _ in range(fold_models))
+            if steered and settings.architecture == "compact":
+                self.cnn = nn.ModuleList([SteeredDeepLab(inputs, settings, fold_models)])
+            else:
+                self.cnn = nn.ModuleList(build(inputs, settings) for _ in range(fold_models))
         except OSError as error:
             raise BedresError(
                 f"model.pretrained: the weights of {settings.encoder} could not be fetched "
@@ -42,18 +55,24 @@ class FoldNetworks(nn.Module):
         # A method may put trend models here, to be stored with the rest.
         self.trend_models = nn.ModuleDict()
 
+    @classmethod
+    def reading(
+        cls, features: Standardiser, settings: ModelSettings, fold_models: int, mlp_width: int
+    ) -> FoldNetworks:
+        steered = bool(features.stack.direction)
+        return cls(len(features.for_cnn), settings, fold_models, mlp_width, steered=steered)
+
     @property
     def reach(self) -> int | None:
         """The cells of context that fix the output, or None if it depends on the whole tile."""
-        return self.cnn[0].reach if isinstance(self.cnn[0], Compact) else None
+        return self.cnn[0].reach if isinstance(self.cnn[0], Compact | SteeredDeepLab) else None
 
     def forward(self, features: Tensor, jitter: Tensor | None = None, border: int = 0) -> Output:
         """Run on tiles, and leave `border` cells off each side of the output."""
         rows, cols = (slice(border, size - border) for size in features.shape[-2:])
-        coarse = features if self.reach is None else _halve(features)
+        coarse = _halve(features) if isinstance(self.cnn[0], Compact) else features
         if jitter is not None:
             coarse = coarse + jitter
-        coarse = coarse.contiguous(memory_format=torch.channels_last)
         cnn = self._cnn(coarse)[..., rows, cols].float()
         if self.mlp is None:
             return Output(cnn, torch.zeros_like(cnn), torch.zeros_like(cnn))
@@ -69,6 +88,9 @@ class FoldNetworks(nn.Module):
 
     def _cnn(self, features: Tensor) -> Tensor:
         """Small tiles run quicker with all fold models at once, and large ones one at a time."""
+        if isinstance(self.cnn[0], SteeredDeepLab):
+            return self.cnn[0](features)
+        features = features.contiguous(memory_format=torch.channels_last)
         compact = [network for network in self.cnn if isinstance(network, Compact)]
         if compact and (self.training or not features.is_cpu):
             return Together(compact).forward(features)

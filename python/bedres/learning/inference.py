@@ -23,7 +23,7 @@ from bedres.settings import Settings
 
 T = TypeVar("T")
 
-_SEAMLESS_CORE = 512  # cells a side
+_CORE_REACHES = 8  # the side of a core whose border is one reach wide
 # A GPU takes 16 of the paper's tiles at once. A CPU gains only while a batch stays in its cache.
 _CPU_CELLS = 2**15
 _GPU_CELLS = 2**20
@@ -51,7 +51,7 @@ def tile_layout(network: FoldNetworks, settings: Settings) -> tuple[int, int, in
     """
     train, tile = settings.train, settings.predict.tile
     if network.reach is not None:
-        core = _SEAMLESS_CORE if tile is None else max(tile - 2 * network.reach, 32)
+        core = _CORE_REACHES * network.reach if tile is None else max(tile - 2 * network.reach, 32)
         return core, network.reach, core
     core = max((tile or 0) - 2 * train.border, train.core)
     return core, train.border, core - (train.core - train.stride)
@@ -86,9 +86,9 @@ def infer(
     Tiles that hold no `wanted` cell are skipped, and cells that no tile covers are NaN.
     """
     tiles, span = plan_tiles(network, region.grid, window, settings, wanted)
-    stack = features.read(region, span)[: features.shared]
+    stack = features.read(region, span)
     outputs = run_tiles(network, features, stack, span, tiles, window, settings, tta=tta)
-    novelty = features.novelty(stack[:, *window.clip(span).within(span)])
+    novelty = features.novelty(stack[: features.shared, *window.clip(span).within(span)])
     layers = np.full((len(outputs) + 1, *window.shape), np.nan, np.float32)
     layers[:-1] = outputs
     layers[-1][window.clip(span).within(window)] = novelty
@@ -107,21 +107,22 @@ def run_tiles(
     *,
     tta: bool,
 ) -> np.ndarray:
-    """Return the network's outputs over a window, from a `stack` of inputs that covers `span`.
+    """Return the network's outputs over a window, from a `stack` of features that covers `span`.
 
     Tiles take their borders from their real neighbours, and cores are averaged where they overlap.
     """
     _, border, _ = tile_layout(network, settings)
-    stitchers = [Stitcher(window.shape) for _ in range(3 * len(network.cnn))]
+    stitchers = [Stitcher(window.shape) for _ in range(3 * network.fold_models)]
     device = next(network.parameters()).device
     # Rounding to 16 bits would show at the edges of tiles that otherwise agree.
     mixed = settings.train.mixed_precision and network.reach is None
     transforms, cells = TRANSFORMS if tta else range(1), cells_at_once(device)
+    channels = features.for_cnn
     for batch in _batches(tiles, border, cells // len(transforms)):
-        cut = [torch.from_numpy(stack[:, *tile.grow(border).within(span)]) for tile in batch]
+        cut = [torch.from_numpy(stack[channels, *tile.grow(border).within(span)]) for tile in batch]
         inputs = _joined([tile[None] for tile in cut]).to(device)
         with autocast(device, mixed):
-            outputs = _averaged(network, inputs, features.vectors, border, transforms, cells)
+            outputs = _averaged(network, inputs, features.cnn_vectors, border, transforms, cells)
         corners = [[tile.top - window.top, tile.left - window.left] for tile in batch]
         for stitcher, layers in zip(stitchers, outputs.cpu().numpy().swapaxes(0, 1), strict=True):
             stitcher.add(layers, corners)
@@ -189,15 +190,13 @@ def read_cells(
     tta: bool = False,
 ) -> Reading:
     """Read the `wanted` cells of a window. Unless `with_cnn`, the CNN gives zeros."""
-    fold_models = len(network.cnn)
+    fold_models = network.fold_models
     cnn = np.zeros((fold_models, np.count_nonzero(wanted)), np.float32)
     if not with_cnn:
         return Reading(_table(features.read(region, window), window, window, wanted), cnn)
     tiles, span = plan_tiles(network, region.grid, window, settings, wanted)
     stack = features.read(region, span)
-    outputs = run_tiles(
-        network, features, stack[: features.shared], span, tiles, window, settings, tta=tta
-    )
+    outputs = run_tiles(network, features, stack, span, tiles, window, settings, tta=tta)
     return Reading(_table(stack, span, window, wanted), outputs[:fold_models, wanted])
 
 

@@ -45,8 +45,8 @@ def fit(
         TileSampler(training_set, ranks) as tiles,
     ):
         torch.manual_seed(settings.seed)
-        network = FoldNetworks(
-            training_set.features.shared,
+        network = FoldNetworks.reading(
+            training_set.features,
             training_set.settings.model,
             training_set.fold_models,
             training_set.mlp_width,

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from bedres.learning.gap_task import HiddenPicks
+
 
 class Mean(NamedTuple):
     """A mean in two parts, so that ranks can pool it."""
@@ -36,6 +38,12 @@ class Flow(NamedTuple):
 def radar(error: Tensor, picked: Tensor, confidence: Tensor, delta: float) -> Mean:
     """sum(m w huber(h - h_radar)) / sum(m w), with w = max(epsilon, c)."""
     return _mean(huber(error, delta), picked * confidence.clamp(min=1e-3))
+
+
+def in_gaps(correction: Tensor, hidden: HiddenPicks[Tensor], delta: float) -> Mean:
+    """E[huber(e)], where e is what the corrected trend and kriging miss at a hidden pick."""
+    at_picks = correction.flatten(2).gather(2, hidden.cell.flatten(2)).view_as(hidden.factor)
+    return _mean(huber(hidden.error - (hidden.factor * at_picks).sum(-1), delta), hidden.weight)
 
 
 def mass(residual: Tensor, counted: Tensor, confidence: Tensor, delta: float) -> Mean:

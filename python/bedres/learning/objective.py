@@ -19,8 +19,6 @@ NEEDS = {"mass": MASS_FIELDS, "flow_tv": ("vx", "vy")}
 
 # Ice slower than this, in m/yr, says little about its thickness through continuity.
 _SLOW = 50.0  # m/yr
-# The size and sigma of the mean that stands in for kriging across the gaps cut into a tile.
-_ACROSS_GAP = (49, 6.0)  # cells
 
 
 def active_terms(settings: LossSettings, fields: Collection[str]) -> list[str]:
@@ -67,23 +65,29 @@ class Objective:
     ) -> list[tuple[str, losses.Mean]]:
         """Evaluate the terms on (tile, fold, row, col) outputs; "mass" comes once a scale."""
         settings = self.settings
-        unit = self.scale if settings.normalised else 1.0
-        residual = self.offset + self.scale * (cnn + mlp)
-        thickness = batch.thickness + batch.guess + residual
+        scale: Tensor | float
+        if batch.trend is None:
+            scale, correction = self.scale, cnn + mlp
+            residual = self.offset + scale * correction
+            thickness = batch.thickness + residual
+        else:
+            scale = batch.trend.sigma.clamp(min=1e-3)
+            correction = batch.trend.gain * cnn - batch.trend.learned
+            residual = scale * correction
+            thickness = batch.trend.thickness + residual
+        unit = scale if settings.normalised else 1.0
         counted, smooth = batch.counted, batch.counted * losses.interior(batch.ice)
         picked = batch.picked * counted
         found: list[tuple[str, losses.Mean]] = []
-        if "radar" in self.active:
+        if "radar" in self.active and batch.hidden is not None:
+            found.append(("radar", losses.in_gaps(correction, batch.hidden, settings.radar_delta)))
+        elif "radar" in self.active:
             # The MLP meets the radar at the picks themselves, not at their splat.
-            error = self.offset + self.scale * (cnn + mlp.detach()) - batch.target
-            tested = picked
-            if batch.hidden is not None:
-                tested = picked * batch.hidden
-                error = error - losses.smooth(error, picked - tested, _ACROSS_GAP)
-            term = losses.radar(error / unit, tested, batch.confidence, settings.radar_delta)
+            error = self.offset + scale * (cnn + mlp.detach()) - batch.target
+            term = losses.radar(error / unit, picked, batch.confidence, settings.radar_delta)
             found.append(("radar", term))
         if "mass" in self.active:
-            found += [("mass", term) for term in self._mass(thickness, batch, progress)]
+            found += [("mass", term) for term in self._mass(thickness, scale, batch, progress)]
         if "flow_tv" in self.active:
             speed = torch.hypot(batch.flow.vx, batch.flow.vy) + 1e-6
             ux, uy = batch.flow.vx / speed, batch.flow.vy / speed
@@ -92,18 +96,20 @@ class Objective:
             term = losses.flow_tv(field, ux, uy, smooth, settings.tv_across, settings.tv_along)
             found.append(("flow_tv", term))
         if "laplacian" in self.active:
-            found.append(("laplacian", losses.laplacian(cnn + mlp, smooth)))
+            found.append(("laplacian", losses.laplacian(correction, smooth)))
         if "nonnegative" in self.active:
             found.append(("nonnegative", losses.nonnegative(thickness / unit, counted)))
         if "prior" in self.active:
-            change = cnn + mlp if settings.normalised else residual
+            change = correction if settings.normalised else residual
             term = losses.prior(
                 change, picked, batch.confidence, batch.flatness, counted, settings.prior_delta
             )
             found.append(("prior", term))
         return found
 
-    def _mass(self, thickness: Tensor, batch: TileBatch, progress: float) -> list[losses.Mean]:
+    def _mass(
+        self, thickness: Tensor, scale: Tensor | float, batch: TileBatch, progress: float
+    ) -> list[losses.Mean]:
         settings, flow = self.settings, batch.flow
         kernels = settings.mass_kernels
         kernel = kernels[min(int(progress * len(kernels)), len(kernels) - 1)]
@@ -114,7 +120,8 @@ class Objective:
                 # The change of thickness, over one smoothing length, that would explain it.
                 speed = losses.pool(torch.hypot(flow.vx, flow.vy), pooling)
                 speed = losses.smooth(speed, valid, kernel) + _SLOW
-                residual = residual * (kernel[1] * pooling * self.spacing / self.scale) / speed
+                unit = losses.pool(scale, pooling) if isinstance(scale, Tensor) else scale
+                residual = residual * (kernel[1] * pooling * self.spacing / unit) / speed
             counted = valid * losses.pool(batch.counted, pooling)
             confidence = losses.pool(batch.confidence, pooling)
             found.append(losses.mass(residual, counted, confidence, settings.mass_delta))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +12,16 @@ from torch import Tensor
 from bedres.geometry import distance_to, splat
 from bedres.grids.grid import Window
 from bedres.grids.physics import MASS_FIELDS
-from bedres.kernels.filters import blur
+from bedres.learning.gap_task import HiddenPicks, TrendLayers
 from bedres.learning.losses import Flow
 from bedres.learning.training_set import TrainingSet, bed_slope
 from bedres.region.picks import LocatedPicks
 from bedres.settings import RadarSettings
 
-# The channels of a patch's `layers`. Three more follow for each fold model: first every
-# fold model's radar target, then its confidence, then its first guess less the shared thickness.
+# The channels of a patch's `layers`. More follow, each once for every fold model: the two of
+# `RadarLayers`, and then the four of `TrendLayers` if there is a task.
 _LAYERS = ("vx", "vy", "source", "has_flux", "thickness", "ice", "train", "flatness")
 LAYER_VECTORS = (0,)
-_LEVEL_SIGMA = 16  # cells, of the Gaussian mean that gives the broad level of the picks
-_LEVEL_PSEUDO_COUNT = 1e-3  # picks a cell, under which that level fades
 # Distances to radar are exact up to this many confidence decay lengths, and capped there.
 _DECAY_LENGTHS = 8
 
@@ -38,12 +36,11 @@ class Patch:
     def read(cls, training_set: TrainingSet, window: Window) -> Patch:
         """Past the grid's edge the features are mirrored, and no cell is ice."""
         real = window.clip(training_set.region.grid.window)
-        layers = np.zeros((len(_LAYERS) + 3 * training_set.fold_models, *window.shape), np.float32)
         stack = training_set.features.read(training_set.region, window)
-        layers[:, *real.within(window)] = _layers(
-            training_set, real, stack[:, *real.within(window)]
-        )
-        features = np.ascontiguousarray(stack[: training_set.features.shared])
+        found = _layers(training_set, real, stack[:, *real.within(window)])
+        layers = np.zeros((len(found), *window.shape), np.float32)
+        layers[:, *real.within(window)] = found
+        features = stack[training_set.features.for_cnn]
         return cls(window, torch.from_numpy(features), torch.from_numpy(layers))
 
     def cut(self, tile: Window) -> tuple[Tensor, Tensor]:
@@ -75,34 +72,13 @@ def _layers(training_set: TrainingSet, window: Window, stack: np.ndarray) -> np.
     near = training_set.radar[training_set.radar.inside(window.grow(radar_reach(settings.radar)))]
     fold = training_set.fold_of(near)
     shared = np.nan_to_num([named[name] for name in _LAYERS])
-    guesses = None if training_set.first_guess is None else training_set.first_guess(stack, window)
-    radar, offsets = [], np.zeros((training_set.fold_models, *window.shape), np.float32)
-    for fold_model in range(training_set.fold_models):
-        own, bed = near[fold != fold_model], prior
-        if guesses is not None:
-            own, guess = _levelled(own, np.where(ice, guesses[fold_model], np.nan), window)
-            bed = surface - guess
-            offsets[fold_model] = np.nan_to_num(guess - shared[_LAYERS.index("thickness")])
-        radar.append(radar_layers(own, window, bed, settings.radar))
+    radar = [
+        radar_layers(near[fold != fold_model], window, prior, settings.radar)
+        for fold_model in range(training_set.fold_models)
+    ]
     targets, confidences = zip(*radar, strict=True)
-    return np.vstack([shared, targets, confidences, offsets])
-
-
-def _levelled(
-    picks: LocatedPicks, guess: np.ndarray, window: Window
-) -> tuple[LocatedPicks, np.ndarray]:
-    """Move a first guess to the broad level of the picks, as kriging will. Compare the two."""
-    here = picks.inside(window)
-    rows, cols = np.divmod(picks.cell[here], picks.width)
-    left = np.full(window.shape, np.nan, np.float32)
-    left[rows - window.top, cols - window.left] = picks.thickness[here] - picks.sample(
-        guess, window, here
-    )
-    total, weight = blur([left, np.isfinite(left)], _LEVEL_SIGMA, 3 * _LEVEL_SIGMA)
-    guess = np.maximum(guess + total / (weight + _LEVEL_PSEUDO_COUNT), 0)
-    residual = np.full(len(picks), np.nan, np.float32)
-    residual[here] = picks.thickness[here] - picks.sample(guess, window, here)
-    return replace(picks, residual=residual), guess
+    trends = () if training_set.task is None else training_set.task.layers(stack, window)
+    return np.vstack([shared, targets, confidences, *trends])
 
 
 @dataclass(frozen=True)
@@ -110,8 +86,7 @@ class TileBatch:
     """Tiles as (tile, channel, row, col). Radar layers have a channel a fold model, others one.
 
     `counted` marks the cells that losses see: ice in the train core and in the tile's core.
-    `jitter` shifts each feature of each tile, for the CNN. A fold model corrects `thickness` +
-    `guess`. If there are `hidden` cells, it must predict their picks from those in the others.
+    `jitter` is added to the features, for the CNN. A `GapTask` brings `trend` and `hidden`.
     """
 
     features: Tensor
@@ -124,13 +99,15 @@ class TileBatch:
     target: Tensor
     picked: Tensor
     confidence: Tensor
-    guess: Tensor
-    hidden: Tensor | None = None
+    trend: TrendLayers[Tensor] | None
+    hidden: HiddenPicks[Tensor] | None
 
     @classmethod
-    def of(cls, features: Tensor, layers: Tensor, jitter: Tensor, border: int) -> TileBatch:
+    def of(
+        cls, features: Tensor, layers: Tensor, jitter: Tensor, *hidden: Tensor, border: int
+    ) -> TileBatch:
         named = dict(zip(_LAYERS, layers[:, : len(_LAYERS)].split(1, dim=1), strict=True))
-        target, confidence, guess = layers[:, len(_LAYERS) :].chunk(3, dim=1)
+        target, confidence, *trend = layers[:, len(_LAYERS) :].chunk(6 if hidden else 2, dim=1)
         size = layers.shape[-1]
         core = torch.zeros_like(named["train"])
         core[..., border : size - border, border : size - border] = 1
@@ -145,7 +122,8 @@ class TileBatch:
             target=target.nan_to_num(),
             picked=target.isfinite().to(layers.dtype),
             confidence=confidence,
-            guess=guess,
+            trend=TrendLayers(*trend) if hidden else None,
+            hidden=HiddenPicks(*hidden) if hidden else None,
         )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 from math import ceil, sqrt
 from typing import Self
 
@@ -14,7 +13,7 @@ from torch import Tensor
 from bedres.errors import BedresError
 from bedres.grids.grid import Window
 from bedres.grids.tiling import align
-from bedres.learning.augmentation import TRANSFORMS, transform
+from bedres.learning.augmentation import TRANSFORMS, restore, transform
 from bedres.learning.patches import LAYER_VECTORS, Patch, TileBatch
 from bedres.learning.training_set import PATCH, TrainingSet
 from bedres.runtime.ranks import Ranks
@@ -26,12 +25,13 @@ from bedres.settings import TrainSettings
 ROUND_PATCHES = 12
 ROUND_STEPS = 64
 
-_MOST_STEPS = 24  # in an epoch
-_GAP_SIDE = 12  # cells
+_FEWEST_STEPS, _MOST_STEPS = 10, 24  # in an epoch
+_NOISE_PLAY = 64  # cells by which the field of noise is wider than a tile
 _STEPS_AHEAD = 3  # batches that are cut in advance
 # The streams of random numbers. The third is that of `mlp.PickSampler`.
 _ROUNDS = 0
 _TILES = 1
+_NOISE = 3
 
 
 def whole_batch(settings: TrainSettings, ranks: Ranks) -> int:
@@ -69,6 +69,7 @@ class TileSampler:
         self._ahead = steps_ahead(ranks.device)
         self._cutter = ThreadPoolExecutor(min(_STEPS_AHEAD, granted()))
         self._cuts: dict[int, Future[list[Tensor]]] = {}
+        self._noise = _noise_field(training_set)
 
     def _positions(self, patch: Window) -> np.ndarray:
         """Return (top, left, weight) of the cores that start in a patch."""
@@ -87,22 +88,28 @@ class TileSampler:
         corners = [np.arange(0, size, stride) for size in patch.shape]
 
         def in_core(cells: np.ndarray) -> np.ndarray:
-            strips = np.array([cells[row : row + core].any(axis=0) for row in corners[0]])
-            return np.column_stack([strips[:, col : col + core].any(axis=1) for col in corners[1]])
+            strips = np.array([cells[row : row + core].sum(axis=0) for row in corners[0]])
+            return np.column_stack([strips[:, col : col + core].sum(axis=1) for col in corners[1]])
 
-        trainable = in_core(ice)
-        weight = np.where(in_core(picked)[trainable], self.settings.radar_tile_weight, 1.0)
+        trainable = in_core(ice) > 0
+        picks = in_core(picked)[trainable]
+        weight = np.where(picks > 0, self.settings.radar_tile_weight, 1.0)
+        if training_set.task is not None:
+            # Every tile hides as many picks, so those that have more must come up more often.
+            weight *= np.maximum(picks, 1)
         return np.column_stack([np.argwhere(trainable) * stride + patch[:2], weight])
 
     @property
     def steps_an_epoch(self) -> int:
-        """One tile a position or, for "root", a number that grows as the root of the ice area."""
+        """One tile a position or, for "root", a number that grows as the root of the data."""
         count = sum(map(len, self.positions))
         if self.settings.epoch_size == "positions":
             return ceil(count / self.batch)
+        if self.training_set.task is not None:
+            return self.training_set.task.epoch_steps
         side = sqrt(count) * self.settings.stride
         steps = round(side / 10 / self.batch)
-        return min(max(steps, self.training_set.fewest_steps), _MOST_STEPS)
+        return min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
 
     def _round(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the patches of a round and the chance of each."""
@@ -129,11 +136,8 @@ class TileSampler:
             parts = self._cuts.pop(step).result()
         else:
             parts = self._cut(step, self._hold(step))
-        features, layers, jitter, hidden = (
-            part.to(self.ranks.device, non_blocking=True) for part in parts
-        )
-        batch = TileBatch.of(features, layers, jitter, self.settings.border)
-        return batch if self.training_set.first_guess is None else replace(batch, hidden=hidden)
+        moved = (part.to(self.ranks.device, non_blocking=True) for part in parts)
+        return TileBatch.of(*moved, border=self.settings.border)
 
     def _hold(self, step: int) -> dict[int, Future[Patch]]:
         """Keep or start reading the patches of a step's round and the next, and drop the rest."""
@@ -146,8 +150,8 @@ class TileSampler:
         return self._patches
 
     def _cut(self, step: int, held: dict[int, Future[Patch]]) -> list[Tensor]:
-        """Return the features, layers, jitter and hidden cells of a step's tiles, on the CPU."""
-        settings, vectors = self.settings, self.training_set.features.vectors
+        """Return the features, layers, jitter and any hidden picks of a step's tiles, on the CPU."""
+        settings, vectors = self.settings, self.training_set.features.cnn_vectors
         patches, chance = self._round(step // ROUND_STEPS)
         tiles = []
         for index in range(self.ranks.rank, self.batch, self.ranks.size):
@@ -160,16 +164,28 @@ class TileSampler:
             core = Window(top, left, top + settings.core, left + settings.core)
             features, layers = held[patch].result().cut(core.grow(settings.border))
             which = int(random.choice(TRANSFORMS)) if random.random() < settings.augment else 0
-            noise = random.standard_normal((len(features), 1, 1), np.float32)
-            tiles.append(
-                (
-                    transform(features, which, vectors),
-                    transform(layers, which, LAYER_VECTORS),
-                    torch.from_numpy(noise * settings.feature_noise),
-                    _gaps(settings.tile, random),
-                )
-            )
+            turned = transform(features, which, vectors), transform(layers, which, LAYER_VECTORS)
+            tiles.append((*turned, self._jitter(random), *self._hidden(core, which, random)))
         return [_pinned(torch.stack(part), self.ranks.device) for part in zip(*tiles, strict=True)]
+
+    def _jitter(self, random: np.random.Generator) -> Tensor:
+        """Return a shift of each feature or, for a task, of each feature of each cell."""
+        if self._noise is None:
+            shape = len(self.training_set.features.for_cnn), 1, 1
+            shifts = random.standard_normal(shape, np.float32)
+            return torch.from_numpy(shifts * self.settings.feature_noise)
+        side = self.settings.tile
+        top, left = random.integers(_NOISE_PLAY, size=2).tolist()
+        return self._noise[:, top : top + side, left : left + side]
+
+    def _hidden(self, core: Window, which: int, random: np.random.Generator) -> list[Tensor]:
+        """Return the task's `HiddenPicks`, in a tile that is turned by the transform `which`."""
+        if self.training_set.task is None:
+            return []
+        tile = core.grow(self.settings.border)
+        hidden = self.training_set.task.hidden(core, tile, random)
+        moved_to = restore(torch.arange(self.settings.tile**2).view(tile.shape), which).flatten()
+        return list(map(torch.from_numpy, hidden._replace(cell=moved_to.numpy()[hidden.cell])))
 
     def __enter__(self) -> Self:
         return self
@@ -190,8 +206,12 @@ def _pinned(values: Tensor, device: torch.device) -> Tensor:
         return values.pin_memory()
 
 
-def _gaps(tile: int, random: np.random.Generator) -> Tensor:
-    """Return 1 on a random half of the squares of a tile."""
-    squares = random.random((2 + tile // _GAP_SIDE,) * 2) < 0.5
-    rows, cols = (np.arange(tile) + random.integers(_GAP_SIDE, size=(2, 1))) // _GAP_SIDE
-    return torch.from_numpy(squares[None, rows[:, None], cols].astype(np.float32))
+def _noise_field(training_set: TrainingSet) -> Tensor | None:
+    """Return the noise that a task's tiles take pieces of. Fresh noise would cost half a step."""
+    if training_set.task is None:
+        return None
+    settings, features = training_set.settings.train, training_set.features
+    side, random = settings.tile + _NOISE_PLAY, np.random.default_rng([settings.seed, _NOISE])
+    noise = random.standard_normal((len(features.for_cnn), side, side), np.float32)
+    noise[features.shared :] = 0
+    return torch.from_numpy(noise * np.float32(training_set.task.noise))

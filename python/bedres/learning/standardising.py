@@ -47,8 +47,18 @@ class Standardiser:
 
     @property
     def shared(self) -> int:
-        """How many of the first channels the CNN reads."""
+        """How many of the first channels every network reads."""
         return sum(not name.startswith(("prior.", "raw.")) for name in self.names)
+
+    @property
+    def for_cnn(self) -> list[int]:
+        """The channels that the CNN reads: the shared ones, then the stack's `direction`."""
+        return [*range(self.shared), *map(self.names.index, self.stack.direction)]
+
+    @property
+    def cnn_vectors(self) -> list[int]:
+        """As `vectors`, among the channels `for_cnn`."""
+        return [self.for_cnn.index(x) for x in self.vectors]
 
     @property
     def standardised(self) -> int:

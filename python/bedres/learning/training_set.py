@@ -5,7 +5,6 @@ This is the one place where picks enter training, and only those in the train co
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from bedres.errors import BedresError
 from bedres.grids.grid import Window
 from bedres.grids.physics import gradient
+from bedres.learning.gap_task import GapTask
 from bedres.learning.standardising import Standardiser
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
@@ -33,9 +33,8 @@ class TrainingSet:
     validation runs, `sampled` indexes the cells in them, and `table` (cell, channel) holds the
     features there. `offset` and `scale` are the median and 1.4826 MAD of the residual.
 
-    The networks correct the prior or, if there is a `first_guess`, the (fold, row, col) thickness
-    that this makes of the stack of features over a window. Beside each CNN stands an MLP of
-    `mlp_width` units, unless that is 0. An epoch has at least `fewest_steps`.
+    The networks correct the prior, unless they are given another `task`. Beside each CNN stands an
+    MLP of `mlp_width` units, unless that is 0.
     """
 
     region: Region
@@ -52,9 +51,8 @@ class TrainingSet:
     offset: float
     scale: float
     mlp_width: int
-    fewest_steps: int
     steep_slope: float
-    first_guess: Callable[[np.ndarray, Window], np.ndarray] | None = None
+    task: GapTask | None = None
 
     @property
     def fold_models(self) -> int:

@@ -137,7 +137,7 @@ def train_model(
             grid=region.grid,
             split=split,
             settings=settings,
-            fold_models=len(trained.network.cnn),
+            fold_models=trained.network.fold_models,
             fields_absent=absent,
             terms_off=off,
             features=trained.features,

@@ -26,7 +26,7 @@ class TrendCalibration:
 
 @dataclass(frozen=True)
 class GapCalibration:
-    """`spacing` is that of the working grid, and `cnn_scale` takes the CNN's output to metres.
+    """`spacing` is that of the working grid.
 
     A share `untested_ice` lies beyond the `reach` of validation. `without_prior` is the surface
     model's RMSE in metres.
@@ -36,7 +36,6 @@ class GapCalibration:
     spacing: float
     scale: SqrtTransform
     lattice: Lattice
-    cnn_scale: float
     trend_models: dict[str, TrendCalibration]
     prior: PriorAtPicks | None
     reach: Reach

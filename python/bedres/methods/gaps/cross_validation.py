@@ -30,6 +30,9 @@ from bedres.methods.gaps.trends import parts_of
 
 # One fold model is noisier than the mean of all, and so earns a smaller weight, by this factor.
 _AVERAGING_GAIN = 1.25
+# The CNN's weight beside the MLP before validation, and the sigma of that.
+_EVEN = 0.5
+_EVEN_SIGMA = 0.15
 
 
 class KrigingResiduals(NamedTuple):
@@ -77,7 +80,7 @@ class CrossValidation:
         self._last: tuple[torch.Tensor, np.ndarray] | None = None
 
     def cnn_at_picks(self, network: FoldNetworks) -> np.ndarray:
-        """Return the CNN's (fold, pick) metres, which are NaN off the studied patches.
+        """Return the CNN's (fold, pick) outputs, which are NaN off the studied patches.
 
         The last result is remembered: calibration asks for it again, after the last epoch has.
         """
@@ -92,7 +95,7 @@ class CrossValidation:
         chosen[training_set.sampled] = True
         which, outputs = at_picks(network, training_set, training_set.studied, chosen)
         cnn = np.full((training_set.fold_models, len(self.picks.root)), np.nan, np.float32)
-        cnn[:, np.searchsorted(training_set.sampled, which)] = training_set.scale * outputs.cnn
+        cnn[:, np.searchsorted(training_set.sampled, which)] = outputs.cnn
         return cnn
 
     def missed(self, name: str, cnn: np.ndarray) -> KrigingResiduals:
@@ -102,9 +105,7 @@ class CrossValidation:
             # Only the held-out picks and their neighbours need a trend.
             used = np.union1d(held, near.picks[near.picks >= 0])
             points = picks.points[used]
-            reading = Reading(
-                self.training_set.table[used], np.nan_to_num(cnn[[fold_model]][:, used])
-            )
+            reading = Reading(self.training_set.table[used], cnn[[fold_model]][:, used])
             parts = parts_of(trend_model, self.lattice, reading, picks.grid, points)
             index = np.where(near.picks < 0, -1, np.searchsorted(used, near.picks))
             own, noise = (
@@ -131,7 +132,7 @@ class CrossValidation:
         return scale.thickness(root, mean) - scale.thickness(root - error, mean)
 
     def monitor(self, network: FoldNetworks) -> tuple[float, float]:
-        """Return the surface model's RMSE with all of the CNN, and the prior's RMSE."""
+        """Return the surface model's RMSE with the CNN in the MLP's place, and the prior's RMSE."""
         missed = self.missed(SURFACE, self.cnn_at_picks(network))
         error = self.metres(missed.start - missed.learned - missed.cnn)
         return rms(error), rms(self.picks.cells.residual[self.held])
@@ -149,7 +150,6 @@ class CrossValidation:
             spacing=picks.grid.spacing,
             scale=picks.scale,
             lattice=self.lattice,
-            cnn_scale=self.training_set.scale,
             trend_models={name: one.calibration for name, one in found.items()},
             prior=self._prior(found[SURFACE], found[PRIOR]) if PRIOR in found else None,
             reach=Reach(
@@ -160,7 +160,8 @@ class CrossValidation:
         )
 
     def _calibrate_trend(self, name: str, missed: KrigingResiduals, studied: np.ndarray) -> HeldOut:
-        picks, held, mlp, cnn = self.picks, self.held, 1.0, 1.0
+        picks, held = self.picks, self.held
+        mlp, cnn = 1.0, _EVEN if name == SURFACE else 0.0
         if self.training_set.settings.train.shrink:
             square = picks.square[held]
             weight = _robust_weight(missed.start - missed.learned, missed.sigma)
@@ -169,11 +170,9 @@ class CrossValidation:
             if name == PRIOR:
                 earned = shrinkage_weights(learned[:, None], target, square)[0]
                 mlp = min(_AVERAGING_GAIN * float(earned), 1.0)
-            column, target, cnn = weight * missed.cnn, target - mlp * learned, 0.0
-            if studied.any():
-                cnn = float(
-                    shrinkage_weights(column[studied, None], target[studied], square[studied])[0]
-                )
+            else:
+                column, left = weight * missed.cnn, target - learned
+                cnn = cnn_weight(column[studied], left[studied], square[studied])
         error = missed.start - mlp * missed.learned - cnn * missed.cnn
         scale = ErrorScale.fitted(picks, held, error, missed.sigma, self.distance)
         sigma = missed.sigma * scale.widening(self.distance)
@@ -224,6 +223,23 @@ class CrossValidation:
             float(np.clip(correlation, 0, 0.9)),
             *stated_at_picks(picks),
         )
+
+
+def cnn_weight(change: np.ndarray, error: np.ndarray, square: np.ndarray) -> float:
+    """Return the CNN's share of the trend: a half, moved by what validation shows.
+
+        weight = 1/2 + (t - 1/2) 0.15^2 / (0.15^2 + v)
+
+    t is the slope of the MLP's `error` on the `change` that the CNN would make, and v its variance
+    if only the errors of different squares are independent (Liang and Zeger 1986).
+    """
+    squares, size = len(np.unique(square)), float(change @ change)
+    if squares < 2 or size == 0:
+        return _EVEN
+    slope = float(change @ error) / size
+    scores = np.bincount(square, change * (error - slope * change))
+    variance = float(scores @ scores) / size**2 * squares / (squares - 1)
+    return float(np.clip(_EVEN + (slope - _EVEN) / (1 + variance / _EVEN_SIGMA**2), 0, 1))
 
 
 def _robust_weight(error: np.ndarray, sigma: np.ndarray) -> np.ndarray:

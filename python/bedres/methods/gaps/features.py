@@ -2,7 +2,8 @@
 
 Names that start with "prior." need a prior. Those that start with "raw." come last and stay in
 their own units. Every channel is the same in a turned or mirrored world, but for the prior's east
-and north gradients and the direction of flow, which the CNN does not read.
+and north gradients and the direction of flow. That comes twice: as a vector for the CNN, and along
+the rows and columns for kriging.
 
 Scales, and the numbers in the names, are multiples of the method's unit of length. Derivatives are
 taken over that length too, so no channel depends on the spacing.
@@ -42,7 +43,9 @@ from bedres.methods.gaps import glacier_flux, shallow_ice
 from bedres.methods.gaps.shallow_ice import FLAT
 from bedres.region.reader import Region
 
+_DIRECTION = ("raw.flow.x", "raw.flow.y")
 RAW = (
+    *_DIRECTION,
     "raw.margin",  # m to a margin on land
     "raw.log_slope",
     "raw.steepness",
@@ -120,7 +123,13 @@ def _halo(cells: float) -> int:
 
 
 STACK = FeatureStack(
-    _fields, _stack, _halo, arcsinh=True, for_prior=_FOR_PRIOR, derived=glacier_flux.FIELDS
+    _fields,
+    _stack,
+    _halo,
+    arcsinh=True,
+    for_prior=_FOR_PRIOR,
+    derived=glacier_flux.FIELDS,
+    direction=_DIRECTION,
 )
 
 
@@ -150,6 +159,7 @@ def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
     thickness = fields["surface"] - fields["prior"] if "prior" in fields else np.zeros_like(east)
     log_slope = np.log(magnitude(np.nan_to_num(magnitude(*slopes[4])), FLAT))
     raw = (
+        *flow,
         margin * (on.cells * on.spacing),
         log_slope,
         magnitude(*slopes[1]),

@@ -28,8 +28,9 @@ from bedres.runtime.workers import workers
 _GAP_SIDES = (1, 4, 12, 24, 40)  # lengths, of the squares that are hidden
 _HIDDEN_SHARE = 0.25  # of the squares, in one round
 # The share of hidden picks that get no neighbour at all: far from radar, the trend stands alone.
-_ALONE = 0.2
+ALONE = 0.2
 _BATCH = 48  # gaps in a step, for each fold model; more for a large survey
+_POOL = 200 * _BATCH  # gaps that those are drawn from
 _RATE = 0.01  # of AdamW for the MLP, and four times that for the other parameters
 # With fewer soundings than about so many, the defaults prevail.
 _MLP_PENALTY = 200.0  # soundings
@@ -39,15 +40,33 @@ _PHYSICAL_PENALTY = 10.0  # soundings
 _SOUNDINGS = 800.0
 
 
-def fit_trend_models(picks: TrainingData, lattice: Lattice) -> dict[str, TrendModel]:
+def feature_noise(picks: TrainingData) -> float:
+    return picks.training_set.settings.train.feature_noise * (_SOUNDINGS / picks.soundings) ** 0.5
+
+
+def _growth(picks: TrainingData) -> float:
+    return float(np.clip(picks.soundings / _SOUNDINGS, 1, 64) ** 0.5)
+
+
+def gap_pools(picks: TrainingData) -> list[Gaps]:
+    """Return the gaps that each fold model learns in."""
+    random = np.random.default_rng(picks.training_set.settings.train.seed)
+    return [
+        cut_gaps(picks, picks.fold != fold_model, round(_POOL * _growth(picks)), random)
+        for fold_model in range(picks.training_set.fold_models)
+    ]
+
+
+def fit_trend_models(
+    picks: TrainingData, lattice: Lattice, pools: list[Gaps]
+) -> dict[str, TrendModel]:
     training_set = picks.training_set
     settings, features = training_set.settings, training_set.features
     own = [picks.fold != fold_model for fold_model in range(training_set.fold_models)]
     base = settings.train.warmup_steps if settings.loss.radar > 0 else 0
     # More soundings show more kinds of ice. The prior model has less to learn of them.
-    growth = np.clip(picks.soundings / _SOUNDINGS, 1, 64) ** 0.5
-    steps = {SURFACE: round(base * min(growth, 3)), PRIOR: base}
-    batch = round(_BATCH * max(growth / 3, 1))
+    steps = {SURFACE: round(base * min(_growth(picks), 3)), PRIOR: base}
+    batch = round(_BATCH * max(_growth(picks) / 3, 1))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.train.seed)
         trend_models = build_trend_models(
@@ -62,7 +81,6 @@ def fit_trend_models(picks: TrainingData, lattice: Lattice) -> dict[str, TrendMo
             trend_model.level[:, 0] = torch.tensor([picks.root[mine].mean() for mine in own])
         if base:
             random = np.random.default_rng(settings.train.seed)
-            pools = [cut_gaps(picks, mine, steps[SURFACE] * batch, random) for mine in own]
             # Each has its own generator, so the result does not depend on how the threads run.
             seeds = dict(zip(trend_models, random.integers(2**62, size=2).tolist(), strict=False))
             total = sum(steps[name] for name in trend_models)
@@ -122,15 +140,14 @@ def _descend(
     optimisers = {AdamW(mlp): _RATE, AdamW([model.physical]): 4 * _RATE}
     count, soundings = batch * pools[0].picks.shape[1], picks.soundings
     # Drawing fresh noise for each step would take longer than the step.
-    sigma = picks.training_set.settings.train.feature_noise * (_SOUNDINGS / soundings) ** 0.5
-    noise = sigma * torch.randn(2 * count, table.shape[1], generator=generator)
+    noise = feature_noise(picks) * torch.randn(2 * count, table.shape[1], generator=generator)
     noise[:, picks.training_set.features.standardised :] = 0
     rows = torch.empty(len(pools), count, table.shape[1])
     for step in range(steps):
         drawn = [torch.randint(len(pool.picks), (batch,), generator=generator) for pool in pools]
         index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)])
         fade = torch.stack([pool.fade[i] for pool, i in zip(pools, drawn, strict=True)])
-        fade[torch.rand(fade.shape[:2], generator=generator) < _ALONE] = 1e9
+        fade[torch.rand(fade.shape[:2], generator=generator) < ALONE] = 1e9
         torch.index_select(table, 0, index.flatten(), out=rows.flatten(0, 1))
         rows += noise.narrow(0, int(torch.randint(count, (), generator=generator)), count)
 

@@ -58,7 +58,7 @@ class MapValidation:
         self.models = TrendModels(
             folds.trend_models, training_set.features, calibration, self.region.grid
         )
-        self.cnn = np.nan_to_num(cnn) / calibration.cnn_scale
+        self.cnn = cnn
 
     def calibration(self) -> GapCalibration:
         """Return the calibration with the map's validated errors."""

@@ -1,9 +1,8 @@
-"""Fits the trend models, then the CNN on top of them, and cross-validates the map."""
+"""Fits the trend models, then the CNN beside them, and cross-validates the map."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from bedres.learning.fold_networks import FoldNetworks
@@ -11,13 +10,13 @@ from bedres.learning.loop import fit
 from bedres.learning.model import Model
 from bedres.learning.training_set import FEWEST_CELLS, TrainingSet, training_cells, training_picks
 from bedres.methods.gaps.calibration import GapCalibration
+from bedres.methods.gaps.cnn_task import CnnTask
 from bedres.methods.gaps.cross_validation import CrossValidation
-from bedres.methods.gaps.fit import fit_trend_models
+from bedres.methods.gaps.fit import fit_trend_models, gap_pools
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.map_validation import MapValidation
 from bedres.methods.gaps.training_data import TrainingData, build_training_data
 from bedres.methods.gaps.trend_models import SURFACE, build_trend_models
-from bedres.methods.gaps.trends import first_guess
 from bedres.methods.gaps.untested import untested_model
 from bedres.methods.gaps.working_grid import WorkingRegion, merged_cells, unit_length
 from bedres.methods.method import Trained
@@ -61,11 +60,11 @@ def train_in_gaps(
         return untested_model(view, settings, view.split(split)) if ranks.leads else None
     picks = working_data(region, settings, split)
     picks.training_set.announce()
-    lattice = Lattice.around(picks)
-    trend_models = ranks.share(fit_trend_models(picks, lattice))
+    lattice, pools = Lattice.around(picks), gap_pools(picks)
+    trend_models = ranks.share(fit_trend_models(picks, lattice, pools))
     folds = CrossValidation(picks, trend_models, lattice)
-    guess = partial(first_guess, trend_models[SURFACE], lattice, picks.grid)
-    training_set = replace(picks.training_set, first_guess=guess)
+    task = CnnTask(picks, trend_models[SURFACE], lattice, pools)
+    training_set = replace(picks.training_set, task=task)
     network, history = fit(training_set, ranks, checkpoint, folds.monitor)
     if not ranks.leads:
         return None
@@ -78,7 +77,7 @@ def train_in_gaps(
 def networks(model: Model[GapCalibration]) -> FoldNetworks:
     """The MLPs belong to the trend models, so none stands beside the CNN."""
     features, chosen, count = model.features, model.settings.model, model.fold_models
-    network = FoldNetworks(features.shared, chosen, count, mlp_width=0)
+    network = FoldNetworks.reading(features, chosen, count, mlp_width=0)
     scale, nodes = model.calibration.scale, len(model.calibration.lattice.nodes)
     network.trend_models.update(
         build_trend_models(

@@ -127,16 +127,13 @@ def build_training_data(
     series = [scale.root(tabled.thickness, mean), *([tabled.residual] if region.has_prior else [])]
     outlier = np.zeros(len(cells), bool)
     outlier[sampled[screen(grid, tabled.points, series)]] = True
-    # The losses on tiles weigh all picks alike, so they do without outliers and noisy ones.
-    cnn_scale = max(float(np.std(tabled.thickness - mean)) / 3, 1.0)
-    sound = ~outlier & (cells.error <= max(cnn_scale, np.median(cells.error)))
 
     patches = [patch for patch in blocks(grid, PATCH) if len(cells.inside(patch))]
     training_set = TrainingSet(
         region=region,
         settings=settings,
         split=split,
-        radar=radar[sound[np.searchsorted(cells.cell, radar.cell)]],
+        radar=radar[~outlier[np.searchsorted(cells.cell, radar.cell)]],
         cells=cells,
         fold=fold,
         block=square,
@@ -145,9 +142,8 @@ def build_training_data(
         table=table,
         features=features,
         offset=0.0,
-        scale=cnn_scale,
+        scale=1.0,
         mlp_width=0,
-        fewest_steps=6,
         steep_slope=np.inf,
     )
     return TrainingData(training_set, scale, outlier[sampled], distance, stated, side)

@@ -26,8 +26,19 @@ from bedres.methods.gaps.trend_models import (
 )
 
 
+class FoldTrends(NamedTuple):
+    """The (fold, cell) layers of `Trend` with its local terms, and the transform's `mean`."""
+
+    start: np.ndarray
+    learned: np.ndarray
+    scale: np.ndarray
+    gain: np.ndarray
+    mean: np.ndarray
+
+
 class Parts(NamedTuple):
-    """A trend on the root scale: its `start`, what the MLP has `learned`, and the `cnn`'s part.
+    """A trend on the root scale: its `start`, what the MLP has `learned`, and how much more the
+    `cnn` would add in the MLP's place.
 
     `scale` is the local size of its error, and `mean` the transform's local mean thickness.
     """
@@ -39,36 +50,31 @@ class Parts(NamedTuple):
     mean: np.ndarray
 
 
+def fold_trends(
+    trend_model: TrendModel, lattice: Lattice, table: np.ndarray, grid: Grid, points: np.ndarray
+) -> FoldTrends:
+    mean = trend_model.scale.mean_at(grid, points, table)
+    start, learned, scale, gain = trend_model.evaluate(table, mean)
+    learned += gain * lattice.apply(trend_model.local.cpu().numpy(), table, grid, points)
+    return FoldTrends(start, learned, scale, gain, mean)
+
+
 def parts_of(
     trend_model: TrendModel, lattice: Lattice, reading: Reading, grid: Grid, points: np.ndarray
 ) -> Parts:
-    """Return the mean of the fold models' parts. The reading of the CNN is in metres."""
-    transform = trend_model.scale
-    mean = transform.mean_at(grid, points, reading.table).astype(np.float32)
+    """Return the mean of the fold models' parts. Where the CNN's reading is NaN, it has no part."""
+    mean = trend_model.scale.mean_at(grid, points, reading.table).astype(np.float32)
     start, learned, scale, gain = trend_model.evaluate(reading.table, mean).mean(axis=1)
     learned += gain * lattice.apply(trend_model.coefficients[None], reading.table, grid, points)[0]
-    cnn = reading.cnn.mean(axis=0) / transform.metres_per_unit(start + learned, mean)
+    cnn = np.zeros_like(learned)
+    if trend_model.name == SURFACE:
+        cnn = np.nan_to_num(gain * reading.cnn.mean(axis=0) - learned)
     return Parts(start, learned, cnn, scale, mean)
 
 
 def cell_points(window: Window, cells: np.ndarray) -> np.ndarray:
     """Return the (row, col) in the grid of a window's True cells."""
     return np.argwhere(cells) + np.array([window.top, window.left], float)
-
-
-def first_guess(
-    trend_model: TrendModel, lattice: Lattice, grid: Grid, stack: np.ndarray, window: Window
-) -> np.ndarray:
-    """Return each fold model's thickness, from a (channel, row, col) stack over a window."""
-    table, points = (
-        stack.reshape(len(stack), -1).T,
-        cell_points(window, np.ones(window.shape, bool)),
-    )
-    mean = trend_model.scale.mean_at(grid, points, table)
-    start, learned, _, gain = trend_model.evaluate(table, mean)
-    local = lattice.apply(trend_model.local.numpy(), table, grid, points)
-    thickness = trend_model.scale.thickness(start + learned + gain * local, mean)
-    return thickness.reshape(-1, *window.shape)
 
 
 class Trends(NamedTuple):
@@ -145,7 +151,6 @@ class TrendModels:
         return replace(self, trend_models=chosen)
 
     def trends(self, reading: Reading, points: np.ndarray) -> Trends:
-        reading = reading._replace(cnn=self.calibration.cnn_scale * reading.cnn)
         # The prior model, if there is one, reads all that the surface model reads.
         inputs = max(one.inputs for one in self.trend_models.values())
         familiar = familiarity(self.features.novelty(reading.table[:, :inputs].T))

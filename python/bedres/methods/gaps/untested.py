@@ -20,7 +20,7 @@ from bedres.methods.gaps import error_model
 from bedres.methods.gaps.calibration import GapCalibration, TrendCalibration
 from bedres.methods.gaps.error_model import ErrorScale, Reach
 from bedres.methods.gaps.features import STACK
-from bedres.methods.gaps.fit import fit_trend_models
+from bedres.methods.gaps.fit import fit_trend_models, gap_pools
 from bedres.methods.gaps.lengths import PROVINCE, SQUARE
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.prior_update import PriorAtPicks
@@ -45,13 +45,13 @@ def untested_model(view: WorkingRegion, settings: Settings, split: Split) -> Tra
             picks = _one_fold(build_training_data(view, settings, split, view.length))
             features, scale, soundings = picks.training_set.features, picks.scale, picks.soundings
             lattice = Lattice.around(picks)
-            trend_models = fit_trend_models(picks, lattice)
+            trend_models = fit_trend_models(picks, lattice, gap_pools(picks))
         else:
             features, scale, soundings = _named_features(view, settings), SqrtTransform(), 0.0
             trend_models = build_trend_models(
                 features.shared, features.standardised, settings.model.fine_channels, 1, scale, 0
             )
-        network = FoldNetworks(features.shared, settings.model, 1, mlp_width=0)
+        network = FoldNetworks.reading(features, settings.model, 1, mlp_width=0)
     network.trend_models.update(trend_models)
     # Next to nothing is learned from the features, so no value of one is unfamiliar.
     count = len(features.names)
@@ -67,7 +67,6 @@ def untested_model(view: WorkingRegion, settings: Settings, split: Split) -> Tra
         spacing=view.grid.spacing,
         scale=scale,
         lattice=lattice,
-        cnn_scale=1.0,
         trend_models={
             name: TrendCalibration(mlp=float(name == SURFACE), cnn=0.0, kriging=1.0, error=error)
             for name in trend_models

@@ -22,7 +22,6 @@ _WITH_RADAR = 96  # patches with radar that statistics and validation read, at m
 _WITHOUT_RADAR = 16  # patches without radar
 _CELLS_A_PATCH = 8192  # sampled for the statistics
 _FEWEST_SAMPLES = 256  # cells
-_FEWEST_STEPS = 10  # in an epoch
 
 
 def feature_stack(settings: FeatureSettings) -> FeatureStack:
@@ -93,6 +92,5 @@ def build_training_set(region: Region, settings: Settings, split: Split) -> Trai
         offset=offset,
         scale=scale,
         mlp_width=settings.model.fine_channels,
-        fewest_steps=_FEWEST_STEPS,
         steep_slope=max(float(np.percentile(slope, percentile)) if len(slope) else 0.0, 1e-6),
     )

@@ -1,0 +1,123 @@
+"""The default method's DeepLabV3+ (Chen et al. 2018), whose kernels turn with the flow of the ice.
+
+An encoder halves the resolution, an atrous pyramid (ASPP) gathers context, and a decoder joins that
+to the detail of each cell. A bump in the bed shows upstream and downstream of itself, whichever
+way the ice runs. So each spatial kernel is steered: it is the same along every flow line, which
+spares learning it once for each direction from a few thousand picks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import ceil
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from bedres.constants import LATTICE
+from bedres.settings import ModelSettings
+
+# Under AdamW, a small factor on the output makes the last layers learn more slowly than the rest.
+_OUTPUT_GAIN = 0.3
+
+
+class SteeredDeepLab(nn.Module):
+    """The last two input channels are the unit vector of flow, east and north.
+
+    It holds so many `folds` models side by side, and each gives one channel of the output. Nothing
+    sees the whole tile, so no input more than `reach` cells away matters. A turned or mirrored
+    input gives a turned or mirrored output.
+    """
+
+    def __init__(self, inputs: int, settings: ModelSettings, folds: int) -> None:
+        super().__init__()
+        width, rates = settings.channels, settings.aspp_rates
+        self.reach = LATTICE * ceil(2 * (max(rates) + 3) / LATTICE)
+        self.stem = Pointwise(inputs - 2, width, folds)
+        self.encoder = SteeredConv(width, [1], folds)
+        self.aspp = SteeredConv(width, rates, folds)
+        self.dropout = nn.Dropout(settings.dropout)
+        self.context, self.detail = Pointwise(width, width, folds), Pointwise(width, width, folds)
+        self.head, self.linear = Pointwise(width, 1, folds), Pointwise(inputs - 2, 1, folds)
+        for parameter in (*self.head.parameters(), *self.linear.parameters()):
+            nn.init.zeros_(parameter)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Take (tile, channel, row, col) to (tile, fold, row, col)."""
+        inputs = inputs.transpose(0, 1).contiguous()
+        features, flow = inputs[None, :-2], _halved(inputs[-2:])
+        detail = functional.silu(self.stem(features))
+        context = _halved(detail)
+        context = context + self.encoder(context, flow)
+        context = self.context(self.dropout(self.aspp(context, flow)))
+        decoded = functional.silu(self.detail(detail) + _doubled(context))
+        return _OUTPUT_GAIN * (self.head(decoded) + self.linear(features))[:, 0].transpose(0, 1)
+
+
+class SteeredConv(nn.Module):
+    """Atrous 3 x 3 convolutions in the frame of the flow (Freeman and Adelson 1991), summed.
+
+    At each of the `rates`, a channel h gives three sums over its neighbours that many cells away:
+
+        slope along    ux hx + uy hy
+        mean along     h + (ux^2 hxx + 2 ux uy hxy + uy^2 hyy) / 2
+        mean across    h + (uy^2 hxx - 2 ux uy hxy + ux^2 hyy) / 2
+
+    u is the direction of flow, and hx, hxx and the rest are central differences.
+    """
+
+    def __init__(self, width: int, rates: Sequence[int], folds: int) -> None:
+        super().__init__()
+        self.rates, self.mix = rates, Pointwise((1 + 3 * len(rates)) * width, width, folds)
+
+    def forward(self, h: Tensor, flow: Tensor) -> Tensor:
+        ux, uy = flow
+        parts = [h]
+        for rate in self.rates:
+            east, west = _neighbours(h, rate, dim=-1)
+            south, north = _neighbours(h, rate, dim=-2)
+            hx, row, column = east - west, east + west, north + south
+            below, above = _neighbours(hx, rate, dim=-2)
+            along = (row * (ux * ux / 2)).addcmul(column, uy * uy / 2)
+            along = along.addcmul(above - below, ux * uy / 4)
+            slope = (hx * (ux / 2)).addcmul(north - south, uy / 2)
+            parts += [slope, along, (row + column) / 2 - along]
+        return functional.silu(self.mix(torch.cat(parts, dim=1)))
+
+
+class Pointwise(nn.Module):
+    """A 1 x 1 convolution for each fold model, on (fold, channel, tile, row, col).
+
+    As one batched product, it is several times quicker on a CPU than `nn.Conv2d` in groups.
+    """
+
+    def __init__(self, inputs: int, outputs: int, folds: int) -> None:
+        super().__init__()
+        bound = inputs**-0.5
+        self.weight = nn.Parameter(torch.empty(folds, outputs, inputs).uniform_(-bound, bound))
+        self.bias = nn.Parameter(torch.empty(folds, outputs, 1).uniform_(-bound, bound))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """An input with one fold is read by all the fold models."""
+        if len(x) == 1:
+            found = torch.addmm(self.bias.flatten(0, 1), self.weight.flatten(0, 1), x[0].flatten(1))
+        else:
+            found = torch.baddbmm(self.bias, self.weight, x.flatten(2))
+        return found.view(*self.weight.shape[:2], *x.shape[2:])
+
+
+def _neighbours(h: Tensor, rate: int, dim: int) -> tuple[Tensor, Tensor]:
+    """Return the values `rate` cells after and before each cell, or zero beyond the tile."""
+    wide = functional.pad(h, (rate, rate) if dim == -1 else (0, 0, rate, rate))
+    return wide.narrow(dim, 2 * rate, h.shape[dim]), wide.narrow(dim, 0, h.shape[dim])
+
+
+def _halved(x: Tensor) -> Tensor:
+    return functional.avg_pool2d(x.flatten(0, -3), 2).unflatten(0, x.shape[:-2])
+
+
+def _doubled(x: Tensor) -> Tensor:
+    return functional.interpolate(x.flatten(0, 1), scale_factor=2, mode="bilinear").unflatten(
+        0, x.shape[:2]
+    )

@@ -1,0 +1,104 @@
+"""The CNN's job: to be the surface model's trend in place of the MLP, in the MLP's own gaps.
+
+It does not learn what the MLP leaves, which at the training picks is mostly noise. It starts from
+the same first guess, and sees what a cell's own features do not show. The two then err in
+different ways, and the map takes a weighted mean of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import sqrt
+
+import numpy as np
+
+from bedres.geostats.kriging import Neighbours
+from bedres.grids.grid import Window
+from bedres.learning.gap_task import HiddenPicks, TrendLayers
+from bedres.methods.gaps.fit import ALONE, feature_noise
+from bedres.methods.gaps.kriging_gradients import Gaps
+from bedres.methods.gaps.local_regression import Lattice
+from bedres.methods.gaps.training_data import TrainingData
+from bedres.methods.gaps.trend_models import TrendModel
+from bedres.methods.gaps.trends import cell_points, fold_trends
+
+_GAPS = 192  # in a tile, for each fold model
+_STEPS = 0.4  # in an epoch, for each root of a sounding
+_MOST_STEPS = 32
+_NOISE = 2.0
+
+
+class CnnTask:
+    """A `GapTask` for the surface `model`, on the `pools` of gaps of its fold models."""
+
+    def __init__(
+        self, picks: TrainingData, model: TrendModel, lattice: Lattice, pools: Sequence[Gaps]
+    ) -> None:
+        self.picks, self.model, self.lattice = picks, model, lattice
+        self.epoch_steps = min(round(_STEPS * sqrt(picks.soundings)) or 1, _MOST_STEPS)
+        self.noise = _NOISE * feature_noise(picks)
+        self._covariance = model.covariance(picks.length)
+        self._sigma = sqrt(self._covariance.total)
+        trend = fold_trends(model, lattice, picks.training_set.table, picks.grid, picks.points)
+        random = np.random.default_rng(picks.training_set.settings.train.seed)
+        solved = [
+            self._solve(pool, picks.root - start - learned, scale, random)
+            for pool, start, learned, scale in zip(pools, *trend[:3], strict=True)
+        ]
+        # Here `cell` numbers the picks. The gaps lie by fold model, and then by hidden pick.
+        self._gaps = HiddenPicks(*(np.concatenate(part) for part in zip(*solved, strict=True)))
+        self._count = np.array(
+            [np.bincount(one.cell[:, -1], minlength=len(picks.root)) for one in solved]
+        )
+        self._first = self._count.cumsum().reshape(self._count.shape) - self._count
+        self._rows, self._cols = np.divmod(picks.cells.cell, picks.cells.width)
+
+    def _solve(
+        self, pool: Gaps, left: np.ndarray, scale: np.ndarray, random: np.random.Generator
+    ) -> HiddenPicks[np.ndarray]:
+        """Krige what the trend has `left` across each gap. Gaps are weighed as in `fit`."""
+        picks, order = self.picks, np.argsort(pool.picks[:, -1].numpy(), kind="stable")
+        index, fade = pool.picks.numpy()[order], pool.fade.numpy()[order]
+        fade[random.random(len(fade)) < ALONE] = 1e9
+        hidden, noise = index[:, -1], np.square(picks.root_error / scale)
+        near = Neighbours(index[:, :-1], fade, np.empty(0))
+        kriged = self._covariance.weights(
+            picks.points, noise, picks.points[hidden], picks.flow[hidden], near
+        )
+        sigma = np.sqrt(kriged.variance + noise[hidden])
+        factor = np.column_stack([-kriged.weight, np.ones(len(index))]) / sigma[:, None]
+        return HiddenPicks(
+            error=np.sum(factor * (left / scale)[index], axis=1).astype(np.float32),
+            weight=(scale[hidden] * kriged.variance / sigma).astype(np.float32),
+            cell=index.astype(np.int32),
+            factor=(self._sigma * factor).astype(np.float32),
+        )
+
+    def layers(self, stack: np.ndarray, window: Window) -> TrendLayers[np.ndarray]:
+        table, points = stack.reshape(len(stack), -1).T, cell_points(window, np.ones(window.shape))
+        trend = fold_trends(self.model, self.lattice, table, self.picks.grid, points)
+        transform, root = self.model.scale, trend.start + trend.learned
+        sigma = self._sigma * trend.scale
+        layers = TrendLayers(
+            thickness=transform.thickness(root, trend.mean),
+            sigma=sigma * transform.metres_per_unit(root, trend.mean),
+            gain=trend.gain / sigma,
+            learned=trend.learned / sigma,
+        )
+        return TrendLayers(*(layer.reshape(-1, *window.shape) for layer in layers))
+
+    def hidden(
+        self, core: Window, tile: Window, random: np.random.Generator
+    ) -> HiddenPicks[np.ndarray]:
+        """A neighbour beyond the tile keeps the MLP's trend."""
+        inside = self.picks.cells.inside(core)
+        chosen = random.choice(inside if len(inside) else 1, _GAPS)
+        count = self._count[:, chosen] * (len(inside) > 0)
+        drawn = self._first[:, chosen] + (random.random(count.shape) * count).astype(int)
+        error, weight, index, factor = (part[drawn * (count > 0)] for part in self._gaps)
+        rows, cols = self._rows[index] - tile.top, self._cols[index] - tile.left
+        height, width = tile.shape
+        within = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
+        return HiddenPicks(
+            error, weight * (count > 0), (rows * width + cols) * within, factor * within
+        )
