@@ -12,10 +12,14 @@ import argparse
 import contextlib
 import io
 import logging
+import re
+import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import AbstractContextManager
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
@@ -28,10 +32,13 @@ from bedres.constants import Z90
 from bedres.geostats.outliers import Outliers
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import sample
+from bedres.learning.objective import TERMS
 from bedres.mapping import passes
+from bedres.methods import model_folder
 from bedres.methods.gaps import prior_update, regression_kriging, train, transform, trends
 from bedres.methods.gaps.error_model import Reach
 from bedres.methods.gaps.local_regression import Lattice
+from bedres.methods.gaps.trend_models import SURFACE
 from bedres.region.reader import Region
 
 
@@ -42,6 +49,10 @@ class Part(NamedTuple):
     kinds: str
     off: Callable[[], AbstractContextManager[object]]
     training: bool = False
+
+
+def _trained_with(settings: dict[str, object]) -> Callable[[], AbstractContextManager[object]]:
+    return lambda: patch.object(bedres, "train", partial(bedres.train, settings=settings))
 
 
 def _without(layer: str) -> AbstractContextManager[object]:
@@ -81,6 +92,12 @@ def _one_mean() -> AbstractContextManager[object]:
 PARTS = [
     Part("The MLP, with its local terms", "reused", lambda: _without("learned")),
     Part("The CNN", "reused", lambda: _without("cnn")),
+    Part(
+        "The CNN's five physics losses",
+        "reused",
+        _trained_with({f"loss.{term}": 0 for term in TERMS if term != "radar"}),
+        training=True,
+    ),
     Part("Local regression and stretch", "reused joined", _no_local_regression),
     Part("A local mean thickness", "joined", _one_mean, training=True),
     Part(
@@ -140,18 +157,29 @@ def score(case: Path, model: Path, scratch: Path) -> tuple[float, float]:
     return float(np.sqrt(np.mean(error**2))), float(np.mean(np.abs(error) <= Z90 * sigma))
 
 
-def run(case: Path) -> dict[tuple[str, str], list[float]]:
+def run(case: Path, seed: int, only: str) -> dict[tuple[str, str], list[float]]:
+    """Return the RMSE and coverage with each part, and then without it."""
     logging.getLogger("bedres").setLevel(logging.ERROR)
     kind, found = case.name.split("-")[0], {}
+    parts = [part for part in PARTS if kind in part.kinds.split() and re.search(only, part.name)]
+    if not parts:
+        return found
     with tempfile.TemporaryDirectory() as name, contextlib.redirect_stdout(io.StringIO()):
         scratch, region = Path(name), case / "region.nc"
-        whole = bedres.train(region, scratch / "whole")
+        whole = model = bedres.train(region, scratch / "whole", seed=seed)
         with_all = score(case, whole, scratch)
-        for number, part in enumerate(PARTS):
-            if kind in part.kinds.split():
-                with part.off():
-                    model = bedres.train(region, scratch / str(number)) if part.training else whole
-                    found[part.name, kind] = [*with_all, *score(case, model, scratch)]
+        weight = model_folder.read(whole).calibration.trend_models[SURFACE].cnn
+        for number, part in enumerate(parts):
+            with part.off():
+                if part.training:
+                    model = bedres.train(region, scratch / str(number), seed=seed)
+                without = score(case, model if part.training else whole, scratch)
+            found[part.name, kind] = [*with_all, *without]
+    others = ", ".join(f"{row[2]:.1f}" for row in found.values())
+    print(
+        f"{case.name}, seed {seed}: {with_all[0]:.1f} m, CNN's weight {weight:.2f}; off: {others}",
+        file=sys.stderr,
+    )
     return found
 
 
@@ -160,10 +188,13 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("cases", type=Path)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[42])
+    parser.add_argument("--only", default="", help="a pattern that a part's name must hold")
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
+    cases, seeds = zip(*product(sorted(options.cases.iterdir()), options.seeds), strict=True)
     with ProcessPoolExecutor(options.jobs) as pool:
-        results = list(pool.map(run, sorted(options.cases.iterdir())))
+        results = list(pool.map(partial(run, only=options.only), cases, seeds))
     print("| Part | Cases | RMSE without it, over with | Coverage with | Without |")
     print("|---|---|---:|---:|---:|")
     for key in ((part.name, kind) for part in PARTS for kind in part.kinds.split()):

@@ -16,6 +16,15 @@ from bedres.files.text import read_toml
 
 PRESETS = ("default", "paper")
 
+# The default's small tiles and quick steps suit its own CNN alone. Whoever sets one of these keys
+# starts from the values that suit any network.
+_NEED_LARGE_TILES = {"features.stack", "model.architecture", "train.border", "train.stride"}
+_LARGE_TILES = {
+    "train.tile": 64,
+    "train.stride": 16,
+    "train.learning_rate": 6e-3,
+    "train.weight_decay": 0.3,
+}
 
 # Cells in one step, over all ranks: 128 times the paper's.
 _MOST_BATCH_CELLS = 2**26
@@ -194,7 +203,10 @@ def load(
     settings = validate(_preset(preset), f"preset {preset}")
     values = changes(config)
     sources = ([str(config)] if values else []) + (["--set"] if overrides else [])
-    return settings.override(values | changes(None, overrides), " with ".join(sources))
+    values |= changes(None, overrides)
+    if preset == "default" and not _NEED_LARGE_TILES.isdisjoint(values):
+        values = _LARGE_TILES | values
+    return settings.override(values, " with ".join(sources))
 
 
 def changes(

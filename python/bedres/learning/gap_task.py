@@ -3,7 +3,7 @@
 The CNN's output y then stands against a trend that the method already has. In units of the sigma
 of that trend's residuals, it changes the trend by
 
-    correction = gain y - learned
+    correction = gain y - replaced
 """
 
 from __future__ import annotations
@@ -19,12 +19,12 @@ Values = TypeVar("Values", np.ndarray, Tensor)
 
 
 class TrendLayers(NamedTuple, Generic[Values]):
-    """Each fold model's trend as a `thickness`, and the `sigma` of its residuals, both in metres."""
+    """Each fold model's trend as a `thickness`, and the `sigma` of its residuals, in metres."""
 
     thickness: Values
     sigma: Values
     gain: Values
-    learned: Values
+    replaced: Values
 
 
 class HiddenPicks(NamedTuple, Generic[Values]):
@@ -43,9 +43,6 @@ class HiddenPicks(NamedTuple, Generic[Values]):
 
 
 class GapTask(Protocol):
-    @property
-    def epoch_steps(self) -> int: ...
-
     @property
     def noise(self) -> float:
         """The sigma of the noise on each standardised feature of each cell."""

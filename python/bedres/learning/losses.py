@@ -41,9 +41,13 @@ def radar(error: Tensor, picked: Tensor, confidence: Tensor, delta: float) -> Me
 
 
 def in_gaps(correction: Tensor, hidden: HiddenPicks[Tensor], delta: float) -> Mean:
-    """E[huber(e)], where e is what the corrected trend and kriging miss at a hidden pick."""
+    """E[5/2 log(1 + (e / delta)^2 / 4)], the surprise of Student's t with 4 degrees of freedom.
+
+    e is what the corrected trend and kriging miss at a hidden pick, in sigmas.
+    """
     at_picks = correction.flatten(2).gather(2, hidden.cell.flatten(2)).view_as(hidden.factor)
-    return _mean(huber(hidden.error - (hidden.factor * at_picks).sum(-1), delta), hidden.weight)
+    missed = (hidden.error - (hidden.factor * at_picks).sum(-1)) / delta
+    return _mean(2.5 * torch.log1p(missed.square() / 4), hidden.weight)
 
 
 def mass(residual: Tensor, counted: Tensor, confidence: Tensor, delta: float) -> Mean:

@@ -72,7 +72,7 @@ class Objective:
             thickness = batch.thickness + residual
         else:
             scale = batch.trend.sigma.clamp(min=1e-3)
-            correction = batch.trend.gain * cnn - batch.trend.learned
+            correction = batch.trend.gain * cnn - batch.trend.replaced
             residual = scale * correction
             thickness = batch.trend.thickness + residual
         unit = scale if settings.normalised else 1.0

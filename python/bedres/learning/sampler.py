@@ -25,7 +25,7 @@ from bedres.settings import TrainSettings
 ROUND_PATCHES = 12
 ROUND_STEPS = 64
 
-_FEWEST_STEPS, _MOST_STEPS = 10, 24  # in an epoch
+_STEPS, _TASK_STEPS = (10, 24), (2, 48)  # in an epoch, at least and at most
 _NOISE_PLAY = 64  # cells by which the field of noise is wider than a tile
 _STEPS_AHEAD = 3  # batches that are cut in advance
 # The streams of random numbers. The third is that of `mlp.PickSampler`.
@@ -72,7 +72,7 @@ class TileSampler:
         self._noise = _noise_field(training_set)
 
     def _positions(self, patch: Window) -> np.ndarray:
-        """Return (top, left, weight) of the cores that start in a patch."""
+        """Return (top, left, weight, cells of picks) of the cores that start in a patch."""
         training_set, core, stride = self.training_set, self.settings.core, self.settings.stride
         reach = Window(patch.top, patch.left, patch.bottom + core, patch.right + core)
         real = reach.clip(training_set.region.grid.window)
@@ -97,19 +97,21 @@ class TileSampler:
         if training_set.task is not None:
             # Every tile hides as many picks, so those that have more must come up more often.
             weight *= np.maximum(picks, 1)
-        return np.column_stack([np.argwhere(trainable) * stride + patch[:2], weight])
+        return np.column_stack([np.argwhere(trainable) * stride + patch[:2], weight, picks])
 
     @property
     def steps_an_epoch(self) -> int:
-        """One tile a position or, for "root", a number that grows as the root of the data."""
+        """One tile a position or, for "root", a number that grows as the root of the area: that
+        of the ice or, for a task, that of the survey.
+        """
         count = sum(map(len, self.positions))
         if self.settings.epoch_size == "positions":
             return ceil(count / self.batch)
-        if self.training_set.task is not None:
-            return self.training_set.task.epoch_steps
-        side = sqrt(count) * self.settings.stride
-        steps = round(side / 10 / self.batch)
-        return min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
+        batches = self.settings.stride / self.batch
+        if self.training_set.task is None:
+            return int(np.clip(round(sqrt(count) * batches / 10), *_STEPS))
+        surveyed = sum(np.count_nonzero(positions[:, 3]) for positions in self.positions)
+        return int(np.clip(round(sqrt(surveyed) * batches / 5), *_TASK_STEPS))
 
     def _round(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the patches of a round and the chance of each."""
@@ -150,7 +152,7 @@ class TileSampler:
         return self._patches
 
     def _cut(self, step: int, held: dict[int, Future[Patch]]) -> list[Tensor]:
-        """Return the features, layers, jitter and any hidden picks of a step's tiles, on the CPU."""
+        """Return the features, layers, jitter and any hidden picks of a step, on the CPU."""
         settings, vectors = self.settings, self.training_set.features.cnn_vectors
         patches, chance = self._round(step // ROUND_STEPS)
         tiles = []
@@ -158,7 +160,7 @@ class TileSampler:
             random = np.random.default_rng([settings.seed, _TILES, step, index])
             patch = random.choice(patches, p=chance)
             positions = self.positions[patch]
-            top, left, _ = map(
+            top, left, *_ = map(
                 int, random.choice(positions, p=positions[:, 2] / self._weight[patch])
             )
             core = Window(top, left, top + settings.core, left + settings.core)

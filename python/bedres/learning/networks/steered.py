@@ -18,8 +18,8 @@ from torch.nn import functional
 from bedres.constants import LATTICE
 from bedres.settings import ModelSettings
 
-# Under AdamW, a small factor on the output makes the last layers learn more slowly than the rest.
-_OUTPUT_GAIN = 0.3
+# Under AdamW, this factor makes the linear term learn first, and the rest only what that leaves.
+_HEAD_GAIN = 0.3
 
 
 class SteeredDeepLab(nn.Module):
@@ -52,7 +52,8 @@ class SteeredDeepLab(nn.Module):
         context = context + self.encoder(context, flow)
         context = self.context(self.dropout(self.aspp(context, flow)))
         decoded = functional.silu(self.detail(detail) + _doubled(context))
-        return _OUTPUT_GAIN * (self.head(decoded) + self.linear(features))[:, 0].transpose(0, 1)
+        output = _HEAD_GAIN * self.head(decoded) + self.linear(features)
+        return output[:, 0].transpose(0, 1)
 
 
 class SteeredConv(nn.Module):
@@ -83,7 +84,7 @@ class SteeredConv(nn.Module):
             along = along.addcmul(above - below, ux * uy / 4)
             slope = (hx * (ux / 2)).addcmul(north - south, uy / 2)
             parts += [slope, along, (row + column) / 2 - along]
-        return functional.silu(self.mix(torch.cat(parts, dim=1)))
+        return functional.silu(self.mix(*parts))
 
 
 class Pointwise(nn.Module):
@@ -98,13 +99,16 @@ class Pointwise(nn.Module):
         self.weight = nn.Parameter(torch.empty(folds, outputs, inputs).uniform_(-bound, bound))
         self.bias = nn.Parameter(torch.empty(folds, outputs, 1).uniform_(-bound, bound))
 
-    def forward(self, x: Tensor) -> Tensor:
-        """An input with one fold is read by all the fold models."""
-        if len(x) == 1:
-            found = torch.addmm(self.bias.flatten(0, 1), self.weight.flatten(0, 1), x[0].flatten(1))
-        else:
-            found = torch.baddbmm(self.bias, self.weight, x.flatten(2))
-        return found.view(*self.weight.shape[:2], *x.shape[2:])
+    def forward(self, *parts: Tensor) -> Tensor:
+        """Read the channels of all the `parts`. A part with one fold serves every fold model."""
+        found = self.bias
+        for part, weight in zip(parts, self.weight.chunk(len(parts), dim=2), strict=True):
+            if len(part) == 1:
+                found = torch.addmm(found.flatten(0, 1), weight.flatten(0, 1), part[0].flatten(1))
+                found = found.unflatten(0, weight.shape[:2])
+            else:
+                found = torch.baddbmm(found, weight, part.flatten(2))
+        return found.unflatten(2, parts[0].shape[2:])
 
 
 def _neighbours(h: Tensor, rate: int, dim: int) -> tuple[Tensor, Tensor]:
@@ -114,10 +118,15 @@ def _neighbours(h: Tensor, rate: int, dim: int) -> tuple[Tensor, Tensor]:
 
 
 def _halved(x: Tensor) -> Tensor:
-    return functional.avg_pool2d(x.flatten(0, -3), 2).unflatten(0, x.shape[:-2])
+    """Average over 2 x 2 cells. This and `_doubled` take a fifth of the time of PyTorch's own."""
+    upper, lower = x.unflatten(-2, (-1, 2)).unbind(-2)
+    left, right = (upper + lower).unflatten(-1, (-1, 2)).unbind(-1)
+    return (left + right) / 4
 
 
 def _doubled(x: Tensor) -> Tensor:
-    return functional.interpolate(x.flatten(0, 1), scale_factor=2, mode="bilinear").unflatten(
-        0, x.shape[:2]
-    )
+    """Interpolate bilinearly to cells half as wide."""
+    for dim in (-1, -2):
+        after, before = _neighbours(x, 1, dim)
+        x = torch.stack([x.lerp(before, 0.25), x.lerp(after, 0.25)], dim).flatten(dim - 1, dim)
+    return x

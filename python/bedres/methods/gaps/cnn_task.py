@@ -1,14 +1,15 @@
-"""The CNN's job: to be the surface model's trend in place of the MLP, in the MLP's own gaps.
+"""The CNN's job: to take the place of the hidden layer of the surface model's MLP.
 
-It does not learn what the MLP leaves, which at the training picks is mostly noise. It starts from
-the same first guess, and sees what a cell's own features do not show. The two then err in
-different ways, and the map takes a weighted mean of them.
+It does not learn what the MLP leaves, which at the training picks is mostly noise. It learns in the
+MLP's own gaps, from the same linear trend, and sees what a cell's own features do not show. The two
+then err in different ways, and the map takes a weighted mean of them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,22 @@ from bedres.methods.gaps.kriging_gradients import Gaps
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.training_data import TrainingData
 from bedres.methods.gaps.trend_models import TrendModel
-from bedres.methods.gaps.trends import cell_points, fold_trends
+from bedres.methods.gaps.trends import cell_points
 
 _GAPS = 192  # in a tile, for each fold model
-_STEPS = 0.4  # in an epoch, for each root of a sounding
-_MOST_STEPS = 32
-_NOISE = 2.0
+_NOISE = 3.0  # times that on the MLP's features
+
+
+class _FoldTrends(NamedTuple):
+    """The (fold, cell) trend on the `root` scale, and the part of it that is `nonlinear`. The rest
+    are as in `Trend`, and `mean` is the transform's.
+    """
+
+    root: np.ndarray
+    nonlinear: np.ndarray
+    scale: np.ndarray
+    gain: np.ndarray
+    mean: np.ndarray
 
 
 class CnnTask:
@@ -35,15 +46,14 @@ class CnnTask:
         self, picks: TrainingData, model: TrendModel, lattice: Lattice, pools: Sequence[Gaps]
     ) -> None:
         self.picks, self.model, self.lattice = picks, model, lattice
-        self.epoch_steps = min(round(_STEPS * sqrt(picks.soundings)) or 1, _MOST_STEPS)
         self.noise = _NOISE * feature_noise(picks)
         self._covariance = model.covariance(picks.length)
         self._sigma = sqrt(self._covariance.total)
-        trend = fold_trends(model, lattice, picks.training_set.table, picks.grid, picks.points)
+        trend = self._trend(picks.training_set.table, picks.points)
         random = np.random.default_rng(picks.training_set.settings.train.seed)
         solved = [
-            self._solve(pool, picks.root - start - learned, scale, random)
-            for pool, start, learned, scale in zip(pools, *trend[:3], strict=True)
+            self._solve(pool, picks.root - root, scale, random)
+            for pool, root, scale in zip(pools, trend.root, trend.scale, strict=True)
         ]
         # Here `cell` numbers the picks. The gaps lie by fold model, and then by hidden pick.
         self._gaps = HiddenPicks(*(np.concatenate(part) for part in zip(*solved, strict=True)))
@@ -52,6 +62,14 @@ class CnnTask:
         )
         self._first = self._count.cumsum().reshape(self._count.shape) - self._count
         self._rows, self._cols = np.divmod(picks.cells.cell, picks.cells.width)
+
+    def _trend(self, table: np.ndarray, points: np.ndarray) -> _FoldTrends:
+        model, grid = self.model, self.picks.grid
+        mean = model.scale.mean_at(grid, points, table)
+        start, learned, scale, gain = model.evaluate(table, mean)
+        local = gain * self.lattice.apply(model.local.numpy(), table, grid, points)
+        nonlinear = learned - gain * model.linear_term(table)
+        return _FoldTrends(start + learned + local, nonlinear, scale, gain, mean)
 
     def _solve(
         self, pool: Gaps, left: np.ndarray, scale: np.ndarray, random: np.random.Generator
@@ -76,14 +94,13 @@ class CnnTask:
 
     def layers(self, stack: np.ndarray, window: Window) -> TrendLayers[np.ndarray]:
         table, points = stack.reshape(len(stack), -1).T, cell_points(window, np.ones(window.shape))
-        trend = fold_trends(self.model, self.lattice, table, self.picks.grid, points)
-        transform, root = self.model.scale, trend.start + trend.learned
+        trend, transform = self._trend(table, points), self.model.scale
         sigma = self._sigma * trend.scale
         layers = TrendLayers(
-            thickness=transform.thickness(root, trend.mean),
-            sigma=sigma * transform.metres_per_unit(root, trend.mean),
+            thickness=transform.thickness(trend.root, trend.mean),
+            sigma=sigma * transform.metres_per_unit(trend.root, trend.mean),
             gain=trend.gain / sigma,
-            learned=trend.learned / sigma,
+            replaced=trend.nonlinear / sigma,
         )
         return TrendLayers(*(layer.reshape(-1, *window.shape) for layer in layers))
 

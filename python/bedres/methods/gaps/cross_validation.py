@@ -132,7 +132,7 @@ class CrossValidation:
         return scale.thickness(root, mean) - scale.thickness(root - error, mean)
 
     def monitor(self, network: FoldNetworks) -> tuple[float, float]:
-        """Return the surface model's RMSE with the CNN in the MLP's place, and the prior's RMSE."""
+        """Return the surface model's RMSE with all of the CNN's change, and the prior's RMSE."""
         missed = self.missed(SURFACE, self.cnn_at_picks(network))
         error = self.metres(missed.start - missed.learned - missed.cnn)
         return rms(error), rms(self.picks.cells.residual[self.held])

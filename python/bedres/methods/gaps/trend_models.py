@@ -191,6 +191,11 @@ class TrendModel(nn.Module):
             found.append(torch.stack(self(rows.to(device), means.to(device))).cpu())
         return torch.cat(found, dim=-1).numpy()
 
+    def linear_term(self, table: np.ndarray) -> np.ndarray:
+        """Return the (fold, cell) part of the MLP's output that is linear in the features."""
+        features = torch.from_numpy(table[:, : self.inputs].T)
+        return (self.linear[..., 0].cpu() @ features).numpy()
+
     @property
     def coefficients(self) -> np.ndarray:
         """The fold models' mean (node, channel) coefficients of `local_regression`."""

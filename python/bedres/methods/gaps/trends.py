@@ -26,19 +26,9 @@ from bedres.methods.gaps.trend_models import (
 )
 
 
-class FoldTrends(NamedTuple):
-    """The (fold, cell) layers of `Trend` with its local terms, and the transform's `mean`."""
-
-    start: np.ndarray
-    learned: np.ndarray
-    scale: np.ndarray
-    gain: np.ndarray
-    mean: np.ndarray
-
-
 class Parts(NamedTuple):
     """A trend on the root scale: its `start`, what the MLP has `learned`, and how much more the
-    `cnn` would add in the MLP's place.
+    `cnn` would add in place of the MLP's hidden layer.
 
     `scale` is the local size of its error, and `mean` the transform's local mean thickness.
     """
@@ -50,25 +40,17 @@ class Parts(NamedTuple):
     mean: np.ndarray
 
 
-def fold_trends(
-    trend_model: TrendModel, lattice: Lattice, table: np.ndarray, grid: Grid, points: np.ndarray
-) -> FoldTrends:
-    mean = trend_model.scale.mean_at(grid, points, table)
-    start, learned, scale, gain = trend_model.evaluate(table, mean)
-    learned += gain * lattice.apply(trend_model.local.cpu().numpy(), table, grid, points)
-    return FoldTrends(start, learned, scale, gain, mean)
-
-
 def parts_of(
     trend_model: TrendModel, lattice: Lattice, reading: Reading, grid: Grid, points: np.ndarray
 ) -> Parts:
     """Return the mean of the fold models' parts. Where the CNN's reading is NaN, it has no part."""
     mean = trend_model.scale.mean_at(grid, points, reading.table).astype(np.float32)
     start, learned, scale, gain = trend_model.evaluate(reading.table, mean).mean(axis=1)
-    learned += gain * lattice.apply(trend_model.coefficients[None], reading.table, grid, points)[0]
     cnn = np.zeros_like(learned)
     if trend_model.name == SURFACE:
-        cnn = np.nan_to_num(gain * reading.cnn.mean(axis=0) - learned)
+        linear = trend_model.linear_term(reading.table).mean(axis=0)
+        cnn = np.nan_to_num(gain * (linear + reading.cnn.mean(axis=0)) - learned)
+    learned += gain * lattice.apply(trend_model.coefficients[None], reading.table, grid, points)[0]
     return Parts(start, learned, cnn, scale, mean)
 
 
