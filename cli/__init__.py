@@ -8,6 +8,7 @@ import logging
 import os
 import signal
 import sys
+import warnings
 
 import click
 
@@ -78,6 +79,10 @@ def main() -> None:
         os.environ.setdefault(name, str(granted()))
     # By default PyTorch's idle threads spin for milliseconds, which starves a shared machine.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    # bedres says in its own words what a user must know. PYTHONWARNINGS shows the libraries' too.
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")
+        logging.getLogger().addHandler(logging.NullHandler())
     reuse_memory()
     atexit.register(_skip_last_collection)
     commands(prog_name="bedres")

@@ -15,7 +15,7 @@ import logging
 import re
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import AbstractContextManager
 from functools import partial
@@ -40,19 +40,19 @@ from bedres.methods.gaps.error_model import Reach
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.trend_models import SURFACE
 from bedres.region.reader import Region
+from bedres.settings import parse_assignment
 
 
 class Part(NamedTuple):
-    """`off` switches it off, in the `kinds` of case that need it, and in `training` or after."""
+    """`off` or `settings` switch it off, in the `kinds` of case that need it, and in `training`
+    or after.
+    """
 
     name: str
     kinds: str
-    off: Callable[[], AbstractContextManager[object]]
+    off: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext
     training: bool = False
-
-
-def _trained_with(settings: dict[str, object]) -> Callable[[], AbstractContextManager[object]]:
-    return lambda: patch.object(bedres, "train", partial(bedres.train, settings=settings))
+    settings: Mapping[str, object] = {}
 
 
 def _without(layer: str) -> AbstractContextManager[object]:
@@ -95,8 +95,8 @@ PARTS = [
     Part(
         "The CNN's five physics losses",
         "reused",
-        _trained_with({f"loss.{term}": 0 for term in TERMS if term != "radar"}),
         training=True,
+        settings={f"loss.{term}": 0 for term in TERMS if term != "radar"},
     ),
     Part("Local regression and stretch", "reused joined", _no_local_regression),
     Part("A local mean thickness", "joined", _one_mean, training=True),
@@ -157,7 +157,9 @@ def score(case: Path, model: Path, scratch: Path) -> tuple[float, float]:
     return float(np.sqrt(np.mean(error**2))), float(np.mean(np.abs(error) <= Z90 * sigma))
 
 
-def run(case: Path, seed: int, only: str) -> dict[tuple[str, str], list[float]]:
+def run(
+    case: Path, seed: int, only: str, settings: dict[str, object]
+) -> dict[tuple[str, str], list[float]]:
     """Return the RMSE and coverage with each part, and then without it."""
     logging.getLogger("bedres").setLevel(logging.ERROR)
     kind, found = case.name.split("-")[0], {}
@@ -166,13 +168,14 @@ def run(case: Path, seed: int, only: str) -> dict[tuple[str, str], list[float]]:
         return found
     with tempfile.TemporaryDirectory() as name, contextlib.redirect_stdout(io.StringIO()):
         scratch, region = Path(name), case / "region.nc"
-        whole = model = bedres.train(region, scratch / "whole", seed=seed)
+        learn = partial(bedres.train, region, seed=seed)
+        whole = model = learn(scratch / "whole", settings=settings)
         with_all = score(case, whole, scratch)
         weight = model_folder.read(whole).calibration.trend_models[SURFACE].cnn
         for number, part in enumerate(parts):
             with part.off():
                 if part.training:
-                    model = bedres.train(region, scratch / str(number), seed=seed)
+                    model = learn(scratch / str(number), settings={**settings, **part.settings})
                 without = score(case, model if part.training else whole, scratch)
             found[part.name, kind] = [*with_all, *without]
     others = ", ".join(f"{row[2]:.1f}" for row in found.values())
@@ -190,11 +193,13 @@ def main() -> None:
     parser.add_argument("cases", type=Path)
     parser.add_argument("--seeds", type=int, nargs="+", default=[42])
     parser.add_argument("--only", default="", help="a pattern that a part's name must hold")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
     cases, seeds = zip(*product(sorted(options.cases.iterdir()), options.seeds), strict=True)
+    settings = dict(map(parse_assignment, options.set))
     with ProcessPoolExecutor(options.jobs) as pool:
-        results = list(pool.map(partial(run, only=options.only), cases, seeds))
+        results = list(pool.map(partial(run, only=options.only, settings=settings), cases, seeds))
     print("| Part | Cases | RMSE without it, over with | Coverage with | Without |")
     print("|---|---|---:|---:|---:|")
     for key in ((part.name, kind) for part in PARTS for kind in part.kinds.split()):

@@ -20,6 +20,7 @@ PRESETS = ("default", "paper")
 # starts from the values that suit any network.
 _NEED_LARGE_TILES = {"features.stack", "model.architecture", "train.border", "train.stride"}
 _LARGE_TILES = {
+    "train.epochs": 16,
     "train.tile": 64,
     "train.stride": 16,
     "train.learning_rate": 6e-3,

@@ -80,7 +80,7 @@ def open_reference(path: Path | str | None, region: Region) -> Iterator[Referenc
             return values + shift * region.read("geoid", window) if shift else values
 
         yield Reference(path, read)
-        field.range_check.report(notes)
+        field.report(notes)
 
 
 def _locate(path: Path) -> tuple[list[Path], PriorSpec]:

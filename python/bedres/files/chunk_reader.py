@@ -69,6 +69,13 @@ class ChunkReader:
             target[:] = plane
         return values
 
+    def checksums(self, name: str) -> list[tuple[tuple[int, int], bytes]]:
+        """Return each chunk's corner, and the checksum of its values that deflate ends with."""
+        return [
+            (corner, os.pread(self._file.fileno(), 4, offset + size - 4))
+            for corner, (offset, size) in sorted(self.fields[name].places.items())
+        ]
+
     def close(self) -> None:
         self._chunk.cache_clear()
         self._file.close()

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
+from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal
@@ -13,6 +15,7 @@ import numpy as np
 import pyproj
 
 from bedres import __version__
+from bedres.errors import BedresError
 from bedres.grids.grid import Grid
 
 CHUNK = 256  # cells a side
@@ -21,12 +24,32 @@ CHUNK = 256  # cells a side
 def open_file(path: Path, mode: Literal["r", "w", "a"] = "r") -> netCDF4.Dataset:
     """Open a file of any name. The library itself takes a backslash for a slash."""
     path = path.absolute()
-    if os.sep == "\\" or "\\" not in str(path):
-        return netCDF4.Dataset(path, mode)
-    with TemporaryDirectory() as folder:
-        link = Path(folder) / "link.nc"
-        link.symlink_to(path)
-        return netCDF4.Dataset(link, mode)
+    try:
+        if os.sep == "\\" or "\\" not in str(path):
+            return netCDF4.Dataset(path, mode)
+        with TemporaryDirectory() as folder:
+            link = Path(folder) / "link.nc"
+            link.symlink_to(path)
+            return netCDF4.Dataset(link, mode)
+    except OSError as error:
+        if "HDF error" in str(error) and not _library_works():
+            raise BedresError(
+                f"{path}: cannot be opened, and the fault is not the file's: netCDF4 "
+                f"{netCDF4.__version__} does not work beside h5py {version('h5py')}. Upgrade both."
+            ) from None
+        raise
+
+
+def _library_works() -> bool:
+    """The wheels of netCDF4 and h5py each bring an HDF5, and some pairs get in each other's way."""
+    try:
+        file = netCDF4.Dataset("probe.nc", "w", memory=0)
+        file.createDimension("x", 1)
+        file.createVariable("x", "f4", ("x",), zlib=True)[:] = 0
+        netCDF4.Dataset("probe.nc", memory=bytes(file.close())).close()
+    except (OSError, RuntimeError):
+        return False
+    return True
 
 
 def create(path: Path, grid: Grid, title: str, *, ascending: bool = False) -> netCDF4.Dataset:
@@ -49,13 +72,28 @@ def create(path: Path, grid: Grid, title: str, *, ascending: bool = False) -> ne
         )
         axis[:] = values
     mapping = file.createVariable("mapping", "i4")
-    mapping.setncatts(_projection(grid))
+    set_attributes(mapping, _projection(grid))
     mapping.assignValue(0)
     return file
 
 
+def set_attributes(
+    owner: netCDF4.Dataset | netCDF4.Variable, attributes: Mapping[str, object]
+) -> None:
+    """Store them in the types of classic NetCDF, which has no strings and no 64-bit integers."""
+    for name, value in attributes.items():
+        if isinstance(value, str):
+            owner.setncattr(name, value.encode(errors="replace"))
+        elif isinstance(value, int | np.int64):
+            owner.setncattr(name, np.int32(value) if abs(value) < 2**31 else np.float64(value))
+        else:
+            owner.setncattr(name, value)
+
+
 def _projection(grid: Grid) -> dict[str, object]:
-    attributes: dict[str, object] = dict(pyproj.CRS(grid.crs).to_cf())
+    # CF has no words for some projections, such as the Swiss one. crs_wkt says all.
+    with warnings.catch_warnings(action="ignore"):
+        attributes: dict[str, object] = dict(pyproj.CRS(grid.crs).to_cf())
     parallel = attributes.get("standard_parallel")
     if attributes.get("grid_mapping_name") == "polar_stereographic" and isinstance(parallel, float):
         # CF requires the pole, which pyproj leaves out.

@@ -25,7 +25,7 @@ from bedres.settings import TrainSettings
 ROUND_PATCHES = 12
 ROUND_STEPS = 64
 
-_STEPS, _TASK_STEPS = (10, 24), (2, 48)  # in an epoch, at least and at most
+_STEPS, _TASK_STEPS = (10, 24), (1, 24)  # in an epoch, at least and at most
 _NOISE_PLAY = 64  # cells by which the field of noise is wider than a tile
 _STEPS_AHEAD = 3  # batches that are cut in advance
 # The streams of random numbers. The third is that of `mlp.PickSampler`.

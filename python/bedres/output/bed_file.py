@@ -119,7 +119,7 @@ def write_netcdf(
     names = _VARIABLES[layout]
     with netcdf.create(path, grid, "Bed topography", ascending=for_model) as file:
         if for_model:
-            # PISM 2.1 and older take the projection from this attribute alone.
+            # PISM 2.1 and older take the projection from this alone, and stop on most EPSG codes.
             file.proj = _proj_string(grid)
         for name, layer in names.items():
             if layer in _FLAGS:
@@ -143,15 +143,12 @@ def write_netcdf(
         for block in packed:
             fields.store(block)
     with netcdf.open_file(path, "a") as file:
-        file.setncatts(dict(tags()))
+        netcdf.set_attributes(file, tags())
 
 
 def _proj_string(grid: Grid) -> str:
-    system = pyproj.CRS(grid.crs)
-    if code := system.to_epsg():
-        return f"epsg:{code}"
     with warnings.catch_warnings(action="ignore"):
-        return system.to_proj4().removesuffix(" +type=crs")
+        return pyproj.CRS(grid.crs).to_proj4().removesuffix(" +type=crs")
 
 
 def write_geotiff(path: Path, grid: Grid, blocks: Blocks, tags: Tags) -> None:

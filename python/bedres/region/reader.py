@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import hashlib
 import threading
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from bedres.errors import BedresError, check_format
+from bedres.files import chunks
 from bedres.files.chunk_reader import ChunkReader
 from bedres.files.netcdf import open_file
 from bedres.grids.grid import Grid, Window
+from bedres.region import fingerprint, resaved
 from bedres.region.inventory import GLACIER, VARIABLES, Inventory
 
 FORMAT_VERSION = 3
@@ -60,8 +64,8 @@ class Region:
 
     Fields read as float32, NaN where there is no value. `mask` is 1 on grounded ice that has a
     surface and, if the region `has_prior`, a prior; it is 0 elsewhere. Without a prior, the field
-    `prior` is the surface on bare land and NaN elsewhere. `fingerprint` is a digest of the grid,
-    the fields and the picks. There is an `inventory` if the mask came from polygons.
+    `prior` is the surface on bare land and NaN elsewhere. There is an `inventory` if the mask came
+    from polygons.
     """
 
     def __init__(self, path: Path | str) -> None:
@@ -94,6 +98,8 @@ class Region:
         outlined = (GLACIER, *VARIABLES) if {GLACIER, *VARIABLES} & set(file.variables) else ()
         if missing := [name for name in (*needed, *outlined) if name not in file.variables]:
             raise BedresError(f"{self.path}: lacks {', '.join(missing)}. Prepare it again.")
+        self.fields = tuple(name for name in _FIELDS if name in file.variables)
+        resaved.check_storage(self.path, file, self.fields)
         x, y, spacing = file["x"][:], file["y"][:], float(file.spacing)
         if not (np.allclose(np.diff(x), spacing) and np.allclose(np.diff(y), -spacing)):
             raise BedresError(
@@ -102,7 +108,6 @@ class Region:
             )
         west, north = float(x[0]) - spacing / 2, float(y[0]) + spacing / 2
         self.grid = Grid(file["mapping"].crs_wkt, spacing, west, north, len(y), len(x))
-        self.fields = tuple(name for name in _FIELDS if name in file.variables)
         self.has_prior = bool(getattr(file, "has_prior", 1))
         self._pick_columns = [
             name
@@ -111,10 +116,48 @@ class Region:
         ]
         with self._damage("the inventory"):
             self.inventory = Inventory.read(file) if outlined else None
-        self.fingerprint = str(file.fingerprint)
         self.datum = str(getattr(file, "vertical_datum", "unknown"))
         for name in self.fields:
-            file[name].set_var_chunk_cache(size=2**24)
+            if not resaved.is_as_written(file[name]):
+                self._chunks.fields.pop(name, None)
+            if file.data_model.startswith("NETCDF4"):
+                file[name].set_var_chunk_cache(size=2**24)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the grid, the fields and the picks.
+
+        The stored one holds while the `seal` does. Otherwise every field is read.
+        """
+        if (seal := self.seal()) and getattr(self._file, "seal", None) == seal:
+            return str(self._file.fingerprint)
+        digests = fingerprint.of_lists(self.picks(), self.inventory)
+        for block in chunks.windows(self.grid):
+            fields = self.read_all(self.fields, block)
+            resaved.check_values(self.path, fields, self.has_prior)
+            for name, values in fields.items():
+                stored = values.astype(np.int8) if name in resaved.CODES else values
+                for chunk, part in fingerprint.chunks_with_data(block, stored):
+                    digests[name, chunk.top, chunk.left] = fingerprint.digest(part)
+        # The corner was rounded so, before it was stored as the centre of a cell.
+        grid = replace(self.grid, west=round(self.grid.west, 6), north=round(self.grid.north, 6))
+        return fingerprint.whole(grid, self.datum, digests)
+
+    def seal(self) -> str:
+        """Return a digest that any edit changes, from the checksums that the chunks carry.
+
+        It is empty if a field is not stored as `prepare` stores it.
+        """
+        parts = (
+            getattr(self._file, "fingerprint", None),
+            self.grid,
+            self.datum,
+            self.fields,
+            fingerprint.of_lists(self.picks(), self.inventory),
+            {name: self._chunks.checksums(name) for name in self._chunks.fields},
+        )
+        readable = self._chunks.fields.keys() == set(self.fields)
+        return hashlib.sha256(repr(parts).encode()).hexdigest() if readable else ""
 
     def read(self, name: str, window: Window | None = None) -> np.ndarray:
         """Return a field over a window inside the grid, or over the whole grid."""
@@ -132,11 +175,23 @@ class Region:
         return [window for window in windows if self.read("mask", window).any()]
 
     def picks(self) -> Picks:
-        return Picks(*(self._load(name, slice(None)) for name in self._pick_columns))
+        columns = (self._load(name, (slice(None),)) for name in self._pick_columns)
+        picks = Picks(*(column.astype(float, copy=False) for column in columns))
+        return (
+            picks
+            if (known := np.isfinite(picks.x + picks.y + picks.thickness)).all()
+            else picks[known]
+        )
 
-    def _load(self, name: str, where: slice | tuple[slice, slice]) -> np.ndarray:
+    def _load(self, name: str, where: tuple[slice, ...]) -> np.ndarray:
         with self._damage(name), _LIBRARY:
-            return np.asarray(self._file[name][where])
+            variable = self._file[name]
+            if variable.dimensions == ("x", "y"):
+                values = np.ascontiguousarray(np.asarray(variable[where[::-1]]).T)
+            else:
+                values = np.asarray(variable[where])
+            fills = resaved.fills(variable)
+        return np.where(np.isin(values, fills), np.nan, values) if fills else values
 
     @contextmanager
     def _damage(self, name: str) -> Iterator[None]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 
 from bedres.errors import BedresError
 
@@ -14,7 +15,7 @@ _PORTS = 10_000
 def placement() -> tuple[int, int, int]:
     """Return the rank, the number of ranks and the rank on this node."""
     launchers = [("RANK", "WORLD_SIZE", "LOCAL_RANK")]
-    if not _in_interactive_shell():
+    if not (_in_interactive_shell() or _in_batch_script()):
         # Set by srun alone: a batch script that asks for many tasks is still one process.
         launchers.append(("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID"))
     for names in launchers:
@@ -68,6 +69,24 @@ def _in_interactive_shell() -> bool:
         return False
     task = number("SLURM_TASK_PID")
     return task is None or (task != os.getpid() and _has_terminal())
+
+
+def _in_batch_script() -> bool:
+    """Say whether this is a batch script, which inherits the step of the shell that submitted it.
+
+    Slurm runs a script as task 0, alone, from a copy called slurm_script.
+    """
+    if number("SLURM_PROCID") != 0:
+        return False
+    tasks, on_node = number("SLURM_STEP_NUM_TASKS"), os.environ.get("SLURM_GTIDS", "")
+    if on_node == "0" and tasks != 1 and number("SLURM_STEP_NUM_NODES") == 1:
+        return True
+    if "SLURM_PTY_PORT" in os.environ and number("SLURM_NTASKS") not in (None, tasks):
+        return True
+    try:
+        return b"/slurm_script" in Path(f"/proc/{number('SLURM_TASK_PID')}/cmdline").read_bytes()
+    except OSError:
+        return False
 
 
 def _has_terminal() -> bool:

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bedres.errors import BedresError
+from bedres.errors import BedresError, first_line
 from bedres.files import chunks, netcdf
+from bedres.files.text import open_text
 from bedres.grids.grid import Grid
 from bedres.output import bed_file
 from bedres.output.bed_file import Attributes, Blocks
@@ -75,7 +76,7 @@ def write_cube(
                 {"long_name": f"{title.lower()} of the grounded ice", "units": "km3"}
             )
             variable[:] = values
-        file.setncatts(_record(tags | summary(), totals))
+        netcdf.set_attributes(file, _record(tags | summary(), totals))
 
 
 def write_folder(
@@ -129,7 +130,16 @@ def remove_members(folder: Path, first: int, run: str) -> None:
 
 def read_volumes(path: Path) -> np.ndarray:
     """Return the (member, kind) volumes that an ensemble stores."""
-    if path.is_dir():
-        return np.loadtxt(path / VOLUMES, delimiter=",", skiprows=1, ndmin=2)[:, 1:]
-    with netcdf.open_file(path) as file:
-        return np.column_stack([np.asarray(file[name][:]) for name in volumes.TITLES])
+    try:
+        if path.is_dir():
+            with open_text(path / VOLUMES) as table:
+                return np.array(
+                    [[float(row[n]) for n in _COLUMNS] for row in csv.DictReader(table)]
+                )
+        with netcdf.open_file(path) as file:
+            return np.column_stack([np.asarray(file[name][:]) for name in volumes.TITLES])
+    except (OSError, LookupError, TypeError, ValueError) as error:
+        raise BedresError(
+            f"{path}: its volumes cannot be read ({first_line(error)}). It was changed after it "
+            "was written. Draw it again with --overwrite."
+        ) from None

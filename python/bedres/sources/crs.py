@@ -15,6 +15,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
 from bedres.errors import BedresError
+from bedres.grids.crs_label import crs_label
 from bedres.grids.grid import Grid
 from bedres.sources import units
 
@@ -122,18 +123,14 @@ def metres_per_unit(crs: CRS) -> float:
     return float(crs.axis_info[0].unit_conversion_factor)
 
 
+def is_in_feet(crs: CRS) -> bool:
+    return bool(crs.is_projected) and 0.3 < metres_per_unit(crs) < 0.31
+
+
 def axis_scale(unit: str, crs: CRS) -> float:
     """Return the factor from coordinates labelled `unit` to those of the CRS."""
     metres = units.length(unit)
     return metres / metres_per_unit(crs) if metres and crs.is_projected else 1.0
-
-
-@lru_cache(maxsize=32)
-def label(crs: CRS) -> str:
-    if code := crs.to_epsg():
-        return f"EPSG:{code}"
-    with warnings.catch_warnings(action="ignore"):
-        return str(crs.to_proj4()).removesuffix(" +type=crs")
 
 
 @lru_cache(maxsize=32)
@@ -171,4 +168,4 @@ def extent(x: ArrayLike, y: ArrayLike) -> str:
 def extents(x: np.ndarray, y: np.ndarray, grid: Grid) -> str:
     """Set the extent of a file's points beside that of the grid."""
     own = extent(grid.bounds[::2], grid.bounds[1::2])
-    return f"In {label(CRS(grid.crs))} the file covers {extent(x, y)}, and the grid {own}"
+    return f"In {crs_label(CRS(grid.crs))} the file covers {extent(x, y)}, and the grid {own}"

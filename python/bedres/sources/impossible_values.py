@@ -77,7 +77,7 @@ class RangeCheck:
         self._section, self._quantity = section, quantity
         self._voids = Voids(section)
         self._seen = self._impossible = 0
-        self._example = 0.0
+        self._example, self.greatest = 0.0, -np.inf
         self._spikes = Spikes(section)
 
     def convert(self, stored: np.ndarray, factor: float) -> np.ndarray:
@@ -91,6 +91,7 @@ class RangeCheck:
             self._example = float(stored[impossible][0])
             values, stored = np.where(impossible, np.nan, values), stored[~impossible]
         self._spikes.watch(stored)
+        self.greatest = float(np.fmax.reduce(stored, axis=None, initial=self.greatest))
         if self._quantity.is_elevation:
             self._voids.watch(values)
         return values

@@ -18,6 +18,7 @@ class Quantity:
 
     `names` are what products call it; `rarer_names` are tried if a file has none of those. A map
     that is `zero_off_ice` may be one glacier's, so the greatest value counts where tiles overlap.
+    Two files agree if they differ by less than a `tolerance`: an amount, plus a share of the value.
     """
 
     long_name: str
@@ -28,6 +29,7 @@ class Quantity:
     rarer_names: str = ""
     is_elevation: bool = False
     zero_off_ice: bool = False
+    tolerance: tuple[float, float] = (4.0, 0.0)
 
     @property
     def units(self) -> str:
@@ -48,6 +50,7 @@ QUANTITIES = {
         (-9000, 8900),
         "bed bed_topography topg bed_bedmachine",
         is_elevation=True,
+        tolerance=(15.0, 0.0),
     ),
     "thickness": Quantity(
         "ice thickness",
@@ -55,10 +58,15 @@ QUANTITIES = {
         (-90, 5500),
         "thickness ice_thickness thk",
         rarer_names="distributed_thickness consensus_ice_thickness millan_ice_thickness",
+        tolerance=(15.0, 0.1),
         zero_off_ice=True,
     ),
     "prior_error": Quantity(
-        "error of the prior", "length", (0, 5000), "errbed bed_uncertainty bed_bedmachineerror"
+        "error of the prior",
+        "length",
+        (0, 5000),
+        "errbed bed_uncertainty bed_bedmachineerror",
+        tolerance=(15.0, 0.3),
     ),
     "vx": Quantity(
         "surface velocity along x",
@@ -67,6 +75,7 @@ QUANTITIES = {
         "vx uvelsurfobs millan_vx surf_vx land_ice_surface_easting_velocity",
         "land_ice_surface_x_velocity",
         rarer_names="itslive_vx obs_icevel_x",
+        tolerance=(4.0, 0.1),
     ),
     "vy": Quantity(
         "surface velocity along y",
@@ -75,10 +84,21 @@ QUANTITIES = {
         "vy vvelsurfobs millan_vy surf_vy land_ice_surface_northing_velocity",
         "land_ice_surface_y_velocity",
         rarer_names="itslive_vy obs_icevel_y",
+        tolerance=(4.0, 0.1),
     ),
-    "smb": Quantity("surface mass balance as ice", "balance", (-50, 50), "smb smb_rec surf_smb"),
+    "smb": Quantity(
+        "surface mass balance as ice",
+        "balance",
+        (-50, 50),
+        "smb smb_rec surf_smb",
+        tolerance=(0.1, 0.1),
+    ),
     "dhdt": Quantity(
-        "rate of change of thickness", "rate", (-200, 200), "dhdt hugonnet_dhdt surf_dhdt"
+        "rate of change of thickness",
+        "rate",
+        (-200, 200),
+        "dhdt hugonnet_dhdt surf_dhdt",
+        tolerance=(0.3, 0.1),
     ),
     "mask": Quantity(
         "grounded ice with a surface and a prior",
@@ -134,8 +154,7 @@ def _declared_units(quantity: Quantity, raster: Raster, notes: Notes) -> str:
     if units.parse(shared) and is_length == bool(units.length(shared)):
         notes.say(f"{raster.section} takes the whole file's units, {shared}")
         return shared
-    system = raster.layout.crs
-    if is_length and system.is_projected and 0.3 < crs.metres_per_unit(system) < 0.31:
+    if is_length and crs.is_in_feet(raster.layout.crs):
         notes.warn(
             f"{raster.section} gives no units, and is taken as metres although its coordinates are "
             'in feet. Say which is true with units = "...".'

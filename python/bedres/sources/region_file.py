@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections import deque
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,15 +10,14 @@ from typing import Self
 
 import netCDF4
 import numpy as np
-from pyproj import CRS
 
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.files import chunks, netcdf
 from bedres.grids.grid import Grid, Window
+from bedres.region import fingerprint
 from bedres.region.inventory import GLACIER, Inventory
-from bedres.region.reader import FORMAT_VERSION, PRIOR_RADAR, THICKNESS_OFF_GROUNDED, Picks
+from bedres.region.reader import FORMAT_VERSION, PRIOR_RADAR, THICKNESS_OFF_GROUNDED, Picks, Region
 from bedres.runtime.threads import granted
-from bedres.sources import crs
 from bedres.sources.quantities import QUANTITIES
 
 _OTHERS: dict[str, dict[str, object]] = {
@@ -117,31 +115,26 @@ class RegionWriter:
             self._add_picks(file, picks)
             if inventory:
                 inventory.write(file)
-                self._digests["outline_area", 0, 0] = _digest(inventory.area.round())
-            file.setncatts(
-                {
-                    "bedres_region_version": np.int32(FORMAT_VERSION),
-                    "has_prior": np.int32(has_prior),
-                    "vertical_datum": datum,
-                    "fingerprint": self._fingerprint(datum),
-                    "provenance": provenance.encode(errors="replace").decode(),
-                }
-            )
+            self._digests |= fingerprint.of_lists(picks, inventory)
+            attributes = {
+                "bedres_region_version": FORMAT_VERSION,
+                "has_prior": int(has_prior),
+                "vertical_datum": datum,
+                "fingerprint": fingerprint.whole(self.grid, datum, self._digests),
+                "provenance": provenance,
+            }
+            netcdf.set_attributes(file, attributes)
+        with Region(self.path) as region:
+            seal = region.seal()
+        with netcdf.open_file(self.path, "a") as file:
+            file.seal = seal
 
     def _add_picks(self, file: netCDF4.Dataset, picks: Picks) -> None:
         file.createDimension("pick", len(picks))
         for name, long_name in _PICKS.items():
-            values = getattr(picks, name)
             variable = file.createVariable(f"pick_{name}", "f8", ("pick",), fletcher32=True)
             variable.setncatts({"long_name": long_name, "units": "m"})
-            variable[:] = values
-            if not np.isnan(values).all():
-                self._digests[f"pick_{name}", 0, 0] = _digest(values)
-
-    def _fingerprint(self, datum: str) -> str:
-        grid = self.grid
-        header = crs.label(CRS(grid.crs)), grid.spacing, grid.bounds, datum
-        return hashlib.sha256(repr((header, sorted(self._digests.items()))).encode()).hexdigest()
+            variable[:] = getattr(picks, name)
 
     def __enter__(self) -> Self:
         return self
@@ -154,19 +147,9 @@ class RegionWriter:
 def _pack(name: str, window: Window, values: np.ndarray, grid: Grid) -> _Packed:
     """Chunks that are all holes take no room."""
     packed, digests = {}, {}
-    for chunk, part in chunks.cut(window, values):
-        if (holes := np.isnan(part)).all():
-            continue
-        if holes.any():
-            part[holes] = np.nan  # NaN has many bit patterns.
+    for chunk, part in fingerprint.chunks_with_data(window, values):
         key = name, chunk.top, chunk.left
         packed[key] = chunks.pack(part, grid)
         if not name.startswith("radar_"):
-            digests[key] = _digest(part)
+            digests[key] = fingerprint.digest(part)
     return packed, digests
-
-
-def _digest(values: np.ndarray) -> bytes:
-    return hashlib.sha256(
-        np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data
-    ).digest()

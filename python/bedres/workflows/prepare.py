@@ -58,7 +58,7 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
     ):
         outline = None
         if spec.mask and is_outline(files["mask"][0]):
-            outline = Outline(files.pop("mask"), spec.mask)
+            outline = Outline(files.pop("mask"), spec.mask, notes)
         sections = open_grids(spec, manifest, files, opener)
         wanted = spec.grid
         if grid_fit.needs_fitting(wanted, sections, outline is not None):
@@ -67,11 +67,13 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
         grid = choose_grid(wanted, bases, manifest, notes)
         heights = Heights(sections, outline, grid, opener, manifest, notes)
         check_refinement(grid, heights.cell_size, manifest)
+        if "mask" in sections and not (spec.grid.bounds or heights.prior_is_bed):
+            grid_fit.check_edge(sections["mask"], grid, notes)
         optional = OptionalFields(sections, grid, notes)
         gather(groups, grid, heights.datums, notes)
 
         with RegionWriter(space.staged, grid) as writer:
-            summary = Summary(grid, heights.has_prior)
+            summary = Summary(grid, heights.has_prior, outlined=outline is not None)
             _write_heights(heights, writer, summary)
             heights.report(summary.has_ocean, notes)
             if not summary.ice_cells:
@@ -139,7 +141,7 @@ def _report(
     if absent := [name for name in OPTIONAL_FIELDS if name not in sections]:
         notes.say(f"Not given: {', '.join(absent)}")
     for field in optional.fields.values():
-        field.range_check.report(notes)
+        field.report(notes)
     vx, legend = sections.get("vx"), heights.legend
     checks.check_sizes(
         summary.overview.layers, bool(vx and (vx.spec.units or vx.raster.units)), notes

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from bedres.sources.impossible_values import RangeCheck
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import Quantity, conversion
 from bedres.sources.rasters import mosaic, overlap
+from bedres.sources.rasters.joining import Overlaps, giving_way
 from bedres.sources.rasters.raster import Raster
 from bedres.sources.rasters.resample import Resampler, mean
 
@@ -31,18 +32,27 @@ class Field:
         grid: Grid,
         notes: Notes,
     ) -> None:
-        section, self._greatest = tiles[0].section, quantity.zero_off_ice
-        self.rasters = overlap.meeting(mosaic.join(tiles, greatest=self._greatest), grid)
-        self.range_check = RangeCheck(section, quantity)
+        section, self._quantity = tiles[0].section, quantity
+        self._range, self._overlaps = RangeCheck(section, quantity), Overlaps(section, quantity)
+        lattices = mosaic.lattices(tiles)
+        wholes = [replace(own[0], layout=mosaic.layout_of(own)) for own in lattices]
+        lattices = [lattices[number] for number in overlap.meeting(wholes, grid)]
+        factors = [conversion(quantity, own[0], units, notes) for own in lattices]
+        self.rasters = [
+            mosaic.join(own, self._overlaps, factor)
+            for own, factor in zip(lattices, factors, strict=True)
+        ]
         self.resamplers = []
-        for raster in self.rasters:
-            factor = conversion(quantity, raster, units, notes)
+        for raster, factor in zip(self.rasters, factors, strict=True):
+            others = [other for other in self.rasters if other is not raster]
+            if others and quantity.kind != "class":
+                raster = giving_way(raster, others, self._overlaps)
             converted = replace(raster, read=partial(self._converted, raster, factor))
             resampler = Resampler(converted, grid, nearest=quantity.kind == "class")
             self.resamplers.append(resampler)
             stored = f" ({', '.join(raster.remarks)})" if raster.remarks else ""
             notes.say(f"{section} {raster.path.name}, {raster.name}{stored}: {resampler}")
-        if len(tiles) > 1 and not self._greatest and (pair := overlap.stacked(tiles, grid)):
+        if len(tiles) > 1 and not quantity.zero_off_ice and (pair := overlap.stacked(tiles, grid)):
             notes.warn(
                 f"{section} {pair[0].path.name} lies mostly on {pair[1].path.name}, and they are "
                 "averaged there. If they are not tiles of one map, narrow path."
@@ -57,9 +67,39 @@ class Field:
         return min(resampler.cell_size for resampler in self.resamplers)
 
     def _converted(self, raster: Raster, factor: float, window: Window) -> np.ndarray:
-        return self.range_check.convert(raster.read_strictly(window), factor)
+        return self._range.convert(raster.read_strictly(window), factor)
 
     def read(self, window: Window) -> np.ndarray:
-        if len(self.resamplers) == 1 or self._greatest:
-            return reduce(np.fmax, (resampler.read(window) for resampler in self.resamplers))
-        return mean(reduce(np.add, (resampler.sums(window) for resampler in self.resamplers)))
+        if len(self.resamplers) == 1:
+            return self.resamplers[0].read(window)
+        return self.combine(resampler.sums(window) for resampler in self.resamplers)
+
+    def combine(self, layers: Iterable[np.ndarray]) -> np.ndarray:
+        """Join the `Resampler.sums` of each of the `rasters` over one window."""
+        total = greatest = whole = np.array(np.nan)
+        for raster, sums in zip(self.rasters, layers, strict=True):
+            values = mean(sums)
+            # A cell that is partly off a tile holds the value of another place.
+            inner = np.where(sums[1] > 0.999, values, np.nan)
+            self._overlaps.compare(raster, inner, np.broadcast_to(whole, inner.shape))
+            whole, greatest = np.where(np.isnan(whole), inner, whole), np.fmax(greatest, values)
+            total = np.nan_to_num(total) + sums
+        if self._quantity.kind == "class":
+            return greatest
+        if self._quantity.zero_off_ice:
+            return np.where(np.isnan(greatest), mean(total), greatest)
+        return mean(total)
+
+    def report(self, notes: Notes, *, has_sea: bool = False) -> None:
+        """Tell what reading has shown. `has_sea` says that the sea is known to reach the grid."""
+        self._range.report(notes, has_sea=has_sea)
+        self._overlaps.report(notes)
+        quantity = self._quantity
+        # A thickness may well be whole metres, but hardly up to the very top of a byte.
+        doubted = quantity.is_elevation or quantity.units != "m" or self._range.greatest >= 254
+        for raster in self.rasters if doubted and quantity.kind != "class" else ():
+            if raster.in_bytes:
+                notes.warn(
+                    f"{raster.section} {raster.path.name} holds 8-bit numbers from 0 to 255, as a "
+                    "picture does. If it is a rendered image, export the raw data."
+                )

@@ -10,6 +10,7 @@ import numpy as np
 from pyproj import CRS, Proj
 
 from bedres.errors import BedresError
+from bedres.grids.crs_label import crs_label
 from bedres.grids.grid import Grid
 from bedres.sources import crs
 from bedres.sources.manifest.schema import GridSpec
@@ -68,7 +69,7 @@ def choose_grid(
         _check_bounds(grid, [tile for tiles in heights for tile in tiles], where, notes)
     _check_scale(grid, system, notes)
     notes.say(
-        f"Grid: {cols} x {rows} cells of {spacing:g} m in {crs.label(system)}, "
+        f"Grid: {cols} x {rows} cells of {spacing:g} m in {crs_label(system)}, "
         + crs.extent(grid.bounds[::2], grid.bounds[1::2])
     )
     return grid
@@ -160,6 +161,6 @@ def _check_scale(grid: Grid, system: CRS, notes: Notes) -> None:
     lon, lat = crs.transform(system, crs.LONLAT)(*middle)
     if scale := stretch(system, lon[0], lat[0]):
         notes.warn(
-            f"[grid] here {crs.label(system)} stretches distances by {scale:.2f}, which distorts "
+            f"[grid] here {crs_label(system)} stretches distances by {scale:.2f}, which distorts "
             "slopes and fluxes. Set crs to a local projection."
         )

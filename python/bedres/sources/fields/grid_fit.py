@@ -11,7 +11,7 @@ import shapely
 from pyproj import CRS
 
 from bedres.errors import BedresError
-from bedres.grids.grid import Grid
+from bedres.grids.grid import Grid, Window
 from bedres.sources import crs
 from bedres.sources.fields import grid_choice
 from bedres.sources.fields.cover import Legend
@@ -99,7 +99,7 @@ def fit(
     if not math.isfinite(x):
         raise BedresError(f"{manifest}: [grid] crs cannot hold the glacier. Change or remove it.")
 
-    polygons = outline.ice(system) if outline else None
+    polygons = outline.polygons(system).shapes if outline else None
     if spec.bounds:
         area = ice = (spec.bounds[0], spec.bounds[1], spec.bounds[2], spec.bounds[3])
     else:
@@ -130,8 +130,7 @@ def fit(
 
 def _on_tiles(tiles: list[Raster], lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     found = np.zeros(len(lon), bool)
-    for tile in mosaic.join(tiles, greatest=False):
-        layout = tile.layout
+    for layout in map(mosaic.layout_of, mosaic.lattices(tiles)):
         cells = layout.locate(*crs.transform(crs.LONLAT, layout.crs)(lon, lat))
         found |= inside(*cells, layout.shape)
     return found
@@ -143,7 +142,7 @@ def _anchor(
     """Return a longitude and latitude amid the picks, or else amid the ice or the surface."""
     candidates = [picks]
     if outline and not len(picks[0]):
-        corners = shapely.bounds(outline.ice(crs.LONLAT))
+        corners = shapely.bounds(outline.polygons(crs.LONLAT).shapes)
         candidates.append((corners[:, 0], corners[:, 1]))
     for layout in (ice.layout, surface.raster.layout):
         middle = layout.coordinates(*(np.array([size / 2]) for size in layout.shape))
@@ -202,6 +201,20 @@ def _ice_in_mask(mask: GridSection, system: CRS, area: Bounds, picks: Pair) -> B
     west, north = probe.coordinates(rows.min() - 1, cols.min() - 1)
     east, south = probe.coordinates(rows.max() + 1, cols.max() + 1)
     return float(west), float(south), float(east), float(north)
+
+
+def check_edge(mask: GridSection, grid: Grid, notes: Notes) -> None:
+    """Warn if a gridded mask has ice just beyond a grid that the user did not choose."""
+    wide, quiet = grid.subgrid(grid.window.grow(2)), Notes(silent=True)
+    field, (rows, cols) = Field(mask.tiles, QUANTITIES["mask"], None, wide, quiet), wide.shape
+    legend = Legend(mask.raster, mask.spec, quiet)
+    rims = (0, 0, 1, cols), (rows - 1, 0, rows, cols), (0, 0, rows, 1), (0, cols - 1, rows, cols)
+    if any(legend.is_ice(field.read(Window(*rim))).any() for rim in rims):
+        notes.warn(
+            "[mask] has ice beyond the edge of the grid, which cuts it. Only the part on the grid "
+            "is mapped, and counts in areas and volumes. For the rest, give a [surface] and any "
+            '[prior] that cover it, and around = "all" or bounds under [grid].'
+        )
 
 
 def _cell_size(raster: Raster, system: CRS, x: float, y: float) -> float:

@@ -135,7 +135,7 @@ class Heights:
         # Otherwise the ocean was inferred from a low surface, which may be the void itself.
         shown = self.prior_is_bed or bool(self.legend and self.legend.tells_ocean)
         for field in self.fields.values():
-            field.range_check.report(notes, has_sea=has_ocean and shown)
+            field.report(notes, has_sea=has_ocean and shown)
 
     def _without_air(
         self, name: str, height: np.ndarray, values: dict[str, np.ndarray]

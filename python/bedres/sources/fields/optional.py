@@ -9,6 +9,7 @@ import numpy as np
 from pyproj import CRS
 
 from bedres.errors import BedresError
+from bedres.grids.crs_label import crs_label
 from bedres.grids.grid import Grid, Window
 from bedres.sources import crs
 from bedres.sources.fields.field import Field
@@ -20,7 +21,7 @@ from bedres.sources.rasters import lattice
 from bedres.sources.rasters.layouts import Pair, spread
 from bedres.sources.rasters.mesh import Mesh
 from bedres.sources.rasters.raster import Raster
-from bedres.sources.rasters.resample import mean, sums_of
+from bedres.sources.rasters.resample import sums_of
 
 
 class OptionalFields:
@@ -74,7 +75,7 @@ class Velocity:
                     f"{vy.raster.path}: [vx] and [vy] are in different CRSs, or on different "
                     "tiles. Check each crs and path."
                 )
-            labels = listing(dict.fromkeys(map(crs.label, bases)), width=200)
+            labels = listing(dict.fromkeys(map(crs_label, bases)), width=200)
             notes.say(f"[vx] and [vy] rotated from the axes of {labels}")
         self._bases = bases
 
@@ -84,12 +85,15 @@ class Velocity:
     def read(self, window: Window) -> dict[str, np.ndarray]:
         if not self._turns:
             return {name: field.read(window) for name, field in self.fields.items()}
-        sums = np.zeros((2, 2, *window.shape))
         resamplers = (self.fields[name].resamplers for name in ("vx", "vy"))
-        for basis, along_x, along_y in zip(self._bases, *resamplers, strict=True):
-            turned = self._turned(along_x.read(window), along_y.read(window), basis, window)
-            sums += [sums_of(component) for component in turned]
-        return {"vx": mean(sums[0]), "vy": mean(sums[1])}
+        turned = [
+            self._turned(along_x.read(window), along_y.read(window), basis, window)
+            for basis, along_x, along_y in zip(self._bases, *resamplers, strict=True)
+        ]
+        return {
+            name: field.combine(sums_of(pair[axis]) for pair in turned)
+            for axis, (name, field) in enumerate(self.fields.items())
+        }
 
     def _turned(self, vx: np.ndarray, vy: np.ndarray, basis: CRS, window: Window) -> Pair:
         directions = partial(self._directions, basis)

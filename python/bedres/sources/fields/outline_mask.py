@@ -12,7 +12,10 @@ from bedres.grids.true_area import ground_share
 from bedres.region.inventory import Inventory
 from bedres.sources import crs
 from bedres.sources.fields.outline import Outline
-from bedres.sources.notes import Notes
+from bedres.sources.fields.outline_surveys import newest
+from bedres.sources.notes import Notes, listing
+
+_WHOLE = 0.995  # of a glacier's area
 
 
 class OutlineMask:
@@ -20,13 +23,15 @@ class OutlineMask:
 
     def __init__(self, outline: Outline, grid: Grid, notes: Notes) -> None:
         self._grid, system, box = grid, CRS(grid.crs), shapely.box(*grid.bounds)
-        polygons, glacier = outline.glaciers(system)
-        near = shapely.STRtree(polygons).query(box)
-        inside = np.zeros(len(polygons))
-        inside[near] = shapely.area(shapely.intersection(shapely.make_valid(polygons[near]), box))
+        every = outline.polygons(system)
+        near = every.glacier[shapely.STRtree(every.shapes).query(box)]
+        polygons, glacier, _ = newest(
+            every.select(np.isin(every.glacier, near)), outline.ids, notes
+        )
+        inside = shapely.area(shapely.intersection(polygons, box))
         chosen = np.unique(glacier[inside > 0])
         if not len(chosen):
-            x, y = shapely.bounds(polygons).reshape(-1, 2).T
+            x, y = shapely.bounds(every.shapes).reshape(-1, 2).T
             raise BedresError(
                 f"{outline.path}: its polygons do not overlap the grid. {crs.extents(x, y, grid)}. "
                 "Check crs under [mask] and bounds under [grid]."
@@ -41,7 +46,7 @@ class OutlineMask:
             inside[kept],
             np.searchsorted(chosen, glacier[kept]),
         )
-        area = shapely.area(shapely.make_valid(polygons))
+        area = shapely.area(polygons)
         west, south, east, north = shapely.bounds(polygons).T
         on_ground = area * ground_share(grid, (west + east) / 2, (south + north) / 2)
         self.inventory = Inventory(
@@ -52,9 +57,8 @@ class OutlineMask:
         )
         # Where polygons overlap, the smaller is drawn later and keeps the cells.
         order = np.argsort(-area, kind="stable")
-        rock = outline.rock(system)
-        self._polygons = shapely.STRtree(np.concatenate([polygons[order], rock]))
-        self._values = np.concatenate([place[order] + 1, np.full(len(rock), np.nan)])
+        self._polygons, self._values = shapely.STRtree(polygons[order]), place[order] + 1
+        _warn_if_cut(self.inventory, notes)
 
     def read(self, window: Window) -> np.ndarray:
         """Return each cell's place in the inventory, counted from 1, or NaN off the ice."""
@@ -70,3 +74,15 @@ class OutlineMask:
             part = np.ix_(rows, cols)
             found[part] = np.where(within, self._values[number], found[part])
         return found
+
+
+def _warn_if_cut(inventory: Inventory, notes: Notes) -> None:
+    if len(cut := np.flatnonzero(inventory.on_grid < _WHOLE)):
+        cut = cut[np.argsort(-(inventory.area * inventory.on_grid)[cut])]
+        named = (f"{inventory.ids[n]} ({1 - inventory.on_grid[n]:.0%} outside)" for n in cut)
+        notes.warn(
+            f"[mask] the edge of the grid cuts {len(cut):,} of the outlines: {listing(named, 3)}. "
+            "Only their part on the grid is mapped, and counts in areas and volumes. For the rest, "
+            'give a [surface] and any [prior] that cover them, and around = "all" or wider bounds '
+            "under [grid]."
+        )

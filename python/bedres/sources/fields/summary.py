@@ -20,7 +20,8 @@ _OVERVIEW_CELLS = 500_000
 
 
 class Summary:
-    def __init__(self, grid: Grid, has_prior: bool) -> None:
+    def __init__(self, grid: Grid, has_prior: bool, *, outlined: bool) -> None:
+        self._outlined = outlined
         self._untabled = {"mask", "cover", GLACIER, PRIOR_RADAR, THICKNESS_OFF_GROUNDED}
         if not has_prior:
             self._untabled.add("prior")
@@ -66,8 +67,11 @@ class Summary:
             f"{land:,} bare or without data"
         )
         if holes := self._covers[GROUNDED] - self.ice_cells:
-            (notes.warn if holes > 0.05 * grounded else notes.say)(
-                f"{holes:,} cells of grounded ice lack a surface or a prior and are not mapped."
+            # An outline is meant whole, where a product's mask and its grids often differ a little.
+            usual = 0.01 if self._outlined else 0.05
+            (notes.warn if holes > usual * grounded else notes.say)(
+                f"{holes:,} cells of grounded ice lack a surface or a prior and are not mapped. "
+                f"That is {holes / grounded:.1%} of the ice{' in the outline' * self._outlined}."
             )
         notes.say(f"{'On the ice':<14}{'least':>10}{'greatest':>10}{'':8}coverage")
         for name, (low, high, count) in self._ranges.items():

@@ -119,6 +119,11 @@ class PicksSpec(_ValuesSpec):
     y: Name | Number | None = None
     thickness: Name | Number | None = None
     bed: Name | Number | None = None
+    surface: Name | Number | None = None
+    horizon: (
+        Annotated[Name, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
+        | None
+    ) = None
     error: Name | Annotated[int, Field(gt=0)] | Annotated[FiniteFloat, Field(gt=0)] | None = None
     datum: Datum | None = None
     layer: Name | None = None
@@ -127,9 +132,11 @@ class PicksSpec(_ValuesSpec):
     def _consistent(self) -> Self:
         if (self.x is None) != (self.y is None):
             raise ValueError("give both x and y, or neither")
-        named = [c for c in (self.x, self.y, self.thickness, self.bed) if c is not None]
+        named = [
+            c for c in (self.x, self.y, self.thickness, self.bed, self.surface) if c is not None
+        ]
         if len({str(column).casefold() for column in named}) < len(named):
-            raise ValueError("x, y, thickness and bed must name different columns")
+            raise ValueError("x, y, thickness, bed and surface must name different columns")
         if isinstance(self.error, str) and self.error.casefold() in (
             str(c).casefold() for c in named
         ):

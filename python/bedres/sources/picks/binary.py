@@ -28,7 +28,8 @@ from bedres.sources.rasters.coordinates import role_of
 class Columns:
     """`read` yields the named columns, in one piece or several.
 
-    `units`, `descriptions` and `verticals` hold what the file declares of some columns.
+    `units`, `descriptions` and `verticals` hold what the file declares of some columns. If it is
+    `placed`, x and y are its points, which hold over any fields of longitude and latitude.
     """
 
     names: list[str]
@@ -37,6 +38,7 @@ class Columns:
     units: dict[str, str] = field(default_factory=dict)
     descriptions: dict[str, str] = field(default_factory=dict)
     verticals: dict[str, Vertical] = field(default_factory=dict)
+    placed: bool = False
 
 
 def netcdf(file: hdf.Container) -> Columns:
@@ -172,7 +174,9 @@ def features(path: Path, spec: PicksSpec, section: str) -> Columns:
             yield arrays | dict(zip(axes, points.T, strict=True))
 
     verticals = {"z": crs.vertical(layer.crs)} if "z" in axes else {}
-    return Columns(axes + fields, read, crs.understand(layer.crs), verticals=verticals)
+    system = crs.understand(layer.crs)
+    placed = system is not None and (system.is_geographic or not spec.crs)
+    return Columns(axes + fields, read, system, verticals=verticals, placed=placed)
 
 
 def _vertices(path: Path, shapes: np.ndarray, *, with_z: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -9,12 +9,13 @@ import numpy as np
 from pyproj import CRS
 
 from bedres.errors import BedresError
+from bedres.grids.crs_label import crs_label
 from bedres.grids.grid import Grid
 from bedres.sources import crs, units
 from bedres.sources.datum import UNKNOWN, Datums, datum_in_prose
 from bedres.sources.impossible_values import DOUBTFUL, Spikes
 from bedres.sources.notes import Notes
-from bedres.sources.picks import groups, products
+from bedres.sources.picks import groups, horizons, products
 from bedres.sources.picks.columns import TRAVEL_TIME, is_time
 from bedres.sources.picks.groups import NOT_POSITIVE, OFF_GRID, ROW, Group
 from bedres.sources.picks.positions import Placer
@@ -23,10 +24,11 @@ from bedres.sources.rasters.layouts import inside
 from bedres.sources.rasters.raster import unpack
 
 _ELEVATIONS = ("bed", "top", "surface")
-_LENGTHS = (*_ELEVATIONS, "thickness", "depth", "air", "error")
+_LENGTHS = (*_ELEVATIONS, "own_surface", "thickness", "depth", "air", "error")
 # A row's thickness may differ from its own surface less its bed by a correction for firn.
 _SLACK = 20.0  # m
 _SLACK_SHARE = 0.03  # of the thickness
+_SAME_POINT = 10.0  # m
 
 
 class Cleaner:
@@ -38,8 +40,8 @@ class Cleaner:
         if plan.product:
             notes.say(f"{section} recognised as {plan.product.name}")
         self._placer = Placer(table, group, CRS(grid.crs))
-        if crs.label(self._placer.system) != crs.label(CRS(grid.crs)):
-            notes.say(f"{section} projected from {crs.label(self._placer.system)}")
+        if crs_label(self._placer.system) != crs_label(CRS(grid.crs)):
+            notes.say(f"{section} projected from {crs_label(self._placer.system)}")
         for axis, scale in self._placer.scales.items():
             if scale != 1:
                 notes.say(f"{section} {axis} from {plan.units[axis]}: multiplied by {scale:g}")
@@ -50,7 +52,8 @@ class Cleaner:
         self._shift = _bed_shift(table, group, datums, notes)
         self._spikes, self._bed_spikes = Spikes(section), Spikes(section, (*DOUBTFUL, 0.0))
         self._like_degrees: list[bool] = []
-        self._odd_flags = 0
+        self._odd_flags = self._moved = 0
+        self._unplaced = np.empty(0)
 
     def _unit(self, role: str) -> str:
         """An error with no unit of its own shares that of the values."""
@@ -59,12 +62,22 @@ class Cleaner:
             values = "thickness" if "thickness" in plan.columns else "bed"
             return plan.units.get(role) or self._unit(values)
         in_crs = crs.vertical(spec.crs).unit or self._table.vertical.unit
-        return spec.units or plan.units.get(role) or in_crs or "m"
+        if role == "own_surface":
+            own = plan.units.get(role, "")
+            values = "thickness" if "thickness" in plan.columns else "bed"
+            return own if units.length(own) else self._unit(values)
+        unit = spec.units or plan.units.get(role) or in_crs
+        if not unit and crs.is_in_feet(self._placer.system):
+            self._notes.warn(
+                f"{self._group.section} gives no units, and is taken as metres although its "
+                'coordinates are in feet. Say which is true with units = "...".'
+            )
+        return unit or "m"
 
     def _factor(self, role: str) -> float:
         path, section, text = self._table.path, self._group.section, self._unit(role)
         for unit in (self._table.plan.units.get(role, ""), text):
-            if is_time(unit):
+            if is_time(unit) and role != "own_surface":
                 raise BedresError(
                     f"{path}: {unit!r} is not a known unit of length, but a time. {TRAVEL_TIME}."
                 )
@@ -101,7 +114,13 @@ class Cleaner:
         if self._shift is not None:
             rows["shift"] = self._shift
             _fill_beds(rows, values, self._table.plan.columns.keys())
+        if "own_surface" in batch:
+            rows["surface"] = np.where(
+                np.isnan(rows["bed"]), values["own_surface"], rows["surface"]
+            )
+        rows["horizon"] = batch.get("horizon", 0)
         placed = np.isfinite(x) & np.isfinite(y)
+        self._watch_positions(batch, placed)
         if placed.any():
             self._group.corners += [(end(x[placed]), end(y[placed])) for end in (np.min, np.max)]
             self._like_degrees.append(
@@ -113,13 +132,54 @@ class Cleaner:
                 "with a missing value": np.isnan(rows["bed"]) & np.isnan(rows["thickness"]),
                 OFF_GRID: ~inside(*self._grid.locate(x, y), self._grid.shape),
                 "flagged as bad": values["flag"] == products.BAD,
-                NOT_POSITIVE: rows["thickness"] <= 0,
+                # A 0 is counted later, once it is known whether it lies on the ice.
+                NOT_POSITIVE: rows["thickness"] < 0,
             }
         )
         self._odd_flags += int(np.count_nonzero(values["flag"][kept] == products.NOT_UNDERSTOOD))
         return rows[kept]
 
+    def _watch_positions(self, batch: ColumnChunk, placed: np.ndarray) -> None:
+        stored = np.array([batch["x"], batch["y"]], float)
+        if len(self._unplaced) < 2:
+            self._unplaced = np.union1d(self._unplaced, stored[0, ~placed & (abs(stored[1]) < 1e9)])
+        if "point_x" in batch:
+            point = np.array([batch["point_x"], batch["point_y"]])
+            in_degrees = [(np.abs(xy) <= 360).all(axis=0) for xy in (stored, point)]
+            apart = np.hypot(*(stored - point)) * np.where(in_degrees[0], 1e5, 1)
+            self._moved += np.count_nonzero(
+                (in_degrees[0] == in_degrees[1]) & (apart > _SAME_POINT)
+            )
+
+    def of_the_bed(self, rows: np.ndarray) -> np.ndarray:
+        """Return those of all the file's rows that are of the bed, and not of another horizon."""
+        plan, where = self._table.plan, f"{self._group.section} {self._table.path.name}"
+        if (
+            plan.horizons
+            and (codes := plan.horizons.of_the_bed(plan.horizon, where, self._notes)) is not None
+        ):
+            rows = rows[self._group.passing({horizons.OTHER: ~np.isin(rows["horizon"], codes)})]
+        elif plan.horizon and not plan.horizons:
+            self._notes.warn(
+                f"{where} has no column called layer or horizon, so {plan.horizon!r} chooses "
+                "nothing, and every row is read."
+            )
+        horizons.check_one_depth(rows[rows["thickness"] != 0], where, self._notes)
+        return rows
+
     def report(self) -> None:
+        path, section = self._table.path, self._group.section
+        if self._placer.system.is_geographic and not self._like_degrees and len(self._unplaced) > 1:
+            raise BedresError(
+                f"{path}: its coordinates cannot be longitudes and latitudes. If they are in "
+                f'metres, set crs = "EPSG:..." under {section}. If they are degrees and minutes '
+                "run together, as in 4651.39, convert them."
+            )
+        if self._moved:
+            self._notes.warn(
+                f"{path.name}: in {self._moved:,} rows the geometry and the columns of coordinates "
+                "disagree, and the columns are used. If the points were moved, delete the columns."
+            )
         self._spikes.report(self._notes)
         self._bed_spikes.report(self._notes)
         if self._odd_flags:

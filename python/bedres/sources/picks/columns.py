@@ -9,7 +9,10 @@ from dataclasses import dataclass, field
 from bedres.sources import units
 from bedres.sources.manifest.schema import PicksSpec
 from bedres.sources.notes import listing
-from bedres.sources.picks import products
+from bedres.sources.picks import horizons, products
+from bedres.sources.picks.coordinates import point_x, point_y
+from bedres.sources.picks.horizons import Horizons
+from bedres.sources.picks.numbers import loose_number
 from bedres.sources.picks.products import PRODUCTS, Converter, Product
 
 ESSENTIAL = ("x", "y", "thickness", "bed")
@@ -24,7 +27,9 @@ _VALUES = {
     "thickness": ("thickness", "ice_thickness", "land_ice_thickness", "thick", "thk"),
     "bed": ("bed", "bed_elevation", "bedrock_altitude", "track_bed_target"),
 }
-_SURFACES = ("surface", "surface_elevation", "surface_altitude")
+_SURFACES = ("surface", "surface_elevation", "surface_altitude", "surface_height")
+_SURFACES += ("ice_surface", "surf_elev", "z_surf", "z_surface")
+_SHAPES = ("wkt", "geometry", "geom", "wkt_geom", "the_geom")
 _KNOWN = {
     *(name for names in (*_PROJECTED, *_DEGREES, *_VALUES.values(), _SURFACES) for name in names),
     *(name for p in PRODUCTS for name in (*p.marks, *p.columns.values(), *p.extras.values())),
@@ -41,7 +46,7 @@ class Unmatched(Exception):
 class Plan:
     """The column of each role, and the unit that its header gives.
 
-    `description` holds what the file says of its bed.
+    `description` holds what the file says of its bed. `horizon` is the one that is asked for.
     """
 
     columns: dict[str, int] = field(default_factory=dict)
@@ -49,6 +54,8 @@ class Plan:
     degrees: bool = False
     product: Product | None = None
     description: str = ""
+    horizon: str | None = None
+    horizons: Horizons | None = None
 
     @property
     def words(self) -> dict[str, Converter]:
@@ -56,6 +63,11 @@ class Plan:
         flag = self.product.flag if self.product else products.worded_flag
         year = products.year_in_century
         converters: dict[str, Converter] = {"flag": flag, "date": year, "top_date": year}
+        converters |= {"point_x": point_x, "point_y": point_y, "own_surface": loose_number}
+        if self.columns["x"] == self.columns["y"]:
+            converters |= {"x": point_x, "y": point_y}
+        if self.horizons:
+            converters["horizon"] = self.horizons
         return {role: convert for role, convert in converters.items() if role in self.columns}
 
 
@@ -84,7 +96,7 @@ class _Header:
     def __init__(self, headers: Sequence[str], spec: PicksSpec, section: str) -> None:
         self.section = section
         self.present = f"Its columns are: {listing(header.strip() for header in headers)}"
-        keys = (spec.x, spec.y, spec.thickness, spec.bed, spec.variable, spec.error)
+        keys = (spec.x, spec.y, spec.thickness, spec.bed, spec.variable, spec.error, spec.surface)
         self._stated = [key for key in keys if isinstance(key, str)]
         plain = [split_header(header)[0] for header in headers]
         self.texts = [self._whole(header.strip(), plain) for header in headers]
@@ -132,15 +144,20 @@ def plan_columns(headers: Sequence[str], spec: PicksSpec, section: str, projecte
     product = products.recognise(header.names)
     wanted = _coordinates(header, spec, product, projected) | _values(header, spec, product)
     plan = Plan({role: header.column(name, role) for role, name in wanted.items()}, product=product)
+    plan.horizon = spec.horizon
+    _add_checks(plan, header)
     plan.units = {role: header.parts[index][1] for role, index in plan.columns.items()}
     for role in plan.columns.keys() & _VALUES.keys():
         name, unit = header.parts[plan.columns[role]]
         if _TIME.search(name) and not (units.length(unit) and "travel" not in name):
             timed = f"{unit!r} is not a known unit of length, and " if is_time(unit) else ""
             raise Unmatched(f"{timed}{name} is a travel time. {TRAVEL_TIME}")
-    if "bed" in plan.columns:
-        plan.description = f"height {header.texts[plan.columns['bed']]}"
-    unused = set(range(len(headers))) - set(plan.columns.values())
+    if height := "bed" if "bed" in plan.columns else spec.surface and "top":
+        plan.description = f"height {header.texts[plan.columns[height]]}"
+    checks = ("own_surface", "horizon")
+    unused = set(range(len(headers))) - {
+        n for role, n in plan.columns.items() if role not in checks
+    }
     if isinstance(spec.error, int) and isinstance(spec.x, int) and spec.error - 1 in unused:
         raise Unmatched(
             f"error = {spec.error} may be a column or a length. Under {section}, write "
@@ -153,6 +170,21 @@ def plan_columns(headers: Sequence[str], spec: PicksSpec, section: str, projecte
     return plan
 
 
+def _add_checks(plan: Plan, header: _Header) -> None:
+    """Add the columns that can show a pick to be misread: the table's own surface beside its
+    thickness, the horizon of each row, and a point beside its x and y.
+    """
+    spare = {name: n for n, name in enumerate(header.names) if n not in plan.columns.values()}
+    surfaces = [n for name, n in spare.items() if name in _SURFACES]
+    if surfaces and not plan.product and plan.columns.keys().isdisjoint({"surface", "top"}):
+        unit = header.parts[surfaces[0]][1]
+        plan.columns |= {"own_surface": surfaces[0]} if not unit or units.length(unit) else {}
+    if named := sorted(filter(horizons.COLUMNS.fullmatch, spare), key=lambda n: "layer" in n):
+        plan.columns["horizon"], plan.horizons = spare[named[0]], Horizons(named[0])
+    if shapes := [n for name, n in spare.items() if name in _SHAPES]:
+        plan.columns |= {"point_x": shapes[0], "point_y": shapes[0]}
+
+
 def _coordinates(
     header: _Header, spec: PicksSpec, product: Product | None, projected: bool
 ) -> dict[str, str | int]:
@@ -162,6 +194,9 @@ def _coordinates(
     for x, y in _PROJECTED + degrees if projected else degrees + _PROJECTED:
         if x in header.names and y in header.names:
             return {"x": x, "y": y}
+    for name in _SHAPES:
+        if name in header.names:
+            return {"x": name, "y": name}
     raise Unmatched(
         f"no coordinates were recognised. {header.present}. Under {header.section}, add "
         'x = "..." and y = "...", or column numbers such as x = 1 if there is no header'
@@ -194,6 +229,8 @@ def _values(header: _Header, spec: PicksSpec, product: Product | None) -> dict[s
     surfaces = [name for name in names if name in _SURFACES]
     if not product and "thickness" not in wanted and len(surfaces) == 1:
         wanted["surface"] = surfaces[0]
+    if spec.surface:
+        wanted["top" if "thickness" in wanted else "surface"] = spec.surface
     if names.count("flag") > 1:
         wanted.pop("flag", None)
     if spec.error is not None:

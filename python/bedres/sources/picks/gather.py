@@ -6,6 +6,7 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
+import numpy as np
 from pyproj import CRS
 
 from bedres.errors import BedresError
@@ -16,7 +17,7 @@ from bedres.sources.datum import Datums
 from bedres.sources.manifest.schema import PicksManifest, PicksSpec, load
 from bedres.sources.notes import Notes
 from bedres.sources.picks.cleaner import Cleaner
-from bedres.sources.picks.groups import Group, find_picks, no_picks
+from bedres.sources.picks.groups import ROW, Group, find_picks, no_picks
 from bedres.sources.picks.on_ice import keep_on_ice
 from bedres.sources.picks.tables import Table, read_tables
 
@@ -30,9 +31,10 @@ def gather(groups: list[Group], grid: Grid, datums: Datums, notes: Notes) -> Non
     def keep(group: Group, table: Table) -> None:
         nonlocal total
         cleaner, number = Cleaner(table, group, grid, datums, notes), next(numbers)
+        parts = [np.empty(0, ROW)]
         for rows in map(cleaner.clean, table.batches):
             rows["file"] = number
-            group.rows.append(rows)
+            parts.append(rows)
             total += len(rows)
             if total > MOST_PICKS:
                 raise BedresError(
@@ -40,6 +42,7 @@ def gather(groups: list[Group], grid: Grid, datums: Datums, notes: Notes) -> Non
                     "Thin them, or narrow bounds under [grid]."
                 )
         cleaner.report()
+        group.rows.append(cleaner.of_the_bed(np.concatenate(parts)))
         group.files[number] = table.path.name
 
     files = [(group, path) for group in groups for path in group.paths]

@@ -37,6 +37,7 @@ ROW = np.dtype(
         *((name, "f8") for name in ("x", "y", "thickness", "bed", "error")),
         ("surface", "f4"),
         ("file", "u4"),
+        ("horizon", "u2"),
         ("shift", "i1"),
         ("derived", "?"),
         ("doubt", "u1"),

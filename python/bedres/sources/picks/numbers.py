@@ -11,9 +11,11 @@ import numpy as np
 
 from bedres.errors import BedresError
 from bedres.sources.notes import Notes
+from bedres.sources.picks.coordinates import angle
 from bedres.sources.picks.products import Converter
 
 _MISSING = re.compile(r"|[-.?*\u2013\u2014]+|#?n/?a!?|n\.[ad]\.?|nan|null|none|\\n|missing", re.I)
+_POSITIONS = ("x", "y")
 _TIDY = str.maketrans("\u2212\u2013\u2019", "--'", "\ufeff\u200b\x1a\0")
 _ACCOUNTED = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
 
@@ -35,6 +37,22 @@ def _tidy(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     return any(style.fullmatch(_tidy(cell)) for style in _STYLES.values())
+
+
+def is_position(cell: str) -> bool:
+    return is_number(cell) or angle(_tidy(cell)) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(_tidy(cell)))
+
+
+def loose_number(cell: str) -> float:
+    """Read a column that only serves as a check, and so must raise no complaint of its own."""
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return np.nan
 
 
 class NumberReader:
@@ -76,7 +94,10 @@ class NumberReader:
             name: list(map(_tidy, cells)) for name, cells in columns.items() if name not in plain
         }
         mark = self._decimal_mark(rest, lines)
-        return plain | {name: self._convert(cells, lines, mark) for name, cells in rest.items()}
+        return plain | {
+            name: self._convert(cells, lines, mark, name in _POSITIONS)
+            for name, cells in rest.items()
+        }
 
     def report(self, notes: Notes) -> None:
         if self._unreadable:
@@ -114,7 +135,9 @@ class NumberReader:
             self._evidence = doubts
         return next(iter(self._evidence), ".")
 
-    def _convert(self, cells: Sequence[str], lines: Sequence[int], mark: str) -> np.ndarray:
+    def _convert(
+        self, cells: Sequence[str], lines: Sequence[int], mark: str, is_place: bool
+    ) -> np.ndarray:
         if mark == "." and (plain := _plain(cells)) is not None:
             return plain
         style = _STYLES[mark]
@@ -123,6 +146,8 @@ class NumberReader:
         for row, cell in enumerate(cells):
             if style.fullmatch(cell):
                 values[row] = float(cell.translate(to_python))
+            elif is_place and (degrees := angle(cell)) is not None:
+                values[row] = degrees
             elif not _MISSING.fullmatch(cell):
                 if not self._unreadable:
                     self._first_unreadable = lines[row], cell

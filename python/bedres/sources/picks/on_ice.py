@@ -12,7 +12,7 @@ from bedres.region.reader import Picks
 from bedres.sources.notes import Notes
 from bedres.sources.picks.groups import DISAGREEING, NOT_POSITIVE, ROW, Group, no_picks
 from bedres.sources.picks.repeats import report_repeats
-from bedres.sources.picks.report import COMPARISON, FARTHEST_SURFACE, report
+from bedres.sources.picks.report import COMPARISON, FARTHEST_SURFACE, report, report_bare
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.layouts import nearest_cell
 
@@ -41,6 +41,7 @@ def keep_on_ice(
         rows = np.concatenate([np.empty(0, ROW), *group.rows])
         group.rows.clear()
         kept, compared = np.zeros(len(rows), bool), np.zeros(len(rows), COMPARISON)
+        negative = group.dropped[NOT_POSITIVE]
         for window, members in _by_block(rows, grid):
             block = rows[members]
             down, across = grid.locate(block["x"], block["y"])
@@ -51,6 +52,7 @@ def keep_on_ice(
                 for name in ("surface", "prior", "geoid", "firn")
                 if name in fields
             }
+            zero = block["thickness"] == 0
             compared["surface_gap"][members] = _settle_thickness(block, under)
             compared["prior"][members] = under["surface"] - under.get("prior", np.nan)
             if "prior" not in fields:
@@ -61,7 +63,7 @@ def keep_on_ice(
                 "on floating ice": cover == FLOATING,
                 "off the ice": cover != GROUNDED,
                 "in a hole of the grids": (read("mask", window)[cell] != 1) | np.isnan(thickness),
-                NOT_POSITIVE: thickness <= 0,
+                NOT_POSITIVE: zero | (thickness <= 0),
                 f"over {_THICKEST:g} m thick": thickness > _THICKEST,
             }
             kept[members], rows[members] = group.passing(failures), block
@@ -69,6 +71,7 @@ def keep_on_ice(
         if "firn" in fields and np.isnan(rows["bed"]).any():
             notes.say(f"{group.section} thickness to ice equivalent: [firn] subtracted")
         report(group, rows, compared[kept], prior_is_bed, notes)
+        report_bare(group, group.dropped[NOT_POSITIVE] - negative, len(rows), notes)
         parts.append(rows)
     x, y, thickness, error, files = (
         np.concatenate([rows[name] for rows in parts])
@@ -105,7 +108,7 @@ def _settle_thickness(rows: np.ndarray, under: dict[str, np.ndarray]) -> np.ndar
     """Set each row's thickness to the depth of its bed below the region's ice-equivalent surface.
 
     A bed that cannot be true gives way to the measured thickness. Return how far the survey's own
-    surface lies above the region's, where the bed is used.
+    surface lies above the region's, unless it is in doubt.
     """
     shift = np.where(rows["shift"] != 0, rows["shift"] * under.get("geoid", 0.0), 0.0)
     firn = np.nan_to_num(under.get("firn", 0.0))
@@ -117,4 +120,4 @@ def _settle_thickness(rows: np.ndarray, under: dict[str, np.ndarray]) -> np.ndar
     rows["doubt"][untrue], rows["bed"][untrue] = DISAGREEING, np.nan
     by_bed = np.isfinite(rows["bed"])
     rows["thickness"] = np.where(by_bed, depth, rows["thickness"] - firn)
-    return np.where(by_bed, gap, np.nan)
+    return np.where(by_bed | (rows["doubt"] == 0), gap, np.nan)

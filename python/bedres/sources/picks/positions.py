@@ -8,6 +8,7 @@ import numpy as np
 from pyproj import CRS
 
 from bedres.errors import BedresError
+from bedres.grids.crs_label import crs_label
 from bedres.sources import crs
 from bedres.sources.notes import Notes
 from bedres.sources.picks.groups import Group
@@ -32,6 +33,8 @@ class Placer:
     def _axis(self, batch: ColumnChunk, axis: str) -> np.ndarray:
         stored = np.asarray(batch[axis], float)
         known = (np.abs(stored) < 1e9) & ~np.isin(stored, self._fills)
+        if self.system.is_geographic:
+            known &= np.abs(stored) <= (360 if axis == "x" else 90)
         return np.where(known, stored, np.nan) * self.scales[axis]
 
 
@@ -58,7 +61,7 @@ def _system(table: Table, group: Group, target: CRS) -> CRS:
             return system
         remedy = '"EPSG:..." with their projection'
         if target.is_projected:
-            remedy = f'"{crs.label(target)}" if they share the grid\'s, or else their own'
+            remedy = f'"{crs_label(target)}" if they share the grid\'s, or else their own'
         raise BedresError(
             f"{table.path}: its x and y have no CRS. Under {group.section}, add crs = {remedy}."
         )

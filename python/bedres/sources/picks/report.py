@@ -22,6 +22,10 @@ _MOST_LOAD = 100.0
 _USUAL_BIAS = 25.0  # m
 _USUAL_BIAS_SHARE = 0.15  # of the thickness
 _USUAL_THINNING = 40.0  # m
+# Two surfaces of one year differ by more than this at only a small share of the picks.
+_SAME_SURFACE = 15.0  # m
+_USUAL_FAR = 0.15
+_USUAL_BARE = 0.05  # of the picks: those along the margin
 
 
 def report(
@@ -32,6 +36,9 @@ def report(
     if not len(rows):
         notes.warn(f"{group.section} gave no usable picks.")
         return
+    by_bed = np.isfinite(rows["bed"])
+    _check_thinning(group, compared["surface_gap"][~by_bed], notes)
+    compared["surface_gap"][~by_bed] = np.nan
     known = np.isfinite(compared["prior"])
     if known.any():
         error = (rows["thickness"] - compared["prior"])[known]
@@ -48,6 +55,33 @@ def report(
     if len(rows) >= _LEAST_TO_JUDGE:
         _check_size(group.section, rows["thickness"], compared, notes)
         _check_datum(group, rows, compared, prior_is_bed, notes)
+
+
+def report_bare(group: Group, bare: int, kept: int, notes: Notes) -> None:
+    """`bare` counts the rows that lie on the ice, and find none."""
+    if bare > max(_USUAL_BARE * (bare + kept), 2):
+        notes.warn(
+            f"{group.section} {bare:,} rows on the ice have a thickness of 0, or a bed at or above "
+            "[surface]. They are dropped, since 0 often means no echo, and ice is mapped there. If "
+            "the ice has gone, give [mask] a newer outline."
+        )
+
+
+def _check_thinning(group: Group, gap: np.ndarray, notes: Notes) -> None:
+    """A thickness that was measured under another surface puts the bed off by the `gap`."""
+    gap = gap[np.isfinite(gap)]
+    if not len(gap):
+        return
+    far = gap[np.abs(gap) > _SAME_SURFACE]
+    if len(far) < _USUAL_FAR * len(gap):
+        notes.say(f"{group.section} its own surface lies {np.median(gap):+.0f} m from [surface]")
+        return
+    notes.warn(
+        f"{group.section} at {len(far):,} picks the survey's own surface lies about "
+        f"{np.median(far):+.0f} m from [surface], and its thickness is used as it is. If the ice "
+        'has thinned or thickened since, name that column with surface = "...": the bed is then '
+        "that surface less the thickness."
+    )
 
 
 def _count(group: Group, rows: np.ndarray, notes: Notes) -> None:

@@ -22,7 +22,10 @@ from bedres.sources.picks.products import Converter
 
 BATCH = 2**15  # rows
 BLANKS = " "
-COMMENT = re.compile(r"[%>]|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error
+# A spreadsheet's error is no comment. Geosoft has its own kind, and a title for each survey line.
+COMMENT = re.compile(
+    r"[%>]|#(?!N/A|[A-Z/0]+[!?])|/(?![\w.~]\S*/)|(?i:line|tie|trend) +[\w.:-]+\s*$"
+)
 
 _FIRST_BATCH = 2**10  # Cells are read slowly until the decimal mark is known.
 
@@ -47,22 +50,33 @@ def batches(path: Path, dialect: Dialect, notes: Notes) -> Iterator[dict[str, np
     roles, angles = dialect.plan.columns, ("x", "y") if dialect.plan.degrees else ()
     numbers = NumberReader(path, dialect.plan.words, angles, doubt_points=dialect.delimiter == ";")
     done, size, short = dialect.skip, _FIRST_BATCH, list[int]()
+    hidden = 0
     with closing(lines_of(path)) as file:
         rest = islice(file, dialect.skip, None)
         while lines := list(islice(rest, size)):
             settled = numbers.has_points or not any("." in line for line in lines)
             if settled and (table := _plain_table(lines, dialect)) is not None:
                 yield dict(zip(roles, table.T, strict=True))
-            elif records := list(_records(path, lines, rest, done, dialect, short)):
-                starts, rows = zip(*records, strict=True)
-                yield numbers.read(dict(zip(roles, zip(*rows, strict=True), strict=True)), starts)
+            else:
+                if records := list(_records(path, lines, rest, done, dialect, short)):
+                    starts, rows = zip(*records, strict=True)
+                    cells = dict(zip(roles, zip(*rows, strict=True), strict=True))
+                    yield numbers.read(cells, starts)
+                hidden += sum(_is_row(line[1:], dialect) for line in filter(COMMENT.match, lines))
             done, size = done + len(lines), BATCH
     numbers.report(notes)
+    if hidden:
+        notes.say(f"{path.name}: {hidden:,} rows are marked as comments, and are not read")
     if short:
         notes.warn(
             f"{path.name}: {len(short):,} rows have fewer than the header's {len(dialect.headers)} "
             f"fields and count as missing, the first on line {short[0]}."
         )
+
+
+def _is_row(line: str, dialect: Dialect) -> bool:
+    row = next(split([line], dialect.delimiter), [])
+    return len(row) == len(dialect.headers) and is_number(row[dialect.plan.columns["y"]])
 
 
 def _plain_table(lines: list[str], dialect: Dialect) -> np.ndarray | None:
@@ -72,6 +86,8 @@ def _plain_table(lines: list[str], dialect: Dialect) -> np.ndarray | None:
     if widths != {len(dialect.headers)} or '"' in "".join(lines) or any(map(COMMENT.match, lines)):
         return None
     columns = dialect.plan.columns
+    if len(set(columns.values())) < len(columns):
+        return None
     words: dict[int | str, Converter] = {
         columns[role]: convert for role, convert in dialect.plan.words.items()
     }

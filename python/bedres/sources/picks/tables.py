@@ -91,6 +91,9 @@ def _open(path: Path, group: Group, grid: Grid | None, opener: RasterOpener, not
         return _cells(path, group, grid, opener, notes)
     if kind == "workbook":
         return _sheet(path, group, opener.enter_context(scratch_for(path)), notes)
+    if group.spec.layer and kind != "vector":
+        # A table has no layers but its horizons.
+        group = replace(group, spec=spec.model_copy(update={"horizon": spec.horizon or spec.layer}))
     if kind == "text":
         return _text(path, group, notes)
     if kind == "netcdf":
@@ -103,7 +106,7 @@ def _open(path: Path, group: Group, grid: Grid | None, opener: RasterOpener, not
         columns = binary.features(path, spec, section)
     system = _stated_crs(path, group) or columns.crs
     try:
-        plan = _planner(group, system)(columns.names)
+        plan = _planner(group, system, placed=columns.placed)(columns.names)
     except Unmatched as error:
         hint = ', or export it as CSV. For the height of 3D points, write bed = "z"'
         raise NotPicks(f"{path}: {error}{hint if kind == 'vector' else ''}.") from None
@@ -119,9 +122,11 @@ def _stated_crs(path: Path, group: Group) -> CRS | None:
     return crs.stated(group.spec.crs, f"{path}: {group.section}") if group.spec.crs else None
 
 
-def _planner(group: Group, system: CRS | None) -> Callable[[list[str]], Plan]:
+def _planner(
+    group: Group, system: CRS | None, *, placed: bool = False
+) -> Callable[[list[str]], Plan]:
     known = system or group.usual_crs
-    projected = bool(known and known.is_projected)
+    projected = placed or bool(known and known.is_projected)
     return partial(plan_columns, spec=group.spec, section=group.section, projected=projected)
 
 
@@ -153,7 +158,7 @@ def _numbered(spec: PicksSpec) -> list[int]:
     """Return the manifest's columns if it gives them all by number, so that no header is needed."""
     given = [column for column in (spec.x, spec.y, spec.thickness, spec.bed) if column]
     numbers = [column for column in given if isinstance(column, int)]
-    return numbers if len(given) == len(numbers) > 2 else []
+    return numbers if len(given) == len(numbers) > 2 and spec.x else []
 
 
 def _as_numbers(

@@ -74,6 +74,7 @@ def open_variable(
         remarks=tuple(remark for remark, holds in storage.items() if holds),
         file_attributes=file.attributes | hdf.attributes_of(variable.group()),
         vertical=crs.vertical(spec.crs, *crs.named_in(*crs_attributes(file, name))),
+        in_bytes=variable.dtype.itemsize == 1 and not storage["packed"],
     )
     return Series(raster, steps, timeline)
 
@@ -131,5 +132,5 @@ def _time_steps(
     if time is None:
         return [index], None
     if time in layered:
-        return [index], timeline and Timeline(timeline.years[[index[time]]], timeline.steps_a_year)
+        return [index], timeline and timeline.select([index[time]])
     return [[*index[:time], step, *index[time + 1 :]] for step in range(shape[time])], timeline

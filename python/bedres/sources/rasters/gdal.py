@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-from rasterio.enums import MaskFlags
-from rasterio.errors import NotGeoreferencedWarning
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
 
 from bedres.errors import BedresError
 from bedres.grids.grid import Window
 from bedres.runtime.threads import granted
 from bedres.sources import crs
-from bedres.sources.formats.kinds import reading
+from bedres.sources.formats.kinds import format_of, reading
 from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import listing
 from bedres.sources.rasters.layouts import Axes, Axis, Layout, Tilted
@@ -30,10 +30,23 @@ def open_band(path: Path, spec: FieldSpec, section: str, stack: ExitStack, files
         raise BedresError(f"{path}: x and y apply to NetCDF. Remove them from {section}.")
     stack.enter_context(rasterio.Env(GDAL_NUM_THREADS=str(granted()), GDAL_CACHEMAX=_CACHE_BYTES))
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        file = stack.enter_context(rasterio.open(path))
+        try:
+            file = stack.enter_context(rasterio.open(path))
+        except RasterioIOError:
+            if section != "[mask]" or format_of(path) != "text":
+                raise
+            raise BedresError(
+                f"{path}: is neither a grid nor a file of polygons. If it lists an outline's "
+                "vertices, save it as polygons in a shapefile or GeoPackage."
+            ) from None
     for part in file.files[1:] if file.driver == "VRT" else ():
         if not part.startswith("/vsi") and ":" not in part and not Path(part).exists():
             raise BedresError(f"{path}: it refers to {part}, which is missing. Put that back.")
+    if section != "[mask]" and _is_picture(file):
+        raise BedresError(
+            f"{path}: is a picture: its bands are the colours red, green and blue, and {section} "
+            "needs the values themselves. Export the raw data, not a rendered image."
+        )
     band = _band(file, path, spec, section)
     declared = file.nodatavals[band - 1]
     fills, zero_is_fill = fill_values([] if declared is None else [declared], spec.nodata)
@@ -68,7 +81,19 @@ def open_band(path: Path, spec: FieldSpec, section: str, stack: ExitStack, files
         zero_is_fill,
         remarks=remarks,
         vertical=vertical,
+        in_bytes=file.dtypes[band - 1] == "uint8" and packing == (1, 0),
     )
+
+
+def _is_picture(file: rasterio.DatasetReader) -> bool:
+    """GDAL calls any three bands of bytes colours, so bands that say what they hold are data."""
+    colours = {ColorInterp.red, ColorInterp.green, ColorInterp.blue}
+    named = any(
+        name and name.lower() not in ("red", "green", "blue", "alpha") for name in file.descriptions
+    )
+    scaled = any(file.units) or set(file.scales) != {1}
+    is_float = np.dtype(file.dtypes[0]).kind == "f"
+    return colours <= set(file.colorinterp) and not (named or scaled or is_float)
 
 
 def _band(file: rasterio.DatasetReader, path: Path, spec: FieldSpec, section: str) -> int:

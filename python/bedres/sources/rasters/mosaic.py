@@ -8,23 +8,24 @@ from dataclasses import replace
 import numpy as np
 
 from bedres.grids.grid import Window
-from bedres.sources.rasters.layouts import Axes, Axis
+from bedres.sources.rasters.joining import Overlaps, Stack
+from bedres.sources.rasters.layouts import Axes, Axis, Layout
 from bedres.sources.rasters.raster import Raster
 
 _TOLERANCE = 2e-3  # of a cell
 
 
-def join(tiles: Sequence[Raster], *, greatest: bool) -> list[Raster]:
-    """Return a raster for each lattice. Overlaps take the `greatest` value, or else the mean."""
-    lattices: list[list[Raster]] = []
+def lattices(tiles: Sequence[Raster]) -> list[list[Raster]]:
+    """Sort tiles into sets whose cells line up."""
+    found: list[list[Raster]] = []
     for tile in tiles:
-        for members in lattices:
+        for members in found:
             if _alike(members[0], tile) and position(members[0], tile):
                 members.append(tile)
                 break
         else:
-            lattices.append([tile])
-    return [_mosaic(members, greatest) if members[1:] else members[0] for members in lattices]
+            found.append([tile])
+    return found
 
 
 def position(first: Raster, tile: Raster) -> Window | None:
@@ -32,7 +33,11 @@ def position(first: Raster, tile: Raster) -> Window | None:
     base, own = first.layout, tile.layout
     if not (isinstance(base, Axes) and isinstance(own, Axes) and base.crs == own.crs):
         return None
-    top, left = _offset(base.y, own.y), _offset(base.x, own.x)
+    x = own.x
+    if base.crs.is_geographic:
+        turns = round(float(x.centres.mean() - base.x.centres.mean()) / 360)
+        x = replace(x, centres=x.centres - 360 * turns)
+    top, left = _offset(base.y, own.y), _offset(base.x, x)
     if top is None or left is None:
         return None
     return Window(top, left, top + own.shape[0], left + own.shape[1])
@@ -53,32 +58,38 @@ def _alike(first: Raster, tile: Raster) -> bool:
     return all(getattr(first, key) == getattr(tile, key) for key in keys)
 
 
-def _mosaic(tiles: list[Raster], greatest: bool) -> Raster:
-    first, axes = tiles[0], tiles[0].layout
-    assert isinstance(axes, Axes)
-    edges = np.array([position(first, tile) for tile in tiles])
+def layout_of(tiles: list[Raster]) -> Layout:
+    """Return the cells around the tiles of one lattice."""
+    axes = tiles[0].layout
+    if len(tiles) == 1 or not isinstance(axes, Axes):
+        return axes
+    edges = np.array([position(tiles[0], tile) for tile in tiles])
     top, left = edges[:, :2].min(axis=0)
     bottom, right = edges[:, 2:].max(axis=0)
-    places = [Window(*place) for place in (edges - [top, left, top, left]).tolist()]
+    return Axes(axes.crs, _extended(axes.x, left, right), _extended(axes.y, top, bottom))
+
+
+def join(tiles: list[Raster], overlaps: Overlaps, factor: float) -> Raster:
+    """Join the tiles of one lattice by the rule of `joining`. `factor` converts their units."""
+    first = tiles[0]
+    if len(tiles) == 1:
+        return first
+    edges = np.array([position(first, tile) for tile in tiles])
+    places = [Window(*place) for place in (edges - np.tile(edges[:, :2].min(axis=0), 2)).tolist()]
 
     def read(window: Window) -> np.ndarray:
-        values, count = np.zeros(window.shape), np.zeros(window.shape, np.int32)
+        stack = Stack(window.shape, greatest=overlaps.quantity.zero_off_ice)
         for tile, place in zip(tiles, places, strict=True):
             shared = window.clip(place)
-            if shared.empty:
-                continue
-            rows, cols = shared.within(place)
-            new = tile.read(Window(rows.start, cols.start, rows.stop, cols.stop))
-            known = np.isfinite(new)
-            part = shared.within(window)
-            merge = np.maximum if greatest else np.add
-            merge(values[part], new, out=values[part], where=known)
-            count[part] += known
-        return np.where(count > 0, values if greatest else values / np.maximum(count, 1), np.nan)
+            if not shared.empty:
+                values, part = tile.read(shared.counted_from(place)), shared.within(window)
+                overlaps.compare(tile, factor * values, factor * stack.values(part))
+                stack.add(values, part=part)
+        overlaps.zeros_replaced += stack.zeros_replaced
+        return stack.values()
 
-    layout = Axes(axes.crs, _extended(axes.x, left, right), _extended(axes.y, top, bottom))
     remarks = (*first.remarks, f"joined with {len(tiles) - 1} more tiles")
-    return replace(first, layout=layout, read=read, remarks=remarks)
+    return replace(first, layout=layout_of(tiles), read=read, remarks=remarks)
 
 
 def _extended(axis: Axis, start: int, stop: int) -> Axis:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.sources import crs
+from bedres.grids.crs_label import crs_label
 from bedres.sources.formats.kinds import format_of, reading
 from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes, listing
@@ -76,4 +76,4 @@ class RasterOpener(ExitStack):
 def _ground(layout: Layout) -> object:
     """Return what is equal for two layouts with the same cells."""
     corners = np.ravel(layout.coordinates(*spread(layout.shape, 2)))
-    return crs.label(layout.crs), layout.shape, tuple(f"{value:.8g}" for value in corners)
+    return crs_label(layout.crs), layout.shape, tuple(f"{value:.8g}" for value in corners)

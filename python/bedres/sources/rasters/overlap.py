@@ -35,9 +35,11 @@ def enclosing(rows: np.ndarray, cols: np.ndarray) -> Window:
     return Window(top, left, *(math.floor(np.nanmax(index)) + 2 for index in (rows, cols)))
 
 
-def meeting(rasters: Sequence[Raster], grid: Grid) -> list[Raster]:
-    """Return the rasters that overlap the grid. There must be one."""
-    if found := [raster for raster in rasters if not footprint(raster, grid).empty]:
+def meeting(rasters: Sequence[Raster], grid: Grid) -> list[int]:
+    """Return which of the rasters overlap the grid. There must be one."""
+    if found := [
+        number for number, raster in enumerate(rasters) if not footprint(raster, grid).empty
+    ]:
         return found
     first = rasters[0]
     x, y = np.concatenate([_on_grid(raster, grid) for raster in rasters], axis=1)

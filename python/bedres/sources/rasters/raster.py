@@ -28,7 +28,8 @@ class Raster:
     `attributes` are the variable's and `file_attributes` those around it, with keys in lower case.
     `vertical` is what its CRS says of heights. `steps` counts the time steps that are averaged.
     `zero_is_fill` tells that the file declares 0 as its fill, which `read` leaves in place: in a
-    velocity component it can be a true value. `remarks` say how it was stored.
+    velocity component it can be a true value. `remarks` say how it was stored, and `in_bytes` that
+    this was in 8 bits with no scale.
     """
 
     path: Path
@@ -43,6 +44,7 @@ class Raster:
     remarks: tuple[str, ...] = ()
     file_attributes: dict[str, Any] = field(default_factory=dict)
     vertical: Vertical = field(default_factory=Vertical)
+    in_bytes: bool = False
 
     @property
     def window(self) -> Window:

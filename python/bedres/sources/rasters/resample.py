@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 from pyproj import CRS
 
+from bedres.grids.crs_label import crs_label
 from bedres.grids.grid import Grid, Window, sample
 from bedres.sources import crs
 from bedres.sources.rasters import lattice
@@ -53,7 +54,7 @@ class Resampler:
         if self.copies:
             return "already on the grid"
         how = "nearest cell" if self._nearest else "averaged" if self._samples > 1 else "bilinear"
-        moved = f" in {crs.label(self._raster.layout.crs)}" if self._reprojects else ""
+        moved = f" in {crs_label(self._raster.layout.crs)}" if self._reprojects else ""
         if isinstance(self._raster.layout, Mesh):
             moved = " on a curvilinear grid"
         return f"{how} from {self.cell_size:.4g} m cells{moved}"

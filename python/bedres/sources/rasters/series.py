@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,8 +13,9 @@ from bedres.sources import units
 from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes, listing
 from bedres.sources.quantities import Quantity
+from bedres.sources.rasters.joining import Stack
 from bedres.sources.rasters.raster import Raster, Read
-from bedres.sources.rasters.timeline import Timeline, joined
+from bedres.sources.rasters.timeline import Timeline, in_name, joined
 
 
 class Unjoinable(Exception):
@@ -51,20 +51,28 @@ def mean_over_time(
     raster = replace(raster, steps_a_year=timeline.steps_a_year if timeline else None)
     if len(chosen) == 1:
         return replace(raster, read=steps[chosen[0]])
-    # A mass balance that lacks a season is not a smaller sample but another number.
-    needed = len(chosen) if quantity.kind == "balance" else 1
+    weights = timeline.weights(chosen) if timeline else np.ones(len(chosen))
+    if np.ptp(weights):
+        notes.say(f"{raster.section} each time step counts by its length")
+    # A mass balance that lacks a season is not a smaller sample but another number. A month
+    # without snow or melt is a true 0.
+    is_balance = quantity.kind == "balance"
+    keeps_zeros = is_balance and not (timeline and timeline.in_years)
     zero_is_fill = raster.zero_is_fill
 
     def read(window: Window) -> np.ndarray:
-        total, count = np.zeros(window.shape), np.zeros(window.shape, np.int32)
-        for index in chosen:
+        stack, total = Stack(window.shape), np.zeros(window.shape)
+        for index, weight in zip(chosen, weights, strict=True):
             values = steps[index](window)
-            known = np.isfinite(values)
-            if zero_is_fill:
-                known &= values != 0
-            np.add(total, values, out=total, where=known)
-            count += known
-        return np.divide(total, count, out=np.full_like(total, np.nan), where=count >= needed)
+            values = np.where(values == 0, np.nan, values) if zero_is_fill else values
+            total += weight * values.astype(float)
+            if not keeps_zeros:
+                stack.add(values, weight)
+        if keeps_zeros:
+            return total / weights.sum()
+        if stack.zeros_replaced:
+            notes.say(f"{raster.section} where one time step has exactly 0, the others are used")
+        return np.where(is_balance & np.isnan(total), np.nan, stack.values())
 
     return replace(raster, read=read, steps=len(chosen), zero_is_fill=False)
 
@@ -75,7 +83,10 @@ def _timeline_of(files: list[Series], has_period: bool, quantity: Quantity) -> T
         raise Unjoinable(f"{names} cover the same ground")
     if len({units.parse(file.raster.units) or file.raster.units for file in files}) > 1:
         raise Unjoinable(f"{names} differ in their units")
-    own = [file.timeline or _year_in_name(file) for file in files]
+    own = [
+        file.timeline or (in_name(file.raster.path.name) if len(file.steps) == 1 else None)
+        for file in files
+    ]
     timelines = [timeline for timeline in own if timeline]
     if len(timelines) < len(files):
         raise Unjoinable(
@@ -85,15 +96,6 @@ def _timeline_of(files: list[Series], has_period: bool, quantity: Quantity) -> T
     if len(np.unique(timeline.years)) < len(timeline.years):
         raise Unjoinable(f"{names} cover the same ground at the same time")
     return timeline
-
-
-def _year_in_name(file: Series) -> Timeline | None:
-    """Date a single map by a name such as smb_2010 or vx_2015_2016."""
-    found = re.findall(r"(?<![\dv])(?:19|20)\d\d(?!\d)", file.raster.path.name)
-    years = [int(year) for year in found]
-    if len(file.steps) > 1 or not years or max(years) - min(years) > 1:
-        return None
-    return Timeline(np.array([min(years) + 0.5]), 1.0)
 
 
 def _choose(
@@ -128,7 +130,9 @@ def _choose(
     if count > 1:
         span = f", {timeline.span(chosen)}" if timeline else ""
         notes.say(f"{section} mean of {len(chosen)} of its {count} time steps{span}")
-    if quantity.kind == "balance" and timeline and (cause := timeline.seasonal_bias(len(chosen))):
+    if timeline and (doubt := timeline.doubt(chosen)):
+        notes.warn(f"{section} {doubt}. Choose steps with period = [first, last], or average them.")
+    if quantity.kind == "balance" and timeline and (cause := timeline.seasonal_bias(chosen)):
         notes.warn(
             f"{section} {cause}, so some seasons may count more than others. Average whole years, "
             "as with period = [first, last]."

@@ -1,0 +1,165 @@
+"""Reads one file of polygons: its ice, less its rock, with each feature's id, name and date."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from bedres.errors import BedresError
+from bedres.sources import crs
+from bedres.sources.fields.polygons import sound_polygons
+from bedres.sources.formats.kinds import format_of, reading
+from bedres.sources.formats.vectors import open_layer
+from bedres.sources.manifest.schema import MaskSpec
+from bedres.sources.notes import listing
+from bedres.sources.rasters.raster import no_crs
+
+SECTION = "[mask]"
+# GLIMS keeps nunataks, lakes and debris as polygons of their own, told apart by this field.
+_GLIMS_FIELD = "line_type"
+_GLIMS_ICE = "glac_bound"
+_GLIMS_ROCK = "intrnl_rock"
+# The first of these fields that a file has gives its ids, names or dates: RGI 7, RGI 6, GLIMS.
+_INVENTORY_IDS = ("rgi_id", "rgiid", "glac_id", "glimsid", "glims_id")
+_NAME_FIELDS = ("glac_name", "name")
+_DATE_FIELDS = ("src_date", "bgndate", "date", "year")
+_LIKE_A_DATE = re.compile(r"(?<!up)date|year|^yr|jahr|ann[eé]e|anno|epoch", re.I)
+_DATE = re.compile(r"(?<!\d)(1[6-9]\d\d|20\d\d)(?:[-/]?(\d\d)[-/]?(\d\d))?(?!\d)")
+
+
+@dataclass(frozen=True)
+class OutlineFile:
+    """Each polygon of `ice` is part of a `feature`, which has an id, a name and a date in years.
+
+    The file `is_inventory` if one of its `fields` is the id of a known inventory.
+    """
+
+    path: Path
+    system: CRS
+    fields: frozenset[str]
+    ice: np.ndarray
+    feature: np.ndarray
+    ids: list[str]
+    names: list[str]
+    dates: np.ndarray
+
+    @property
+    def is_inventory(self) -> bool:
+        return not self.fields.isdisjoint(_INVENTORY_IDS)
+
+
+def read_outline(path: Path, spec: MaskSpec) -> OutlineFile | None:
+    """Return None if the file has no polygons."""
+    if format_of(path) not in ("vector", "parquet"):
+        raise BedresError(f"{path}: is not a file of polygons. If it is a grid, unpack it.")
+    with reading(path):
+        layer = open_layer(path, spec.layer, SECTION)
+        dated = [*_DATE_FIELDS, *filter(_LIKE_A_DATE.search, layer.fields)]
+        keys = [spec.id] if spec.id else [*_INVENTORY_IDS, "id"]
+        chosen = [
+            _field(layer.fields, names) for names in ([_GLIMS_FIELD], keys, _NAME_FIELDS, dated)
+        ]
+        fields = list(dict.fromkeys(field for field in chosen if field))
+        pieces = list(layer.read(fields, True)) if layer.has_shapes else []
+        stored = np.concatenate([np.empty(0, object), *(shapes for _, shapes in pieces)])
+        shapes = shapely.from_wkb(stored, on_invalid="fix")
+    if not (shapely.get_dimensions(shapes) == 2).any():
+        return None
+    key = chosen[1]
+    if spec.id and not key:
+        raise BedresError(
+            f"{path}: has no field {spec.id!r}, which id under {SECTION} names. Its fields "
+            f"are: {listing(layer.fields, 30)}."
+        )
+
+    def texts(field: str | None) -> np.ndarray:
+        values = [_text(value) for arrays, _ in pieces for value in arrays[field]] if field else []
+        return np.array(values or [""] * len(shapes), object)
+
+    kinds, ids, names, days = map(texts, chosen)
+    dates = np.array([_date(day or path.stem) for day in days])
+    system = _system(path, spec, layer.crs, shapes)
+    is_ice = kinds == _GLIMS_ICE if _GLIMS_ICE in kinds else np.ones(len(shapes), bool)
+    # A GIS gives a new shapefile a field "id", which is often left at one value.
+    if not spec.id and key and key.lower() == "id" and len(set(ids[is_ice])) < is_ice.sum():
+        ids[:] = ""
+    ice, feature = sound_polygons(shapes[is_ice], system)
+    is_rock = ~is_ice & (kinds == _GLIMS_ROCK)
+    if is_rock.any():
+        rock, owner = sound_polygons(shapes[is_rock], system)
+        surveys = np.array([f"{text} {day}" for text, day in zip(ids, days, strict=True)])
+        bare = _without_rock(ice, surveys[is_ice][feature], rock, surveys[is_rock][owner])
+        ice, whole = sound_polygons(bare, system)
+        feature = feature[whole]
+    return OutlineFile(
+        path,
+        system,
+        frozenset(name.casefold() for name in layer.fields),
+        ice,
+        feature,
+        ids[is_ice].tolist(),
+        names[is_ice].tolist(),
+        dates[is_ice],
+    )
+
+
+def _system(path: Path, spec: MaskSpec, declared: str | None, shapes: np.ndarray) -> CRS:
+    system = crs.stated(spec.crs, f"{path}: {SECTION}") if spec.crs else crs.understand(declared)
+    if system is None:
+        raise no_crs(path, SECTION)
+    if system.is_geographic and (np.abs(shapely.bounds(shapes)) > 360).any():
+        raise BedresError(
+            f"{path}: its coordinates are too large for longitudes and latitudes. Under "
+            f'{SECTION}, set crs = "EPSG:..." to their projection.'
+        )
+    return system
+
+
+def _without_rock(
+    ice: np.ndarray, ice_survey: np.ndarray, rock: np.ndarray, rock_survey: np.ndarray
+) -> np.ndarray:
+    """Cut each rock out of the ice of its own survey: one glacier, on one day.
+
+    Rock of no known survey is cut from any ice. Ice that lies within a rock is never cut.
+    """
+    rocks, cut = shapely.STRtree(ice).query(rock, "intersects")
+    own = (rock_survey[rocks] == ice_survey[cut]) | ~np.isin(rock_survey[rocks], ice_survey)
+    own &= shapely.area(rock[rocks]) < shapely.area(ice[cut])
+    bare = ice.copy()
+    for number in np.unique(cut[own]):
+        bare[number] = ice[number] - shapely.union_all(rock[rocks[own & (cut == number)]])
+    return bare
+
+
+def _field(fields: list[str], wanted: Sequence[str]) -> str | None:
+    folded = {name.casefold(): name for name in fields}
+    return next((folded[name.casefold()] for name in wanted if name.casefold() in folded), None)
+
+
+def _text(value: object) -> str:
+    """Return a field's value as text.
+
+    >>> [_text(value) for value in (" Aletsch ", 7.0, 7.5, float("nan"), None)]
+    ['Aletsch', '7', '7.5', '', '']
+    """
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else np.format_float_positional(value, trim="-")
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return "" if value is None else str(value).replace("\0", "").strip()
+
+
+def _date(text: str) -> float:
+    """Return a number that sorts as the date in a text does, and whose whole part is the year.
+
+    >>> [_date(text) for text in ("2016-08-20T00:00:00", "20169999", "20.8.2016", "-9999999")]
+    [2016.082, 2016.9999, 2016.0, nan]
+    """
+    found = _DATE.search(text)
+    return float(f"{found[1]}.{found[2] or 0}{found[3] or 0}") if found else np.nan

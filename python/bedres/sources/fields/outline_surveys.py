@@ -1,0 +1,53 @@
+"""Keeps the newest of the outlines that lie on one another."""
+
+from __future__ import annotations
+
+import numpy as np
+import shapely
+
+from bedres.sources.fields.outline import Polygons
+from bedres.sources.notes import Notes, listing
+
+# Few glaciers have shrunk to less than this share of an outline that an inventory holds.
+_REMNANT = 0.2
+
+
+def newest(polygons: Polygons, ids: list[str], notes: Notes) -> Polygons:
+    """Drop each survey, which is one glacier on one date, that a later one has replaced.
+
+    The later one lies on it, and is of the same glacier or covers a fifth of it.
+    """
+    shapes, glacier, date = polygons
+    first, second, shared = _overlaps(shapes)
+    if not len(first):
+        return polygons
+    _, survey = np.unique([glacier, np.nan_to_num(date)], axis=1, return_inverse=True)
+    area = shapely.area(shapes)
+    whole, older = np.bincount(survey, area), date[first] < date[second]
+    replaced = np.bincount(survey[first], shared * older, len(whole)) > _REMNANT * whole
+    replaced[survey[first[older & (glacier[first] == glacier[second])]]] = True
+    kept = ~replaced[survey]
+    if not kept.all():
+        years = listing(np.unique(date[~kept].astype(int)), 6)
+        notes.warn(
+            f"[mask] has outlines of several dates. The newest are the ice, and {replaced.sum():,} "
+            f"from {years} are left out. If [surface] is older, give only those of its year."
+        )
+    doubled = kept[first] & kept[second] & (shared > 0.5 * area[first])
+    if doubled.any():
+        names = [ids[number] for number in np.unique(glacier[first[doubled]])]
+        notes.warn(
+            f"[mask] the outlines {listing(names, 3)} overlap others by more than half, and all "
+            "count as ice. If they are of several years, or are not all glaciers, keep one set."
+        )
+    return polygons.select(kept)
+
+
+def _overlaps(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the pairs, both ways round, of which one has its middle in the other, and the area
+    that they share. Neighbours that only touch are too many to intersect.
+    """
+    pairs = shapely.STRtree(shapely.point_on_surface(shapes)).query(shapes, "contains")
+    pairs = pairs[:, pairs[0] != pairs[1]]
+    first, second = np.unique(np.hstack([pairs, pairs[::-1]]), axis=1)
+    return first, second, shapely.area(shapely.intersection(shapes[first], shapes[second]))
