@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS ?= dev
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint bench check-gpu
 
 install: .venv/installed-$(EXTRAS)
 
@@ -17,6 +17,10 @@ demo: install
 
 test: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+check-gpu: install
+	$(BIN)/python -c "from bedres.runtime.devices import choose_device; choose_device('cuda')"
+	$(BIN)/pytest tests/runtime/test_gpu.py -k cuda
 
 lint: install
 	$(BIN)/ruff check .

@@ -20,7 +20,7 @@ from bedres.cli import options
 def predict(**arguments: Any) -> None:
     """Map a region's bed with a trained model."""
     from bedres.output.bed_file import read_tags
-    from bedres.output.ice_totals import describe_totals
+    from bedres.output.glacier_sums import describe_totals
     from bedres.runtime.job import placement
 
     output = bedres.predict(**arguments)

@@ -4,11 +4,20 @@ from __future__ import annotations
 
 import tomllib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from bedres.constants import LATTICE
 from bedres.errors import BedresError, nearest
@@ -59,11 +68,23 @@ class RadarSettings(_Group):
 class ModelSettings(_Group):
     architecture: Architecture
     encoder: str
-    pretrained: bool
+    pretrained: bool | Annotated[str, Field(min_length=1)]
     channels: Annotated[int, Field(ge=8, le=1024, multiple_of=8)]
     aspp_rates: tuple[Count, Count, Count]
     dropout: Annotated[float, Field(ge=0, lt=1)]
     fine_channels: Annotated[int, Field(ge=0, le=1024)]
+
+    @field_validator("pretrained", mode="before")
+    @classmethod
+    def _yes_or_no(cls, value: Any) -> Any:
+        """A word such as "False" or "no" is not the name of some weights."""
+        with suppress(ValidationError):
+            return TypeAdapter(bool).validate_python(value)
+        return str(value) if isinstance(value, Path) else value
+
+    @property
+    def has_encoder(self) -> bool:
+        return self.architecture in ("deeplabv3plus", "fpn")
 
 
 class LossSettings(_Group):
@@ -177,7 +198,11 @@ class Settings(_Group):
                     f"{source}: unknown setting {key!r}. Did you mean {nearest(key, known)!r}?"
                 )
             section, name = key.split(".")
-            if isinstance(value, bool) and not isinstance(known[key], bool):
+            if (
+                isinstance(value, bool)
+                and not isinstance(known[key], bool)
+                and name != "pretrained"
+            ):
                 raise BedresError(f"{source}: {key} cannot be true or false.")
             tree[section][name] = value
         return validate(tree, source)

@@ -6,6 +6,7 @@ from torch import nn
 
 import bedres
 from bedres import settings
+from bedres.learning.augmentation import TRANSFORMS, restore, transform
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.networks import BUILDERS
 from bedres.methods import model_folder
@@ -49,3 +50,29 @@ def test_compact_members_give_together_what_each_gives_alone():
     together, alone = network.train()(features).cnn, network.eval()(features).cnn
     assert (alone[:, 0] - alone[:, 1]).std() > 0.01
     torch.testing.assert_close(together, alone)
+
+
+@pytest.fixture
+def steered():
+    torch.manual_seed(0)
+    network = FoldNetworks(7, settings.load().model, 3, 0, steered=True)
+    for weight in network.parameters():
+        nn.init.normal_(weight, std=0.2)
+    return network.eval()
+
+
+@pytest.mark.parametrize("which", TRANSFORMS)
+def test_the_steered_network_turns_with_the_world(steered, which):
+    inputs = torch.randn(2, 7, 32, 48)
+    expected = steered(inputs).cnn
+    torch.testing.assert_close(restore(steered(transform(inputs, which, [5])).cnn, which), expected)
+    if which:
+        assert (restore(steered(transform(inputs, which)).cnn, which) - expected).std() > 0.005
+
+
+def test_the_steered_network_sees_its_neighbours_but_no_further_than_its_reach(steered):
+    inputs, reach = torch.randn(1, 7, 64, 64), steered.reach
+    whole = steered(inputs).cnn[..., 24:40, 24:40]
+    for border, same in ((reach, True), (4, False)):
+        tile = inputs[..., 24 - border : 40 + border, 24 - border : 40 + border]
+        assert torch.allclose(steered(tile, border=border).cnn, whole, atol=1e-5) == same

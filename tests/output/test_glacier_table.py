@@ -106,8 +106,9 @@ def test_areas_and_volumes_are_those_on_the_ground(tmp_path):
         assert {name: table[name][row] for name in expected} == pytest.approx(expected, rel=1e-3)
     assert table["volume_below_sea_level_km3"].max() > 0
     assert table["picks"].tolist() == [3, 0] and table["note"] == ["", "no radar checked it"]
-    assert bed.true_volume_km3 == pytest.approx(table["volume_km3"].sum(), rel=1e-6)
-    assert bed.ice_volume_km3 / bed.true_volume_km3 == pytest.approx(1.14, abs=0.01)
+    assert bed.ice_volume_km3 == pytest.approx(table["volume_km3"].sum(), rel=1e-6)
+    on_the_map = int((bed.mask == 2).sum()) * bed.spacing**2 / 1e6
+    assert on_the_map / bed.ice_area_km2 == pytest.approx(1.14, abs=0.01)
 
     bedres.predict(
         tmp_path / "model", region, tmp_path / "other.tif", settings={"predict.block": 64}
@@ -150,7 +151,7 @@ def test_the_total_of_an_ensemble_allows_for_shared_errors(tmp_path):
     beds = xr.load_dataset(bedres.simulate(model, region, tmp_path / "beds.nc", count=64))
     table = read_table(tmp_path / "beds.glaciers.csv")
     widths = table["volume_km3_p95"] - table["volume_km3_p05"]
-    total = beds.true_volume_km3_p95 - beds.true_volume_km3_p05
+    total = beds.volume_km3_p95 - beds.volume_km3_p05
     assert 2 * np.linalg.norm(widths) < total < 0.95 * widths.sum()
     # The level of a real glacier's first guess errs by about 30%, or 100% between these points.
     assert 0.7 < np.median(widths / table["volume_km3_p50"]) < 1.5

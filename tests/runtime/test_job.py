@@ -1,5 +1,7 @@
 import logging
 import os
+import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -9,6 +11,7 @@ from bedres.runtime.threads import warn_if_confined
 
 STEP = {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_NUM_NODES": "1"}
 SHELL = STEP | {"SLURM_PTY_PORT": "40000"}
+SENT = SHELL | {"SLURM_TASK_PID": "1", "ENVIRONMENT": "BATCH"}
 
 
 @pytest.mark.parametrize(
@@ -21,6 +24,9 @@ SHELL = STEP | {"SLURM_PTY_PORT": "40000"}
         pytest.param(SHELL | {"SLURM_TASK_PID": "1"}, False, 4, id="srun of a script in a shell"),
         pytest.param(SHELL | {"SLURM_TASK_PID": "77"}, True, 4, id="srun --pty bedres"),
         pytest.param(SHELL | {"RANK": "0", "WORLD_SIZE": "2"}, True, 2, id="torchrun in a shell"),
+        pytest.param(SENT | {"SLURM_GTIDS": "0"}, False, 1, id="batch script sent from a shell"),
+        pytest.param(SENT | {"SLURM_NTASKS": "1"}, False, 1, id="such a script of one task"),
+        pytest.param(SENT | {"SLURM_GTIDS": "0,1,2,3"}, False, 4, id="srun in such a script"),
     ],
 )
 def test_only_tasks_that_run_the_command_are_ranks(monkeypatch, variables, terminal, size):
@@ -28,6 +34,16 @@ def test_only_tasks_that_run_the_command_are_ranks(monkeypatch, variables, termi
     monkeypatch.setattr(os, "getpid", lambda: 77)
     monkeypatch.setattr(job, "_has_terminal", lambda: terminal)
     assert job.placement() == (0, size, 0)
+
+
+@pytest.mark.skipif(not Path("/proc").is_dir(), reason="Slurm runs on Linux")
+def test_a_batch_script_on_several_nodes_is_known_by_its_name(monkeypatch, tmp_path):
+    (script := tmp_path / "slurm_script").write_text("echo; read line")
+    with subprocess.Popen(["sh", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as task:
+        task.stdout.readline()
+        variables = STEP | {"SLURM_STEP_NUM_NODES": "4", "SLURM_TASK_PID": str(task.pid)}
+        monkeypatch.setattr(os, "environ", variables)
+        assert job.placement() == (0, 1, 0)
 
 
 def test_jobs_and_steps_on_one_node_get_ports_of_their_own(monkeypatch):

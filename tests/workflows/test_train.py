@@ -16,6 +16,9 @@ from bedres.learning.mlp import PickSampler
 from bedres.learning.objective import TERMS, Objective
 from bedres.learning.sampler import TileSampler
 from bedres.learning.step import Stepper
+from bedres.methods.gaps.cnn_task import CnnTask
+from bedres.methods.gaps.fit import fit_trend_models, gap_pools
+from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.train import working_data
 from bedres.methods.residual.training_data import build_training_set
 from bedres.region.reader import Region
@@ -137,11 +140,11 @@ def test_surface_prior_and_picks_are_enough(tmp_path, caplog, preset):
     assert predicted(model, region, tmp_path / "bed.nc").bed.notnull().all()
 
 
-def test_too_few_picks_are_refused(tmp_path):
+def test_too_few_picks_are_refused_by_the_paper_preset(tmp_path):
     truth = small_glacier()
     region = make_region(tmp_path, replace(truth, picks=truth.picks[:6]))
     with pytest.raises(BedresError, match=r"region\.nc: only \d cells"):
-        bedres.train(region, tmp_path / "m")
+        bedres.train(region, tmp_path / "m", preset="paper")
     assert not list(tmp_path.glob("m.*"))
 
 
@@ -160,15 +163,15 @@ def one_backward(path, preset, device):
     with Region(path) as region:
         split = named_split("none", region.grid, 0)
         if preset == "default":
-            found = working_data(region, chosen, split).training_set
-            found = replace(
-                found, first_guess=lambda stack, _: np.full((3, *stack.shape[1:]), 900.0)
-            )
+            picks = working_data(region, chosen, split)
+            lattice, pools = Lattice.around(picks), gap_pools(picks)
+            surface = fit_trend_models(picks, lattice, pools)["surface"]
+            found = replace(picks.training_set, task=CnnTask(picks, surface, lattice, pools))
         else:
             found = build_training_set(region, chosen, split)
         torch.manual_seed(0)
-        network = FoldNetworks(
-            found.features.shared, chosen.model, found.fold_models, found.mlp_width
+        network = FoldNetworks.reading(
+            found.features, chosen.model, found.fold_models, found.mlp_width
         ).to(device)
         stepper = Stepper(
             TrainingState(network, chosen.train), Objective.of(found), chosen.train, ranks

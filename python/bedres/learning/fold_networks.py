@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from bedres.errors import BedresError
 from bedres.learning.mlp import MLP
 from bedres.learning.networks import BUILDERS
 from bedres.learning.networks.compact import Compact, Together
@@ -41,16 +40,10 @@ class FoldNetworks(nn.Module):
     ) -> None:
         super().__init__()
         self.fold_models, build = fold_models, BUILDERS[settings.architecture]
-        try:
-            if steered and settings.architecture == "compact":
-                self.cnn = nn.ModuleList([SteeredDeepLab(inputs, settings, fold_models)])
-            else:
-                self.cnn = nn.ModuleList(build(inputs, settings) for _ in range(fold_models))
-        except OSError as error:
-            raise BedresError(
-                f"model.pretrained: the weights of {settings.encoder} could not be fetched "
-                f"({error}). Set it to false, or run once with a network."
-            ) from None
+        if steered and settings.architecture == "compact":
+            self.cnn = nn.ModuleList([SteeredDeepLab(inputs, settings, fold_models)])
+        else:
+            self.cnn = nn.ModuleList(build(inputs, settings) for _ in range(fold_models))
         self.mlp = MLP(inputs, mlp_width, fold_models) if mlp_width else None
         # A method may put trend models here, to be stored with the rest.
         self.trend_models = nn.ModuleDict()

@@ -14,6 +14,7 @@ from bedres.errors import BedresError
 from bedres.learning.checkpoint import TrainingState
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.mlp import PickSampler, warm_up
+from bedres.learning.networks.pretrained import load_pretrained
 from bedres.learning.objective import Objective
 from bedres.learning.sampler import TileSampler
 from bedres.learning.step import Stepper, learning_rate
@@ -51,10 +52,13 @@ def fit(
             training_set.fold_models,
             training_set.mlp_width,
         )
+        resumes, model = ranks.share(checkpoint.exists()), training_set.settings.model
+        if model.pretrained and model.has_encoder and not resumes:
+            for cnn in network.cnn:
+                load_pretrained(cnn.get_submodule("encoder"), model)
         network.to(ranks.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         fits_picks = network.mlp is not None and "radar" in objective.active
         picks = PickSampler(training_set, ranks.device) if fits_picks else None
-        resumes = ranks.share(checkpoint.exists())
         if network.mlp is not None and picks is not None and not resumes:
             warm_up(network.mlp, picks, training_set)
         state = TrainingState(network, settings)

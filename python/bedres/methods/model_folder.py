@@ -102,10 +102,11 @@ def read(folder: Path) -> Model:
 
 
 def read_network(folder: Path, model: Model, device: torch.device) -> FoldNetworks:
-    # The stored weights replace the first ones, so none is downloaded.
-    offline = replace(model, settings=model.settings.override({"model.pretrained": False}))
+    if model.format_version <= 2:
+        # Their encoders lost the pretrained normalisation, and so have the layers of any other.
+        model = replace(model, settings=model.settings.override({"model.pretrained": False}))
     with torch.random.fork_rng(devices=[]):
-        network = predictor_for(model).networks(offline)
+        network = predictor_for(model).networks(model)
     try:
         data = (folder / WEIGHTS).read_bytes()
         weights = load(data)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,23 @@ class GlacierSums:
 
     def tags(self) -> dict[str, float]:
         area, volume = self.values[:, [AREA, VOLUME]].sum(axis=0)
-        return {
-            "true_area_km2": float(f"{area / 1e6:.7g}"),
-            "true_volume_km3": float(f"{volume / 1e9:.7g}"),
+        totals = {
+            "ice_area_km2": area / 1e6,
+            "mean_thickness_m": volume / max(area, 1),
+            "greatest_thickness_m": self.values[:, GREATEST].max(),
+            "ice_volume_km3": volume / 1e9,
         }
+        return {name: float(f"{value:.7g}") for name, value in totals.items()}
+
+
+def describe_totals(tags: Mapping[str, Any]) -> str:
+    """Put the totals among a bed's attributes into a sentence."""
+    area, volume = (
+        np.format_float_positional(float(tags[name]), 4, fractional=False, trim="-")
+        for name in ("ice_area_km2", "ice_volume_km3")
+    )
+    mean, greatest = float(tags["mean_thickness_m"]), float(tags["greatest_thickness_m"])
+    return (
+        f"Grounded ice: area {area} km2, mean thickness {mean:.0f} m, greatest {greatest:.0f} m, "
+        f"volume {volume} km3."
+    )

@@ -14,7 +14,6 @@ from bedres.learning.model import Model
 from bedres.mapping import bed
 from bedres.output import bed_file
 from bedres.output.glacier_sums import AREA, GlacierSums
-from bedres.output.ice_totals import IceTotals
 from bedres.output.layouts import LayoutLayers
 from bedres.region.reader import Region
 from bedres.runtime.block_cache import make_files, reading
@@ -30,7 +29,7 @@ class BedWriter:
 
     def __init__(self, method: bed.BedMap, region: Region, layout: str, folder: Path) -> None:
         self.method, self.region, self.layout, self.folder = method, region, layout, folder
-        self.overview, self._totals = Overview(region.grid), IceTotals(region.grid.spacing)
+        self.overview = Overview(region.grid)
         self.sums = GlacierSums(region)
         self._windows = {
             folder / f"packed-{window.top}-{window.left}.npz": window
@@ -43,21 +42,19 @@ class BedWriter:
                 for window in self._windows.values():
                     layers = bed.layers(self.method, self.region, window)
                     self.overview.add(window, layers)
-                    self._totals.add(layers)
                     self.sums.add(window, layers)
                     yield window, layers
                     advance()
 
-        bed_file.write_geotiff(path, self.region.grid, blocks(), lambda: tags | self._tags())
+        bed_file.write_geotiff(path, self.region.grid, blocks(), lambda: tags | self.sums.tags())
 
     def pack(self, model: Model, ranks: Ranks) -> None:
         """Compress the blocks of a NetCDF bed into the folder. Every rank calls this."""
         grid, extras = self.region.grid, LayoutLayers(self.layout, self.method, model, self.region)
 
         def save(path: Path) -> None:
-            window, totals = self._windows[path], IceTotals(grid.spacing)
+            window = self._windows[path]
             layers = bed.layers(self.method, self.region, window)
-            totals.add(layers)
             sums = GlacierSums(self.region)
             sums.add(window, layers)
             present = np.flatnonzero(sums.values[:, AREA])
@@ -66,7 +63,6 @@ class BedWriter:
             with replacing(path) as draft, draft.open("wb") as file:
                 np.savez(
                     file,
-                    totals=[totals.cells, totals.summed, totals.greatest],
                     glaciers=present,
                     sums=sums.values[present],
                     layers=list(thinned),
@@ -89,16 +85,12 @@ class BedWriter:
                     advance()
 
         bed_file.write_netcdf(
-            path, self.region.grid, packed(), self.layout, lambda: tags | self._tags()
+            path, self.region.grid, packed(), self.layout, lambda: tags | self.sums.tags()
         )
-
-    def _tags(self) -> dict[str, float]:
-        return self._totals.tags() | self.sums.tags()
 
     def _load(self, path: Path, window: Window) -> Chunks:
         with reading(path), path.open("rb") as file:
             saved = dict(np.load(file))
-        self._totals.include(*saved["totals"])
         self.sums.include(saved["glaciers"], saved["sums"])
         thinned = dict(zip(saved["layers"].tolist(), saved["thinned"], strict=True))
         self.overview.add_thinned(window, thinned)

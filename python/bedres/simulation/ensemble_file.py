@@ -27,8 +27,6 @@ _COLUMNS = [f"{name}_km3" for name in volumes.TITLES]
 
 # Gives a member's blocks. Once they have been read, its row of the volumes is filled in.
 MemberBlocks = Callable[[int], Blocks]
-# Gives more attributes of the whole, once every member has been read.
-Summary = Callable[[], Attributes]
 
 
 def check_name(path: Path, layout: str) -> None:
@@ -56,7 +54,6 @@ def write_cube(
     blocks: MemberBlocks,
     totals: np.ndarray,
     tags: Attributes,
-    summary: Summary,
 ) -> None:
     with netcdf.create(path, grid, "An ensemble of beds") as file:
         file.createDimension("realization", len(totals))
@@ -76,7 +73,7 @@ def write_cube(
                 {"long_name": f"{title.lower()} of the grounded ice", "units": "km3"}
             )
             variable[:] = values
-        netcdf.set_attributes(file, _record(tags | summary(), totals))
+        netcdf.set_attributes(file, _record(tags, totals))
 
 
 def write_folder(
@@ -85,7 +82,6 @@ def write_folder(
     blocks: MemberBlocks,
     totals: np.ndarray,
     tags: Attributes,
-    summary: Summary,
     layout: str,
 ) -> None:
     folder.mkdir()
@@ -102,7 +98,7 @@ def write_folder(
         table = csv.writer(file)
         table.writerow(["realization", *_COLUMNS])
         table.writerows([member, *row] for member, row in enumerate(totals.tolist()))
-    (folder / RECORD).write_text(json.dumps(_record(tags | summary(), totals), indent=1))
+    (folder / RECORD).write_text(json.dumps(_record(tags, totals), indent=1))
 
 
 def _record(tags: Attributes, totals: np.ndarray) -> Attributes:

@@ -2,29 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from bedres.constants import GROUNDED
 from bedres.output.bed_file import Attributes
-from bedres.output.glacier_sums import VOLUME, above_flotation
+from bedres.output.glacier_sums import ABOVE_FLOTATION, VOLUME, GlacierSums
 from bedres.output.glacier_table import POINTS
 
 TITLES = {"volume": "Volume", "volume_above_flotation": "Volume above flotation"}
 
 
-def block_volumes(layers: Mapping[str, np.ndarray], spacing: float) -> np.ndarray:
-    """Return, in km3, the grounded ice in a block of a bed and the part of it above flotation.
-
-    >>> block = {"thickness": [1000.0, 100], "bed": [-500.0, -400], "mask": [GROUNDED] * 2}
-    >>> block_volumes({name: np.array(values) for name, values in block.items()}, 1000).round(3)
-    array([1.1  , 0.442])
-    """
-    ice = (layers["mask"] == GROUNDED) & np.isfinite(layers["thickness"])
-    thickness = layers["thickness"][ice]
-    above = above_flotation(thickness, layers["bed"][ice])
-    return np.array([thickness.sum(dtype=float), above.sum(dtype=float)]) * spacing**2 / 1e9
+def totals_of(sums: GlacierSums) -> np.ndarray:
+    """Return, in km3 on the ground, the grounded ice and the part of it above flotation."""
+    return sums.values[:, [VOLUME, ABOVE_FLOTATION]].sum(axis=0) / 1e9
 
 
 def summary(volumes: np.ndarray) -> Attributes:
@@ -33,14 +22,6 @@ def summary(volumes: np.ndarray) -> Attributes:
         f"{name}_km3_p{point:02d}": float(np.percentile(values, point))
         for name, values in zip(TITLES, volumes.T, strict=True)
         for point in POINTS
-    }
-
-
-def true_summary(sums: np.ndarray) -> Attributes:
-    """Return the points of the total volume on the ground, from each member's `GlacierSums`."""
-    totals = sums[..., VOLUME].sum(axis=1) / 1e9
-    return {
-        f"true_volume_km3_p{point:02d}": float(np.percentile(totals, point)) for point in POINTS
     }
 
 

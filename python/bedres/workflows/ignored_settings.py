@@ -45,7 +45,7 @@ def ignored_notes(
 def _ignored_by(settings: Settings) -> dict[str, str]:
     architecture = settings.model.architecture
     reasons = method_of(settings).ignored(settings)
-    if architecture not in ("deeplabv3plus", "fpn"):
+    if not settings.model.has_encoder:
         for key in ("model.encoder", "model.pretrained"):
             reasons[key] = f"the {architecture} architecture has no ResNet encoder"
     if architecture in ("cnn", "attention-unet", "fpn"):

@@ -116,10 +116,6 @@ def simulate(
         )
         table = output.with_suffix(SUFFIX) if is_cube else space.staged / ensemble_file.GLACIERS
         save_table(table, data, record.usable(data), sums)
-        log.info(
-            "Volume on the ground, at 5, 50 and 95%%: %.4g, %.4g and %.4g km3.",
-            *volumes.true_summary(sums).values(),
-        )
         beside = output.with_suffix(".png") if is_cube else space.staged / ensemble_file.PICTURE
         save_quicklook(beside, picture.draw)
     if earlier is not None:
@@ -155,17 +151,14 @@ def _write(
         def blocks(member: int) -> bed_file.Blocks:
             for window in windows:
                 layers = bed.layers(Member(store, member, with_error=not is_cube), region, window)
-                totals[member] += volumes.block_volumes(layers, region.grid.spacing)
                 sums[member].add(window, layers)
+                totals[member] = volumes.totals_of(sums[member])
                 picture.add(member, window, layers["bed"])
                 yield window, extras.complete(window, layers)
                 advance()
 
-        def summary() -> bed_file.Attributes:
-            return volumes.true_summary(np.array([one.values for one in sums]))
-
         if is_cube:
-            ensemble_file.write_cube(path, region.grid, blocks, totals, tags, summary)
+            ensemble_file.write_cube(path, region.grid, blocks, totals, tags)
         else:
-            ensemble_file.write_folder(path, region.grid, blocks, totals, tags, summary, layout)
+            ensemble_file.write_folder(path, region.grid, blocks, totals, tags, layout)
     return picture, np.array([one.values for one in sums])

@@ -128,7 +128,9 @@ def train_model(
         )
         if trained is None:
             return
-        libraries = ("torch", "segmentation-models-pytorch", "numpy")
+        libraries = ["torch", "numpy"]
+        if settings.model.architecture != "compact":
+            libraries.append("segmentation-models-pytorch")
         model = Model(
             format_version=model_folder.FORMAT_VERSION,
             versions={"bedres": __version__} | {name: version(name) for name in libraries},

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -13,15 +12,15 @@ from bedres.kernels.kdtree import KDTree
 from bedres.learning.loop import fit
 from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps import training_data
-from bedres.methods.gaps.cross_validation import CrossValidation
-from bedres.methods.gaps.features import STACK
-from bedres.methods.gaps.fit import fit_trend_models
+from bedres.methods.gaps.cnn_task import CnnTask
+from bedres.methods.gaps.cross_validation import CrossValidation, cnn_weight
+from bedres.methods.gaps.features import RAW, STACK
+from bedres.methods.gaps.fit import fit_trend_models, gap_pools
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.train import working_data
 from bedres.methods.gaps.training_data import wide_folds
 from bedres.methods.gaps.transform import SqrtTransform
 from bedres.methods.gaps.trend_models import PRIOR, TrendModel
-from bedres.methods.gaps.trends import first_guess
 from bedres.region.reader import Region
 from bedres.region.splits import named_split
 from bedres.runtime.ranks import Ranks
@@ -36,11 +35,11 @@ def table_of(region, **changes):
 
 
 def trained(picks, checkpoint):
-    lattice = Lattice.around(picks)
-    trend_models = fit_trend_models(picks, lattice)
+    lattice, pools = Lattice.around(picks), gap_pools(picks)
+    trend_models = fit_trend_models(picks, lattice, pools)
     folds = CrossValidation(picks, trend_models, lattice)
-    guess = partial(first_guess, trend_models["surface"], lattice, picks.grid)
-    network, _ = fit(replace(picks.training_set, first_guess=guess), CPU, checkpoint, folds.monitor)
+    task = CnnTask(picks, trend_models["surface"], lattice, pools)
+    network, _ = fit(replace(picks.training_set, task=task), CPU, checkpoint, folds.monitor)
     return folds, network
 
 
@@ -65,7 +64,7 @@ def test_a_fold_model_never_sees_its_own_fold(small_region, tmp_path):
                 for trend_model in folds.trend_models.values()
                 for value in trend_model.state_dict().values()
             ]
-            + list(network.cnn[fold_model].parameters())
+            + [weight[fold_model] for weight in network.cnn.parameters()]
             for folds, network in runs
         ]
         return all(map(torch.equal, *weights))
@@ -100,6 +99,15 @@ def test_the_cnn_can_learn_in_gaps(tmp_path):
         missed = folds.missed("surface", cnn)
         assert folds.calibrate(cnn).trend_models["surface"].cnn > 0.5
     assert rms(missed.start - missed.cnn) < 0.8 * rms(missed.start)
+
+
+@pytest.mark.parametrize(
+    ("squares", "least", "most"), [(1, 0.5, 0.5), (4, 0.3, 0.55), (900, 0, 0.1)]
+)
+def test_a_useless_cnn_loses_its_half_as_the_evidence_grows(squares, least, most):
+    random, square = np.random.default_rng(0), np.arange(3 * squares) // 3
+    change, error = random.standard_normal((2, len(square)))
+    assert least <= cnn_weight(change, error, square) <= most
 
 
 @pytest.mark.parametrize("distance", [3, 30])
@@ -156,9 +164,10 @@ def test_a_trend_model_maps_as_it_learned(steepest):
     trend_model = TrendModel(PRIOR, 7, 9, 3, SqrtTransform(SmoothField(300.0), 0.25), 0)
     for weight in trend_model.parameters():
         weight.data.normal_(0, 0.3)
-    table = torch.cat([torch.randn(9000, 7), torch.rand(9000, 6)], dim=1)
-    table[:, 7:11] *= torch.tensor([900, -3, steepest, 500])
-    table[0, 9] = 0.6
+    table = torch.cat([torch.randn(9000, 7), torch.rand(9000, len(RAW))], dim=1)
+    margin = 7 + RAW.index("raw.margin")
+    table[:, margin : margin + 4] *= torch.tensor([900, -3, steepest, 500])
+    table[0, margin + 2] = 0.6
     mean = 200 + 200 * torch.rand(9000)
     learned = torch.stack(trend_model(table, mean)).detach().numpy()
     np.testing.assert_allclose(

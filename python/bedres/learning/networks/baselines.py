@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from bedres.learning.networks.parts import (
     convert,
+    convert_around_encoder,
     convolution,
     encoder_options,
     group_norm,
@@ -119,4 +120,4 @@ def pyramid(inputs: int, settings: ModelSettings) -> nn.Module:
     for level in network.decoder.seg_blocks:
         for step in level.block:
             step.block[1] = group_norm(step.block[1].num_channels)
-    return convert(network)
+    return convert_around_encoder(network, settings)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import nn
 
-from bedres.learning.networks.parts import convert, encoder_options, library
+from bedres.learning.networks.parts import convert_around_encoder, encoder_options, library
 from bedres.settings import ModelSettings
 
 
@@ -19,4 +19,4 @@ def published(inputs: int, settings: ModelSettings) -> nn.Module:
         in_channels=inputs,
     )
     network.decoder.block2.append(nn.Dropout(settings.dropout))
-    return convert(network)
+    return convert_around_encoder(network, settings)

@@ -59,6 +59,31 @@ def convert(network: nn.Module) -> nn.Module:
     return network
 
 
+def convert_around_encoder(network: nn.Module, settings: ModelSettings) -> nn.Module:
+    """`convert` a network, but leave an encoder that will be pretrained as it was trained.
+
+    Its batch normalisation is frozen: a few tiles of one glacier would give poor statistics.
+    """
+    if not settings.pretrained:
+        return convert(network)
+    for name, child in network.named_children():
+        if name == "encoder":
+            _freeze_normalisation(child)
+        else:
+            convert(child)
+    return network
+
+
+def _freeze_normalisation(network: nn.Module) -> None:
+    from torchvision.ops import FrozenBatchNorm2d
+
+    for name, child in network.named_children():
+        if isinstance(child, nn.BatchNorm2d):
+            setattr(network, name, FrozenBatchNorm2d(child.num_features, child.eps))
+        else:
+            _freeze_normalisation(child)
+
+
 def encoder_options(settings: ModelSettings) -> dict[str, str | None]:
     """Return the encoder arguments of a segmentation-models-pytorch network."""
     known = [name for name in library().encoders.get_encoder_names() if name.startswith("resne")]
@@ -67,5 +92,4 @@ def encoder_options(settings: ModelSettings) -> dict[str, str | None]:
             f"model.encoder: {settings.encoder!r} is not a ResNet or ResNeXt of "
             f"segmentation-models-pytorch. Did you mean {nearest(settings.encoder, known)!r}?"
         )
-    weights = "imagenet" if settings.pretrained else None
-    return {"encoder_name": settings.encoder, "encoder_weights": weights}
+    return {"encoder_name": settings.encoder, "encoder_weights": None}

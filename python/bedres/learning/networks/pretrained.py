@@ -1,0 +1,68 @@
+"""Puts ImageNet weights into an encoder, from the Hugging Face hub or from a local folder."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import nn
+
+from bedres.errors import BedresError, first_line
+from bedres.learning.networks.parts import library
+from bedres.settings import ModelSettings
+
+_FILE = "model.safetensors"
+# Those that Wightman, Touvron and Jegou (2021) trained by their recipe A1.
+_IN_TIMM = ("resnet18", "resnet34", "resnet50", "resnet101", "resnet152", "resnext50_32x4d")
+
+
+def load_pretrained(encoder: nn.Module, settings: ModelSettings) -> None:
+    """The first convolution's three colours are repeated over the features, and scaled to match."""
+    from timm.models import adapt_input_conv
+
+    path, own = _weights_file(settings), encoder.state_dict()
+    try:
+        weights = load_file(path)
+    except (OSError, SafetensorError) as error:
+        raise BedresError(f"{path}: cannot be read as weights ({first_line(error)}).") from None
+    if "conv1.weight" in weights:
+        inputs = own["conv1.weight"].shape[1]
+        if weights["conv1.weight"].shape[1] != inputs:
+            weights["conv1.weight"] = adapt_input_conv(inputs, weights["conv1.weight"])
+    shapes = {name: tensor.shape for name, tensor in weights.items() if name.startswith("layer")}
+    spare = [name for name in shapes if name not in own and "num_batches" not in name]
+    unfit = [name for name in own if name not in weights or weights[name].shape != own[name].shape]
+    if unfit or spare:
+        raise BedresError(
+            f"{path}: these are not the weights of a {settings.encoder}: {(unfit or spare)[0]} "
+            "does not fit. Set model.encoder to their architecture."
+        )
+    encoder.load_state_dict({name: weights[name] for name in own})
+
+
+def _weights_file(settings: ModelSettings) -> Path:
+    from huggingface_hub import hf_hub_download
+
+    name = settings.pretrained if isinstance(settings.pretrained, str) else _usual(settings.encoder)
+    if (local := Path(name).expanduser()).exists():
+        return local / _FILE if local.is_dir() else local
+    try:
+        return Path(hf_hub_download(name, _FILE))
+    except Exception as error:  # The hub's client raises those of whichever HTTP library it has.
+        raise BedresError(
+            f"model.pretrained: {name} is no folder here, and its {_FILE} could not be fetched "
+            f"from the Hugging Face hub ({first_line(error)}). Without a network, download that "
+            "file elsewhere, and name its folder."
+        ) from None
+
+
+def _usual(encoder: str) -> str:
+    if encoder in _IN_TIMM:
+        return f"timm/{encoder}.a1_in1k"
+    if known := library().encoders.encoders[encoder]["pretrained_settings"].get("imagenet"):
+        return str(known["repo_id"])
+    raise BedresError(
+        f"model.pretrained: no ImageNet weights are known for {encoder}. Name some on the Hugging "
+        f"Face hub or in a folder, or set model.encoder to one of: {', '.join(_IN_TIMM)}."
+    )
