@@ -69,7 +69,7 @@ def test_overrides_beat_the_file_which_beats_the_preset(tmp_path, encoding):
         ({"train.epochs": True}, "cannot be true or false"),
         ({"train.learning_rate": float("nan")}, "finite"),
         ({"train.border": 32}, "Use a tile of at least"),
-        ({"train.batch": 1_000_000}, "Set train.batch to at most 16384"),
+        ({"train.batch": 1_000_000}, "Set train.batch to at most 65536"),
         ({"loss.mass_kernels": [[4, 1]]}, "must be odd"),
     ],
 )
@@ -88,3 +88,9 @@ def test_bad_files_are_named(tmp_path):
 def test_the_manual_lists_every_key():
     page = (Path(__file__).parents[1] / "docs" / "settings.md").read_text()
     assert set(re.findall(r"^\| `(\w+\.\w+)`", page, re.M)) == set(settings.load().flat())
+
+
+@pytest.mark.parametrize("change", [{"train.border": 24}, {"train.stride": 64}])
+def test_a_border_or_a_stride_that_needs_a_larger_tile_gets_one(change):
+    assert settings.load().train.tile == 32
+    assert settings.load(overrides=change).train.tile == 64

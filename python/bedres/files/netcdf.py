@@ -85,7 +85,7 @@ def set_attributes(
         if isinstance(value, str):
             owner.setncattr(name, value.encode(errors="replace"))
         elif isinstance(value, int | np.int64):
-            owner.setncattr(name, np.int32(value) if abs(value) < 2**31 else np.float64(value))
+            owner.setncattr(name, np.int32(value) if abs(int(value)) < 2**31 else np.float64(value))
         else:
             owner.setncattr(name, value)
 

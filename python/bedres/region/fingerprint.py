@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from pyproj import CRS
@@ -13,9 +12,6 @@ from bedres.files import chunks
 from bedres.grids.crs_label import crs_label
 from bedres.grids.grid import Grid, Window
 from bedres.region.inventory import Inventory
-
-if TYPE_CHECKING:
-    from bedres.region.reader import Picks
 
 
 def digest(values: np.ndarray) -> bytes:
@@ -32,8 +28,10 @@ def chunks_with_data(window: Window, values: np.ndarray) -> Iterator[tuple[Windo
             yield chunk, part
 
 
-def of_lists(picks: Picks, inventory: Inventory | None) -> dict[chunks.Key, bytes]:
-    columns = {f"pick_{name}": values for name, values in vars(picks).items()}
+def of_lists(
+    picks: Mapping[str, np.ndarray], inventory: Inventory | None
+) -> dict[chunks.Key, bytes]:
+    columns = {f"pick_{name}": values for name, values in picks.items()}
     if inventory:
         columns["outline_area"] = inventory.area.round()
     return {

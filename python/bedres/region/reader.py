@@ -131,7 +131,7 @@ class Region:
         """
         if (seal := self.seal()) and getattr(self._file, "seal", None) == seal:
             return str(self._file.fingerprint)
-        digests = fingerprint.of_lists(self.picks(), self.inventory)
+        digests = fingerprint.of_lists(vars(self.picks()), self.inventory)
         for block in chunks.windows(self.grid):
             fields = self.read_all(self.fields, block)
             resaved.check_values(self.path, fields, self.has_prior)
@@ -153,7 +153,7 @@ class Region:
             self.grid,
             self.datum,
             self.fields,
-            fingerprint.of_lists(self.picks(), self.inventory),
+            fingerprint.of_lists(vars(self.picks()), self.inventory),
             {name: self._chunks.checksums(name) for name in self._chunks.fields},
         )
         readable = self._chunks.fields.keys() == set(self.fields)

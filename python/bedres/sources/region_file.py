@@ -115,7 +115,7 @@ class RegionWriter:
             self._add_picks(file, picks)
             if inventory:
                 inventory.write(file)
-            self._digests |= fingerprint.of_lists(picks, inventory)
+            self._digests |= fingerprint.of_lists(vars(picks), inventory)
             attributes = {
                 "bedres_region_version": FORMAT_VERSION,
                 "has_prior": int(has_prior),

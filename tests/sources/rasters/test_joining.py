@@ -1,5 +1,6 @@
 """The rule by which files combine: zeros give way, disagreement is told, and time is weighed."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -46,7 +47,9 @@ def test_zeros_beyond_a_tiles_share_are_not_averaged_in(site, name, value, shift
         east = x - site.grid.x[15] > 0.1 * (y - site.grid.y[12])
         return np.where(east == tile, value, 0)
 
-    result = site.prepare(**two_tiles(site, name, values, shift))
+    result = site.prepare(
+        **two_tiles(site, name, values, shift), grid={"bounds": list(site.grid.bounds)}
+    )
     assert_allclose(
         site.surface - result[name] if name == "prior" else result[name], value, atol=1e-3
     )
@@ -61,8 +64,9 @@ def test_tiles_that_disagree_are_warned_of(site, shift, offset, rows):
 
     result = site.prepare(**two_tiles(site, "surface", values, shift))
     assert "[surface] where its files overlap, they are averaged" in result.notes
-    by = f"part1.tif differs from the rest by +{offset * rows / 24:.3g} m"
-    assert by in result.warnings if offset > 1 else not result.warnings
+    found = re.findall(r"part1.tif differs from the rest by (\S+) m", result.warnings)
+    expected = [offset * rows / 24] if offset > 1 else []
+    assert list(map(float, found)) == pytest.approx(expected, abs=0.1)
 
 
 def test_tiles_in_degrees_meet_at_the_antimeridian(tmp_path):

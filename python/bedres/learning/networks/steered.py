@@ -101,7 +101,7 @@ class Pointwise(nn.Module):
 
     def forward(self, *parts: Tensor) -> Tensor:
         """Read the channels of all the `parts`. A part with one fold serves every fold model."""
-        found = self.bias
+        found: Tensor = self.bias
         for part, weight in zip(parts, self.weight.chunk(len(parts), dim=2), strict=True):
             if len(part) == 1:
                 found = torch.addmm(found.flatten(0, 1), weight.flatten(0, 1), part[0].flatten(1))

@@ -120,10 +120,10 @@ def fit(
                 else "The grid is fitted around all the ice on [surface]. [grid] can set another."
             )
     cell = own_spacing(base.layout) if system == base.layout.crs else None
-    length = max(ice[2] - ice[0], ice[3] - ice[1])
+    longest = length = max(ice[2] - ice[0], ice[3] - ice[1])
     if polygons is not None and not (len(picks[0]) or spec.bounds):
-        length = _range_length(polygons, ice)
-    spacing = spec.spacing or _spacing(length, cell, _cell_size(base, system, x, y))
+        longest = _range_length(polygons, ice)
+    spacing = spec.spacing or _spacing(length, longest, cell, _cell_size(base, system, x, y))
     bounds = spec.bounds or _bounds(ice, area, spacing, extent([base], system) if cell else None)
     return GridSpec(crs=spec.crs or system.to_wkt(), spacing=spacing, bounds=bounds)
 
@@ -240,10 +240,12 @@ def _range_length(polygons: np.ndarray, ice: Bounds) -> float:
     return max(float(np.ptp(boxes, axis=1).max(initial=0)), whole * _MOST_ACROSS / _RANGE_ACROSS)
 
 
-def _spacing(length: float, own: float | None, cell_size: float) -> float:
-    """Keep the source's `own` cells if they suit ice so long, or join whole numbers of them."""
+def _spacing(length: float, longest: float, own: float | None, cell_size: float) -> float:
+    """Keep the source's `own` cells if they suit ice of this `length` and its `longest` glacier, or
+    join whole numbers of them.
+    """
     cell = own or _rounded_up(0.95 * cell_size)
-    finest = max(min(length / _MOST_ACROSS, _COARSEST), LEAST_SPACING)
+    finest = max(min(longest / _MOST_ACROSS, _COARSEST), LEAST_SPACING)
     if cell < finest:
         return own * math.ceil(_rounded_up(finest / own)) if own else _rounded_up(finest)
     if length / cell < _FEWEST_ACROSS:

@@ -13,6 +13,7 @@ from bedres.sources.fields.sections import GridSection, beside
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters import mosaic, overlap
+from bedres.sources.rasters.joining import Overlaps
 from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.rasters.raster import Raster
 from bedres.sources.rasters.resample import Resampler
@@ -27,7 +28,9 @@ _MARKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 class PriorRadar:
     def __init__(self, tiles: list[Raster], grid: Grid) -> None:
-        rasters = overlap.meeting(mosaic.join(tiles, greatest=True), grid)
+        overlaps = Overlaps(tiles[0].section, QUANTITIES["mask"])
+        joined = [mosaic.join(own, overlaps, 1.0) for own in mosaic.lattices(tiles)]
+        rasters = [joined[number] for number in overlap.meeting(joined, grid)]
         self._resamplers = [Resampler(raster, grid) for raster in rasters]
 
     @classmethod

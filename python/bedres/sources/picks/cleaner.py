@@ -147,9 +147,7 @@ class Cleaner:
             point = np.array([batch["point_x"], batch["point_y"]])
             in_degrees = [(np.abs(xy) <= 360).all(axis=0) for xy in (stored, point)]
             apart = np.hypot(*(stored - point)) * np.where(in_degrees[0], 1e5, 1)
-            self._moved += np.count_nonzero(
-                (in_degrees[0] == in_degrees[1]) & (apart > _SAME_POINT)
-            )
+            self._moved += int(np.sum((in_degrees[0] == in_degrees[1]) & (apart > _SAME_POINT)))
 
     def of_the_bed(self, rows: np.ndarray) -> np.ndarray:
         """Return those of all the file's rows that are of the bed, and not of another horizon."""

@@ -27,8 +27,16 @@ _VALUES = {
     "thickness": ("thickness", "ice_thickness", "land_ice_thickness", "thick", "thk"),
     "bed": ("bed", "bed_elevation", "bedrock_altitude", "track_bed_target"),
 }
-_SURFACES = ("surface", "surface_elevation", "surface_altitude", "surface_height")
-_SURFACES += ("ice_surface", "surf_elev", "z_surf", "z_surface")
+_SURFACES = (
+    "surface",
+    "surface_elevation",
+    "surface_altitude",
+    "surface_height",
+    "ice_surface",
+    "surf_elev",
+    "z_surf",
+    "z_surface",
+)
 _SHAPES = ("wkt", "geometry", "geom", "wkt_geom", "the_geom")
 _KNOWN = {
     *(name for names in (*_PROJECTED, *_DEGREES, *_VALUES.values(), _SURFACES) for name in names),
