@@ -24,7 +24,16 @@ from bedres.methods.gaps.trend_models import TrendModel
 from bedres.methods.gaps.trends import cell_points
 
 _GAPS = 192  # in a tile, for each fold model
+_FEWEST = 300.0  # soundings; with twice as many, the CNN has its whole weight
 _NOISE = 3.0  # times that on the MLP's features
+
+
+def cnn_share(soundings: float) -> float:
+    """Return the share of its weight that the CNN gets, from 0 to 1.
+
+    On a small survey it learns the picks by heart, and validation is too noisy to tell.
+    """
+    return float(np.clip(soundings / _FEWEST - 1, 0, 1))
 
 
 class _FoldTrends(NamedTuple):

@@ -19,6 +19,7 @@ from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.inference import Reading
 from bedres.learning.validation import at_picks
 from bedres.methods.gaps.calibration import GapCalibration, TrendCalibration
+from bedres.methods.gaps.cnn_task import cnn_share
 from bedres.methods.gaps.error_model import ErrorScale, Reach
 from bedres.methods.gaps.leakage import seen_share
 from bedres.methods.gaps.local_regression import Lattice
@@ -173,6 +174,7 @@ class CrossValidation:
             else:
                 column, left = weight * missed.cnn, target - learned
                 cnn = cnn_weight(column[studied], left[studied], square[studied])
+                cnn *= cnn_share(picks.soundings)
         error = missed.start - mlp * missed.learned - cnn * missed.cnn
         scale = ErrorScale.fitted(picks, held, error, missed.sigma, self.distance)
         sigma = missed.sigma * scale.widening(self.distance)

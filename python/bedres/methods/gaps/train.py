@@ -10,7 +10,7 @@ from bedres.learning.loop import fit
 from bedres.learning.model import Model
 from bedres.learning.training_set import FEWEST_CELLS, TrainingSet, training_cells, training_picks
 from bedres.methods.gaps.calibration import GapCalibration
-from bedres.methods.gaps.cnn_task import CnnTask
+from bedres.methods.gaps.cnn_task import CnnTask, cnn_share
 from bedres.methods.gaps.cross_validation import CrossValidation
 from bedres.methods.gaps.fit import fit_trend_models, gap_pools
 from bedres.methods.gaps.local_regression import Lattice
@@ -24,7 +24,7 @@ from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
-from bedres.settings import Settings
+from bedres.settings import Settings, load
 
 
 def working_data(region: Region, settings: Settings, split: Split) -> TrainingData:
@@ -64,7 +64,7 @@ def train_in_gaps(
     trend_models = ranks.share(fit_trend_models(picks, lattice, pools))
     folds = CrossValidation(picks, trend_models, lattice)
     task = CnnTask(picks, trend_models[SURFACE], lattice, pools)
-    training_set = replace(picks.training_set, task=task)
+    training_set = replace(picks.training_set, task=task, settings=_budget(picks))
     network, history = fit(training_set, ranks, checkpoint, folds.monitor)
     if not ranks.leads:
         return None
@@ -72,6 +72,15 @@ def train_in_gaps(
     calibration, outliers = validation.calibration(), validation.outliers()
     network.trend_models.update(trend_models)
     return Trained(training_set.features, network, history, calibration, outliers)
+
+
+def _budget(picks: TrainingData) -> Settings:
+    """A CNN that will get no weight trains for one epoch, unless the user has set the epochs."""
+    settings = picks.training_set.settings
+    is_usual = settings.train.shrink and settings.train.epochs == load().train.epochs
+    if is_usual and not cnn_share(picks.soundings):
+        return settings.override({"train.epochs": 1})
+    return settings
 
 
 def networks(model: Model[GapCalibration]) -> FoldNetworks:
