@@ -4,6 +4,7 @@ import csv
 from dataclasses import replace
 
 import numpy as np
+import pyproj
 import xarray as xr
 from scipy.interpolate import RBFInterpolator
 
@@ -91,6 +92,13 @@ def scored(bed, truth, where=True):
     ice = (truth.fields["mask"] > 0) & where
     error = (bed.bed.values - truth.bed)[ice]
     return rms(error), float(np.mean(np.abs(error) <= 1.645 * bed.errbed.values[ice]))
+
+
+def true_areas(bed):
+    """Return the area of each cell on the ground, in m2."""
+    projection = pyproj.Proj(bed.mapping.crs_wkt)
+    lon, lat = projection(*np.meshgrid(bed.x, bed.y), inverse=True)
+    return bed.spacing**2 / projection.get_factors(lon, lat).areal_scale
 
 
 def make_region(folder, truth=None):

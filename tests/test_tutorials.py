@@ -76,7 +76,7 @@ def test_the_range_tutorial():
     truth.write(Path.cwd())
     printed = follow("tutorial-range.md")
     assert "no radar checks this model" in printed and "No radar checked this bed" in printed
-    assert "Volume on the ground" in printed
+    assert "Volume above flotation (km3)" in printed
     with rasterio.open("bed.tif") as bed:
         assert [bed.descriptions[band] for band in (0, 1, 3)] == ["bed", "thickness", "errbed"]
     table, ranges = (read_table(Path(f"{name}.glaciers.csv")) for name in ("bed", "beds"))

@@ -28,7 +28,7 @@ import bedres
 from bedres import settings
 from bedres.methods import model_folder
 from bedres.simulation.ensemble_file import read_volumes
-from glaciers import predicted
+from glaciers import predicted, true_areas
 
 STORED = Path(__file__).parents[1] / "stored"
 CASES = [
@@ -95,5 +95,8 @@ def test_a_stored_ensemble_opens_and_its_seed_gives_its_members(tmp_path, case):
     again = bedres.simulate(folder / "model", folder / "region.nc", tmp_path / "beds.nc", count=2)
     assert stored.bedres_ensemble_version == 1
     assert (stored.bed[0] - stored.bed[1]).std() > 10
-    xr.testing.assert_allclose(xr.load_dataset(again), stored, rtol=0, atol=0.05)
     np.testing.assert_array_equal(read_volumes(folder / "beds.nc")[:, 0], stored.volume)
+    # Its volumes are those on the map, and today's those on the ground.
+    for name in ("volume", "volume_above_flotation"):
+        stored[name] *= true_areas(stored).mean() / stored.spacing**2
+    xr.testing.assert_allclose(xr.load_dataset(again), stored, rtol=0, atol=0.05)

@@ -60,7 +60,7 @@ def test_ice_flow_models_get_ascending_axes_and_no_holes(folder, layout):
         assert (np.diff(file["y"][:]) == 150).all()
         assert file["topg"].standard_name == "bedrock_altitude"
         assert file["thk"].standard_name == "land_ice_thickness"
-        assert file.proj == "epsg:3413"
+        assert file.proj.startswith("+proj=stere +lat_0=90 +lat_ts=70 +lon_0=-45")
         # IGM takes NaN in an observation to mean that there is none.
         for variable in (file[name] for name in set(file.variables) - set(OBSERVED)):
             assert "_FillValue" not in variable.ncattrs()

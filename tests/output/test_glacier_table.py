@@ -153,8 +153,12 @@ def test_the_total_of_an_ensemble_allows_for_shared_errors(tmp_path):
     widths = table["volume_km3_p95"] - table["volume_km3_p05"]
     total = beds.volume_km3_p95 - beds.volume_km3_p05
     assert 2 * np.linalg.norm(widths) < total < 0.95 * widths.sum()
-    # The level of a real glacier's first guess errs by about 30%, or 100% between these points.
-    assert 0.7 < np.median(widths / table["volume_km3_p50"]) < 1.5
+    # The level of a real glacier's first guess errs by 0.34 in the log, or 118% between these
+    # points. And a volume is better known than if all its cells erred together.
+    bed = xr.load_dataset(bedres.predict(model, region, tmp_path / "bed.nc"))
+    ice = bed.where(bed.mask == 2)
+    together = 2 * 1.645 * ice.errbed.sum() / ice.thickness.sum()
+    assert 1.18 < np.median(widths / table["volume_km3_p50"]) < 0.9 * together
 
     folder = bedres.simulate(model, region, tmp_path / "beds", count=2)
     assert read_table(folder / "glaciers.csv")["id"] == table["id"]

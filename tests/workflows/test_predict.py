@@ -19,7 +19,16 @@ from bedres.grids.physics import mass_residual
 from bedres.kernels.kdtree import KDTree
 from bedres.methods.gaps.predict import WorkingMap
 from bedres.output import bed_file
-from glaciers import QUICK, QUICK_BANDPASS, make_region, predicted, rms, small_glacier, with_fields
+from glaciers import (
+    QUICK,
+    QUICK_BANDPASS,
+    make_region,
+    predicted,
+    rms,
+    small_glacier,
+    true_areas,
+    with_fields,
+)
 
 
 @pytest.fixture(scope="module")
@@ -184,8 +193,8 @@ def test_damaged_and_newer_files_are_refused(small_model, small_region, tmp_path
     (model / "weights.safetensors").write_bytes(b"short")
     refused("weights.safetensors: cannot be loaded")
     with netCDF4.Dataset(region, "a") as file:
-        file.bedres_region_version = 3
-    refused("region has format version 3")
+        file.bedres_region_version = 4
+    refused("region has format version 4")
     region.write_bytes(region.read_bytes()[:5000])
     refused("region.nc: cannot be read")
     record = json.loads((model / "model.json").read_text())
@@ -234,7 +243,8 @@ def test_predict_prints_the_area_thickness_and_volume(bed, small_model, small_re
     words = ["predict", str(small_model), str(small_region), "-o", str(tmp_path / "bed.tif")]
     printed = CliRunner().invoke(commands, words, catch_exceptions=False).stdout
     ice = bed.thickness.values[bed.mask.values == 2]
-    expected = [ice.size * 0.15**2, ice.mean(), ice.max(), ice.sum() * 0.15**2 / 1000]
+    area = true_areas(bed)[bed.mask.values == 2] / 1e6
+    expected = [area.sum(), ice.mean(), ice.max(), ice @ area / 1000]
     assert [float(n) for n in re.findall(r" ([\d.]+) k?m", printed)] == pytest.approx(
         expected, rel=2e-3
     )

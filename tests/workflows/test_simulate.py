@@ -18,7 +18,7 @@ from bedres.methods.gaps.members import BlockMembers
 from bedres.region.reader import Region
 from bedres.simulation import ensemble_file, store
 from bedres.simulation.picture import Picture
-from glaciers import QUICK, make_region, predicted, rms, small_glacier, valley_glacier
+from glaciers import QUICK, make_region, predicted, rms, small_glacier, true_areas, valley_glacier
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -122,7 +122,9 @@ def test_thin_ice_never_vanishes_and_the_volume_has_a_useful_range(tmp_path):
 def test_volumes_are_printed_and_stored(printed, beds, bed, folder):
     thickness = beds.thickness.where(bed.mask == 2).astype(float)
     above = (thickness + np.minimum(beds.bed, 0) * 1023 / 917).clip(min=0)
-    expected = np.column_stack([one.sum(["y", "x"]) * 150**2 / 1e9 for one in (thickness, above)])
+    expected = np.column_stack(
+        [(one * true_areas(bed)).sum(["y", "x"]) / 1e9 for one in (thickness, above)]
+    )
     assert (expected[:, 1] < expected[:, 0]).all()
     np.testing.assert_allclose(np.transpose([beds.volume, beds.volume_above_flotation]), expected)
     rows = [line.split() for line in printed.splitlines()[1:]]

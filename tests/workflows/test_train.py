@@ -129,6 +129,17 @@ def test_early_stopping_keeps_the_best_epoch(tmp_path, small_region, monkeypatch
     torch.testing.assert_close(load_file(model / "weights.safetensors"), states[1], rtol=0, atol=0)
 
 
+def test_weights_from_the_very_start_of_a_run_are_warned_of(
+    tmp_path, small_region, monkeypatch, caplog
+):
+    scores = iter(range(1, 99))
+    scripted = "bedres.methods.residual.train.validation_rmse"
+    monkeypatch.setattr(scripted, lambda *_: (float(next(scores)), 10.0))
+    changes = QUICK_BANDPASS | {"train.epochs": 10, "train.patience": 99, "train.validate_every": 1}
+    bedres.train(small_region, tmp_path / "m", settings=changes)
+    assert "The weights of epoch 1 of 10 are kept" in caplog.text
+
+
 @pytest.mark.parametrize("preset", settings.PRESETS)
 def test_surface_prior_and_picks_are_enough(tmp_path, caplog, preset):
     region = make_region(tmp_path, small_glacier(without=("vx", "vy", "smb", "dhdt")))

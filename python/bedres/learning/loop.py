@@ -25,6 +25,7 @@ from bedres.runtime.ranks import Ranks
 
 _CHECKPOINT_SECONDS = 2.0  # s between checkpoints, at least
 _CHECKPOINT_SHARE = 0.03  # of the time that they take, at most
+_EARLY = 0.1  # of a run
 _SMALL_STEP = 2**15  # cells in a batch
 
 Monitor = Callable[[FoldNetworks], tuple[float, float]]
@@ -125,6 +126,19 @@ class _Loop:
                     self._end_epoch()
                 advance()
             self._save()
+        self._warn_if_overfitted()
+
+    def _warn_if_overfitted(self) -> None:
+        record = self.state.record
+        epochs = record.step // self.epoch_steps
+        if self.settings.patience and record.best_epoch <= _EARLY * epochs:
+            log.warning(
+                "The weights of epoch %d of %d are kept: validation never did as well again. The "
+                "rest of the run only learned the training picks by heart, so this model has "
+                "learned little. history.csv has the curves.",
+                record.best_epoch,
+                epochs,
+            )
 
     def _save(self) -> None:
         start = monotonic()

@@ -47,7 +47,9 @@ def in_gaps(correction: Tensor, hidden: HiddenPicks[Tensor], delta: float) -> Me
     """
     at_picks = correction.flatten(2).gather(2, hidden.cell.flatten(2)).view_as(hidden.factor)
     missed = (hidden.error - (hidden.factor * at_picks).sum(-1)) / delta
-    return _mean(2.5 * torch.log1p(missed.square() / 4), hidden.weight)
+    surprise = 2.5 * torch.log1p(missed.square() / 4)
+    # Over the count of gaps: a sum of weights would tell each fold model of the others' picks.
+    return _mean(hidden.weight * surprise, (hidden.weight > 0).to(surprise.dtype))
 
 
 def mass(residual: Tensor, counted: Tensor, confidence: Tensor, delta: float) -> Mean:

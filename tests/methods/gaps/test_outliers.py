@@ -115,7 +115,7 @@ def test_a_surveyed_glacier_maps_its_neighbour(tmp_path):
     assert error < 0.3 * (truth.fields["surface"] - truth.bed)[truth.fields["mask"] > 0].mean()
     assert covered > 0.9
     with pytest.raises(BedresError, match=r"region\.nc: has no picks"):
-        bedres.train(region, tmp_path / "other")
+        bedres.train(region, tmp_path / "other", split="blocks")
 
 
 def test_a_model_with_a_prior_maps_a_region_without_one(small_model, tmp_path):

@@ -94,9 +94,10 @@ class CnnTask:
         )
         sigma = np.sqrt(kriged.variance + noise[hidden])
         factor = np.column_stack([-kriged.weight, np.ones(len(index))]) / sigma[:, None]
+        weight = scale[hidden] * kriged.variance / sigma
         return HiddenPicks(
             error=np.sum(factor * (left / scale)[index], axis=1).astype(np.float32),
-            weight=(scale[hidden] * kriged.variance / sigma).astype(np.float32),
+            weight=(weight / weight.mean()).astype(np.float32),
             cell=index.astype(np.int32),
             factor=(self._sigma * factor).astype(np.float32),
         )

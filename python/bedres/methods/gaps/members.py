@@ -28,7 +28,7 @@ from bedres.kernels.filters import blur
 from bedres.mapping.bed import base_thickness
 from bedres.mapping.passes import at_picks, conserves_mass
 from bedres.methods.gaps.error_model import GAP
-from bedres.methods.gaps.lengths import PROVINCE, SQUARE
+from bedres.methods.gaps.lengths import PROVINCE, SQUARE, survey_weight
 from bedres.methods.gaps.predict import GapMap
 from bedres.methods.gaps.trend_models import SURFACE
 from bedres.runtime.block_cache import BlockCache
@@ -49,7 +49,9 @@ from bedres.simulation.store import MemberSource
 # The direction of flow is averaged over so many lengths. A longer short structure than this would
 # use up `errbed` before it made a rough district rough enough.
 _GRAIN = 3.0  # lengths
-_WIDE_SHARE = 0.5  # of the variance, where the error is not trusted at all
+# Where the error is not trusted at all: the share of a first guess's variance that is the level of
+# a whole glacier, on real ones.
+_WIDE_SHARE = 0.4
 
 
 class Shared(NamedTuple):
@@ -145,7 +147,8 @@ class BlockMembers:
         self.kriging = Conditioned(ensemble.survey, self.places)
 
         # The mean of the errors in n squares is itself uncertain by 1 / n of their variance.
-        wide = 1 / models.calibration.reach.squares + _WIDE_SHARE * (1 - on_ice.trust)
+        reach = models.calibration.reach
+        wide = survey_weight(reach.soundings) / reach.squares + _WIDE_SHARE * (1 - on_ice.trust)
         wide = np.minimum(wide, 0.6) * -np.expm1(-self.kriging.distance / (_GRAIN * models.length))
         variance, factor = self.kriging.variance, ensemble.roughness.over(view.grid, window)
         rough = factor[self.ice] * variance * np.square(on_ice.scale / on_ice.sigma)
