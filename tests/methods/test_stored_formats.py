@@ -1,13 +1,15 @@
 """Files of every released format version go on opening, and giving the same bed.
 
-stored/v1 was written by release fd1efb7 and stored/v2 by c3abef4, from synthetic glaciers. Never
-regenerate a file there. A case that lacks a model or a region takes that of the folder above.
+stored/v1 was written by release fd1efb7 and stored/v2 by c3abef4, from synthetic glaciers.
+stored/v3 holds version 3 of the region and the model. Never regenerate those of a release.
+A case that lacks a model or a region takes that of the folder above.
 
     .             the default preset, with the CNN's shrinkage weight raised so that it counts
     paper         the paper's DeepLabV3+. Its large tensors repeat 61 values, so that they compress
     seen-prior    the prior is a spline through the picks, and through one line that the user lacks.
                   In v2 the picks state errors, and ten of them are on a wrong reflector
     no-prior      a valley glacier with a DEM and an outline alone
+    no-picks      four glaciers of an inventory, with no radar
     bandpass      release 0.1's default, in a model of version 2
     other-region  the model of seen-prior, on a region that it was not trained on
 
@@ -34,6 +36,7 @@ STORED = Path(__file__).parents[1] / "stored"
 CASES = [
     *("v1", "v1/paper", "v1/seen-prior"),
     *("v2", "v2/paper", "v2/seen-prior", "v2/no-prior", "v2/bandpass", "v2/other-region"),
+    *("v3", "v3/no-picks"),
 ]
 # In metres. Release 0.1 hardly changes a prior that has seen the picks.
 SMALL_CORRECTIONS = {STORED / "v1" / "seen-prior": 2, STORED / "v1" / "paper": 9}
@@ -88,7 +91,7 @@ def test_every_setting_has_a_value_for_models_that_lack_it(stack):
     assert settings.validate(made_under, "test").flat().keys() == settings.load().flat().keys()
 
 
-@pytest.mark.parametrize("case", ["v2", "v2/seen-prior"])
+@pytest.mark.parametrize("case", ["v2", "v2/seen-prior", "v3"])
 def test_a_stored_ensemble_opens_and_its_seed_gives_its_members(tmp_path, case):
     folder = STORED / case
     stored = xr.load_dataset(folder / "beds.nc")
@@ -96,7 +99,7 @@ def test_a_stored_ensemble_opens_and_its_seed_gives_its_members(tmp_path, case):
     assert stored.bedres_ensemble_version == 1
     assert (stored.bed[0] - stored.bed[1]).std() > 10
     np.testing.assert_array_equal(read_volumes(folder / "beds.nc")[:, 0], stored.volume)
-    # Its volumes are those on the map, and today's those on the ground.
-    for name in ("volume", "volume_above_flotation"):
+    # Release c3abef4 stored the volumes on the map, and not those on the ground.
+    for name in ("volume", "volume_above_flotation") if case.startswith("v2") else ():
         stored[name] *= true_areas(stored).mean() / stored.spacing**2
     xr.testing.assert_allclose(xr.load_dataset(again), stored, rtol=0, atol=0.05)

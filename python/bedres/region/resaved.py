@@ -19,16 +19,17 @@ def check_storage(path: Path, file: netCDF4.Dataset, fields: Iterable[str]) -> N
     for owner, names in _ATTRIBUTES.items():
         if lost := set(names) - set((file[owner] if owner else file).ncattrs()):
             raise _changed(path, f"it has lost the attribute {', '.join(lost)}")
-    lists = [name for name in file.variables if name.startswith("pick_") or name in ("x", "y")]
-    for name in (*fields, *lists):
+    dimensions = {name: ["x", "y"] for name in fields} | {"x": ["x"], "y": ["y"]}
+    dimensions |= {name: ["pick"] for name in file.variables if name.startswith("pick_")}
+    for name, wanted in dimensions.items():
         variable = file[name]
-        wanted = ["x", "y"] if name not in lists else ["pick" if name[0] == "p" else name]
         if sorted(variable.dimensions) != wanted:
             raise _changed(path, f"{name} has the dimensions ({', '.join(variable.dimensions)})")
         packing = getattr(variable, "scale_factor", 1), getattr(variable, "add_offset", 0)
         if packing != (1, 0) or (name not in CODES and variable.dtype.kind != "f"):
             raise _changed(path, f"{name} is packed into whole numbers, which loses its values")
-        if getattr(variable, "units", "m") != "m" and name in ("surface", "prior", *lists):
+        is_length = name in ("surface", "prior") or len(wanted) == 1
+        if is_length and getattr(variable, "units", "m") != "m":
             raise _changed(path, f"{name} is in {variable.units}, not m")
 
 

@@ -150,7 +150,7 @@ def test_with_a_prior_and_no_picks_the_bed_is_the_prior(tmp_path, stated):
     bed, ice = mapped(region), truth.fields["mask"] > 0
     np.testing.assert_allclose(bed.bed, truth.fields["prior"], atol=0.01)
     if stated:
-        np.testing.assert_allclose(bed.errbed.values[ice], stated, rtol=1e-3)
+        np.testing.assert_allclose(bed.errbed.values[ice], 2 * stated, rtol=1e-3)
     else:
         assert (bed.errbed.values[ice] > 0.4 * bed.thickness.values[ice]).all()
     beds = xr.load_dataset(

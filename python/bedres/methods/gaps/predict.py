@@ -113,7 +113,7 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
             log.warning(
                 "No radar checked this bed: %s has no picks. It is %s.",
                 self.region.path,
-                "the prior, and errbed is the prior's stated error or else about half its thickness"
+                "the prior, and errbed is twice its stated error or else about half its thickness"
                 if self.region.has_prior
                 else "a first guess, and errbed is what such a guess errs by on other glaciers",
             )

@@ -14,6 +14,8 @@ from bedres.methods.gaps.training_data import BLOCK, TrainingData
 from bedres.region.reader import PRIOR_RADAR, Region
 
 _FOOTPRINT = 2.0  # lengths around a flight line that it marks
+# BedMachine and Bedmap3 miss real radar by about this many times the errors that they state.
+_UNDERSTATED = 2.0
 
 
 def stated_at_picks(picks: TrainingData) -> tuple[float, float]:
@@ -57,13 +59,13 @@ def untested_error(
 ) -> np.ndarray:
     """Return the error, in metres, of a prior that no radar has tested, at a window's `ice`.
 
-    It is the stated one, or else that of a first guess of this `thickness`.
+    It is twice the stated one, or else that of a first guess of this `thickness`.
     """
     guess = BLIND_SHARE * thickness
     if "prior_error" not in region.fields:
         return guess
     stated = region.read("prior_error", window)[ice]
-    return np.where(np.isfinite(stated), stated, guess)
+    return np.where(np.isfinite(stated), _UNDERSTATED * stated, guess)
 
 
 def _around(marked: np.ndarray, sigma: float) -> np.ndarray:
