@@ -47,6 +47,11 @@ def test_numbered_columns_keep_their_unit_and_every_row(site, header, empty, row
     assert_whole(site, saved(site, text, **NUMBERED), 20 + blank)
 
 
+def test_a_damaged_first_row_is_counted(site):
+    text = "#DIV/0!,2,3\n" + rows(site, "{x},{y},{thickness}")
+    assert_whole(site, saved(site, text, **NUMBERED), 21, warned="'#DIV/0!' on line 1")
+
+
 def test_rows_above_the_first_bed_are_picks(site):
     beds = np.where(np.arange(20) < 12, np.nan, site.pick_bed)
     assert_whole(

@@ -18,6 +18,7 @@ from bedres.sources.notes import Notes
 from bedres.sources.picks import groups, horizons, products
 from bedres.sources.picks.columns import TRAVEL_TIME, is_time
 from bedres.sources.picks.groups import NOT_POSITIVE, OFF_GRID, ROW, Group
+from bedres.sources.picks.position_checks import PositionChecks
 from bedres.sources.picks.positions import Placer
 from bedres.sources.picks.tables import ColumnChunk, Table
 from bedres.sources.rasters.layouts import inside
@@ -28,7 +29,6 @@ _LENGTHS = (*_ELEVATIONS, "own_surface", "thickness", "depth", "air", "error")
 # A row's thickness may differ from its own surface less its bed by a correction for firn.
 _SLACK = 20.0  # m
 _SLACK_SHARE = 0.03  # of the thickness
-_SAME_POINT = 10.0  # m
 
 
 class Cleaner:
@@ -45,27 +45,25 @@ class Cleaner:
         for axis, scale in self._placer.scales.items():
             if scale != 1:
                 notes.say(f"{section} {axis} from {plan.units[axis]}: multiplied by {scale:g}")
-        self._factors = {role: self._factor(role) for role in _LENGTHS if role in plan.columns}
+        roles = [role for role in _LENGTHS if role in plan.columns]
+        # A column called surface may be a travel time, and then checks nothing.
+        if "own_surface" in roles and not units.length(self._unit("own_surface")):
+            roles.remove("own_surface")
+        self._factors = {role: self._factor(role) for role in roles}
         self._error = np.nan
         if isinstance(group.spec.error, int | float):
             self._error = group.spec.error * self._factor("error")
         self._shift = _bed_shift(table, group, datums, notes)
         self._spikes, self._bed_spikes = Spikes(section), Spikes(section, (*DOUBTFUL, 0.0))
-        self._like_degrees: list[bool] = []
-        self._odd_flags = self._moved = 0
-        self._unplaced = np.empty(0)
+        self._positions, self._odd_flags = PositionChecks(table, section, self._placer), 0
 
     def _unit(self, role: str) -> str:
-        """An error with no unit of its own shares that of the values."""
+        """An error or a surface with no unit of its own shares that of the values."""
         plan, spec = self._table.plan, self._group.spec
-        if role == "error":
+        if role in ("error", "own_surface"):
             values = "thickness" if "thickness" in plan.columns else "bed"
             return plan.units.get(role) or self._unit(values)
         in_crs = crs.vertical(spec.crs).unit or self._table.vertical.unit
-        if role == "own_surface":
-            own = plan.units.get(role, "")
-            values = "thickness" if "thickness" in plan.columns else "bed"
-            return own if units.length(own) else self._unit(values)
         unit = spec.units or plan.units.get(role) or in_crs
         if not unit and crs.is_in_feet(self._placer.system):
             self._notes.warn(
@@ -77,7 +75,7 @@ class Cleaner:
     def _factor(self, role: str) -> float:
         path, section, text = self._table.path, self._group.section, self._unit(role)
         for unit in (self._table.plan.units.get(role, ""), text):
-            if is_time(unit) and role != "own_surface":
+            if is_time(unit):
                 raise BedresError(
                     f"{path}: {unit!r} is not a known unit of length, but a time. {TRAVEL_TIME}."
                 )
@@ -114,18 +112,15 @@ class Cleaner:
         if self._shift is not None:
             rows["shift"] = self._shift
             _fill_beds(rows, values, self._table.plan.columns.keys())
-        if "own_surface" in batch:
+        if "own_surface" in self._factors:
             rows["surface"] = np.where(
                 np.isnan(rows["bed"]), values["own_surface"], rows["surface"]
             )
         rows["horizon"] = batch.get("horizon", 0)
         placed = np.isfinite(x) & np.isfinite(y)
-        self._watch_positions(batch, placed)
+        self._positions.watch(batch, placed)
         if placed.any():
             self._group.corners += [(end(x[placed]), end(y[placed])) for end in (np.min, np.max)]
-            self._like_degrees.append(
-                not (np.abs([batch["x"], batch["y"]])[:, placed].T > (360, 90)).any()
-            )
         kept = self._group.passing(
             {
                 "with a missing or impossible position": ~placed,
@@ -139,25 +134,14 @@ class Cleaner:
         self._odd_flags += int(np.count_nonzero(values["flag"][kept] == products.NOT_UNDERSTOOD))
         return rows[kept]
 
-    def _watch_positions(self, batch: ColumnChunk, placed: np.ndarray) -> None:
-        stored = np.array([batch["x"], batch["y"]], float)
-        if len(self._unplaced) < 2:
-            self._unplaced = np.union1d(self._unplaced, stored[0, ~placed & (abs(stored[1]) < 1e9)])
-        if "point_x" in batch:
-            point = np.array([batch["point_x"], batch["point_y"]])
-            in_degrees = [(np.abs(xy) <= 360).all(axis=0) for xy in (stored, point)]
-            apart = np.hypot(*(stored - point)) * np.where(in_degrees[0], 1e5, 1)
-            self._moved += int(np.sum((in_degrees[0] == in_degrees[1]) & (apart > _SAME_POINT)))
-
     def of_the_bed(self, rows: np.ndarray) -> np.ndarray:
         """Return those of all the file's rows that are of the bed, and not of another horizon."""
         plan, where = self._table.plan, f"{self._group.section} {self._table.path.name}"
-        if (
-            plan.horizons
-            and (codes := plan.horizons.of_the_bed(plan.horizon, where, self._notes)) is not None
-        ):
-            rows = rows[self._group.passing({horizons.OTHER: ~np.isin(rows["horizon"], codes)})]
-        elif plan.horizon and not plan.horizons:
+        if plan.horizons:
+            codes = plan.horizons.of_the_bed(plan.horizon, where, self._notes)
+            if codes is not None:
+                rows = rows[self._group.passing({horizons.OTHER: ~np.isin(rows["horizon"], codes)})]
+        elif plan.horizon:
             self._notes.warn(
                 f"{where} has no column called layer or horizon, so {plan.horizon!r} chooses "
                 "nothing, and every row is read."
@@ -166,31 +150,13 @@ class Cleaner:
         return rows
 
     def report(self) -> None:
-        path, section = self._table.path, self._group.section
-        if self._placer.system.is_geographic and not self._like_degrees and len(self._unplaced) > 1:
-            raise BedresError(
-                f"{path}: its coordinates cannot be longitudes and latitudes. If they are in "
-                f'metres, set crs = "EPSG:..." under {section}. If they are degrees and minutes '
-                "run together, as in 4651.39, convert them."
-            )
-        if self._moved:
-            self._notes.warn(
-                f"{path.name}: in {self._moved:,} rows the geometry and the columns of coordinates "
-                "disagree, and the columns are used. If the points were moved, delete the columns."
-            )
+        self._positions.report(self._notes)
         self._spikes.report(self._notes)
         self._bed_spikes.report(self._notes)
         if self._odd_flags:
             self._notes.warn(
                 f"{self._table.path.name}: {self._odd_flags:,} rows have a flag that is not "
                 "understood, and are kept. If it marks them as bad, remove them."
-            )
-        # Degrees taken for metres land on the pole, which an Antarctic grid may well hold.
-        in_metres = self._placer.system.is_projected and self._placer.scales["x"] == 1
-        if in_metres and self._like_degrees and all(self._like_degrees):
-            self._notes.warn(
-                f"{self._table.path.name}: its x and y look like degrees. If they are, set "
-                f'crs = "EPSG:4326" under {self._group.section}.'
             )
 
 

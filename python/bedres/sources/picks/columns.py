@@ -185,8 +185,7 @@ def _add_checks(plan: Plan, header: _Header) -> None:
     spare = {name: n for n, name in enumerate(header.names) if n not in plan.columns.values()}
     surfaces = [n for name, n in spare.items() if name in _SURFACES]
     if surfaces and not plan.product and plan.columns.keys().isdisjoint({"surface", "top"}):
-        unit = header.parts[surfaces[0]][1]
-        plan.columns |= {"own_surface": surfaces[0]} if not unit or units.length(unit) else {}
+        plan.columns["own_surface"] = surfaces[0]
     if named := sorted(filter(horizons.COLUMNS.fullmatch, spare), key=lambda n: "layer" in n):
         plan.columns["horizon"], plan.horizons = spare[named[0]], Horizons(named[0])
     if shapes := [n for name, n in spare.items() if name in _SHAPES]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -56,7 +57,13 @@ class Horizons:
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"\.0*$", "", name.strip().casefold()).replace("_", " ")
+    """Return a name in small letters and digits, with single spaces.
+
+    >>> _plain(" Ice_Base\\0"), _plain("2.0")
+    ('ice base', '2')
+    """
+    folded = unicodedata.normalize("NFKC", name).casefold().strip()
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"\.0*$", "", folded)))
 
 
 def check_one_depth(rows: np.ndarray, where: str, notes: Notes) -> None:

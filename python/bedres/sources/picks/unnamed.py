@@ -36,22 +36,23 @@ def find_start(head: list[str], rest: Iterable[str], numbered: list[int]) -> Sta
                 continue
             x, y, *values = (row[column - 1] for column in numbered)
             if is_position(x) and is_position(y) and any(map(is_number, values)):
-                first = _first_row(head[:number], delimiter, numbered)
+                first = _first_row(head[:number], delimiter, len(row), numbered)
                 return Start(delimiter, len(row), first)
     raise Unmatched(f"no line has numbers in columns {numbered}. Check x, y and thickness")
 
 
-def _first_row(above: list[str], delimiter: str, numbered: list[int]) -> int:
+def _first_row(above: list[str], delimiter: str, width: int, numbered: list[int]) -> int:
     first = len(above)
     for number, line in reversed(list(enumerate(above))):
         row = next(split([line], delimiter), [])
         if not any(row):
             continue
         place = [row[column - 1] for column in numbered[:2] if column <= len(row)]
-        if len(place) < 2 or not all(is_position(cell) or is_missing(cell) for cell in place):
-            break
-        # A title in a spreadsheet has empty cells beside it.
-        if not all(is_missing(cell) for cell in row) and not any(map(is_position, row)):
+        numbers = sum(map(is_position, row))
+        is_placed = len(place) == 2 and all(is_position(one) or is_missing(one) for one in place)
+        # A title in a spreadsheet has empty cells beside it. A damaged row has the other numbers.
+        is_bare = is_placed and (numbers > 0 or all(map(is_missing, row)))
+        if not (is_bare or (len(row) == width and numbers >= max(width - 1, 2))):
             break
         first = number
     return first
