@@ -90,7 +90,7 @@ class SteeredConv(nn.Module):
 class Pointwise(nn.Module):
     """A 1 x 1 convolution for each fold model, on (fold, channel, tile, row, col).
 
-    As one batched product, it is several times quicker on a CPU than `nn.Conv2d` in groups.
+    As one batched product, it is quicker on a CPU than `nn.Conv2d` in groups.
     """
 
     def __init__(self, inputs: int, outputs: int, folds: int) -> None:
