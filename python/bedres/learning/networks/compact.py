@@ -1,4 +1,4 @@
-"""A compact DeepLabV3+, whose output does not depend on the tile.
+"""The compact DeepLabV3+ of the `bandpass` stack and of stored models of format versions 1 and 2.
 
 The decoder is that of segmentation-models-pytorch, layer for layer and with the same names for the
 weights. It is written out here for two reasons: that library takes seconds to import, and these
