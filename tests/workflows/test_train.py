@@ -134,7 +134,7 @@ def test_weights_from_the_very_start_of_a_run_are_warned_of(
 ):
     scores = iter(range(1, 99))
     scripted = "bedres.methods.residual.train.validation_rmse"
-    monkeypatch.setattr(scripted, lambda *_: (float(next(scores)), 10.0))
+    monkeypatch.setattr(scripted, lambda *_, **__: (float(next(scores)), 10.0))
     changes = QUICK_BANDPASS | {"train.epochs": 10, "train.patience": 99, "train.validate_every": 1}
     bedres.train(small_region, tmp_path / "m", settings=changes)
     assert "The weights of epoch 1 of 10 are kept" in caplog.text

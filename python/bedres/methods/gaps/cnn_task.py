@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bedres.geostats.kriging import Neighbours
+from bedres.geostats.kriging import AnisotropicCovariance, Neighbours
 from bedres.grids.grid import Window
 from bedres.learning.gap_task import HiddenPicks, TrendLayers
 from bedres.methods.gaps.fit import ALONE, feature_noise
@@ -56,13 +56,14 @@ class CnnTask:
     ) -> None:
         self.picks, self.model, self.lattice = picks, model, lattice
         self.noise = _NOISE * feature_noise(picks)
-        self._covariance = model.covariance(picks.length)
-        self._sigma = sqrt(self._covariance.total)
+        # Each fold model's own, since the others' were fitted to the picks that will test it.
+        covariances = [model.only(fold).covariance(picks.length) for fold in range(len(pools))]
+        self._sigma = np.sqrt([[covariance.total] for covariance in covariances])
         trend = self._trend(picks.training_set.table, picks.points)
         random = np.random.default_rng(picks.training_set.settings.train.seed)
         solved = [
-            self._solve(pool, picks.root - root, scale, random)
-            for pool, root, scale in zip(pools, trend.root, trend.scale, strict=True)
+            self._solve(*one, random)
+            for one in zip(pools, covariances, picks.root - trend.root, trend.scale, strict=True)
         ]
         # Here `cell` numbers the picks. The gaps lie by fold model, and then by hidden pick.
         self._gaps = HiddenPicks(*(np.concatenate(part) for part in zip(*solved, strict=True)))
@@ -81,7 +82,12 @@ class CnnTask:
         return _FoldTrends(start + learned + local, nonlinear, scale, gain, mean)
 
     def _solve(
-        self, pool: Gaps, left: np.ndarray, scale: np.ndarray, random: np.random.Generator
+        self,
+        pool: Gaps,
+        covariance: AnisotropicCovariance,
+        left: np.ndarray,
+        scale: np.ndarray,
+        random: np.random.Generator,
     ) -> HiddenPicks[np.ndarray]:
         """Krige what the trend has `left` across each gap. Gaps are weighed as in `fit`."""
         picks, order = self.picks, np.argsort(pool.picks[:, -1].numpy(), kind="stable")
@@ -89,7 +95,7 @@ class CnnTask:
         fade[random.random(len(fade)) < ALONE] = 1e9
         hidden, noise = index[:, -1], np.square(picks.root_error / scale)
         near = Neighbours(index[:, :-1], fade, np.empty(0))
-        kriged = self._covariance.weights(
+        kriged = covariance.weights(
             picks.points, noise, picks.points[hidden], picks.flow[hidden], near
         )
         sigma = np.sqrt(kriged.variance + noise[hidden])
@@ -99,7 +105,7 @@ class CnnTask:
             error=np.sum(factor * (left / scale)[index], axis=1).astype(np.float32),
             weight=(weight / weight.mean()).astype(np.float32),
             cell=index.astype(np.int32),
-            factor=(self._sigma * factor).astype(np.float32),
+            factor=(sqrt(covariance.total) * factor).astype(np.float32),
         )
 
     def layers(self, stack: np.ndarray, window: Window) -> TrendLayers[np.ndarray]:
