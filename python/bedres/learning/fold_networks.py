@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from bedres.learning.mlp import MLP
 from bedres.learning.networks import BUILDERS
 from bedres.learning.networks.compact import Compact, Together
-from bedres.learning.networks.steered import SteeredDeepLab
+from bedres.learning.networks.steered import SteeredDeepLab, halved
 from bedres.learning.standardising import Standardiser
 from bedres.settings import ModelSettings
 
@@ -63,7 +63,7 @@ class FoldNetworks(nn.Module):
     def forward(self, features: Tensor, jitter: Tensor | None = None, border: int = 0) -> Output:
         """Run on tiles, and leave `border` cells off each side of the output."""
         rows, cols = (slice(border, size - border) for size in features.shape[-2:])
-        coarse = _halve(features) if isinstance(self.cnn[0], Compact) else features
+        coarse = halved(features) if isinstance(self.cnn[0], Compact) else features
         if jitter is not None:
             coarse = coarse + jitter
         cnn = self._cnn(coarse)[..., rows, cols].float()
@@ -88,9 +88,3 @@ class FoldNetworks(nn.Module):
         if compact and (self.training or not features.is_cpu):
             return Together(compact).forward(features)
         return torch.cat([network(features) for network in self.cnn], dim=1)
-
-
-def _halve(features: Tensor) -> Tensor:
-    """Average over 2 x 2 cells, several times faster than avg_pool2d does on a CPU."""
-    rows = features[..., ::2, :] + features[..., 1::2, :]
-    return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)

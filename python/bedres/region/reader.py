@@ -177,11 +177,8 @@ class Region:
     def picks(self) -> Picks:
         columns = (self._load(name, (slice(None),)) for name in self._pick_columns)
         picks = Picks(*(column.astype(float, copy=False) for column in columns))
-        return (
-            picks
-            if (known := np.isfinite(picks.x + picks.y + picks.thickness)).all()
-            else picks[known]
-        )
+        known = np.isfinite(picks.x + picks.y + picks.thickness)
+        return picks if known.all() else picks[known]
 
     def _load(self, name: str, where: tuple[slice, ...]) -> np.ndarray:
         with self._damage(name), _LIBRARY:

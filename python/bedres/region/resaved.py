@@ -11,14 +11,13 @@ import numpy as np
 from bedres.errors import BedresError
 
 CODES = ("mask", "cover")
-_ATTRIBUTES = {"": ("spacing",), "mapping": ("crs_wkt",)}
 
 
 def check_storage(path: Path, file: netCDF4.Dataset, fields: Iterable[str]) -> None:
     """Refuse a file from which the region's values can no longer be had."""
-    for owner, names in _ATTRIBUTES.items():
-        if lost := set(names) - set((file[owner] if owner else file).ncattrs()):
-            raise _changed(path, f"it has lost the attribute {', '.join(lost)}")
+    for owner, name in ((file, "spacing"), (file["mapping"], "crs_wkt")):
+        if name not in owner.ncattrs():
+            raise _changed(path, f"it has lost the attribute {name}")
     dimensions = {name: ["x", "y"] for name in fields} | {"x": ["x"], "y": ["y"]}
     dimensions |= {name: ["pick"] for name in file.variables if name.startswith("pick_")}
     for name, wanted in dimensions.items():

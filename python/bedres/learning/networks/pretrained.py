@@ -30,8 +30,8 @@ def load_pretrained(encoder: nn.Module, settings: ModelSettings) -> None:
         inputs = own["conv1.weight"].shape[1]
         if weights["conv1.weight"].shape[1] != inputs:
             weights["conv1.weight"] = adapt_input_conv(inputs, weights["conv1.weight"])
-    shapes = {name: tensor.shape for name, tensor in weights.items() if name.startswith("layer")}
-    spare = [name for name in shapes if name not in own and "num_batches" not in name]
+    layers = [name for name in weights if name.startswith("layer") and "num_batches" not in name]
+    spare = [name for name in layers if name not in own]
     unfit = [name for name in own if name not in weights or weights[name].shape != own[name].shape]
     if unfit or spare:
         raise BedresError(
