@@ -85,6 +85,16 @@ mod _core {
     use super::*;
 
     #[pyfunction]
+    fn vector_paths() -> Vec<&'static str> {
+        crate::simd::PATHS[..crate::simd::allowed()].to_vec()
+    }
+
+    #[pyfunction]
+    fn limit_vector_paths(count: usize) {
+        crate::simd::limit(count);
+    }
+
+    #[pyfunction]
     fn distance_to(
         py: Python,
         mask: PyReadonlyArray2<u8>,

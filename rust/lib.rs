@@ -23,7 +23,7 @@ pub mod pool;
 pub mod random_fields;
 pub mod scaling;
 pub mod sensitivity;
-mod simd;
+pub mod simd;
 pub mod splat;
 pub mod stitch;
 pub mod tiles;

@@ -4,6 +4,39 @@
 //! set; whatever it calls must be `#[inline(always)]` to share in that.
 
 use std::ops::{Add, Div, Mul, Sub};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+/// The instruction sets that kernels are compiled for, narrowest first.
+pub const PATHS: [&str; 3] = ["baseline", "avx2", "avx512"];
+
+static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
+
+/// How many of the `PATHS` this CPU can run.
+#[inline]
+pub fn runnable() -> usize {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use std::arch::is_x86_feature_detected as has;
+        if has!("avx512bw") && has!("avx512cd") && has!("avx512dq") && has!("avx512vl") {
+            return 3;
+        }
+        if has!("avx2") && has!("fma") {
+            return 2;
+        }
+    }
+    1
+}
+
+/// Keep every kernel to the first `count` of the `PATHS`, so that each can be tested and timed.
+pub fn limit(count: usize) {
+    LIMIT.store(count, Ordering::Relaxed);
+}
+
+/// How many of the `PATHS` a kernel may choose from. It takes the last.
+#[inline]
+pub fn allowed() -> usize {
+    runnable().min(LIMIT.load(Ordering::Relaxed))
+}
 
 /// Define a function that runs with AVX-512, AVX2 or the baseline, as the CPU allows.
 ///
@@ -21,8 +54,6 @@ macro_rules! vectorised {
 
             #[cfg(target_arch = "x86_64")]
             {
-                use std::arch::is_x86_feature_detected as has;
-
                 #[target_feature(enable = "avx512bw,avx512cd,avx512dq,avx512vl")]
                 fn avx512($($arg: $type),*) $(-> $out)? {
                     body::<true, true>($($arg),*)
@@ -31,13 +62,12 @@ macro_rules! vectorised {
                 fn avx2($($arg: $type),*) $(-> $out)? {
                     body::<true, false>($($arg),*)
                 }
-                if has!("avx512bw") && has!("avx512cd") && has!("avx512dq") && has!("avx512vl") {
+                match $crate::simd::allowed() {
                     // SAFETY: the CPU has the features that the function was compiled with.
-                    return unsafe { avx512($($arg),*) };
-                }
-                if has!("avx2") && has!("fma") {
+                    3 => return unsafe { avx512($($arg),*) },
                     // SAFETY: as above.
-                    return unsafe { avx2($($arg),*) };
+                    2 => return unsafe { avx2($($arg),*) },
+                    _ => {}
                 }
             }
             body::<{ cfg!(target_arch = "aarch64") }, false>($($arg),*)

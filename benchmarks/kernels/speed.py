@@ -25,7 +25,7 @@ from scipy.ndimage import distance_transform_edt
 from scipy.spatial import cKDTree
 from threadpoolctl import threadpool_limits
 
-from bedres import geometry
+from bedres import _core, geometry
 from bedres.kernels.kdtree import KDTree
 from bedres.kernels.kriging import krige
 from bedres.kernels.tiles import Stitcher, schedule_tiles
@@ -204,7 +204,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Time the kernels beside their peers.")
     parser.add_argument("names", nargs="*", metavar="KERNEL", help=", ".join(KERNELS))
     parser.add_argument("--scale", type=float, default=1.0, help="share of the usual data")
+    paths = _core.vector_paths()
+    parser.add_argument("--vectors", choices=paths, default=paths[-1], help="the widest to use")
     arguments = parser.parse_args()
+    _core.limit_vector_paths(paths.index(arguments.vectors) + 1)
     if unknown := set(arguments.names) - set(KERNELS):
         parser.error(f"no kernel named {min(unknown)}; choose from {', '.join(KERNELS)}")
     print_table(rows(arguments.names or KERNELS, arguments.scale))

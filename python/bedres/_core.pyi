@@ -18,6 +18,7 @@ __all__ = [
     "krige_levels",
     "kriging_sensitivity",
     "kriging_weights",
+    "limit_vector_paths",
     "perceptrons",
     "random_fields",
     "schedule_tiles",
@@ -25,8 +26,11 @@ __all__ = [
     "standardise",
     "stitch_add",
     "stitch_finish",
+    "vector_paths",
 ]
 
+def vector_paths() -> list[str]: ...
+def limit_vector_paths(count: int) -> None: ...
 def distance_to(mask: NDArray[np.uint8], out: NDArray[np.float32]) -> None: ...
 def erode(mask: NDArray[np.uint8], cells: float, out: NDArray[np.bool_]) -> None: ...
 def splat(

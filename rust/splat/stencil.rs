@@ -81,11 +81,6 @@ impl Stencil {
             (down[i], across[2 * i + 1]) = (self.falloff(to_row), self.falloff(to_col));
             across[2 * i] = across[2 * i + 1] * *values;
         }
-        let mut keys = [Lanes::default(); 16];
-        for (i, key) in keys.iter_mut().enumerate() {
-            keep_lanes();
-            *key = squares[i / 4] + squares[4 + i % 4];
-        }
         let mut by_lane = [Lanes::default(); LANES];
         for (i, across) in across.iter().enumerate() {
             for (to, &share) in by_lane.iter_mut().zip(&across.0) {
@@ -93,7 +88,7 @@ impl Stencil {
                 to.0[i] = share;
             }
         }
-        SmallShares { down, across: by_lane, chosen: least(&keys, self.k.min(SMALL_K)) }
+        SmallShares { down, across: by_lane, chosen: nearest_bits(&squares, self.k.min(SMALL_K)) }
     }
 
     /// Add a value to the sums of one cell, with the same bits as `SmallShares::add` gives.
@@ -176,40 +171,60 @@ pub fn whole(at: f64) -> usize {
     at as i64 as usize
 }
 
-/// In each lane, a bit for each of the `k` least of the keys of 4 x 4 cells. The earlier wins a tie.
+/// The lesser and the greater of each pair of lanes.
 #[inline(always)]
-fn least<const FMA: bool>(keys: &[Lanes<FMA>; 16], k: usize) -> [u64; LANES] {
-    // Batcher's network, written out so that the keys stay in registers.
-    let mut sorted = *keys;
+fn in_order<const FMA: bool>(a: Lanes<FMA>, b: Lanes<FMA>) -> (Lanes<FMA>, Lanes<FMA>) {
+    (a.zip(b, |a, b| if a < b { a } else { b }), a.zip(b, |a, b| if a > b { a } else { b }))
+}
+
+/// The squared distances of the ten nearest of 4 x 4 cells, least first, and three more.
+///
+/// Once the rows and the columns are each in order, the distances rise along both. Only 13 cells
+/// can then be among the ten, and 19 comparisons sort them, where any 16 numbers would take 60.
+#[inline(always)]
+fn ten_least<const FMA: bool>(squares: &[Lanes<FMA>; 8]) -> [Lanes<FMA>; 13] {
+    let [(r0, r1), (r2, r3), (c0, c1), (c2, c3)] = [
+        in_order(squares[1], squares[2]),
+        in_order(squares[0], squares[3]),
+        in_order(squares[5], squares[6]),
+        in_order(squares[4], squares[7]),
+    ];
+    #[rustfmt::skip]
+    let mut sorted = [
+        r0 + c0, r0 + c1, r1 + c0, r2 + c0, r1 + c1, r0 + c2, r0 + c3,
+        r3 + c0, r2 + c1, r1 + c2, r1 + c3, r2 + c2, r3 + c1,
+    ];
     macro_rules! order {
         ($($i:literal $j:literal),*) => {$(
-            let (a, b) = (sorted[$i], sorted[$j]);
-            sorted[$i] = a.zip(b, |a, b| if a < b { a } else { b });
-            sorted[$j] = a.zip(b, |a, b| if a > b { a } else { b });
+            (sorted[$i], sorted[$j]) = in_order(sorted[$i], sorted[$j]);
         )*};
     }
-    order!(0 1, 2 3, 4 5, 6 7, 8 9, 10 11, 12 13, 14 15);
-    order!(0 2, 1 3, 4 6, 5 7, 8 10, 9 11, 12 14, 13 15);
-    order!(1 2, 5 6, 9 10, 13 14);
-    order!(0 4, 1 5, 2 6, 3 7, 8 12, 9 13, 10 14, 11 15);
-    order!(2 4, 3 5, 10 12, 11 13);
-    order!(1 2, 3 4, 5 6, 9 10, 11 12, 13 14);
-    order!(0 8, 1 9, 2 10, 3 11, 4 12, 5 13, 6 14, 7 15);
-    order!(4 8, 5 9, 6 10, 7 11);
-    order!(2 4, 3 5, 6 8, 7 9, 10 12, 11 13);
-    order!(1 2, 3 4, 5 6, 7 8, 9 10, 11 12, 13 14);
+    order!(6 9, 7 9, 9 11, 10 12, 3 5, 5 7, 6 8, 8 10, 4 6, 7 8);
+    order!(4 5, 6 7, 5 6, 1 3, 9 10, 2 3, 3 4, 8 9, 1 2);
+    sorted
+}
+
+/// In each lane, a bit for each of the `k` nearest of 4 x 4 cells. The earlier wins a tie.
+///
+/// `squares` are the squared offsets of the four rows, and then of the four columns.
+#[inline(always)]
+fn nearest_bits<const FMA: bool>(squares: &[Lanes<FMA>; 8], k: usize) -> [u64; LANES] {
+    let sorted = ten_least(squares);
     let (last, next) = (sorted[k - 1], sorted[k]);
     let mut bits = Lanes::default();
-    for key in keys.iter().rev() {
+    for &row in squares[..4].iter().rev() {
         keep_lanes();
-        bits = key
-            .zip(last, |key, last| if key <= last { 1.0 } else { 0.0 })
-            .add_product(bits, Lanes::all(2.0));
+        for &col in squares[4..].iter().rev() {
+            bits = (row + col)
+                .zip(last, |key, last| if key <= last { 1.0 } else { 0.0 })
+                .add_product(bits, Lanes::all(2.0));
+        }
     }
     // Adding 2^52 leaves a whole number in the low bits.
     let mut chosen = bits.0.map(|bits| (bits + (1u64 << 52) as f64).to_bits() & 0xffff);
     for lane in (0..LANES).filter(|&lane| last.0[lane] == next.0[lane]) {
-        for i in (0..16).rev().filter(|&i| keys[i].0[lane] == last.0[lane]) {
+        let key = |i: usize| squares[i / 4].0[lane] + squares[4 + i % 4].0[lane];
+        for i in (0..16).rev().filter(|&i| key(i) == last.0[lane]) {
             if chosen[lane].count_ones() as usize > k {
                 chosen[lane] &= !(1 << i);
             }

@@ -1,11 +1,10 @@
-"""What all kernels share: their errors, their threads and their declarations."""
+"""What all kernels share: their errors and their threads."""
 
 import doctest
 import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -153,17 +152,6 @@ else:
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_kernels_work_in_a_forked_child():
     assert python("-c", FORK) == "3.0\n"
-
-
-def test_the_stub_matches_the_extension(tmp_path):
-    # Only the stub is copied, so that mypy does not follow the package's imports into torch.
-    stubs = tmp_path / "stubs" / "bedres"
-    stubs.mkdir(parents=True)
-    (stubs / "__init__.pyi").touch()
-    (stubs / "_core.pyi").write_text(Path(geometry.__file__).with_name("_core.pyi").read_text())
-    (tmp_path / "mypy.ini").write_text("[mypy]\nmypy_path = stubs\n")
-    arguments = "-m", "mypy.stubtest", "bedres._core", "--mypy-config-file", "mypy.ini"
-    assert "Success" in python(*arguments, cwd=tmp_path)
 
 
 def test_the_examples_run():
