@@ -180,15 +180,61 @@ mod _core {
     fn standardise(
         py: Python,
         values: PyReadonlyArray2<f32>,
-        centre: f32,
-        gain: f32,
+        pairs: Vec<[f32; 2]>,
+        shares: Vec<PyReadonlyArray2<f32>>,
         squash: bool,
         mut out: PyReadwriteArray2<f32>,
     ) -> PyResult<()> {
-        let (values, scaling) = (rows(&values)?, crate::scaling::Scaling { centre, gain, squash });
+        let shares = shares.iter().map(rows).collect::<Result<_>>()?;
+        let (values, scaling) = (rows(&values)?, crate::scaling::Scaling { pairs, shares, squash });
         let mut out =
             contiguous(out.as_array_mut().into_outer_iter_mut().map(|row| row.into_slice()))?;
-        run(py, || crate::scaling::standardise(&values, scaling, &mut out))
+        run(py, || crate::scaling::standardise(&values, &scaling, &mut out))
+    }
+
+    #[pyfunction]
+    #[expect(clippy::too_many_arguments)]
+    fn steered(
+        py: Python,
+        networks: Vec<[PyReadonlyArray2<f32>; 6]>,
+        rates: Vec<usize>,
+        features: Vec<PyReadonlyArray2<f32>>,
+        flow: [PyReadonlyArray2<f32>; 2],
+        border: usize,
+        wanted: PyReadonlyArray2<u8>,
+        mut out: PyReadwriteArray3<f32>,
+    ) -> PyResult<()> {
+        use crate::steered::{Inputs, Weights, steered};
+        let mut weights = Vec::new();
+        for layers in &networks {
+            let [stem, encoder, aspp, context, detail, head] =
+                grids(layers)?.try_into().expect("six layers");
+            weights.push(Weights { stem, encoder, aspp, context, detail, head });
+        }
+        let inputs = Inputs {
+            features: features.iter().map(rows).collect::<Result<_>>()?,
+            flow: [rows(&flow[0])?, rows(&flow[1])?],
+            cols: flow[0].shape()[1],
+        };
+        let (wanted, out) = (wanted.as_slice()?, out.as_slice_mut()?);
+        run(py, || steered(&weights, &rates, &inputs, border, wanted, out))
+    }
+
+    #[pyfunction]
+    fn local_terms(
+        py: Python,
+        table: PyReadonlyArray2<f32>,
+        coefficients: PyReadonlyArray2<f32>,
+        ends: PyReadonlyArray1<i64>,
+        nodes: PyReadonlyArray2<i64>,
+        weights: PyReadonlyArray2<f32>,
+        mut out: PyReadwriteArray1<f32>,
+    ) -> PyResult<()> {
+        use crate::local_terms::{Tents, local_terms};
+        let (table, coefficients, weights) = (rows(&table)?, rows(&coefficients)?, rows(&weights)?);
+        let (ends, nodes) = (ends.as_slice()?, nodes.as_slice()?.as_chunks().0);
+        let (tents, out) = (Tents { ends, nodes, weights: &weights }, out.as_slice_mut()?);
+        run(py, || local_terms(&table, &coefficients, &tents, out))
     }
 
     #[pyfunction]

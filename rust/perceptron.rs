@@ -1,7 +1,5 @@
 //! Small perceptrons over a long table, in pieces that stay in the cache from input to output.
 
-use std::f32::consts::LOG2_E;
-
 use rayon::prelude::*;
 
 use crate::error::{Result, ensure};
@@ -150,15 +148,7 @@ fn add_group<const FMA: bool, const N: usize>(
     for (unit, mut sums) in weighted_sums(group, inputs).into_iter().enumerate() {
         keep_lanes();
         if group.activated[unit] {
-            let mut exponents = sums;
-            for exponent in &mut exponents {
-                keep_lanes();
-                *exponent = (*exponent * Singles::all(-LOG2_E)).at_least(-60.0).at_most(60.0);
-            }
-            for (sum, power) in sums.iter_mut().zip(Singles::exp2(exponents)) {
-                keep_lanes();
-                *sum = *sum / (Singles::all(1.0) + power);
-            }
+            sums = Singles::silu(sums);
         }
         for (result, weight) in results.iter_mut().zip(group.output[unit]) {
             for i in 0..N {

@@ -11,29 +11,46 @@ use crate::simd::{mul_add, vectorised};
 const BAND: usize = 16;
 const TASK: usize = 2048;
 
-#[derive(Clone, Copy)]
-pub struct Scaling {
-    pub centre: f32,
-    pub gain: f32,
+/// A cell's centre and scale are a weighted mean of the `pairs`.
+pub struct Scaling<'a> {
+    pub pairs: Vec<[f32; 2]>,
+    /// The rows of weights of each pair after the first, which has what they leave of 1.
+    pub shares: Vec<Vec<&'a [f32]>>,
     pub squash: bool,
 }
 
-/// Write `(value - centre) * gain`, or 0 if that is not finite; if `squash`, its arcsinh.
-pub fn standardise(rows: &[&[f32]], scaling: Scaling, out: &mut [&mut [f32]]) -> Result {
+/// Write `(value - centre) / scale`, or 0 if that is not finite; if `squash`, its arcsinh.
+pub fn standardise(rows: &[&[f32]], scaling: &Scaling, out: &mut [&mut [f32]]) -> Result {
+    let lengths = || rows.iter().map(|row| row.len());
     ensure!(
-        rows.iter().map(|row| row.len()).eq(out.iter().map(|row| row.len())),
-        "the output does not have the shape of the values"
+        lengths().eq(out.iter().map(|row| row.len()))
+            && scaling.shares.iter().all(|share| lengths().eq(share.iter().map(|row| row.len()))),
+        "the output and the shares must have the shape of the values"
     );
-    (rows.par_chunks(BAND).zip(out.par_chunks_mut(BAND)))
-        .for_each(|(rows, out)| standardise_band(rows, scaling, out));
+    ensure!(scaling.pairs.len() == 1 + scaling.shares.len(), "each later centre needs its shares");
+    (rows.par_chunks(BAND).zip(out.par_chunks_mut(BAND)).enumerate())
+        .for_each(|(band, (rows, out))| standardise_band(rows, band * BAND, scaling, out));
     Ok(())
 }
 
 vectorised!(
-    fn standardise_band(rows: &[&[f32]], scaling: Scaling, out: &mut [&mut [f32]]) {
-        for (row, out) in rows.iter().zip(out) {
-            for (&value, out) in row.iter().zip(out.iter_mut()) {
-                let scaled = (value - scaling.centre) * scaling.gain;
+    fn standardise_band(rows: &[&[f32]], top: usize, scaling: &Scaling, out: &mut [&mut [f32]]) {
+        let ([centre, scale], mut scales) = (scaling.pairs[0], Vec::new());
+        for (row, (values, out)) in (top..).zip(rows.iter().zip(out)) {
+            scales.clear();
+            scales.resize(values.len(), scale);
+            for (&value, out) in values.iter().zip(out.iter_mut()) {
+                *out = value - centre;
+            }
+            for (shares, other) in scaling.shares.iter().zip(&scaling.pairs[1..]) {
+                let (further, wider) = (other[0] - centre, other[1] - scale);
+                for ((out, scale), share) in out.iter_mut().zip(&mut scales).zip(shares[row]) {
+                    *out -= share * further;
+                    *scale += share * wider;
+                }
+            }
+            for (out, scale) in out.iter_mut().zip(&scales) {
+                let scaled = *out / scale;
                 let scaled = if scaled.is_finite() { scaled } else { 0.0 };
                 *out = if scaling.squash { arcsinh::<FMA>(scaled) } else { scaled };
             }

@@ -135,7 +135,7 @@ pub trait Vector: Copy + Default + Mul<Output = Self> {
 macro_rules! vector {
     ($name:ident, $number:ty, $lanes:ident) => {
         #[derive(Clone, Copy, Default)]
-        #[repr(align(64))]
+        #[repr(C, align(64))]
         pub struct $name<const FMA: bool>(pub [$number; $lanes]);
 
         impl<const FMA: bool> $name<FMA> {
@@ -252,6 +252,35 @@ impl<const FMA: bool> Lanes<FMA> {
 }
 
 impl<const FMA: bool> Singles<FMA> {
+    #[inline(always)]
+    pub fn flatten(vectors: &[Self]) -> &[f32] {
+        // SAFETY: a vector is `SINGLES` numbers in 64 bytes, and so has no padding.
+        unsafe { std::slice::from_raw_parts(vectors.as_ptr().cast(), vectors.len() * SINGLES) }
+    }
+
+    #[inline(always)]
+    pub fn flatten_mut(vectors: &mut [Self]) -> &mut [f32] {
+        let count = vectors.len() * SINGLES;
+        // SAFETY: as above.
+        unsafe { std::slice::from_raw_parts_mut(vectors.as_mut_ptr().cast(), count) }
+    }
+
+    /// `x / (1 + exp(-x))`
+    #[inline(always)]
+    pub fn silu<const N: usize>(mut x: [Self; N]) -> [Self; N] {
+        let mut exponents = x;
+        for exponent in &mut exponents {
+            keep_lanes();
+            let scaled = *exponent * Self::all(-std::f32::consts::LOG2_E);
+            *exponent = scaled.at_least(-60.0).at_most(60.0);
+        }
+        for (x, power) in x.iter_mut().zip(Self::exp2(exponents)) {
+            keep_lanes();
+            *x = *x / (Self::all(1.0) + power);
+        }
+        x
+    }
+
     /// `2^x` for lanes from -126 to 126, with a relative error under 3e-7.
     #[inline(always)]
     pub fn exp2<const N: usize>(x: [Self; N]) -> [Self; N] {

@@ -58,6 +58,35 @@ def with_prior_from(truth, picks):
     return with_fields(truth, prior=np.where(truth.fields["mask"] > 0, prior, truth.bed))
 
 
+def densely_flown(truth, apart=10):
+    """Give a glacier picks along rows and columns that lie so many cells apart."""
+    rows, cols = np.indices(truth.grid.shape)
+    flown = (truth.fields["mask"] > 0) & ((rows % apart == 1) | (cols % apart == 1))
+    thickness = (truth.fields["surface"] - truth.bed)[flown]
+    thickness += np.random.default_rng(0).normal(0, 10, len(thickness))
+    places = truth.grid.coordinates(rows[flown], cols[flown])
+    return replace(truth, picks=np.column_stack([*places, thickness]))
+
+
+def beside_unlike_ice(own, other, strip=70):
+    """South of a glacier, beyond a strip without data, lay ice that is four times as thick and
+    slow, with a smoother surface.
+    """
+    changed = {name: other.fields[name] / 4 for name in ("vx", "vy")}
+    added = other.fields | changed | {"surface": other.fields["surface"] / 4 + 3500}
+    nothing = np.full((strip, own.grid.cols), np.nan, "f4")
+    fields = {name: np.vstack([own.fields[name], nothing, added[name]]) for name in own.fields}
+    fields["mask"] = np.nan_to_num(fields["mask"])
+    moved = other.picks * [1, 1, 4] - [0, (own.grid.rows + strip) * own.grid.spacing, 0]
+    return replace(
+        own,
+        grid=replace(own.grid, rows=len(fields["mask"])),
+        fields=fields,
+        bed=np.vstack([own.bed, nothing, other.bed]),
+        picks=np.vstack([own.picks, moved]),
+    )
+
+
 def valley_glacier(seed=0, profiles=(35, 70, 105, 135)):
     """Ice of one driving stress in a winding valley of parabolic section, with no prior."""
     random = np.random.default_rng(seed)

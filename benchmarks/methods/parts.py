@@ -37,7 +37,7 @@ from bedres.mapping import passes
 from bedres.methods import model_folder
 from bedres.methods.gaps import prior_update, regression_kriging, train, transform, trends
 from bedres.methods.gaps.error_model import Reach
-from bedres.methods.gaps.local_regression import Lattice
+from bedres.methods.gaps.local_regression import Tents
 from bedres.methods.gaps.trend_models import SURFACE
 from bedres.region.reader import Region
 from bedres.settings import parse_assignment
@@ -70,11 +70,7 @@ def _constant(owner: object, name: str, value: float, like: Callable) -> Abstrac
 
 
 def _no_local_regression() -> AbstractContextManager[object]:
-    return patch.multiple(
-        Lattice,
-        apply=lambda _, folds, table, *__: np.zeros((len(folds), len(table)), np.float32),
-        stretch=lambda *given: np.ones(len(given[-1])),
-    )
+    return patch.multiple(Tents, apply=lambda _, __, table: np.zeros(len(table), np.float32))
 
 
 def _no_marks() -> AbstractContextManager[object]:

@@ -19,11 +19,13 @@ __all__ = [
     "kriging_sensitivity",
     "kriging_weights",
     "limit_vector_paths",
+    "local_terms",
     "perceptrons",
     "random_fields",
     "schedule_tiles",
     "splat",
     "standardise",
+    "steered",
     "stitch_add",
     "stitch_finish",
     "vector_paths",
@@ -127,7 +129,28 @@ def derivative_along(
     out: NDArray[np.float32],
 ) -> None: ...
 def standardise(
-    values: NDArray[np.float32], centre: float, gain: float, squash: bool, out: NDArray[np.float32]
+    values: NDArray[np.float32],
+    pairs: list[tuple[float, float]],
+    shares: list[NDArray[np.float32]],
+    squash: bool,
+    out: NDArray[np.float32],
+) -> None: ...
+def steered(
+    networks: list[list[NDArray[np.float32]]],
+    rates: list[int],
+    features: list[NDArray[np.float32]],
+    flow: list[NDArray[np.float32]],
+    border: int,
+    wanted: NDArray[np.uint8],
+    out: NDArray[np.float32],
+) -> None: ...
+def local_terms(
+    table: NDArray[np.float32],
+    coefficients: NDArray[np.float32],
+    ends: NDArray[np.int64],
+    nodes: NDArray[np.int64],
+    weights: NDArray[np.float32],
+    out: NDArray[np.float32],
 ) -> None: ...
 def excess(
     table: NDArray[np.float32], ranges: NDArray[np.float32], out: NDArray[np.float32]

@@ -218,13 +218,19 @@ def bend_along(slope, direction):
     )
 
 
-def standardise(values, centre, scale, squash):
+def standardise(values, centres, scales, shares, squash):
+    weights = np.array([1 - shares.sum(axis=0), *shares])
+    centre, scale = (np.tensordot(part, weights, 1) for part in (centres, scales))
     scaled = np.nan_to_num((values.astype(float) - centre) / scale, posinf=0, neginf=0)
     return np.arcsinh(scaled) if squash else scaled
 
 
 def excess(table, low, high):
     return np.square(table - np.clip(table.T, low, high).T).mean(axis=0)
+
+
+def local_terms(table, coefficients, runs, nodes, weights):
+    return np.einsum("ki,ikc,ci->i", weights, coefficients[nodes.repeat(runs, axis=0)], table)
 
 
 def perceptrons(table, hidden, bias, output, linear):
@@ -260,3 +266,38 @@ def krige_levels(points, groups, counts, fields, targets, flow):
             ]
         found[:, i] = results
     return found
+
+
+def steered(layers, rates, channels):
+    """One network, on a grid that wraps round."""
+    stem, encoder, aspp, context, detail, head = layers
+
+    def dense(weights, x):
+        return np.tensordot(weights[:, :-1], x, 1) + weights[:, -1, None, None]
+
+    def silu(x):
+        return x / (1 + np.exp(-x))
+
+    def halved(x):
+        return x.reshape(len(x), x.shape[1] // 2, 2, -1, 2).mean(axis=(2, 4))
+
+    def sums(h, rates):
+        parts = [h]
+        for rate in rates:
+            offsets = [(east, north) for east in (-1, 0, 1) for north in (-1, 0, 1)]
+            at = {(e, n): np.roll(h, (n * rate, -e * rate), (1, 2)) for e, n in offsets}
+            twist = at[1, 1] - at[-1, 1] - at[1, -1] + at[-1, -1]
+            row, column = at[1, 0] + at[-1, 0], at[0, 1] + at[0, -1]
+            along = (ux**2 * row + uy**2 * column) / 2 + ux * uy * twist / 4
+            slope = (ux * (at[1, 0] - at[-1, 0]) + uy * (at[0, 1] - at[0, -1])) / 2
+            parts += [slope, along, (row + column) / 2 - along]
+        return np.vstack(parts)
+
+    ux, uy = halved(channels[-2:])
+    first = dense(stem, channels[:-2])
+    fine = silu(first[:-1])
+    coarse = halved(fine) + silu(dense(encoder, sums(halved(fine), [1])))
+    wide = dense(context, silu(dense(aspp, sums(coarse, rates)))).repeat(2, 1).repeat(2, 2)
+    for axis in (1, 2):
+        wide = wide / 2 + (np.roll(wide, 1, axis) + np.roll(wide, -1, axis)) / 4
+    return dense(head, silu(dense(detail, fine) + wide))[0] + first[-1]

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bedres.kernels.tables import excess, perceptrons, standardise
+from bedres.kernels.tables import excess, local_terms, perceptrons, standardise
 from kernels import references
 from kernels.strategies import generators, layouts, quick, shapes, with_holes
 
@@ -12,13 +12,15 @@ cells = st.sampled_from([0, 1, 17, 64, 600, 4200])
 
 
 @quick
-@given(shapes(40, 70), st.booleans(), generators, layouts)
-def test_standardising_equals_the_reference_inside_its_window(shape, squash, rng, layout):
+@given(shapes(40, 70), st.integers(1, 3), st.booleans(), generators, layouts)
+def test_standardising_equals_the_reference_inside_its_window(shape, count, squash, rng, layout):
     values = with_holes(rng, np.sinh(rng.normal(0, 5, shape)).astype(np.float32))
     values[:1, :1] = np.inf
     whole = np.full(np.add(shape, 2), 7, np.float32)
-    standardise(layout(values), 0.5, 3.0, whole[1:-1, 1:-1], squash=squash)
-    expected = np.pad(references.standardise(values, 0.5, 3.0, squash), 1, constant_values=7)
+    pairs = [0.5, -1.0, 2.0][:count], [3.0, 2.0, 5.0][:count]
+    shares = rng.uniform(0, 0.5, (count - 1, *shape))
+    standardise(layout(values), *pairs, map(layout, shares), whole[1:-1, 1:-1], squash=squash)
+    expected = np.pad(references.standardise(values, *pairs, shares, squash), 1, constant_values=7)
     assert_allclose(whole, expected, rtol=1e-6, atol=1e-6)
 
 
@@ -40,6 +42,21 @@ def test_perceptrons_equal_the_reference(members, channels, units, count, rng, l
     expected = references.perceptrons(table, *weights).astype(np.float32)
     found = perceptrons(layout(table), *weights)
     assert_allclose(found, expected, atol=1e-5 * np.abs(table).max(initial=1), strict=True)
+
+
+@quick
+@given(st.integers(1, 9), st.lists(cells, max_size=5), generators, layouts)
+def test_local_terms_equal_the_reference(channels, runs, rng, layout):
+    table, weights = rng.normal(size=(channels, sum(runs))), rng.random((4, sum(runs)))
+    coefficients, nodes = rng.normal(size=(7, channels)), rng.integers(7, size=(len(runs), 4))
+    given = table, coefficients, np.array(runs, int), nodes, weights
+    assert_allclose(local_terms(*map(layout, given)), references.local_terms(*given), atol=2e-5)
+
+
+@pytest.mark.parametrize(("runs", "node"), [([2], 0), ([3], 2), ([3], -1)])
+def test_runs_that_miss_the_table_or_the_nodes_are_refused(runs, node):
+    with pytest.raises(ValueError, match="the runs must cover"):
+        local_terms(np.ones((1, 3)), np.ones((2, 1)), runs, [[node] * 4], np.ones((4, 3)))
 
 
 def test_weights_for_other_channels_are_refused():

@@ -70,6 +70,13 @@ def test_the_steered_network_turns_with_the_world(steered, which):
         assert (restore(steered(transform(inputs, which)).cnn, which) - expected).std() > 0.005
 
 
+def test_the_kernel_gives_what_the_steered_network_does(steered):
+    inputs, reach = torch.randn(1, 7, 64, 80), steered.reach
+    expected = steered(inputs, border=reach).cnn[0]
+    found = steered.cnn[0].by_kernel(inputs[0].numpy(), torch.ones(expected.shape[1:]).numpy() > 0)
+    torch.testing.assert_close(torch.from_numpy(found), expected)
+
+
 def test_the_steered_network_sees_its_neighbours_but_no_further_than_its_reach(steered):
     inputs, reach = torch.randn(1, 7, 64, 64), steered.reach
     whole = steered(inputs).cnn[..., 24:40, 24:40]

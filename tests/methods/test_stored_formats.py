@@ -10,6 +10,7 @@ A case that lacks a model or a region takes that of the folder above.
                   In v2 the picks state errors, and ten of them are on a wrong reflector
     no-prior      a valley glacier with a DEM and an outline alone
     no-picks      four glaciers of an inventory, with no radar
+    regimes       two surveys of unlike ice, on one grid
     bandpass      release 0.1's default, in a model of version 2
     other-region  the model of seen-prior, on a region that it was not trained on
 
@@ -36,7 +37,7 @@ STORED = Path(__file__).parents[1] / "stored"
 CASES = [
     *("v1", "v1/paper", "v1/seen-prior"),
     *("v2", "v2/paper", "v2/seen-prior", "v2/no-prior", "v2/bandpass", "v2/other-region"),
-    *("v3", "v3/no-picks"),
+    *("v3", "v3/no-picks", "v3/regimes"),
 ]
 # In metres. Release 0.1 hardly changes a prior that has seen the picks.
 SMALL_CORRECTIONS = {STORED / "v1" / "seen-prior": 2, STORED / "v1" / "paper": 9}

@@ -21,7 +21,7 @@ from bedres.kernels.kriging import KrigingSystem, Level, krige_levels, kriging_w
 _LEVEL_SIDES = (3, 9)
 _LEVELS = len(_LEVEL_SIDES) + 1
 
-_ORDINARY_LENGTH = 50.0  # cells: the exponential range of ordinary kriging
+_ORDINARY_LENGTH = 50.0  # cells: the exponential range of ordinary kriging, unless one is given
 _ORDINARY_NUGGET = 0.01  # share of the sill
 _UNKNOWN_MEAN_SILL = 1e4  # sills: a constant so uncertain is an unknown mean
 _UNKNOWN_MEAN_LENGTH = 1e12  # cells
@@ -192,7 +192,9 @@ class AnisotropicCovariance:
         )
 
 
-def ordinary_weights(points: np.ndarray, targets: np.ndarray, near: Neighbours) -> Weights:
+def ordinary_weights(
+    points: np.ndarray, targets: np.ndarray, near: Neighbours, length: float = _ORDINARY_LENGTH
+) -> Weights:
     """Ordinary kriging, as a compilation of radar does it: isotropic, about a local mean."""
     weight, variance = kriging_weights(
         points,
@@ -201,12 +203,14 @@ def ordinary_weights(points: np.ndarray, targets: np.ndarray, near: Neighbours) 
         noise=_ORDINARY_NUGGET + near.fade,
         frames=np.broadcast_to(np.eye(2), (len(targets), 2, 2)),
         sill=(1.0, _UNKNOWN_MEAN_SILL),
-        length=(_ORDINARY_LENGTH, _UNKNOWN_MEAN_LENGTH),
+        length=(length, _UNKNOWN_MEAN_LENGTH),
     )
     return Weights(near.picks, weight, variance + _ORDINARY_NUGGET)
 
 
-def ordinary_system(series: Sequence[np.ndarray], noise: np.ndarray | float = 0.0) -> KrigingSystem:
+def ordinary_system(
+    series: Sequence[np.ndarray], noise: np.ndarray | float = 0.0, length: float = _ORDINARY_LENGTH
+) -> KrigingSystem:
     """Return what `PickTree.krige` needs to krige each series as `ordinary_weights` would.
 
     Each pick may have `noise` of its own, in sills.
@@ -215,7 +219,7 @@ def ordinary_system(series: Sequence[np.ndarray], noise: np.ndarray | float = 0.
         values=np.array(series, np.float32),
         noise=np.full(len(series[0]), noise, np.float32),
         sills=[1.0],
-        lengths=[_ORDINARY_LENGTH],
+        lengths=[length],
         stretch=1.0,
         nugget=_ORDINARY_NUGGET,
         fade_scale=1.0,

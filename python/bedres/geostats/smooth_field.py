@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy
 
-from bedres.grids.grid import Grid, Window, sample
-from bedres.grids.tiling import squares
-from bedres.kernels.filters import blur
+from bedres.grids.grid import Grid, Window
+from bedres.grids.tiling import map_origin, squares
+from bedres.kernels.filters import blur, smooth
+from bedres.kernels.kdtree import KDTree
 
 _SIGMA = 1.0  # nodes, of the Gaussian over which picks are pooled
 _MARGIN = 3  # nodes, beyond which they no longer count
@@ -55,7 +57,23 @@ class SmoothField:
             np.add.at(layer, tuple((node - first).T), values)
         total, weight = blur(sums, _SIGMA, _MARGIN) * (2 * np.pi * _SIGMA**2)
         values = (total + pseudo_count * usual) / (weight + pseudo_count)
-        step = side * grid.spacing
+        return cls._from_nodes(usual, values, first, side * grid.spacing)
+
+    @classmethod
+    def nearest(cls, grid: Grid, points: np.ndarray, values: np.ndarray, side: int) -> SmoothField:
+        """Give each node the value at the nearest point, and smooth over one node's spacing."""
+        node = squares(grid, points, side)
+        first = node.min(axis=0) - _MARGIN
+        shape = node.max(axis=0) - first + _MARGIN + 1
+        places = (np.argwhere(np.ones(shape)) + first + 0.5) * side - 0.5 - map_origin(grid)
+        _, closest = KDTree(points).query(places, 1)
+        found = smooth(values[closest].reshape(shape), _SIGMA, _MARGIN)
+        return cls._from_nodes(float(values.mean()), found, first, side * grid.spacing)
+
+    @classmethod
+    def _from_nodes(
+        cls, usual: float, values: np.ndarray, first: np.ndarray, step: float
+    ) -> SmoothField:
         south, west = (first + 0.5) * step
         return cls(usual, float(west), float(-south), step, values.astype(float).round(5).tolist())
 
@@ -67,8 +85,8 @@ class SmoothField:
         if not self.values:
             return np.full(len(points), self.usual)
         x, y = grid.coordinates(*points.T)
-        rows, cols = (self.north - y) / self.step, (x - self.west) / self.step
-        return sample(self._nodes, rows, cols)
+        places = (self.north - y) / self.step, (x - self.west) / self.step
+        return scipy.ndimage.map_coordinates(self._nodes, places, order=1, mode="nearest")
 
     def over(self, grid: Grid, window: Window) -> np.ndarray:
         if not self.values:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -14,13 +16,22 @@ from bedres.kernels.arguments import (
 
 
 def standardise(
-    values: ArrayLike, centre: float, scale: float, out: NDArray[np.float32], *, squash: bool
+    values: ArrayLike,
+    centres: Sequence[float],
+    scales: Sequence[float],
+    shares: Iterable[ArrayLike],
+    out: NDArray[np.float32],
+    *,
+    squash: bool,
 ) -> None:
     """Write (values - centre) / scale, with 0 for a hole; if `squash`, its arcsinh.
 
-    `out` is another 2-D array of the same shape, with contiguous rows.
+    Each cell's centre and scale are weighted means. All but the first have their `shares`, and the
+    first has the rest. Those and `out` have the 2-D shape of the values; `out` has contiguous rows.
     """
-    _core.standardise(as_rows("values", values), centre, 1 / scale, squash, out)
+    pairs = list(zip(centres, scales, strict=True))
+    weights = [as_rows("each share", share) for share in shares]
+    _core.standardise(as_rows("values", values), pairs, weights, squash, out)
 
 
 def excess(table: ArrayLike, low: ArrayLike, high: ArrayLike) -> NDArray[np.float32]:
@@ -28,6 +39,27 @@ def excess(table: ArrayLike, low: ArrayLike, high: ArrayLike) -> NDArray[np.floa
     rows = as_rows("table", table)
     found = np.empty(rows.shape[1], np.float32)
     _core.excess(rows, as_points("low and high", np.column_stack([low, high]), np.float32), found)
+    return found
+
+
+def local_terms(
+    table: ArrayLike, coefficients: ArrayLike, runs: ArrayLike, nodes: ArrayLike, weights: ArrayLike
+) -> NDArray[np.float32]:
+    """Return the sum over four corners of weight x (coefficients[node] . x), for each cell x.
+
+    Cells come in `runs` of these lengths, which share their (run, 4) `nodes`. `weights` is
+    (4, cell), and `coefficients` (node, channel).
+    """
+    rows = as_rows("table", table)
+    found = np.empty(rows.shape[1], np.float32)
+    _core.local_terms(
+        rows,
+        as_rows("coefficients", coefficients),
+        np.cumsum(as_array("runs", runs, np.int64, ndim=1)),
+        as_array("nodes", nodes, np.int64, ndim=2),
+        as_rows("weights", weights),
+        found,
+    )
     return found
 
 

@@ -47,6 +47,9 @@ class GapTask(Protocol):
     def noise(self) -> float:
         """The sigma of the noise on each standardised feature of each cell."""
 
+    def emphasis(self, points: np.ndarray) -> np.ndarray:
+        """Return how many times as often as others these (row, col) places should come up."""
+
     def layers(self, stack: np.ndarray, window: Window) -> TrendLayers[np.ndarray]:
         """Return (fold, row, col) layers, given the stack of features over a window."""
 

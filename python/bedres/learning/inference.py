@@ -16,6 +16,7 @@ from bedres.grids.tiling import align, cores
 from bedres.kernels.tiles import Stitcher
 from bedres.learning.augmentation import TRANSFORMS, restore, transform
 from bedres.learning.fold_networks import FoldNetworks
+from bedres.learning.networks.steered import SteeredDeepLab
 from bedres.learning.standardising import Standardiser
 from bedres.region.reader import Region
 from bedres.runtime.devices import autocast
@@ -112,6 +113,8 @@ def run_tiles(
     Tiles take their borders from their real neighbours, and cores are averaged where they overlap.
     """
     _, border, _ = tile_layout(network, settings)
+    if isinstance(cnn := network.cnn[0], SteeredDeepLab) and cnn.has_kernel:
+        return _run_kernel(cnn, [stack[index] for index in features.for_cnn], span, tiles, window)
     stitchers = [Stitcher(window.shape) for _ in range(3 * network.fold_models)]
     device = next(network.parameters()).device
     # Rounding to 16 bits would show at the edges of tiles that otherwise agree.
@@ -127,6 +130,25 @@ def run_tiles(
         for stitcher, layers in zip(stitchers, outputs.cpu().numpy().swapaxes(0, 1), strict=True):
             stitcher.add(layers, corners)
     return np.stack([stitcher.mean() for stitcher in stitchers])
+
+
+def _run_kernel(
+    cnn: SteeredDeepLab,
+    channels: list[np.ndarray],
+    span: Window,
+    tiles: list[Window],
+    window: Window,
+) -> np.ndarray:
+    """No MLP stands beside this network, and it gives the same for any turn of its input."""
+    inner = span.grow(-cnn.reach)
+    covered = np.zeros(inner.shape, bool)
+    for tile in tiles:
+        covered[tile.within(inner)] = True
+    found, both = cnn.by_kernel(channels, covered), window.clip(inner)
+    outputs = np.zeros((3 * len(found), *window.shape), np.float32)
+    outputs[: len(found)] = np.nan
+    outputs[: len(found), *both.within(window)] = found[:, *both.within(inner)]
+    return outputs
 
 
 def cells_at_once(device: torch.device) -> int:
@@ -208,6 +230,7 @@ def _table(stack: np.ndarray, span: Window, window: Window, wanted: np.ndarray) 
     both = window.clip(span)
     layers, chosen = stack[:, *both.within(span)], wanted[both.within(window)]
     table = stack.reshape(len(stack), -1)[:, : np.count_nonzero(wanted)]
+    some = ... if chosen.all() else chosen
     for packed, layer in zip(table, layers, strict=True):
-        packed[:] = layer[chosen]
+        packed[:] = layer[some].ravel()
     return table.T

@@ -94,10 +94,11 @@ class TileSampler:
         trainable = in_core(ice) > 0
         picks = in_core(picked)[trainable]
         weight = np.where(picks > 0, self.settings.radar_tile_weight, 1.0)
+        starts = np.argwhere(trainable) * stride + patch[:2]
         if training_set.task is not None:
             # Every tile hides as many picks, so those that have more must come up more often.
-            weight *= np.maximum(picks, 1)
-        return np.column_stack([np.argwhere(trainable) * stride + patch[:2], weight, picks])
+            weight *= np.maximum(picks, 1) * training_set.task.emphasis(starts + core / 2)
+        return np.column_stack([starts, weight, picks])
 
     @property
     def steps_an_epoch(self) -> int:
@@ -187,7 +188,7 @@ class TileSampler:
         tile = core.grow(self.settings.border)
         hidden = self.training_set.task.hidden(core, tile, random)
         moved_to = restore(torch.arange(self.settings.tile**2).view(tile.shape), which).flatten()
-        return list(map(torch.from_numpy, hidden._replace(cell=moved_to.numpy()[hidden.cell])))
+        return list(map(torch.from_numpy, hidden._replace(cell=moved_to.numpy().take(hidden.cell))))
 
     def __enter__(self) -> Self:
         return self

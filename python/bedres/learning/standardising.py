@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field, InstanceOf
 
+from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid, Window
 from bedres.kernels import tables
 from bedres.learning.features import Channels, FeatureStack, Inputs
 from bedres.region.reader import Region
 from bedres.settings import FeatureSettings
+
+_SHARE = "regime.{}"
+
+
+@dataclass(frozen=True)
+class Regime:
+    """A kind of ice: its `share` of each place, and its own statistics of each channel."""
+
+    share: SmoothField
+    centre: tuple[float, ...] = field(repr=False)
+    scale: tuple[float, ...] = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -22,6 +35,9 @@ class Standardiser:
     `low` and `high` bound, for each standardised channel, what the training picks saw. The `stack`
     is code, which the method hands over, and is not stored. Its scales are multiples of `length`,
     in metres, or without one of a cell.
+
+    `centre` and `scale` hold wherever none of the other `regimes` does. The shares of those are
+    the first channels.
     """
 
     stack: Annotated[InstanceOf[FeatureStack], Field(exclude=True)]
@@ -34,6 +50,7 @@ class Standardiser:
     low: tuple[float, ...] = field(default=(), repr=False)
     high: tuple[float, ...] = field(default=(), repr=False)
     length: float | None = None
+    regimes: tuple[Regime, ...] = ()
 
     @classmethod
     def unfitted(
@@ -94,24 +111,63 @@ class Standardiser:
             for name in self.fields
         }
         wanted = window.counted_from(wide)
-        return self.stack.channels(
+        for number, regime in enumerate(self.regimes):
+            yield _SHARE.format(number), regime.share.over(region.grid, window)
+        yield from self.stack.channels(
             Inputs(fields, grid, wanted, needed, self.extent, self.settings, length)
         )
 
     def fitted(self, names: list[str], on_ice: np.ndarray, at_picks: np.ndarray) -> Standardiser:
         """Take statistics from raw (channel, sample) tables of the train core and of its picks."""
-        known = np.ma.masked_invalid(on_ice.astype(np.float64))
-        centre, scale = known.mean(axis=1).filled(0), known.std(axis=1).filled(0)
         result = replace(self, names=tuple(names))
-        for x in result.vectors:
+        centre, scale = result._statistics(on_ice, np.ones(on_ice.shape[1]))
+        result = replace(result, centre=centre, scale=scale)
+        return result.ranged(result.standardise(at_picks))
+
+    def by_regime(
+        self, others: list[SmoothField], on_ice: np.ndarray, grid: Grid, points: np.ndarray
+    ) -> Standardiser:
+        """Take each regime's statistics from a raw (channel, sample) table at some `points`.
+
+        The `others` are the shares of all regimes but one. The result has yet to be `ranged`.
+        """
+        shares = np.array([share.at(grid, points) for share in others])
+        count, samples = len(others), np.vstack([shares, on_ice])
+        result = replace(self, names=(*map(_SHARE.format, range(count)), *self.names))
+        # The shares tell the regimes apart, so they are measured alike in all.
+        whole = result._statistics(samples, np.ones(samples.shape[1]))
+        found = []
+        for weight in (1 - shares.sum(axis=0), *shares):
+            own = result._statistics(samples, np.maximum(weight, 0))
+            found.append([a[:count] + b[count:] for a, b in zip(whole, own, strict=True)])
+        (centre, scale), *rest = found
+        regimes = tuple(Regime(one, *own) for one, own in zip(others, rest, strict=True))
+        return replace(result, centre=centre, scale=scale, regimes=regimes)
+
+    def _statistics(
+        self, samples: np.ndarray, weight: np.ndarray
+    ) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Return each channel's centre and scale. Holes do not count."""
+        centre, scale = np.zeros((2, len(samples)))
+        for index, values in enumerate(samples):
+            known = np.isfinite(values)
+            if weight[known].any():
+                centre[index] = np.average(values[known], weights=weight[known])
+                square = np.square(values[known] - centre[index], dtype=float)
+                scale[index] = np.sqrt(np.average(square, weights=weight[known]))
+        for x in self.vectors:
             # One scale and no offset, or the standardised pair would not turn as a vector.
             pair = slice(x, x + 2)
             scale[pair], centre[pair] = np.sqrt(np.mean(scale[pair] ** 2 + centre[pair] ** 2)), 0
         # A channel that is constant but for rounding must not be magnified.
         scale[scale <= 1e-5 * np.maximum(np.abs(centre), 1)] = 1
-        centre[result.standardised :], scale[result.standardised :] = 0, 1
-        result = replace(result, centre=tuple(centre.tolist()), scale=tuple(scale.tolist()))
-        return result.ranged(result.standardise(at_picks))
+        centre[self.standardised :], scale[self.standardised :] = 0, 1
+        return tuple(centre.tolist()), tuple(scale.tolist())
+
+    def regime_shares(self, grid: Grid, points: np.ndarray) -> np.ndarray:
+        """Return the (regime, point) shares, with those of the largest regime first."""
+        others = [regime.share.at(grid, points) for regime in self.regimes]
+        return np.array([1 - sum(others, np.zeros(len(points))), *others])
 
     def ranged(self, seen: np.ndarray) -> Standardiser:
         """Take `low` and `high` from a standardised (channel, sample) table."""
@@ -121,13 +177,18 @@ class Standardiser:
     def standardise(self, table: np.ndarray) -> np.ndarray:
         """Take a raw (channel, sample) table to what the networks read."""
         result = np.empty(table.shape, np.float32)
+        shares = table[: len(self.regimes), None]
         for index, values in enumerate(table):
-            self._standardise(index, values[None], result[index, None])
+            self._standardise(index, values[None], shares, result[index, None])
         return result
 
-    def _standardise(self, index: int, values: np.ndarray, out: np.ndarray) -> None:
+    def _standardise(
+        self, index: int, values: np.ndarray, shares: Iterable[np.ndarray], out: np.ndarray
+    ) -> None:
+        centres = [self.centre[index], *(regime.centre[index] for regime in self.regimes)]
+        scales = [self.scale[index], *(regime.scale[index] for regime in self.regimes)]
         squash = self.stack.arcsinh and index < self.standardised
-        tables.standardise(values, self.centre[index], self.scale[index], out, squash=squash)
+        tables.standardise(values, centres, scales, shares, out, squash=squash)
 
     def read(self, region: Region, window: Window) -> np.ndarray:
         """Return the (channel, row, col) input over any window, mirrored past the grid's edge."""
@@ -138,8 +199,9 @@ class Standardiser:
         both = Window(*map(min, real[:2], window[:2]), *map(max, real[2:], window[2:]))
         stack = np.empty((len(self.names), *both.shape), np.float32)
         inside, wanted = stack[:, *real.within(both)], window.within(both)
+        shares = [regime.share.over(region.grid, real) for regime in self.regimes]
         for index, (_, values) in enumerate(self.raw(region, real)):
-            self._standardise(index, values, inside[index])
+            self._standardise(index, values, shares, inside[index])
             _reflect(stack[index], 0, rows - both.top, wanted[0].start)
             _reflect(stack[index], 1, cols - both.left, wanted[1].start)
         stack = stack[:, *wanted]

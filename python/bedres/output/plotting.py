@@ -45,13 +45,17 @@ def frame(axes: Axes, grid: Grid, title: str) -> None:
     """Make axes show the whole grid."""
     west, east, south, north = extent(grid)
     axes.set(xlim=(west, east), ylim=(south, north), aspect="equal", facecolor=NO_VALUE)
-    axes.set(title=title, xlabel="x (km)", ylabel="y (km)")
+    axes.set(xlabel="x (km)", ylabel="y (km)")
+    # With a height given, Matplotlib need not lay out every tick to find one.
+    axes.set_title(title, y=1)
     axes.locator_params(nbins=4)
     axes.ticklabel_format(useOffset=False)
 
 
 def colour_bar(axes: Axes, colours: ScalarMappable, unit: str = "m") -> None:
-    axes.figure.colorbar(colours, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=unit)
+    bar = axes.inset_axes((1.03, 0, 0.04, 1))
+    bar.set_title("", y=1)
+    axes.figure.colorbar(colours, cax=bar, label=unit)
 
 
 def panel(

@@ -11,7 +11,18 @@ from scipy.interpolate import RBFInterpolator
 
 import bedres
 from bedres.geometry import distance_to
-from glaciers import FITTED, make_region, predicted, rms, scored, small_glacier, with_fields
+from bedres.methods import model_folder
+from glaciers import (
+    FITTED,
+    beside_unlike_ice,
+    densely_flown,
+    make_region,
+    predicted,
+    rms,
+    scored,
+    small_glacier,
+    with_fields,
+)
 
 
 def inland(seed):
@@ -85,25 +96,22 @@ def test_a_model_maps_another_spacing_in_any_blocks(plain, fine_region, tmp_path
 
 
 def test_two_provinces_together_and_apart(plain, tmp_path):
-    """South of the glacier, beyond a strip without data, lies ice four times as thick and slow."""
-    other, strip = inland(1), 40
-    changed = {name: other.fields[name] / 4 for name in ("vx", "vy")}
-    changed["surface"] = other.fields["surface"] + 2500
-    own, added = with_fields(TRUTH, prior=None).fields, other.fields | changed
-    nothing = np.full((strip, 120), np.nan, "f4")
-    fields = {name: np.vstack([own[name], nothing, added[name]]) for name in own}
-    fields["mask"] = np.nan_to_num(fields["mask"])
-    moved = other.picks * [1, 1, 4] - [0, (100 + strip) * 150, 0]
-    both = replace(
-        TRUTH,
-        grid=replace(TRUTH.grid, rows=200 + strip),
-        fields=fields,
-        bed=np.vstack([TRUTH.bed, nothing, other.bed]),
-        picks=np.vstack([TRUTH.picks, moved]),
-    )
-    error, covered = scored(trained_bed(tmp_path, both).isel(y=slice(100)), TRUTH)
+    both = beside_unlike_ice(with_fields(TRUTH, prior=None), inland(1))
+    bed = trained_bed(tmp_path, both)
+    error, covered = scored(bed.isel(y=slice(100)), TRUTH)
     assert error < 1.2 * scored(plain[1], TRUTH)[0]
     assert covered > 0.8
+
+
+def test_two_large_surveys_of_unlike_ice_are_two_regimes_in_any_blocks(tmp_path):
+    own = densely_flown(with_fields(TRUTH, prior=None))
+    bed = trained_bed(tmp_path, beside_unlike_ice(own, densely_flown(inland(1))))
+    assert len(model_folder.read(tmp_path / "model").features.regimes) == 1
+    error, covered = scored(bed.isel(y=slice(100)), TRUTH)
+    assert error < 1.2 * scored(trained_bed(tmp_path / "alone", own), TRUTH)[0]
+    assert covered > 0.8
+    in_blocks = predicted(tmp_path / "model", tmp_path / "region.nc", tmp_path / "b.nc", block=64)
+    np.testing.assert_allclose(in_blocks.bed, bed.bed, atol=0.05)
 
 
 @pytest.mark.parametrize("blur", [0, 5])

@@ -53,7 +53,7 @@ def test_a_line_holds_one_sounding_a_length_at_any_spacing(cells_a_length):
 
 @pytest.mark.parametrize("channels", [3, 60])
 def test_local_coefficients_are_interpolated_and_vanish_away_from_their_nodes(channels):
-    """Coefficients that are linear in the place come back exactly, by either way of summing."""
+    """Coefficients that are linear in the place come back exactly."""
     grid, random = replace(small_glacier().grid, west=0.0, north=3000.0), np.random.default_rng(0)
     north, east = np.argwhere(np.ones((4, 4))).T
     lattice = Lattice(1000.0, (north * 2**32 + east).tolist())
@@ -64,5 +64,5 @@ def test_local_coefficients_are_interpolated_and_vanish_away_from_their_nodes(ch
     x, y = grid.coordinates(*points.T)
     expected = np.where(x < 3000, (2 * y - x) / 1000 * table[:, 1], 0)
     np.testing.assert_allclose(
-        lattice.apply(coefficients, table, grid, points)[0], expected, atol=1e-4
+        lattice.tents(grid, points).apply(coefficients[0], table), expected, atol=1e-4
     )

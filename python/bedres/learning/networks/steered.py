@@ -11,11 +11,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from math import ceil
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from bedres.constants import LATTICE
+from bedres.kernels import steered as kernel
 from bedres.settings import ModelSettings
 
 # Under AdamW, this factor makes the linear term learn first, and the rest only what that leaves.
@@ -54,6 +56,20 @@ class SteeredDeepLab(nn.Module):
         decoded = functional.silu(self.detail(detail) + _doubled(context))
         output = _HEAD_GAIN * self.head(decoded) + self.linear(features)
         return output[:, 0].transpose(0, 1)
+
+    @property
+    def has_kernel(self) -> bool:
+        return self.head.weight.is_cpu and max(self.aspp.rates) <= kernel.LONGEST_RATE
+
+    @torch.no_grad()
+    def by_kernel(self, channels: Sequence[np.ndarray], wanted: np.ndarray) -> np.ndarray:
+        """Return the (fold, row, col) output at the `wanted` cells inside a border of `reach`."""
+        layers = self.stem, self.linear, self.encoder.mix, self.aspp.mix, self.context, self.detail
+        stem, linear, *middle, head = (
+            torch.cat([layer.weight, layer.bias], dim=2) for layer in (*layers, self.head)
+        )
+        weights = torch.cat([stem, linear], dim=1), *middle, _HEAD_GAIN * head
+        return kernel.steered(weights, self.aspp.rates, channels, self.reach, wanted)
 
 
 class SteeredConv(nn.Module):

@@ -18,13 +18,13 @@ from bedres.grids.grid import Window
 from bedres.learning.gap_task import HiddenPicks, TrendLayers
 from bedres.methods.gaps.fit import ALONE, feature_noise
 from bedres.methods.gaps.kriging_gradients import Gaps
+from bedres.methods.gaps.lengths import FEW_SOUNDINGS
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.training_data import TrainingData
 from bedres.methods.gaps.trend_models import TrendModel
 from bedres.methods.gaps.trends import cell_points
 
 _GAPS = 192  # in a tile, for each fold model
-_FEWEST = 300.0  # soundings; with twice as many, the CNN has its whole weight
 _NOISE = 3.0  # times that on the MLP's features
 
 
@@ -33,7 +33,7 @@ def cnn_share(soundings: float) -> float:
 
     On a small survey it learns the picks by heart, and validation is too noisy to tell.
     """
-    return float(np.clip(soundings / _FEWEST - 1, 0, 1))
+    return float(np.clip(soundings / FEW_SOUNDINGS - 1, 0, 1))
 
 
 class _FoldTrends(NamedTuple):
@@ -71,13 +71,13 @@ class CnnTask:
             [np.bincount(one.cell[:, -1], minlength=len(picks.root)) for one in solved]
         )
         self._first = self._count.cumsum().reshape(self._count.shape) - self._count
-        self._rows, self._cols = np.divmod(picks.cells.cell, picks.cells.width)
 
     def _trend(self, table: np.ndarray, points: np.ndarray) -> _FoldTrends:
         model, grid = self.model, self.picks.grid
         mean = model.scale.mean_at(grid, points, table)
         start, learned, scale, gain = model.evaluate(table, mean)
-        local = gain * self.lattice.apply(model.local.numpy(), table, grid, points)
+        tents = self.lattice.tents(grid, points)
+        local = gain * [tents.apply(one, table) for one in model.local.numpy()]
         nonlinear = learned - gain * model.linear_term(table)
         return _FoldTrends(start + learned + local, nonlinear, scale, gain, mean)
 
@@ -108,6 +108,9 @@ class CnnTask:
             factor=(sqrt(covariance.total) * factor).astype(np.float32),
         )
 
+    def emphasis(self, points: np.ndarray) -> np.ndarray:
+        return self.picks.emphasis(points)
+
     def layers(self, stack: np.ndarray, window: Window) -> TrendLayers[np.ndarray]:
         table, points = stack.reshape(len(stack), -1).T, cell_points(window, np.ones(window.shape))
         trend, transform = self._trend(table, points), self.model.scale
@@ -128,10 +131,10 @@ class CnnTask:
         chosen = random.choice(inside if len(inside) else 1, _GAPS)
         count = self._count[:, chosen] * (len(inside) > 0)
         drawn = self._first[:, chosen] + (random.random(count.shape) * count).astype(int)
-        error, weight, index, factor = (part[drawn * (count > 0)] for part in self._gaps)
-        rows, cols = self._rows[index] - tile.top, self._cols[index] - tile.left
-        height, width = tile.shape
-        within = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
-        return HiddenPicks(
-            error, weight * (count > 0), (rows * width + cols) * within, factor * within
-        )
+        error, weight, index, factor = (part.take(drawn * (count > 0), 0) for part in self._gaps)
+        cells, place = self.picks.cells, np.full(len(self.picks.cells), -1)
+        held = cells.inside(tile)
+        rows, cols = np.divmod(cells.cell[held], cells.width)
+        place[held] = (rows - tile.top) * tile.shape[1] + cols - tile.left
+        cell = place.take(index)
+        return HiddenPicks(error, weight * (count > 0), np.maximum(cell, 0), factor * (cell >= 0))

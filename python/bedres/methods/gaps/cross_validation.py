@@ -22,6 +22,7 @@ from bedres.methods.gaps.calibration import GapCalibration, TrendCalibration
 from bedres.methods.gaps.cnn_task import cnn_share
 from bedres.methods.gaps.error_model import ErrorScale, Reach
 from bedres.methods.gaps.leakage import seen_share
+from bedres.methods.gaps.lengths import PROVINCE
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.prior_marks import stated_at_picks
 from bedres.methods.gaps.prior_update import PriorAtPicks
@@ -107,15 +108,15 @@ class CrossValidation:
             used = np.union1d(held, near.picks[near.picks >= 0])
             points = picks.points[used]
             reading = Reading(self.training_set.table[used], cnn[[fold_model]][:, used])
-            parts = parts_of(trend_model, self.lattice, reading, picks.grid, points)
+            tents = self.lattice.tents(picks.grid, points)
+            parts = parts_of(trend_model, reading, tents, picks.mean[used])
             index = np.where(near.picks < 0, -1, np.searchsorted(used, near.picks))
             own, noise = (
                 np.searchsorted(used, held),
                 np.square(picks.root_error[used] / parts.scale),
             )
             local = self.trend_models[SURFACE].local[fold_model].numpy()
-            stretch = self.lattice.stretch(local, picks.grid, picks.points[held])
-            flow = np.column_stack([picks.flow[held], stretch])
+            flow = np.column_stack([picks.flow[held], tents.stretch(local)[own]])
             weights = trend_model.covariance(picks.length).weights(
                 points, noise, picks.points[held], flow, near._replace(picks=index)
             )
@@ -208,7 +209,9 @@ class CrossValidation:
         series = cells.thickness, cells.prior_thickness
         missed = []
         for held, near in zip(self._held, self._near, strict=True):
-            weights = ordinary_weights(picks.points, picks.points[held], near)
+            weights = ordinary_weights(
+                picks.points, picks.points[held], near, PROVINCE * picks.length
+            )
             missed.append([values[held] - weights.apply(values) for values in series])
         relief, d = np.hstack(missed) / surface.sigma
         g = relief - surface.error / surface.sigma

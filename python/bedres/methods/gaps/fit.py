@@ -21,7 +21,7 @@ from bedres.methods.gaps.kriging_gradients import Gaps, krige_gaps
 from bedres.methods.gaps.lengths import whole_cells
 from bedres.methods.gaps.local_regression import FREEDOM, Lattice, fit_local
 from bedres.methods.gaps.training_data import TrainingData
-from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel, build_trend_models
+from bedres.methods.gaps.trend_models import PRIOR, SURFACE, Trend, TrendModel, build_trend_models
 from bedres.runtime.console import progress
 from bedres.runtime.workers import workers
 
@@ -119,7 +119,11 @@ def cut_gaps(
         missing = near.picks < 0
         indices.append(np.column_stack([np.where(missing, targets[:, None], near.picks), targets]))
         fades.append(np.where(missing, 1e9, np.minimum(near.fade, 1e9)))
-    return Gaps(torch.from_numpy(np.vstack(indices)), torch.from_numpy(np.vstack(fades)).float())
+    index, fade = np.vstack(indices), np.vstack(fades).astype(np.float32)
+    times = np.diff(np.cumsum(picks.emphasis(picks.points[index[:, -1]])).round(), prepend=0)
+    return Gaps(
+        *(torch.from_numpy(part.repeat(times.astype(int), axis=0)) for part in (index, fade))
+    )
 
 
 def _descend(
@@ -148,10 +152,14 @@ def _descend(
         index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)])
         fade = torch.stack([pool.fade[i] for pool, i in zip(pools, drawn, strict=True)])
         fade[torch.rand(fade.shape[:2], generator=generator) < ALONE] = 1e9
-        torch.index_select(table, 0, index.flatten(), out=rows.flatten(0, 1))
-        rows += noise.narrow(0, int(torch.randint(count, (), generator=generator)), count)
-
-        trend = model(rows, mean[index.flatten(1)])
+        jitter = noise.narrow(0, int(torch.randint(count, (), generator=generator)), count)
+        if len(table) < count:
+            # A batch holds each pick of a small survey many times over, and once is enough.
+            trend = model(table + jitter[: len(table)], mean)
+            trend = Trend(*(part.gather(1, index.flatten(1)) for part in trend))
+        else:
+            torch.index_select(table, 0, index.flatten(), out=rows.flatten(0, 1))
+            trend = model(rows.add_(jitter), mean[index.flatten(1)])
         scale = trend.scale.view_as(index)
         left = (root[index] - (trend.start + trend.learned).view_as(index)) / scale
         noisy, terms = (error[index] / scale).square(), model.covariance_terms(picks.length)

@@ -11,8 +11,11 @@ from bedres.learning.training_set import FEWEST_CELLS
 
 # The side of the squares whose errors are taken as independent of each other.
 SQUARE = 24  # lengths
-# What varies from province to province is estimated at nodes this far apart.
+# What varies from province to province is estimated at nodes this far apart. It is also the range
+# of ordinary kriging, which within a shorter one would fall back to a mean in every wide gap.
 PROVINCE = 80  # lengths
+# So few soundings are learned by heart. Twice as many can train a CNN, or stand as a regime.
+FEW_SOUNDINGS = 300.0
 
 
 def whole_cells(lengths: float, length: float) -> int:

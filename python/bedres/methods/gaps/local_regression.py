@@ -12,6 +12,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,14 +21,37 @@ from scipy.sparse import csr_array
 from bedres.geostats.kriging import Neighbours
 from bedres.grids.grid import Grid
 from bedres.grids.tiling import square_keys
+from bedres.kernels.tables import local_terms
 from bedres.methods.gaps.kriging_gradients import Gaps, solve_gaps
 from bedres.methods.gaps.lengths import PROVINCE
 from bedres.methods.gaps.training_data import TrainingData
-from bedres.methods.gaps.trend_models import PIECE, TrendModel, firmness
+from bedres.methods.gaps.trend_models import TrendModel, firmness
 
 # Degrees of freedom of the errors' Student distribution, whose long tails discount wild picks.
 FREEDOM = 4.0
 _PENALTY = 100.0  # 1 / the variance of a coefficient, on the root scale, before any pick is seen
+
+
+class Tents(NamedTuple):
+    """Points come in `runs` between the same (run, 4) `nodes`, which have (4, point) `weights`."""
+
+    nodes: np.ndarray
+    runs: np.ndarray
+    weights: np.ndarray
+
+    def apply(self, coefficients: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Return sum_k t_k b_k . features, for (node, channel) coefficients and a (point, channel)
+        table.
+        """
+        if not len(self.nodes):
+            return np.zeros(len(table), np.float32)
+        b = coefficients[:, :-1]
+        return local_terms(table[:, : b.shape[1]].T, b, self.runs, self.nodes, self.weights)
+
+    def stretch(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the factor on the covariance's stretch: exp(sum_k t_k a_k)."""
+        a = coefficients[:, [-1, -1]].clip(-1, 1)
+        return np.exp(self.apply(a, np.ones((self.weights.shape[1], 1), np.float32)))
 
 
 @dataclass(frozen=True)
@@ -61,42 +85,12 @@ class Lattice:
         runs = np.diff(starts, append=len(keys))
         return keys[starts] + square_keys(np.argwhere(np.ones((2, 2))))[:, None], runs, weights
 
-    def tents(self, grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (4, point) nodes around each point, and their weights."""
+    def tents(self, grid: Grid, points: np.ndarray) -> Tents:
+        if not self.nodes:
+            return Tents(np.zeros((0, 4), int), np.zeros(0, int), np.zeros((4, len(points))))
         keys, runs, weights = self._corners(grid, points)
         nodes = np.minimum(np.searchsorted(self._keys, keys), len(self.nodes) - 1)
-        return nodes.repeat(runs, axis=1), weights * (self._keys[nodes] == keys).repeat(
-            runs, axis=1
-        )
-
-    def stretch(self, coefficients: np.ndarray, grid: Grid, points: np.ndarray) -> np.ndarray:
-        """Return the factor on the covariance's stretch: exp(sum_k t_k a_k)."""
-        if not self.nodes:
-            return np.ones(len(points))
-        nodes, weights = self.tents(grid, points)
-        return np.exp(np.sum(weights * coefficients[:, -1].clip(-1, 1)[nodes], axis=0))
-
-    def apply(
-        self, coefficients: np.ndarray, table: np.ndarray, grid: Grid, points: np.ndarray
-    ) -> np.ndarray:
-        """Return sum_k t_k b_k . features as (fold, point), for (fold, node, channel) coefficients
-        and a (point, channel) table.
-        """
-        found = torch.zeros(len(coefficients), len(points))
-        b = torch.from_numpy(coefficients)[..., :-1]
-        for start in range(0, len(points) if self.nodes else 0, PIECE):
-            piece = slice(start, start + PIECE)
-            nodes, weights = self.tents(grid, points[piece])
-            rows = torch.from_numpy(table[piece, : b.shape[-1]])
-            used = np.bincount(nodes.ravel()) > 0
-            if used.sum() < b.shape[-1]:
-                # Cells side by side share their nodes, and one product serves them all.
-                which = torch.from_numpy(np.cumsum(used)[nodes] - 1).expand(len(b), -1, -1)
-                terms = (b[:, np.flatnonzero(used)] @ rows.T).gather(1, which)
-            else:
-                terms = (b[:, nodes] * rows).sum(-1)
-            found[:, piece] = (torch.from_numpy(weights) * terms).sum(1)
-        return found.numpy()
+        return Tents(nodes.T, runs, weights * (self._keys[nodes] == keys).repeat(runs, axis=1))
 
 
 def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Lattice) -> np.ndarray:
@@ -129,8 +123,8 @@ def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Latti
     weight = (FREEDOM + 1) / (FREEDOM * variance + error**2)
     weight *= (picks.share / np.maximum(np.bincount(hidden, minlength=len(table)), 1))[hidden]
 
-    nodes, tents = lattice.tents(picks.grid, picks.points[hidden])
-    places = nodes.ravel(), np.tile(np.arange(len(hidden)), 4)
+    nodes, runs, tents = lattice.tents(picks.grid, picks.points[hidden])
+    places = nodes.T.repeat(runs, axis=1).ravel(), np.tile(np.arange(len(hidden)), 4)
     by_node = csr_array(((tents * weight).ravel(), places), (len(lattice.nodes), len(hidden)))
     coefficients = np.zeros((len(lattice.nodes), model.inputs + 1), np.float32)
     ridge = torch.diag(torch.tensor([*[_PENALTY] * model.inputs, firmness("stretch")])).double()

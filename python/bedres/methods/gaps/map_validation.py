@@ -120,7 +120,9 @@ class MapValidation:
                 change = conserved(kriged, region, window, self.settings, scheme)
             root = cells.sample(trends.of(list(models.trend_models)[-1])[0], whole, held)
             near = kriging.tree.query(self.picks.points[held], kriging.neighbours)
-            plain = ordinary_weights(kriging.points, self.picks.points[held], near)
+            plain = ordinary_weights(
+                kriging.points, self.picks.points[held], near, PROVINCE * length
+            )
             measured = cells.thickness[held]
             errors = Errors(
                 bed=cells.sample(base_thickness(region, window) + change, window, held) - measured,

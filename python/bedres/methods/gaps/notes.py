@@ -18,6 +18,11 @@ def describe(model: Model[GapCalibration], outliers: int) -> None:
         model.features.length,
         calibration.spacing,
     )
+    if regimes := model.features.regimes:
+        log.info(
+            "The surveys fall into %d unlike kinds of ice, which are each measured on their own.",
+            1 + len(regimes),
+        )
     if not calibration.reach.tested:
         _describe_untested(calibration)
         return

@@ -59,7 +59,8 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
         ranks: Ranks,
         within: Window | None,
     ) -> None:
-        calibration = _fit_for(region.grid, model)
+        model = _fit_for(region.grid, model)
+        calibration = model.calibration
         trend_models = {
             name: one.under(calibration.scale)
             for name, one in network.trend_models.items()
@@ -208,7 +209,7 @@ class GapMap:
             )
 
 
-def _fit_for(grid: Grid, model: Model[GapCalibration]) -> GapCalibration:
+def _fit_for(grid: Grid, model: Model[GapCalibration]) -> Model[GapCalibration]:
     """Leave out what cannot serve on a working grid.
 
     The CNN reads cells, and needs about the spacing that it learned on. What varies from place to
@@ -218,6 +219,8 @@ def _fit_for(grid: Grid, model: Model[GapCalibration]) -> GapCalibration:
     if not isclose(grid.spacing, calibration.spacing, rel_tol=0.25):
         trends = {name: replace(one, cnn=0.0) for name, one in trends.items()}
     if grid.crs != model.grid.crs:
+        regimes = tuple(replace(one, share=SmoothField(0.0)) for one in model.features.regimes)
+        model = replace(model, features=replace(model.features, regimes=regimes))
         trends = {
             name: replace(one, error=replace(one.error, factor=SmoothField(one.error.factor.usual)))
             for name, one in trends.items()
@@ -231,4 +234,4 @@ def _fit_for(grid: Grid, model: Model[GapCalibration]) -> GapCalibration:
             lattice=Lattice(calibration.lattice.step),
             prior=prior and replace(prior, seen=SmoothField(prior.seen.usual)),
         )
-    return replace(calibration, trend_models=trends)
+    return replace(model, calibration=replace(calibration, trend_models=trends))

@@ -18,7 +18,7 @@ from bedres.learning.calibration import coverage_factor
 from bedres.mapping.bed import base_thickness
 from bedres.methods.gaps import prior_update
 from bedres.methods.gaps.error_model import BLIND_SHARE, Thickness
-from bedres.methods.gaps.lengths import sounding_shares, survey_weight, whole_cells
+from bedres.methods.gaps.lengths import PROVINCE, sounding_shares, survey_weight, whole_cells
 from bedres.methods.gaps.prior_marks import read_marks, untested_error
 from bedres.methods.gaps.prior_update import Gap
 from bedres.methods.gaps.training_data import SAMPLES
@@ -93,9 +93,8 @@ class RegressionKriging:
         if PRIOR in found:
             series = cells.thickness, cells.prior_thickness
             noise = self.residuals[SURFACE].noise / self.residuals[SURFACE].covariance.total
-            self._systems.append(
-                ordinary_system([one - transform.mean.usual for one in series], noise)
-            )
+            centred = [one - transform.mean.usual for one in series]
+            self._systems.append(ordinary_system(centred, noise, PROVINCE * models.length))
         # What the last trend model expected: the prior model, if there is one.
         wild = outliers.picks
         expected = transform.thickness(root[wild] - size[wild] * outliers.departure[-1], mean[wild])
@@ -243,6 +242,7 @@ class RegressionKriging:
         if name == PRIOR and calibration.prior is not None:
             blind = calibration.prior.rmse * mean / transform.mean.usual
         added = (1 - trust) * np.maximum(blind**2 - variance, 0) * free / sum(covariance.sills)
-        return Thickness(
-            thickness, np.sqrt(variance + added), (unit * free + added) / (variance + added)
-        )
+        sigma = np.sqrt(variance + added)
+        # Ice that cannot be thinner than zero, and may well be thicker, has a mean above zero.
+        thickness = np.maximum(thickness, sigma / 10)
+        return Thickness(thickness, sigma, (unit * free + added) / (variance + added))

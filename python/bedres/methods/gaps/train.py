@@ -75,12 +75,11 @@ def train_in_gaps(
 
 
 def _budget(picks: TrainingData) -> Settings:
-    """A CNN that will get no weight trains for one epoch, unless the user has set the epochs."""
+    """A CNN that gets only a share of its weight gets that of the epochs, unless they are set."""
     settings = picks.training_set.settings
     is_usual = settings.train.shrink and settings.train.epochs == load().train.epochs
-    if is_usual and not cnn_share(picks.soundings):
-        return settings.override({"train.epochs": 1})
-    return settings
+    epochs = max(round(settings.train.epochs * cnn_share(picks.soundings)), 1)
+    return settings.override({"train.epochs": epochs}) if is_usual else settings
 
 
 def networks(model: Model[GapCalibration]) -> FoldNetworks:

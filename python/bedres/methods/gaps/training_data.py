@@ -18,6 +18,7 @@ from bedres.grids.tiling import blocks, square_numbers
 from bedres.kernels.kdtree import KDTree
 from bedres.learning.standardising import Standardiser
 from bedres.learning.training_set import PATCH, TrainingSet, training_picks
+from bedres.methods.gaps import regimes
 from bedres.methods.gaps.features import STACK
 from bedres.methods.gaps.lengths import PROVINCE, SQUARE, sounding_shares, whole_cells
 from bedres.methods.gaps.transform import SqrtTransform
@@ -82,6 +83,14 @@ class TrainingData:
     @property
     def soundings(self) -> float:
         return float(self.share.sum())
+
+    @cached_property
+    def _regime_soundings(self) -> np.ndarray:
+        return self.training_set.features.regime_shares(self.grid, self.points) @ self.share
+
+    def emphasis(self, points: np.ndarray) -> np.ndarray:
+        shares = self.training_set.features.regime_shares(self.grid, points)
+        return regimes.emphasis(shares, self._regime_soundings)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -188,15 +197,16 @@ def _read_table(
 
     Its statistics come half from the picks and half from the ice around them.
     """
-    grid = region.grid
-    around = whole_cells(SQUARE, features.cells_a_length(grid))
+    grid, length = region.grid, features.cells_a_length(region.grid)
+    around = whole_cells(SQUARE, length)
     picked = [block for block in blocks(grid, BLOCK) if len(cells.inside(block))]
     share = min(1.0, SAMPLES / len(cells))
+    step = ceil(1 / share)
     names = [name for name, _ in features.raw(region, Window(0, 0, 1, 1))]
     table = np.empty((len(cells), len(names)), np.float32)
 
-    def read(block: Window, random: np.random.Generator) -> np.ndarray:
-        """Fill the block's rows of the table, and return the (channel, sample) of its ice."""
+    def read(block: Window, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Fill the block's rows of the table. Return samples of its ice, and their places."""
         here = cells.inside(block)
         window = cells.around(here).grow(around).clip(block.grow(1)).clip(grid.window)
         ice = np.flatnonzero((region.read("mask", window) > 0) & split.train_core(window))
@@ -208,16 +218,24 @@ def _read_table(
         for channel, (_, values) in enumerate(features.raw(region, window, needed)):
             table[here, channel] = at_picks(values)
             samples.append(values[some_rows, some_cols])
-        return np.array(samples)
+        return np.array(samples), np.array([some_rows + window.top, some_cols + window.left], float)
 
     jobs = list(zip(picked, random.spawn(len(picked)), strict=True))
-    on_ice = two_at_a_time(lambda job: read(*job), jobs, "Features at the picks")
-    seen = table[:: ceil(1 / share)].T
-    features = features.fitted(names, np.hstack([seen, *on_ice]), seen)
+    found = two_at_a_time(lambda job: read(*job), jobs, "Features at the picks")
+    on_ice, places = (np.hstack(part) for part in zip(*found, strict=True))
+    seen, points = table[::step].T, cells.points[::step]
+    samples = np.hstack([seen, on_ice])
+    features = features.fitted(names, samples, seen)
+    shared = features.standardise(seen)[: features.shared].T
+    weight = sounding_shares(cells.points, length)[::step] * step
+    if others := regimes.find_regimes(grid, points, shared, weight, length):
+        features = features.by_regime(others, samples, grid, np.vstack([points, places.T]))
+        shares = features.regime_shares(grid, cells.points)[1:]
+        table = np.hstack([shares.T, table], dtype=np.float32)
     for start in range(0, len(table), SAMPLES):
         piece = table[start : start + SAMPLES]
         piece[:] = features.standardise(piece.T).T
-    return features, table
+    return features.ranged(table[::step].T), table
 
 
 def _sample_ice(region: Region, cells: LocatedPicks) -> tuple[np.ndarray, np.ndarray | None]:

@@ -118,7 +118,7 @@ class TrendModel(nn.Module):
         scale, values = self.scale, self.values()
         # The valley wall: thickness rises to its full value over a width that grows with it.
         width = mean * values["margin_width"].exp()
-        taper = (-torch.expm1(-raw["raw.margin"] / width)).clamp(min=0.01).sqrt()
+        taper = (1 - torch.exp(-raw["raw.margin"] / width)).clamp(min=0.01).sqrt()
         power = -0.5 * values["slope_power"] * (raw["raw.log_slope"] - scale.log_slope)
         zero = scale.zero
         guess = ((self.level + values["level"] + zero) * power.exp() - zero).clamp(min=0)
@@ -148,7 +148,7 @@ class TrendModel(nn.Module):
         """Return the guess of `shallow_ice` on the root scale, as the picks have changed it."""
         widening = (values["margin_width"] - _DEFAULTS["margin_width"][0]).exp()
         width = raw["raw.margin_width"].clamp(min=1) * widening
-        share = (-torch.expm1(-raw["raw.margin"] / width)).clamp(min=1e-4).sqrt()
+        share = (1 - torch.exp(-raw["raw.margin"] / width)).clamp(min=1e-4).sqrt()
         share = share * raw["raw.guess"].clamp(min=1e-3) ** values["guess_power"]
         return (self.scale.root(share, torch.ones_like(share)) + taper * values["level"]).clamp(
             min=0

@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bedres.geostats.kriging import AnisotropicCovariance
-from bedres.grids.grid import Grid, Window, spread
+from bedres.grids.grid import Grid, Window
 from bedres.learning.calibration import familiarity
 from bedres.learning.inference import Reading
 from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.features import raw_columns
-from bedres.methods.gaps.local_regression import Lattice
+from bedres.methods.gaps.local_regression import Tents
 from bedres.methods.gaps.transform import SqrtTransform
 from bedres.methods.gaps.trend_models import (
+    PIECE,
     PRIOR,
     SURFACE,
     YIELD_STRESS,
@@ -25,33 +26,34 @@ from bedres.methods.gaps.trend_models import (
     plastic_thickness,
 )
 
+_PIECE = 2 * PIECE  # cells, whose features stay in the cache from one use to the next
+
 
 class Parts(NamedTuple):
     """A trend on the root scale: its `start`, what the MLP has `learned`, and how much more the
     `cnn` would add in place of the MLP's hidden layer.
 
-    `scale` is the local size of its error, and `mean` the transform's local mean thickness.
+    `scale` is the local size of its error.
     """
 
     start: np.ndarray
     learned: np.ndarray
     cnn: np.ndarray
     scale: np.ndarray
-    mean: np.ndarray
 
 
-def parts_of(
-    trend_model: TrendModel, lattice: Lattice, reading: Reading, grid: Grid, points: np.ndarray
-) -> Parts:
-    """Return the mean of the fold models' parts. Where the CNN's reading is NaN, it has no part."""
-    mean = trend_model.scale.mean_at(grid, points, reading.table).astype(np.float32)
+def parts_of(trend_model: TrendModel, reading: Reading, tents: Tents, mean: np.ndarray) -> Parts:
+    """Return the mean of the fold models' parts. Where the CNN's reading is NaN, it has no part.
+
+    `mean` is the transform's local mean thickness.
+    """
     start, learned, scale, gain = trend_model.evaluate(reading.table, mean).mean(axis=1)
     cnn = np.zeros_like(learned)
     if trend_model.name == SURFACE:
         linear = trend_model.linear_term(reading.table).mean(axis=0)
         cnn = np.nan_to_num(gain * (linear + reading.cnn.mean(axis=0)) - learned)
-    learned += gain * lattice.apply(trend_model.coefficients[None], reading.table, grid, points)[0]
-    return Parts(start, learned, cnn, scale, mean)
+    learned += gain * tents.apply(trend_model.coefficients, reading.table)
+    return Parts(start, learned, cnn, scale)
 
 
 def cell_points(window: Window, cells: np.ndarray) -> np.ndarray:
@@ -136,24 +138,34 @@ class TrendModels:
         # The prior model, if there is one, reads all that the surface model reads.
         inputs = max(one.inputs for one in self.trend_models.values())
         familiar = familiarity(self.features.novelty(reading.table[:, :inputs].T))
+        tents = self.calibration.lattice.tents(self.grid, points)
+        mean = self.transform.mean_at(self.grid, points, reading.table).astype(np.float32)
         layers: list[np.ndarray] = []
         for name in (SURFACE, PRIOR):
             if name not in self.trend_models:
                 layers += [np.ones(len(points), np.float32)] * 2
                 continue
-            weights, lattice = self.calibration.trend_models[name], self.calibration.lattice
-            parts = parts_of(self.trend_models[name], lattice, reading, self.grid, points)
+            weights = self.calibration.trend_models[name]
+            parts = parts_of(self.trend_models[name], reading, tents, mean)
             added = weights.mlp * parts.learned + weights.cnn * parts.cnn
             kept = familiar if name == PRIOR else 1
             layers += [parts.start + kept * added, parts.scale]
-        stretch = lattice.stretch(self.trend_models[SURFACE].coefficients, self.grid, points)
+        stretch = tents.stretch(self.trend_models[SURFACE].coefficients)
         south, east = reading.table[:, -2:].T
         raw = raw_columns(reading.table)
         cut = self.transform.guessed(raw["raw.whole"]) - raw["raw.whole"]
         cut *= plastic_thickness(np.exp(raw["raw.log_slope"]), YIELD_STRESS)
-        return Trends._make([*layers, familiar, south, east, stretch, parts.mean, cut])
+        return Trends._make([*layers, familiar, south, east, stretch, mean, cut])
 
     def trends_over(self, reading: Reading, window: Window, ice: np.ndarray) -> Trends:
         """Return the trends as grids, given the reading of a window's `ice`, and NaN elsewhere."""
-        found = self.trends(reading, cell_points(window, ice))
-        return Trends(*(spread(layer, ice) for layer in found))
+        layers = np.full((len(Trends._fields), ice.size), np.nan, np.float32)
+        cells = np.flatnonzero(ice)
+        for start in range(0, len(cells), _PIECE):
+            piece = slice(start, start + _PIECE)
+            rows, cols = np.divmod(cells[piece], window.shape[1])
+            points = np.array([rows + window.top, cols + window.left], float).T
+            found = self.trends(Reading(reading.table[piece], reading.cnn[:, piece]), points)
+            for layer, values in zip(layers, found, strict=True):
+                layer[cells[piece]] = values
+        return Trends(*layers.reshape(-1, *ice.shape))

@@ -100,8 +100,8 @@ class WorkingRegion(Region):
         window = (window or self.grid.window).clip(self.grid.window)
         if name in glacier_flux.FIELDS:
             return self.flux.read(name, window)
-        if self.merged == 1:
-            return self._read_fine(name, window)
+        if self.merged == 1 and name != "surface":
+            return self.region.read(name, window)
         values, side = np.empty(window.shape, np.float32), self._side
         lattice = Window(window.top // side * side, window.left // side * side, *window[2:])
         for top, left, _, _ in lattice.blocks(side):
@@ -116,6 +116,8 @@ class WorkingRegion(Region):
 
     def _merge(self, name: str, tile: Window) -> np.ndarray:
         k, (top, left) = self.merged, self.overhang
+        if k == 1:
+            return self._read_fine(name, tile)
         whole = Window(*(k * np.array(tile) - [top, left, top, left]).tolist())
         real = whole.clip(self.region.grid.window)
 
