@@ -1,4 +1,4 @@
-"""Fit the three numbers of the first guess, and score it on glaciers that the fit leaves out.
+"""Fit the three numbers of the first guess: to all glaciers, and with each one left out.
 
     python -m benchmarks.methods.first_guess FOLDER
 
@@ -9,20 +9,16 @@ whose names start with the same `--family` are parts of one glacier, and are lef
 from __future__ import annotations
 
 import argparse
-import logging
 import re
-import tempfile
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
-import netCDF4
 import numpy as np
 from scipy.optimize import least_squares
 
 import bedres
 from bedres import settings
-from bedres.constants import Z90
 from bedres.grids.grid import sample
 from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps import shallow_ice
@@ -30,8 +26,10 @@ from bedres.methods.gaps.features import STACK
 from bedres.methods.gaps.shallow_ice import Fitted
 from bedres.methods.gaps.working_grid import WorkingRegion, merged_cells, unit_length
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Picks, Region
+from bedres.region.reader import Region
+from benchmarks.cases import print_head, print_row, scratch
 
+FAMILY = "urumqi"
 # The weight of an error in a glacier's level, beside one in its shape. It keeps volumes unbiased.
 _LEVEL_WEIGHT = 0.6
 
@@ -81,23 +79,22 @@ def fit(glaciers: list[Terms]) -> Fitted:
     return Fitted(*least_squares(misfits, [1.0, 0.0, 3.0], bounds=bounds).x.round(3).tolist())
 
 
-def score(path: Path, fitted: Fitted, scratch: Path) -> tuple[float, float, float]:
-    """Map a region as if it had no picks. Return the RMSE over the picks' mean, the log of the
-    map's mean over theirs, and the share of them inside the 90% interval.
-    """
-    with (
-        patch.object(shallow_ice, "FITTED", fitted),
-        patch.object(Region, "picks", lambda _: Picks(*np.empty((3, 0)))),
-    ):
-        model = bedres.train(path, scratch / "model", overwrite=True)
-        bed = bedres.predict(model, path, scratch / "bed.nc", overwrite=True)
-    with Region(path) as region, netCDF4.Dataset(bed) as file:
-        picks = region.picks()
-        at = region.grid.locate(picks.x, picks.y)
-        found, sigma = (sample(file[n][:].filled(np.nan), *at) for n in ("thickness", "errbed"))
-    error, mean = found - picks.thickness, picks.thickness.mean()
-    covered = np.mean(np.abs(error) <= Z90 * sigma)
-    return np.sqrt(np.mean(error**2)) / mean, np.log(found.mean() / mean), covered
+def terms_of(manifests: list[Path]) -> dict[Path, Terms]:
+    with scratch() as folder:
+        return {
+            path: read_terms(bedres.prepare(path, folder / "region.nc", overwrite=True))
+            for path in manifests
+        }
+
+
+def fitted_without(manifests: list[Path], family: str) -> dict[Path, Fitted]:
+    """Return, for each glacier, the fit to those of other families."""
+    terms = terms_of(manifests)
+    names = {path: (re.match(family, path.parent.name) or [path.parent.name])[0] for path in terms}
+    return {
+        path: fit([one for other, one in terms.items() if names[other] != names[path]])
+        for path in terms
+    }
 
 
 def main() -> None:
@@ -105,29 +102,13 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--family", default="urumqi", help="a regular expression")
+    parser.add_argument("--family", default=FAMILY, help="a regular expression")
     options = parser.parse_args()
-    logging.getLogger("bedres").setLevel(logging.ERROR)
-    with tempfile.TemporaryDirectory() as name:
-        scratch, rows = Path(name), []
-        regions = {
-            path.parent.name: bedres.prepare(path, scratch / f"{path.parent.name}.nc")
-            for path in sorted(options.folder.glob("*/manifest.toml"))
-        }
-        terms = {name: read_terms(path) for name, path in regions.items()}
-        family = {name: (re.match(options.family, name) or [name])[0] for name in regions}
-        print("On all:", fit(list(terms.values())))
-        print("\n| Left out | Level | Convexity | Margin | RMSE / mean | Log bias | Coverage |")
-        print("|---" + "|---:" * 6 + "|")
-        for name, path in regions.items():
-            fitted = fit([one for other, one in terms.items() if family[other] != family[name]])
-            rows.append(score(path, fitted, scratch))
-            print(f"| {name} |", " | ".join(f"{value:.3f}" for value in (*fitted, *rows[-1])), "|")
-    rmse, bias, covered = np.transpose(rows)
-    print(
-        f"\nRMSE / mean {np.exp(np.log(rmse).mean()):.3f} (geometric mean), log bias "
-        f"{bias.mean():.2f} +- {bias.std():.2f}, coverage {covered.mean():.0%}"
-    )
+    manifests = sorted(options.folder.glob("*/manifest.toml"))
+    print_head("Left out", "Level", "Convexity", "Margin")
+    print_row("None", *map(str, fit(list(terms_of(manifests).values()))))
+    for path, fitted in fitted_without(manifests, options.family).items():
+        print_row(path.parent.name, *map(str, fitted))
 
 
 if __name__ == "__main__":

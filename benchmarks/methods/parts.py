@@ -1,22 +1,18 @@
 """Print what each part of the default method earns: the error with it, and with it switched off.
 
-    python -m benchmarks.methods.parts CASES
+    python -m benchmarks.methods.parts REGION REGION...
 
-CASES holds a folder for each case, named KIND-anything, with a `region.nc` and a `withheld.csv` of
-x, y, bed and the `cell` over which errors are averaged. docs/accuracy.md describes the kinds.
+Each REGION is a folder with a manifest.toml that names a prior. docs/accuracy.md describes the
+kinds of case that are cut from them.
 """
 
 from __future__ import annotations
 
 import argparse
 import contextlib
-import io
-import logging
 import re
 import sys
-import tempfile
-from collections.abc import Callable, Mapping
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from functools import partial
 from itertools import product
@@ -24,23 +20,20 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
-import netCDF4
 import numpy as np
 
 import bedres
-from bedres.constants import Z90
 from bedres.geostats.outliers import Outliers
 from bedres.geostats.smooth_field import SmoothField
-from bedres.grids.grid import sample
 from bedres.learning.objective import TERMS
 from bedres.mapping import passes
 from bedres.methods import model_folder
-from bedres.methods.gaps import prior_update, regression_kriging, train, transform, trends
+from bedres.methods.gaps import prior_update, regimes, regression_kriging, train, transform, trends
 from bedres.methods.gaps.error_model import Reach
 from bedres.methods.gaps.local_regression import Tents
 from bedres.methods.gaps.trend_models import SURFACE
-from bedres.region.reader import Region
 from bedres.settings import parse_assignment
+from benchmarks.cases import Case, each, manifest_in, print_head, print_row, reused, scratch
 
 
 class Part(NamedTuple):
@@ -95,6 +88,12 @@ PARTS = [
         settings={f"loss.{term}": 0 for term in TERMS if term != "radar"},
     ),
     Part("Local regression and stretch", "reused joined", _no_local_regression),
+    Part(
+        "Regimes",
+        "joined",
+        lambda: patch.object(regimes, "find_regimes", lambda *_: []),
+        training=True,
+    ),
     Part("A local mean thickness", "joined", _one_mean, training=True),
     Part(
         "Physical lengths",
@@ -141,42 +140,42 @@ PARTS = [
 ]
 
 
-def score(case: Path, model: Path, scratch: Path) -> tuple[float, float]:
-    """Return the RMSE in metres, and the share of cells inside the 90% interval."""
-    bed = bedres.predict(model, case / "region.nc", scratch / "bed.nc", overwrite=True)
-    picks = np.genfromtxt(case / "withheld.csv", delimiter=",", names=True)
-    _, cell, count = np.unique(picks["cell"], return_inverse=True, return_counts=True)
-    with Region(case / "region.nc") as region, netCDF4.Dataset(bed) as file:
-        at = region.grid.locate(picks["x"], picks["y"])
-        found, sigma = (sample(file[name][:].filled(np.nan), *at) for name in ("bed", "errbed"))
-    error, sigma = (np.bincount(cell, values) / count for values in (found - picks["bed"], sigma))
-    return float(np.sqrt(np.mean(error**2))), float(np.mean(np.abs(error) <= Z90 * sigma))
+def cases_of(manifests: list[Path]) -> Iterator[tuple[str, str, Case]]:
+    """Yield each case's kind and region with it. Most kinds come from the first region alone."""
+    names, cases = [path.parent.name for path in manifests], [reused(path) for path in manifests]
+    yield from (("reused", name, case) for name, case in zip(names, cases, strict=True))
+    yield "joined", names[0], cases[0].beside(cases[1])
+    yield "fine", names[0], cases[0].finer(3)
+    for name, manifest in zip(names[:2], manifests, strict=False):
+        whole = Case.whole(manifest)
+        yield "published", name, whole.in_blocks(20)
+        yield "corner", name, whole.on_one_side("west")
+        yield "alone", name, whole.on_one_side("west").without_prior()
 
 
 def run(
-    case: Path, seed: int, only: str, settings: dict[str, object]
+    job: tuple[tuple[str, str, Case], int], only: str, settings: dict[str, object]
 ) -> dict[tuple[str, str], list[float]]:
     """Return the RMSE and coverage with each part, and then without it."""
-    logging.getLogger("bedres").setLevel(logging.ERROR)
-    kind, found = case.name.split("-")[0], {}
+    ((kind, name, case), seed), found = job, {}
     parts = [part for part in PARTS if kind in part.kinds.split() and re.search(only, part.name)]
     if not parts:
         return found
-    with tempfile.TemporaryDirectory() as name, contextlib.redirect_stdout(io.StringIO()):
-        scratch, region = Path(name), case / "region.nc"
+    with scratch() as folder:
+        region = case.prepare(folder)
         learn = partial(bedres.train, region, seed=seed)
-        whole = model = learn(scratch / "whole", settings=settings)
-        with_all = score(case, whole, scratch)
+        whole = model = learn(folder / "whole", settings=settings)
+        with_all = case.score(whole, region)
         weight = model_folder.read(whole).calibration.trend_models[SURFACE].cnn
         for number, part in enumerate(parts):
             with part.off():
                 if part.training:
-                    model = learn(scratch / str(number), settings={**settings, **part.settings})
-                without = score(case, model if part.training else whole, scratch)
+                    model = learn(folder / str(number), settings={**settings, **part.settings})
+                without = case.score(model if part.training else whole, region)
             found[part.name, kind] = [*with_all, *without]
     others = ", ".join(f"{row[2]:.1f}" for row in found.values())
     print(
-        f"{case.name}, seed {seed}: {with_all[0]:.1f} m, CNN's weight {weight:.2f}; off: {others}",
+        f"{kind} {name}, seed {seed}: {with_all[0]:.1f} m, weight {weight:.2f}; off: {others}",
         file=sys.stderr,
     )
     return found
@@ -186,24 +185,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("cases", type=Path)
+    parser.add_argument("regions", nargs="+", type=manifest_in)
     parser.add_argument("--seeds", type=int, nargs="+", default=[42])
     parser.add_argument("--only", default="", help="a pattern that a part's name must hold")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
-    cases, seeds = zip(*product(sorted(options.cases.iterdir()), options.seeds), strict=True)
-    settings = dict(map(parse_assignment, options.set))
-    with ProcessPoolExecutor(options.jobs) as pool:
-        results = list(pool.map(partial(run, only=options.only, settings=settings), cases, seeds))
-    print("| Part | Cases | RMSE without it, over with | Coverage with | Without |")
-    print("|---|---|---:|---:|---:|")
+    if len(options.regions) < 2:
+        parser.error("give at least two regions")
+    work = partial(run, only=options.only, settings=dict(map(parse_assignment, options.set)))
+    results = list(
+        each(work, list(product(cases_of(options.regions), options.seeds)), options.jobs)
+    )
+    print_head("Part", "Cases", "RMSE without it, over with", "Coverage with", "Without")
     for key in ((part.name, kind) for part in PARTS for kind in part.kinds.split()):
         if rows := [result[key] for result in results if key in result]:
             rmse, covered, rmse_off, covered_off = np.transpose(rows)
             ratio = np.exp(np.log(rmse_off / rmse).mean())
-            shares = f"{covered.mean():.0%} | {covered_off.mean():.0%}"
-            print(f"| {key[0]} | {key[1]} | {ratio:.3f} | {shares} |")
+            print_row(*key, f"{ratio:.3f}", f"{covered.mean():.0%}", f"{covered_off.mean():.0%}")
 
 
 if __name__ == "__main__":
