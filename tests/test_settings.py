@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -85,9 +86,13 @@ def test_bad_files_are_named(tmp_path):
             settings.load(config=tmp_path / name)
 
 
-def test_the_manual_lists_every_key():
+def test_the_manual_lists_every_key_with_its_default():
     page = (Path(__file__).parents[1] / "docs" / "settings.md").read_text()
-    assert set(re.findall(r"^\| `(\w+\.\w+)`", page, re.M)) == set(settings.load().flat())
+    listed = dict(re.findall(r"^\| `(\w+\.\w+)` \| (.*?) \|", page, re.M))
+    assert listed == {
+        key: "none" if value is None else f"`{json.dumps(value)}`"
+        for key, value in settings.load().flat().items()
+    }
 
 
 @pytest.mark.parametrize("change", [{"train.border": 24}, {"train.stride": 64}])

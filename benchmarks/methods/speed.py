@@ -1,25 +1,22 @@
-"""Time prediction and training beside the paper's recipe in plain float32 PyTorch."""
+"""Time a training step of the paper's network, and the default's CNN, beside plain PyTorch."""
 
 from __future__ import annotations
 
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import torch
 
 import bedres
 from bedres import settings
-from bedres.learning.augmentation import TRANSFORMS, restore, transform
+from bedres.grids.grid import Window
 from bedres.learning.checkpoint import TrainingState
 from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.networks.deeplab import published
+from bedres.learning.networks.steered import SteeredDeepLab
 from bedres.learning.objective import Objective
 from bedres.learning.sampler import TileSampler
 from bedres.learning.step import Stepper
@@ -29,40 +26,35 @@ from bedres.region.splits import named_split
 from bedres.runtime.devices import reduced_type
 from bedres.runtime.ranks import join
 from benchmarks.ice_sheet import generate
-from benchmarks.timing import Row, best_of, print_table
+from benchmarks.timing import Row, best_of, compare, print_table
 
-SIDE = 2000
 PAPER = settings.load("paper")
 
 
-def prediction(folder: Path) -> Row:
-    """Our whole command on a grid that is all ice, against the recipe's network alone.
+def steered_network(_: Path) -> Row:
+    """The five fold models on 1024 x 1024 cells. PyTorch gets the tiles that suit it best."""
+    torch.manual_seed(0)
+    network = SteeredDeepLab(72, settings.load().model, 5).requires_grad_(False)
+    for weight in (network.head.weight, network.linear.weight):
+        torch.nn.init.normal_(weight, std=0.1)
+    side, core, reach = 1024, 128, network.reach
+    inputs = torch.randn(1, 72, side + 2 * reach, side + 2 * reach)
 
-    The recipe would take hours, so one tile is timed and multiplied by the number of tiles. The two
-    are different models, so ours is checked against the picks instead.
-    """
-    region = bedres.prepare(generate(folder, SIDE, SIDE, None), folder / "region.nc")
-    model = bedres.train(region, folder / "model", settings={"train.epochs": 1})
-    bed = folder / "bed.nc"
-    start = time.perf_counter()
-    command = ["predict", str(model), str(region), "-o", str(bed), "--device", "cpu"]
-    subprocess.run([sys.executable, "-m", "bedres", *command], check=True, capture_output=True)
-    seconds = time.perf_counter() - start
-    with netCDF4.Dataset(bed) as ours, netCDF4.Dataset(region) as given:
-        radar, prior = given["radar_thickness"][:], given["surface"][:] - given["prior"][:]
-        assert np.abs(ours["thickness"][:] - radar).mean() < 0.5 * np.abs(prior - radar).mean()
+    def by_tiles() -> np.ndarray:
+        found = np.empty((5, side, side), np.float32)
+        for tile in Window(0, 0, side, side).blocks(core):
+            wide = Window(tile.top, tile.left, tile.bottom + 2 * reach, tile.right + 2 * reach)
+            found[:, *tile.slices] = network(inputs[..., *wide.slices])[
+                0, :, reach:-reach, reach:-reach
+            ]
+        return found
 
-    network, tile = published(20, PAPER.model).eval(), torch.randn(1, 20, 256, 256)
-
-    def one_tile() -> torch.Tensor:
-        with torch.no_grad():
-            return torch.stack([restore(network(transform(tile, k)), k) for k in TRANSFORMS]).mean(
-                0
-            )
-
-    network(tile)
-    recipe = min(best_of(one_tile)[0] for _ in range(3)) * (SIDE / PAPER.train.stride) ** 2
-    return Row(f"`default` predict, {SIDE}², whole command", seconds, {"the recipe": recipe})
+    return compare(
+        f"The default's CNN, {side}² cells",
+        lambda: network.by_kernel(inputs[0].numpy(), np.ones((side, side), bool)),
+        {"PyTorch": by_tiles},
+        partial(np.testing.assert_allclose, atol=1e-4),
+    )
 
 
 def training_step(folder: Path) -> Row:
@@ -103,7 +95,7 @@ def training_step(folder: Path) -> Row:
 
 
 def rows() -> Iterator[Row]:
-    for measure in (training_step, prediction):
+    for measure in (training_step, steered_network):
         with tempfile.TemporaryDirectory() as folder:
             yield measure(Path(folder))
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.mountain_range import generate
-from benchmarks.workflows.scale import STEPS, measure
+from benchmarks.workflows.scale import measure, steps_with
 
 _MANIFEST = """[surface]
 path = "dem.tif"
@@ -39,9 +39,7 @@ def main() -> None:
     parser.add_argument("--sounded", type=int, default=0, help="glaciers that have radar")
     parser.add_argument("--members", type=int, default=0, help="also simulate so many")
     options = parser.parse_args()
-    steps = list(STEPS)
-    if options.members:
-        steps.append(f"simulate model region.nc -o beds.nc --count {options.members}")
+    steps = steps_with(options.members)
     print("| Glaciers | Sounded |", " | ".join(step.split()[0] for step in steps), "|")
     print("|---:" * (2 + len(steps)) + "|")
     for glaciers in options.glaciers:

@@ -1,4 +1,4 @@
-"""Time and peak memory of each step on generated ice sheets of 1, 10 and 187 million cells."""
+"""Time and peak memory of each step on generated ice sheets of 1 to 187 million cells."""
 
 from __future__ import annotations
 
@@ -14,12 +14,17 @@ from pathlib import Path
 from benchmarks.ice_sheet import generate
 
 # Rows and columns. The largest is Greenland at 150 m.
-SHAPES = {"1": (1340, 746), "10": (4237, 2360), "187": (18346, 10218)}
+SHAPES = {"1": (1340, 746), "10": (4237, 2360), "36": (6000, 6000), "187": (18346, 10218)}
 STEPS = (
     "prepare manifest.toml -o region.nc",
     "train region.nc -o model",
     "predict model region.nc -o bed.nc",
 )
+
+
+def steps_with(members: int) -> list[str]:
+    ensemble = [f"simulate model region.nc -o beds.nc --count {members}"] if members else []
+    return [*STEPS, *ensemble]
 
 
 def measure(step: str, folder: Path) -> str:
@@ -34,10 +39,13 @@ def measure(step: str, folder: Path) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--millions", nargs="+", choices=SHAPES, default=list(SHAPES))
+    parser.add_argument("--millions", nargs="+", choices=SHAPES, default=["1", "10", "187"])
+    parser.add_argument("--members", type=int, default=0, help="also simulate so many")
     parser.add_argument("--scratch", type=Path, help="a folder with 15 GB free")
     arguments = parser.parse_args()
-    print("| Cells | Picks | prepare | train | predict |\n|---|---:|---:|---:|---:|")
+    steps = steps_with(arguments.members)
+    print("| Cells | Picks |", " | ".join(step.split()[0] for step in steps), "|")
+    print("|---" + "|---:" * (1 + len(steps)) + "|")
     for size in arguments.millions:
         with tempfile.TemporaryDirectory(dir=arguments.scratch) as name:
             folder = Path(name)
@@ -46,7 +54,7 @@ def main() -> None:
                 pool.submit(generate, folder, *SHAPES[size]).result()
             with (folder / "picks.csv").open() as table:
                 picks = sum(1 for _ in table) - 1
-            results = " | ".join(measure(step, folder) for step in STEPS)
+            results = " | ".join(measure(step, folder) for step in steps)
             print(f"| {size} million | {picks:,} | {results} |", flush=True)
 
 
