@@ -141,15 +141,16 @@ PARTS = [
 
 
 def cases_of(manifests: list[Path]) -> Iterator[tuple[str, str, Case]]:
-    """Yield each case's kind and region with it. Most kinds come from the first region alone."""
+    """Yield each case with its kind and its region. Some kinds need only the first regions."""
     names, cases = [path.parent.name for path in manifests], [reused(path) for path in manifests]
     yield from (("reused", name, case) for name, case in zip(names, cases, strict=True))
     yield "joined", names[0], cases[0].beside(cases[1])
     yield "fine", names[0], cases[0].finer(3)
-    for name, manifest in zip(names[:2], manifests, strict=False):
-        whole = Case.whole(manifest)
-        yield "published", name, whole.in_blocks(20)
+    wholes = [Case.whole(manifest) for manifest in manifests]
+    for name, whole in zip(names, wholes, strict=True):
         yield "corner", name, whole.on_one_side("west")
+    for name, whole in zip(names[:2], wholes, strict=False):
+        yield "published", name, whole.in_blocks(20)
         yield "alone", name, whole.on_one_side("west").without_prior()
 
 
