@@ -84,7 +84,5 @@ def main() -> None:
         warnings.simplefilter("ignore")
         logging.getLogger().addHandler(logging.NullHandler())
     reuse_memory()
-    # Importing PyTorch makes a million objects, and the collector would walk them again and again.
-    gc.set_threshold(100_000)
     atexit.register(_skip_last_collection)
     commands(prog_name="bedres")

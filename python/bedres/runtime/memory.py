@@ -64,3 +64,9 @@ def reuse_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         for option, value in _OPTIONS.items():
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def release_memory() -> None:
+    """Hand freed memory back between stages whose arrays would not fit each other's holes."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

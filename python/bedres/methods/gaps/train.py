@@ -23,14 +23,14 @@ from bedres.methods.method import Trained
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.region.splits import Split
+from bedres.runtime.memory import release_memory
 from bedres.runtime.ranks import Ranks
 from bedres.settings import Settings, load
 
 
 def working_data(region: Region, settings: Settings, split: Split) -> TrainingData:
     """Return the training picks on the working grid."""
-    _, cells = training_cells(region, split)
-    length, picks = unit_length(region, cells), region.picks()
+    length, picks = unit_length(region, training_cells(region, split)[1]), region.picks()
     picks = picks[split.trains(*region.grid.locate(picks.x, picks.y))]
     while True:
         view = WorkingRegion(region, length, picks, merged_cells(length, region.grid.spacing))
@@ -49,29 +49,36 @@ def training_set_in_cells(region: Region, settings: Settings, split: Split) -> T
 def train_in_gaps(
     region: Region, settings: Settings, split: Split, ranks: Ranks, checkpoint: Path
 ) -> Trained | None:
-    if (
-        split.kind == "none"
-        and len(cells := training_picks(region, split).per_cell()) < FEWEST_CELLS
-    ):
-        length = unit_length(region, cells)
-        view = WorkingRegion(
-            region, length, region.picks(), merged_cells(length, region.grid.spacing)
-        )
+    if split.kind == "none" and (view := _untestable(region, split)) is not None:
         return untested_model(view, settings, view.split(split)) if ranks.leads else None
     picks = working_data(region, settings, split)
     picks.training_set.announce()
+    release_memory()
     lattice, pools = Lattice.around(picks), gap_pools(picks)
     trend_models = ranks.share(fit_trend_models(picks, lattice, pools))
+    release_memory()
     folds = CrossValidation(picks, trend_models, lattice)
     task = CnnTask(picks, trend_models[SURFACE], lattice, pools)
     training_set = replace(picks.training_set, task=task, settings=_budget(picks))
+    del pools
+    release_memory()
     network, history = fit(training_set, ranks, checkpoint, folds.monitor)
     if not ranks.leads:
         return None
+    release_memory()
     validation = MapValidation(folds, network)
     calibration, outliers = validation.calibration(), validation.outliers()
     network.trend_models.update(trend_models)
     return Trained(training_set.features, network, history, calibration, outliers)
+
+
+def _untestable(region: Region, split: Split) -> WorkingRegion | None:
+    """Return the working grid of a region that has too few picks to validate by, or else None."""
+    cells = training_picks(region, split).per_cell()
+    if len(cells) >= FEWEST_CELLS:
+        return None
+    length = unit_length(region, cells)
+    return WorkingRegion(region, length, region.picks(), merged_cells(length, region.grid.spacing))
 
 
 def _budget(picks: TrainingData) -> Settings:
