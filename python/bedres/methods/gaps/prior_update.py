@@ -29,7 +29,7 @@ from bedres.methods.gaps.error_model import GAP, Thickness
 from bedres.methods.gaps.lengths import SQUARE
 
 _INDEPENDENT = 40.0  # pairs of d and g within the Gaussian that pools them
-_BY_CHANCE = 0.25  # share of b: a spline carries some of the relief at the picks into a gap
+_BY_CHANCE = 0.15  # share of b: a spline carries some of the relief at the picks into a gap
 _LOG_ODDS = 4.0  # that a prior is informed if it saw none of the picks; the opposite if it saw all
 
 
@@ -72,7 +72,7 @@ def informed(gap: Gap, known: PriorAtPicks, ice: np.ndarray, length: float) -> n
     """Return the probability q that the prior is as good at a place as it is at the picks.
 
         log odds = n (log(m0 / v) + 1 - m1 / v) + 4 (1 - 2 seen) + distance / 8 l + 8 radar
-        m1 = var (d - b g),      m0 = mean (d - b g / 4)^2,      v = max(m1, scatter / 4)
+        m1 = var (d - b g),      m0 = mean (d - 0.15 b g)^2,      v = max(m1, scatter / 4)
 
     The first term is the likelihood ratio of two normal models, and allows for gaps
     half as deep as those of validation. The means are Gaussian ones, of 24
