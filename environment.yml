@@ -25,6 +25,7 @@ dependencies:
   - pydantic >=2.7
   - pyogrio >=0.13
   - pyproj >=3.6
+  - python-isal >=1.7
   - rasterio >=1.4
   - requests >=2.31
   - rich >=13

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 import h5py
 import numpy as np
+from isal import isal_zlib
 
 from bedres.grids.grid import Window
 
@@ -44,7 +44,7 @@ class ChunkReader:
         self._chunk = lru_cache(_CACHED)(self._unpack)
 
     def read(self, name: str, window: Window) -> np.ndarray:
-        """Return a window inside the grid as float32. Damage raises zlib.error or ValueError."""
+        """Return a window inside the grid as float32. Damage raises ValueError."""
         field, values = self.fields[name], np.empty(window.shape, np.float32)
         rows, cols = field.chunk
         for top in range(window.top // rows * rows, window.bottom, rows):
@@ -61,7 +61,11 @@ class ChunkReader:
         field = self.fields[name]
         offset, size = field.places[top, left]
         values = np.empty(field.chunk, field.dtype)
-        data = zlib.decompress(os.pread(self._file.fileno(), size, offset), bufsize=values.nbytes)
+        packed = os.pread(self._file.fileno(), size, offset)
+        try:
+            data = isal_zlib.decompress(packed, bufsize=values.nbytes)
+        except isal_zlib.error as error:  # type: ignore[misc]
+            raise ValueError(str(error)) from None
         planes = np.frombuffer(data, np.uint8).reshape(values.itemsize, values.size)
         for target, plane in zip(
             values.view(np.uint8).reshape(-1, len(planes)).T, planes, strict=True

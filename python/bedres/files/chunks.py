@@ -6,14 +6,13 @@ reader understands them.
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
 import h5py
 import numpy as np
+from isal import isal_zlib
 
 from bedres.files import netcdf
 from bedres.grids.grid import Grid, Window
@@ -23,10 +22,6 @@ Key = tuple[str, int, int]
 Chunks = Mapping[Key, bytes]
 
 _CHUNKS_A_BLOCK = 4
-_HEADER = b"\x78\x01"
-_LAST_BLOCK = b"\x03\x00"
-# Bytes that differ from the one before more often than this are noise, which nothing would shrink.
-_MOST_CHANGES = 0.98
 
 
 def windows(grid: Grid) -> list[Window]:
@@ -45,26 +40,7 @@ def pack(values: np.ndarray, grid: Grid) -> bytes:
     whole = np.zeros(netcdf.chunk_shape(grid.shape), values.dtype)
     whole[: values.shape[0], : values.shape[1]] = values
     planes = np.ascontiguousarray(whole.view(np.uint8).reshape(-1, whole.itemsize).T)
-    parts = [_deflate(plane) for plane in planes]
-    return b"".join([_HEADER, *parts, _LAST_BLOCK, zlib.adler32(planes.data).to_bytes(4, "big")])
-
-
-def _deflate(plane: np.ndarray) -> bytes:
-    """Return a stretch of a deflate stream that needs nothing before it, and ends on a byte."""
-    changes = np.count_nonzero(plane[1:] != plane[:-1])
-    if not changes:
-        return _deflate_constant(int(plane[0]), len(plane))
-    return _stretch(plane.data, level=int(changes < _MOST_CHANGES * len(plane)))
-
-
-@lru_cache(maxsize=512)
-def _deflate_constant(byte: int, count: int) -> bytes:
-    return _stretch(bytes([byte]) * count, level=1)
-
-
-def _stretch(data: bytes | memoryview, level: int) -> bytes:
-    stream = zlib.compressobj(level, wbits=-zlib.MAX_WBITS)
-    return stream.compress(data) + stream.flush(zlib.Z_SYNC_FLUSH)
+    return isal_zlib.compress(planes.data, 1)
 
 
 def pack_block(grid: Grid, window: Window, fields: Mapping[str, np.ndarray]) -> dict[Key, bytes]:

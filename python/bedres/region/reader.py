@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import threading
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
@@ -194,7 +193,7 @@ class Region:
     def _damage(self, name: str) -> Iterator[None]:
         try:
             yield
-        except (OSError, RuntimeError, ValueError, zlib.error) as error:
+        except (OSError, RuntimeError, ValueError) as error:
             raise BedresError(
                 f"{self.path}: {name} is damaged ({error}). Prepare the region again."
             ) from None
