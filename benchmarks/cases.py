@@ -22,6 +22,7 @@ from bedres.constants import GROUNDED, Z90
 from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.files import netcdf
 from bedres.grids.grid import Grid, nearest_cell, sample
+from bedres.grids.physics import rms
 from bedres.kernels.filters import smooth
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Picks, Region
@@ -189,7 +190,7 @@ class Case:
     @property
     def prior_rmse(self) -> float:
         radar = self.withheld
-        return _rms(radar.at(self.grid, self.fields["prior"]) - radar.means(radar.bed))
+        return rms(radar.at(self.grid, self.fields["prior"]) - radar.means(radar.bed))
 
     def score(self, model: Path, region: Path) -> Score:
         """Map the prepared `region`, into bed.nc beside it, and score that."""
@@ -197,7 +198,7 @@ class Case:
         grid, radar = grid_of(region), self.withheld
         found, sigma = (radar.at(grid, read(bed, name)) for name in ("bed", "errbed"))
         error = found - radar.means(radar.bed)
-        return Score(_rms(error), float(np.mean(np.abs(error) <= Z90 * sigma)))
+        return Score(rms(error), float(np.mean(np.abs(error) <= Z90 * sigma)))
 
     def run(self) -> Score:
         with scratch() as folder:
@@ -208,10 +209,6 @@ class Case:
 def reused(manifest: Path) -> Case:
     """Return the first fold of the `reused` protocol of accuracy.py."""
     return Case.whole(manifest).in_blocks(32).kriged()
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def grid_of(path: Path) -> Grid:

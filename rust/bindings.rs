@@ -84,6 +84,9 @@ impl Field<'_> {
 mod _core {
     use super::*;
 
+    #[pymodule_export]
+    const LONGEST_RATE: usize = crate::steered::LONGEST_RATE;
+
     #[pyfunction]
     fn vector_paths() -> Vec<&'static str> {
         crate::simd::PATHS[..crate::simd::allowed()].to_vec()

@@ -30,8 +30,7 @@ from bedres.mapping import passes
 from bedres.methods import model_folder
 from bedres.methods.gaps import prior_update, regimes, regression_kriging, train, transform, trends
 from bedres.methods.gaps.error_model import Reach
-from bedres.methods.gaps.local_regression import Tents
-from bedres.methods.gaps.trend_models import SURFACE
+from bedres.methods.gaps.trend_models import SURFACE, TrendModel
 from bedres.settings import parse_assignment
 from benchmarks.cases import Case, each, manifest_in, print_head, print_row, reused, scratch
 
@@ -63,7 +62,7 @@ def _constant(owner: object, name: str, value: float, like: Callable) -> Abstrac
 
 
 def _no_local_regression() -> AbstractContextManager[object]:
-    return patch.multiple(Tents, apply=lambda _, __, table: np.zeros(len(table), np.float32))
+    return patch.object(TrendModel, "coefficients", property(lambda one: 0 * one.local[0].numpy()))
 
 
 def _no_marks() -> AbstractContextManager[object]:

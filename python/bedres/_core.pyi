@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 __all__ = [
+    "LONGEST_RATE",
     "KDTree",
     "blur",
     "derivative_along",
@@ -30,6 +31,8 @@ __all__ = [
     "stitch_finish",
     "vector_paths",
 ]
+
+LONGEST_RATE: int
 
 def vector_paths() -> list[str]: ...
 def limit_vector_paths(count: int) -> None: ...

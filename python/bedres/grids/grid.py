@@ -128,6 +128,7 @@ class Stencil:
         self._shares = np.stack(
             [row * col for row in (1 - down, down) for col in (1 - across, across)], dtype=float
         )
+        self._weight = self._shares.sum(axis=0)
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
         if field.ndim > 2:
@@ -135,6 +136,8 @@ class Stencil:
             return np.array([self(layer) for layer in field]).reshape(shape)
         values = field[self.corners]
         known = np.isfinite(values)
+        if known.all():
+            return (self._shares * values).sum(axis=0) / self._weight
         shares = self._shares * known
         total, weight = (shares * np.where(known, values, 0)).sum(axis=0), shares.sum(axis=0)
         return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)

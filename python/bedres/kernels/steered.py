@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from bedres import _core
 from bedres.kernels.arguments import as_array, as_rows
 
-LONGEST_RATE = 16  # cells
+LONGEST_RATE = _core.LONGEST_RATE  # cells
 
 
 def steered(

@@ -90,8 +90,8 @@ def infer(
     stack = features.read(region, span)
     outputs = run_tiles(network, features, stack, span, tiles, window, settings, tta=tta)
     novelty = features.novelty(stack[: features.shared, *window.clip(span).within(span)])
-    layers = np.full((len(outputs) + 1, *window.shape), np.nan, np.float32)
-    layers[:-1] = outputs
+    layers = np.zeros((3 * network.fold_models + 1, *window.shape), np.float32)
+    layers[: len(outputs)] = outputs
     layers[-1][window.clip(span).within(window)] = novelty
     return np.where(np.isnan(outputs[0]), np.float32(np.nan), layers)
 
@@ -110,12 +110,14 @@ def run_tiles(
 ) -> np.ndarray:
     """Return the network's outputs over a window, from a `stack` of features that covers `span`.
 
-    Tiles take their borders from their real neighbours, and cores are averaged where they overlap.
+    Those are the CNN's of each fold model, then the MLP's two if there is one. Tiles take their
+    borders from their real neighbours, and cores are averaged where they overlap.
     """
     _, border, _ = tile_layout(network, settings)
     if isinstance(cnn := network.cnn[0], SteeredDeepLab) and cnn.has_kernel:
         return _run_kernel(cnn, [stack[index] for index in features.for_cnn], span, tiles, window)
-    stitchers = [Stitcher(window.shape) for _ in range(3 * network.fold_models)]
+    count = network.fold_models * (1 if network.mlp is None else 3)
+    stitchers = [Stitcher(window.shape) for _ in range(count)]
     device = next(network.parameters()).device
     # Rounding to 16 bits would show at the edges of tiles that otherwise agree.
     mixed = settings.train.mixed_precision and network.reach is None
@@ -127,7 +129,8 @@ def run_tiles(
         with autocast(device, mixed):
             outputs = _averaged(network, inputs, features.cnn_vectors, border, transforms, cells)
         corners = [[tile.top - window.top, tile.left - window.left] for tile in batch]
-        for stitcher, layers in zip(stitchers, outputs.cpu().numpy().swapaxes(0, 1), strict=True):
+        found = outputs[:, :count].cpu().numpy().swapaxes(0, 1)
+        for stitcher, layers in zip(stitchers, found, strict=True):
             stitcher.add(layers, corners)
     return np.stack([stitcher.mean() for stitcher in stitchers])
 
@@ -139,15 +142,14 @@ def _run_kernel(
     tiles: list[Window],
     window: Window,
 ) -> np.ndarray:
-    """No MLP stands beside this network, and it gives the same for any turn of its input."""
+    """This network gives the same for any turn of its input."""
     inner = span.grow(-cnn.reach)
     covered = np.zeros(inner.shape, bool)
     for tile in tiles:
         covered[tile.within(inner)] = True
     found, both = cnn.by_kernel(channels, covered), window.clip(inner)
-    outputs = np.zeros((3 * len(found), *window.shape), np.float32)
-    outputs[: len(found)] = np.nan
-    outputs[: len(found), *both.within(window)] = found[:, *both.within(inner)]
+    outputs = np.full((len(found), *window.shape), np.nan, np.float32)
+    outputs[:, *both.within(window)] = found[:, *both.within(inner)]
     return outputs
 
 

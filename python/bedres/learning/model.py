@@ -19,6 +19,7 @@ from bedres.learning.standardising import Standardiser
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Picks, Region
 from bedres.region.splits import Split
+from bedres.runtime.threads import Each, in_turn
 from bedres.settings import Settings
 
 
@@ -90,9 +91,9 @@ class Model(Generic[Calibration]):
         elsewhere = (x < west) | (x > east) | (y < south) | (y > north)
         return picks[elsewhere | self.split.trains(*self.grid.locate(x, y))]
 
-    def conditioning_cells(self, region: Region) -> LocatedPicks:
+    def conditioning_cells(self, region: Region, each: Each = in_turn) -> LocatedPicks:
         """Return the cells of picks that a map must honour: none without `predict.condition`."""
         picks = self.usable(region)
         if not self.settings.predict.condition:
             picks = picks[np.zeros(len(picks), bool)]
-        return LocatedPicks.locate(region, picks).per_cell()
+        return LocatedPicks.locate(region, picks, each).per_cell()

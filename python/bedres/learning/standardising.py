@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from typing import Annotated
 
 import numpy as np
@@ -117,12 +118,11 @@ class Standardiser:
             Inputs(fields, grid, wanted, needed, self.extent, self.settings, length)
         )
 
-    def fitted(self, names: list[str], on_ice: np.ndarray, at_picks: np.ndarray) -> Standardiser:
-        """Take statistics from raw (channel, sample) tables of the train core and of its picks."""
+    def fitted(self, names: list[str], on_ice: np.ndarray) -> Standardiser:
+        """Take statistics from a raw (channel, sample) table. The result has yet to be `ranged`."""
         result = replace(self, names=tuple(names))
         centre, scale = result._statistics(on_ice, np.ones(on_ice.shape[1]))
-        result = replace(result, centre=centre, scale=scale)
-        return result.ranged(result.standardise(at_picks))
+        return replace(result, centre=centre, scale=scale)
 
     def by_regime(
         self, others: list[SmoothField], on_ice: np.ndarray, grid: Grid, points: np.ndarray
@@ -199,8 +199,9 @@ class Standardiser:
         both = Window(*map(min, real[:2], window[:2]), *map(max, real[2:], window[2:]))
         stack = np.empty((len(self.names), *both.shape), np.float32)
         inside, wanted = stack[:, *real.within(both)], window.within(both)
-        shares = [regime.share.over(region.grid, real) for regime in self.regimes]
-        for index, (_, values) in enumerate(self.raw(region, real)):
+        channels = (values for _, values in self.raw(region, real))
+        shares = list(islice(channels, len(self.regimes)))
+        for index, values in enumerate(chain(shares, channels)):
             self._standardise(index, values, shares, inside[index])
             _reflect(stack[index], 0, rows - both.top, wanted[0].start)
             _reflect(stack[index], 1, cols - both.left, wanted[1].start)

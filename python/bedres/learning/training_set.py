@@ -25,9 +25,14 @@ PATCH = 256  # cells a side
 FEWEST_CELLS = 10  # of picks
 
 
+class TooFewPicks(BedresError):
+    """There are too few to validate by."""
+
+
 @dataclass(frozen=True)
 class TrainingSet:
-    """`radar` holds the training picks and `cells` their means by cell.
+    """`cells` holds the means of the training picks by cell, and `radar` what is splatted on tiles:
+    the picks, or for a `task` those means.
 
     Each of `cells` has a validation `fold` and `block`. `studied` are the patches on which
     validation runs, `sampled` indexes the cells in them, and `table` (cell, channel) holds the
@@ -75,16 +80,16 @@ def training_picks(region: Region, split: Split) -> LocatedPicks:
 
 def training_cells(region: Region, split: Split) -> tuple[LocatedPicks, LocatedPicks]:
     """Return the training picks and their means by cell, or refuse too few."""
-    if not len(region.picks()):
-        raise BedresError(
+    radar = training_picks(region, split)
+    if not len(radar) and not len(region.picks()):
+        raise TooFewPicks(
             f"{region.path}: has no picks, so there is nothing to learn from or to test by. Add "
             "[[picks]] to its manifest, or use `bedres train` with the default preset and no split."
         )
-    radar = training_picks(region, split)
     cells = radar.per_cell()
     if len(cells) < FEWEST_CELLS:
         where = "" if split.kind == "none" else f" in the train core of the {split.kind} split"
-        raise BedresError(
+        raise TooFewPicks(
             f"{region.path}: only {len(cells)} cells hold a pick{where}, and training needs "
             f"{FEWEST_CELLS}. Add picks, or use a finer grid or another split."
         )

@@ -17,6 +17,7 @@ from bedres.region.reader import Region
 from bedres.runtime.block_cache import BlockCache, Layers
 from bedres.runtime.console import log
 from bedres.runtime.ranks import Ranks
+from bedres.runtime.threads import Each, in_turn
 from bedres.settings import Settings
 
 _LEAST_SIGMA = 1.0  # m
@@ -29,30 +30,41 @@ class BlockPlan(NamedTuple):
 
 
 def plan_blocks(
-    region: Region, size: int, cells: LocatedPicks, halos: tuple[int, int], within: Window | None
+    region: Region,
+    sizes: tuple[int, int],
+    cells: LocatedPicks,
+    halos: tuple[int, int],
+    within: Window | None,
 ) -> BlockPlan:
     """Leave out blocks without ice, and those that cannot change the map `within` a window.
 
-    Kriging reads the trends, and mass conservation the kriged map, over these two `halos` of cells.
+    The trends' blocks have the first of the `sizes`, and the others the second. Kriging reads the
+    trends, and mass conservation the kriged map, over these two `halos` of cells.
     """
-    icy = region.with_ice(blocks(region.grid, size))
+    icy = {size: region.with_ice(blocks(region.grid, size)) for size in set(sizes)}
     wanted = within or region.grid.window
 
-    def meeting(halo: int) -> list[Window]:
-        return [block for block in icy if not block.clip(wanted.grow(halo)).empty]
+    def meeting(size: int, halo: int) -> list[Window]:
+        return [block for block in icy[size] if not block.clip(wanted.grow(halo)).empty]
 
-    read = set(meeting(sum(halos)))
-    trends = [block for block in icy if block in read or len(cells.inside(block.grow(1)))]
-    return BlockPlan(trends, meeting(halos[1]), meeting(0))
+    first, rest = sizes
+    read = set(meeting(first, sum(halos)))
+    trends = [block for block in icy[first] if block in read or len(cells.inside(block.grow(1)))]
+    return BlockPlan(trends, meeting(rest, halos[1]), meeting(rest, 0))
 
 
-def at_picks(cache: BlockCache[Layers], cells: LocatedPicks) -> Layers:
+def at_picks(cache: BlockCache[Layers], cells: LocatedPicks, each: Each = in_turn) -> Layers:
     """Interpolate every layer at the picks. It is NaN at those that no block holds."""
+
+    def sample(block: Window) -> np.ndarray:
+        window = block.grow(1)
+        stencil = cells.stencil(window, cells.inside(block))
+        return np.array([stencil(layer) for layer in cache.read(window)], np.float32)
+
+    picked = [block for block in cache.blocks if len(cells.inside(block))]
     values = np.full((len(cache.layers._fields), len(cells)), np.nan, np.float32)
-    for block in cache.blocks:
-        if len(here := cells.inside(block)):
-            window = block.grow(1)
-            values[:, here] = cells.sample(np.stack(cache.read(window)), window, here)
+    for block, found in zip(picked, each(sample, picked, "Reading at the picks"), strict=True):
+        values[:, cells.inside(block)] = found
     return cache.layers._make(values)
 
 

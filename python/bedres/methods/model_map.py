@@ -29,6 +29,8 @@ class ModelMap(ABC, Generic[Calibration, Layers]):
     layers: type[Layers]
     kriged_layers: Any = Kriged
     kriging_halo = 80
+    # Cells a side, if the trend is quicker in blocks narrower than `predict.block`.
+    widest_trend: int | None = None
     mass = MassScheme()
     # The picks that the map honours.
     cells: LocatedPicks
@@ -43,13 +45,13 @@ class ModelMap(ABC, Generic[Calibration, Layers]):
         within: Window | None = None,
     ) -> None:
         self.model, self.network, self.region = model, network, region
-        cells = model.conditioning_cells(region)
-        plan = plan_blocks(
-            region, model.settings.predict.block, cells, (self.kriging_halo, self.mass.halo), within
-        )
+        cells = model.conditioning_cells(region, ranks.each)
+        size = model.settings.predict.block
+        sizes = min(size, self.widest_trend or size), size
+        plan = plan_blocks(region, sizes, cells, (self.kriging_halo, self.mass.halo), within)
         self.trends = BlockCache(folder, "trends", self.layers, plan.trends)
         self.trends.fill(self._trend, ranks, "Networks")
-        self._take_picks(cells, at_picks(self.trends, cells))
+        self._take_picks(cells, at_picks(self.trends, cells, ranks.each))
         self.kriged = BlockCache(folder, "kriged", self.kriged_layers, plan.kriged)
         self.kriged.fill(self._condition, ranks, "Kriging")
         self._finished = FinishedMap(

@@ -9,6 +9,7 @@ import numpy as np
 
 from bedres.grids.grid import Stencil, Window, nearest_cell
 from bedres.region.reader import Picks, Region
+from bedres.runtime.threads import Each, in_turn
 
 _BLOCK = 1024  # cells a side
 _AVERAGED = ("rows", "cols", "thickness", "error", "residual", "prior_thickness", "bed")
@@ -33,7 +34,7 @@ class LocatedPicks:
     width: int
 
     @classmethod
-    def locate(cls, region: Region, picks: Picks) -> LocatedPicks:
+    def locate(cls, region: Region, picks: Picks, each: Each = in_turn) -> LocatedPicks:
         """Compare picks with the region's prior, block by block. Those off its data drop out."""
         grid = region.grid
         rows, cols = grid.locate(picks.x, picks.y)
@@ -51,16 +52,23 @@ class LocatedPicks:
             bed=bed,
             width=grid.cols,
         )
-        for block in grid.window.blocks(_BLOCK):
-            if len(here := located.inside(block)):
-                window = block.grow(1).clip(grid.window)
-                surface, measured = region.read("surface", window), picks.thickness[order[here]]
-                bed[here] = located.sample(surface, window, here) - measured
-                if region.has_prior:
-                    prior[here] = located.sample(
-                        surface - region.read("prior", window), window, here
-                    )
-                    residual[here] = measured - prior[here]
+        held = {block: located.inside(block) for block in grid.window.blocks(_BLOCK)}
+        picked = [block for block, here in held.items() if len(here)]
+
+        def read(block: Window) -> list[np.ndarray]:
+            """Return the surface at a block's picks, and the prior's thickness."""
+            window = block.grow(1).clip(grid.window)
+            surface, at_picks = region.read("surface", window), located.stencil(window, held[block])
+            thickness = [surface - region.read("prior", window)] if region.has_prior else []
+            return [at_picks(layer) for layer in (surface, *thickness)]
+
+        for block, found in zip(picked, each(read, picked, "Locating picks"), strict=True):
+            here = held[block]
+            measured = picks.thickness[order[here]]
+            bed[here] = found[0] - measured
+            if region.has_prior:
+                prior[here] = found[1]
+                residual[here] = measured - prior[here]
         return located[np.isfinite(residual if region.has_prior else bed)]
 
     def __len__(self) -> int:

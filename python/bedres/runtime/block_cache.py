@@ -46,6 +46,10 @@ class BlockCache(Generic[Layers]):
 
         make_files(self.folder, paths, save, ranks, label)
 
+    def stored(self, block: Window) -> Layers:
+        """Return one of the `blocks`, whose layers are read only as they are used."""
+        return self.layers._make(load_block(self._path(block)))
+
     def read(self, window: Window) -> Layers:
         values = np.full((len(self.layers._fields), *window.shape), np.nan, np.float32)
         for block in self.blocks:

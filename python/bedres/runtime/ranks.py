@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import pickle
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
@@ -22,10 +22,12 @@ from bedres.runtime.job import placement
 from bedres.runtime.meeting import Meeting, waits
 from bedres.runtime.memory import memory_errors
 from bedres.runtime.threads import granted, warn_if_confined
+from bedres.runtime.workers import two_at_a_time
 
 __all__ = ["Ranks", "alone", "join", "placement"]
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 # A rank that fails or exits is noticed at once. This is for one that hangs.
 _PATIENCE = timedelta(minutes=30)
@@ -53,15 +55,22 @@ class Ranks:
     def wait(self) -> None:
         self.sum(torch.zeros(1, device=self.device))
 
-    def share(self, value: T) -> T:
-        """Return the leader's value, on every rank."""
+    def share(self, value: T, source: int = 0) -> T:
+        """Return the value of the rank `source`, by default the leader, on every rank."""
         if self.size == 1:
             return value
-        pickled = pickle.dumps(value) if self.leads else b""
+        sends = self.rank == source
+        pickled = pickle.dumps(value) if sends else b""
         length = int(self.sum(torch.tensor(len(pickled), device=self.device)))
         data = torch.frombuffer(bytearray(pickled or length), dtype=torch.uint8).to(self.device)
-        self._finish(distributed.broadcast(data, 0, async_op=True), data)
-        return value if self.leads else pickle.loads(data.cpu().numpy().tobytes())
+        self._finish(distributed.broadcast(data, source, async_op=True), data)
+        return value if sends else pickle.loads(data.cpu().numpy().tobytes())
+
+    def each(self, work: Callable[[Item], T], items: Sequence[Item], label: str) -> list[T]:
+        """Share the `items` among the ranks, and return all the results, in order, on each."""
+        own = two_at_a_time(work, items[self.rank :: self.size], label)
+        shares = [self.share(own, source) for source in range(self.size)]
+        return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
     def _finish(self, exchange: distributed.Work | None, values: Tensor) -> None:
         """Wait for an exchange of `values`, in a way that a signal or a failed rank can end."""

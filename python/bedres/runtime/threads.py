@@ -1,14 +1,31 @@
-"""How many threads this process may use."""
+"""How many threads this process may use, and the form in which work is handed to them."""
 
 from __future__ import annotations
 
 import os
 import threading
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar
 
 from bedres.runtime.console import log
 from bedres.runtime.job import number
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
 _own = threading.local()
+
+
+class Each(Protocol):
+    """Does some `work` on each item: `in_turn`, `workers.two_at_a_time` or `Ranks.each`."""
+
+    def __call__(
+        self, work: Callable[[Item], Result], items: Sequence[Item], label: str
+    ) -> list[Result]: ...
+
+
+def in_turn(work: Callable[[Item], Result], items: Sequence[Item], label: str) -> list[Result]:
+    return [work(item) for item in items]
 
 
 def confine(threads: int) -> None:

@@ -7,15 +7,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
 
 import torch
 
 from bedres.runtime.console import progress
-from bedres.runtime.threads import confine, granted
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from bedres.runtime.threads import Item, Result, confine, granted
 
 
 @contextmanager

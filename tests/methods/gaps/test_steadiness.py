@@ -6,6 +6,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from pyproj import CRS
 from scipy import ndimage
 from scipy.interpolate import RBFInterpolator
 
@@ -112,6 +113,17 @@ def test_two_large_surveys_of_unlike_ice_are_two_regimes_in_any_blocks(tmp_path)
     assert covered > 0.8
     in_blocks = predicted(tmp_path / "model", tmp_path / "region.nc", tmp_path / "b.nc", block=64)
     np.testing.assert_allclose(in_blocks.bed, bed.bed, atol=0.05)
+
+    def moved(crs, rows):
+        south, folder = rows * own.grid.spacing, tmp_path / f"{crs == own.grid.crs}-{rows}"
+        grid = replace(own.grid, crs=crs, north=own.grid.north - south)
+        region = make_region(folder, replace(own, grid=grid, picks=own.picks - [0, south, 0]))
+        return predicted(tmp_path / "model", region, folder / "bed.nc").bed.values
+
+    # In another CRS the same coordinates are another place, where no regime has a claim.
+    other = CRS.from_epsg(3411).to_wkt()
+    assert rms(moved(own.grid.crs, 216) - bed.bed.values[:100]) > 10
+    assert rms(moved(other, 216) - moved(other, 0)) < 0.5
 
 
 @pytest.mark.parametrize("blur", [0, 5])

@@ -14,13 +14,14 @@ from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps import training_data
 from bedres.methods.gaps.cnn_task import CnnTask
 from bedres.methods.gaps.cross_validation import CrossValidation, cnn_weight
+from bedres.methods.gaps.distillation import distilled
 from bedres.methods.gaps.features import RAW, STACK
 from bedres.methods.gaps.fit import fit_trend_models, gap_pools
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.train import working_data
 from bedres.methods.gaps.training_data import wide_folds
 from bedres.methods.gaps.transform import SqrtTransform
-from bedres.methods.gaps.trend_models import PRIOR, TrendModel
+from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel
 from bedres.region.reader import Region
 from bedres.region.splits import named_split
 from bedres.runtime.ranks import Ranks
@@ -164,11 +165,11 @@ def test_a_trend_model_maps_as_it_learned(steepest):
     trend_model = TrendModel(PRIOR, 7, 9, 3, SqrtTransform(SmoothField(300.0), 0.25), 0)
     for weight in trend_model.parameters():
         weight.data.normal_(0, 0.3)
-    table = torch.cat([torch.randn(9000, 7), torch.rand(9000, len(RAW))], dim=1)
+    table = torch.cat([torch.randn(17000, 7), torch.rand(17000, len(RAW))], dim=1)
     margin = 7 + RAW.index("raw.margin")
     table[:, margin : margin + 4] *= torch.tensor([900, -3, steepest, 500])
     table[0, margin + 2] = 0.6
-    mean = 200 + 200 * torch.rand(9000)
+    mean = 200 + 200 * torch.rand(17000)
     learned = torch.stack(trend_model(table, mean)).detach().numpy()
     np.testing.assert_allclose(
         trend_model.evaluate(table[1:].numpy(), mean[1:].numpy()),
@@ -176,3 +177,36 @@ def test_a_trend_model_maps_as_it_learned(steepest):
         atol=1e-4,
         rtol=1e-5,
     )
+
+
+@pytest.mark.parametrize("width", [0, 32])
+def test_the_distilled_model_gives_the_fold_models_mean_on_all_the_ice(small_region, width):
+    with Region(small_region) as region:
+        picks = table_of(region, **{"model.fine_channels": width})
+        view, features = picks.training_set.region, picks.training_set.features
+        ice = view.read("mask") > 0
+        table = features.read(view, view.grid.window)[:, ice].T
+        mean = picks.scale.mean_at(view.grid, np.argwhere(ice).astype(float), table)
+        trend_models = fit_trend_models(picks, Lattice.around(picks), gap_pools(picks))
+        for folds in trend_models.values():
+            each = folds.evaluate(table, mean)[:2].sum(axis=0)
+            (one,) = distilled(folds, picks).evaluate(table, mean)[:2].sum(axis=0)
+            assert rms(one - each.mean(axis=0)) < 0.15 * rms(each - each.mean(axis=0))
+
+
+def test_distilling_keeps_a_bend_that_no_linear_term_can_give(small_region):
+    with Region(small_region) as region:
+        picks = table_of(region)
+    torch.manual_seed(0)
+    folds, (table, points) = TrendModel(SURFACE, 4, 8, 5, picks.scale, 0), picks.around
+    folds.requires_grad_(False).output[..., 0].normal_(0, 1)
+    folds.hidden *= 3
+    mean = picks.scale.mean_at(picks.grid, points, table)
+
+    def outputs(model):
+        _, learned, _, gain = model.evaluate(table, mean).mean(axis=1)
+        return learned / gain
+
+    wanted, terms = outputs(folds), np.column_stack([table[:, :4], np.ones(len(table))])
+    bend = wanted - terms @ np.linalg.lstsq(terms, wanted)[0]
+    assert rms(outputs(distilled(folds, picks)) - wanted) < 0.5 * rms(bend)

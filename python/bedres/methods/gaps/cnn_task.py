@@ -22,7 +22,7 @@ from bedres.methods.gaps.lengths import FEW_SOUNDINGS
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.training_data import TrainingData
 from bedres.methods.gaps.trend_models import TrendModel
-from bedres.methods.gaps.trends import cell_points
+from bedres.methods.gaps.trends import cell_points, in_pieces
 
 _GAPS = 192  # in a tile, for each fold model
 _NOISE = 3.0  # times that on the MLP's features
@@ -59,7 +59,8 @@ class CnnTask:
         # Each fold model's own, since the others' were fitted to the picks that will test it.
         covariances = [model.only(fold).covariance(picks.length) for fold in range(len(pools))]
         self._sigma = np.sqrt([[covariance.total] for covariance in covariances])
-        trend = self._trend(picks.training_set.table, picks.points)
+        table, every = picks.training_set.table, np.arange(len(picks.points))
+        trend = in_pieces(lambda rows: self._trend(table[rows], picks.points[rows]), every)
         random = np.random.default_rng(picks.training_set.settings.train.seed)
         solved = [
             self._solve(*one, random)
@@ -70,6 +71,7 @@ class CnnTask:
         self._count = np.array(
             [np.bincount(one.cell[:, -1], minlength=len(picks.root)) for one in solved]
         )
+        self._rows, self._cols = np.divmod(picks.cells.cell, picks.cells.width)
         self._first = self._count.cumsum().reshape(self._count.shape) - self._count
 
     def _trend(self, table: np.ndarray, points: np.ndarray) -> _FoldTrends:
@@ -132,9 +134,9 @@ class CnnTask:
         count = self._count[:, chosen] * (len(inside) > 0)
         drawn = self._first[:, chosen] + (random.random(count.shape) * count).astype(int)
         error, weight, index, factor = (part.take(drawn * (count > 0), 0) for part in self._gaps)
-        cells, place = self.picks.cells, np.full(len(self.picks.cells), -1)
-        held = cells.inside(tile)
-        rows, cols = np.divmod(cells.cell[held], cells.width)
-        place[held] = (rows - tile.top) * tile.shape[1] + cols - tile.left
-        cell = place.take(index)
-        return HiddenPicks(error, weight * (count > 0), np.maximum(cell, 0), factor * (cell >= 0))
+        rows, cols = self._rows.take(index), self._cols.take(index)
+        on_tile = (
+            (rows >= tile.top) & (rows < tile.bottom) & (cols >= tile.left) & (cols < tile.right)
+        )
+        cell = ((rows - tile.top) * tile.shape[1] + cols - tile.left) * on_tile
+        return HiddenPicks(error, weight * (count > 0), cell, factor * on_tile)

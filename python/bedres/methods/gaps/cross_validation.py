@@ -6,6 +6,7 @@ That gives the shrinkage weights, the size of the errors, and how the prior stan
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +21,16 @@ from bedres.learning.inference import Reading
 from bedres.learning.validation import at_picks
 from bedres.methods.gaps.calibration import GapCalibration, TrendCalibration
 from bedres.methods.gaps.cnn_task import cnn_share
+from bedres.methods.gaps.distillation import distilled
 from bedres.methods.gaps.error_model import ErrorScale, Reach
 from bedres.methods.gaps.leakage import seen_share
-from bedres.methods.gaps.lengths import PROVINCE
+from bedres.methods.gaps.lengths import ordinary_range
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.prior_marks import stated_at_picks
 from bedres.methods.gaps.prior_update import PriorAtPicks
 from bedres.methods.gaps.training_data import SAMPLES, TrainingData
 from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel
-from bedres.methods.gaps.trends import parts_of
+from bedres.methods.gaps.trends import Parts, in_pieces, parts_of
 
 # One fold model is noisier than the mean of all, and so earns a smaller weight, by this factor.
 _AVERAGING_GAIN = 1.25
@@ -60,13 +62,17 @@ class HeldOut(NamedTuple):
 
 
 class CrossValidation:
-    """`held` indexes the picks that are predicted, and `distance` is in lengths from the others."""
+    """`held` indexes the picks that are predicted, and `distance` is in lengths from the others.
+
+    The calibration is for the trend models that are `distilled` from the fold models.
+    """
 
     def __init__(
         self, picks: TrainingData, trend_models: Mapping[str, TrendModel], lattice: Lattice
     ) -> None:
         self.picks, self.trend_models, self.lattice = picks, trend_models, lattice
         self.training_set = training_set = picks.training_set
+        self.distilled = {name: distilled(one, picks) for name, one in trend_models.items()}
         step, count = (
             1 + len(picks.fold) // (2 * SAMPLES),
             training_set.settings.predict.neighbours,
@@ -106,19 +112,17 @@ class CrossValidation:
             trend_model = self.trend_models[name].only(fold_model)
             # Only the held-out picks and their neighbours need a trend.
             used = np.union1d(held, near.picks[near.picks >= 0])
-            points = picks.points[used]
-            reading = Reading(self.training_set.table[used], cnn[[fold_model]][:, used])
-            tents = self.lattice.tents(picks.grid, points)
-            parts = parts_of(trend_model, reading, tents, picks.mean[used])
+            parts = in_pieces(partial(self._parts, trend_model, cnn[[fold_model]]), used)
             index = np.where(near.picks < 0, -1, np.searchsorted(used, near.picks))
             own, noise = (
                 np.searchsorted(used, held),
                 np.square(picks.root_error[used] / parts.scale),
             )
             local = self.trend_models[SURFACE].local[fold_model].numpy()
-            flow = np.column_stack([picks.flow[held], tents.stretch(local)[own]])
+            stretch = self.lattice.tents(picks.grid, picks.points[held]).stretch(local)
+            flow = np.column_stack([picks.flow[held], stretch])
             weights = trend_model.covariance(picks.length).weights(
-                points, noise, picks.points[held], flow, near._replace(picks=index)
+                picks.points[used], noise, picks.points[held], flow, near._replace(picks=index)
             )
             scale, left = parts.scale[own], picks.root[used] - parts.start
             columns = [
@@ -127,6 +131,11 @@ class CrossValidation:
             ]
             found.append([*columns, scale * np.sqrt(weights.variance + noise[own])])
         return KrigingResiduals(*np.hstack(found))
+
+    def _parts(self, trend_model: TrendModel, cnn: np.ndarray, rows: np.ndarray) -> Parts:
+        picks, reading = self.picks, Reading(self.training_set.table[rows], cnn[:, rows])
+        tents = self.lattice.tents(picks.grid, picks.points[rows])
+        return parts_of(trend_model, reading, tents, picks.mean[rows])
 
     def metres(self, error: np.ndarray) -> np.ndarray:
         """Take the held-out picks' errors from the root scale to metres."""
@@ -192,7 +201,7 @@ class CrossValidation:
             return 1.0
         left = picks.root - picks.scale.root(np.maximum(picks.cells.prior_thickness, 0), picks.mean)
         noise = np.square(picks.root_error / picks.scale.prior_unit)
-        covariance = self.trend_models[name].covariance(picks.length)
+        covariance = self.distilled[name].covariance(picks.length)
         kriged, tested = np.zeros(len(left)), np.zeros(len(left), bool)
         count = settings.predict.neighbours // 2
         for hidden, near in block_folds(picks.grid, picks.points, 1, count, SAMPLES):
@@ -210,7 +219,7 @@ class CrossValidation:
         missed = []
         for held, near in zip(self._held, self._near, strict=True):
             weights = ordinary_weights(
-                picks.points, picks.points[held], near, PROVINCE * picks.length
+                picks.points, picks.points[held], near, ordinary_range(picks.length)
             )
             missed.append([values[held] - weights.apply(values) for values in series])
         relief, d = np.hstack(missed) / surface.sigma

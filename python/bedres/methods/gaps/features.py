@@ -135,7 +135,11 @@ STACK = FeatureStack(
 
 def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
     ice = fields["cover"] == GROUNDED
-    on_ice = {name: np.where(ice, values, np.float32(np.nan)) for name, values in fields.items()}
+    on_ice = {
+        name: np.where(ice, fields[name], np.float32(np.nan))
+        for name in ("surface", "vx", "vy")
+        if name in fields
+    }
     east, north = (part / np.float32(on.spacing) for part in edge_gradient(on_ice["surface"]))
     slopes = {
         s: (on.smooth(east, s or FINEST), on.smooth(north, s or FINEST)) for s in (0, *_SCALES)
@@ -152,17 +156,19 @@ def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
     carried = {"steepening": (downhill[1] - downhill[8]) / usual_slope}
     if "vx" in fields:
         yield from _speed(on_ice, on, slopes[4], flow, carried)
+    steepness = {sigma: magnitude(*slopes[sigma]) for sigma in (1, 4)}
+    del on_ice, slopes, downhill, usual_slope  # The flow lines need their memory.
     yield from _flow_lines(carried, on, flow, ice, follow)
     if "prior" in fields:
         yield from ((f"prior.{name}", values) for name, values in _prior(fields, on, flow))
 
     thickness = fields["surface"] - fields["prior"] if "prior" in fields else np.zeros_like(east)
-    log_slope = np.log(magnitude(np.nan_to_num(magnitude(*slopes[4])), FLAT))
+    log_slope = np.log(magnitude(np.nan_to_num(steepness[4]), FLAT))
     raw = (
         *flow,
         margin * (on.cells * on.spacing),
         log_slope,
-        magnitude(*slopes[1]),
+        steepness[1],
         np.maximum(thickness, 0),
         *_first_guess(fields, on, magnitude(east, north)),
         -flow[1],

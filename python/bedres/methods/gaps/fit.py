@@ -48,6 +48,13 @@ def _growth(picks: TrainingData) -> float:
     return float(np.clip(picks.soundings / _SOUNDINGS, 1, 64) ** 0.5)
 
 
+def descent_steps(picks: TrainingData) -> dict[str, int]:
+    """More soundings show more kinds of ice. The prior model has less to learn of them."""
+    settings = picks.training_set.settings
+    base = settings.train.warmup_steps if settings.loss.radar > 0 else 0
+    return {SURFACE: round(base * min(_growth(picks), 3)), PRIOR: base}
+
+
 def gap_pools(picks: TrainingData) -> list[Gaps]:
     """Return the gaps that each fold model learns in."""
     random = np.random.default_rng(picks.training_set.settings.train.seed)
@@ -63,9 +70,7 @@ def fit_trend_models(
     training_set = picks.training_set
     settings, features = training_set.settings, training_set.features
     own = [picks.fold != fold_model for fold_model in range(training_set.fold_models)]
-    base = settings.train.warmup_steps if settings.loss.radar > 0 else 0
-    # More soundings show more kinds of ice. The prior model has less to learn of them.
-    steps = {SURFACE: round(base * min(_growth(picks), 3)), PRIOR: base}
+    steps = descent_steps(picks)
     batch = round(_BATCH * max(_growth(picks) / 3, 1))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.train.seed)
@@ -79,7 +84,7 @@ def fit_trend_models(
         )
         for trend_model in trend_models.values():
             trend_model.level[:, 0] = torch.tensor([picks.root[mine].mean() for mine in own])
-        if base:
+        if steps[SURFACE]:
             random = np.random.default_rng(settings.train.seed)
             # Each has its own generator, so the result does not depend on how the threads run.
             seeds = dict(zip(trend_models, random.integers(2**62, size=2).tolist(), strict=False))
@@ -119,7 +124,7 @@ def cut_gaps(
         missing = near.picks < 0
         indices.append(np.column_stack([np.where(missing, targets[:, None], near.picks), targets]))
         fades.append(np.where(missing, 1e9, np.minimum(near.fade, 1e9)))
-    index, fade = np.vstack(indices), np.vstack(fades).astype(np.float32)
+    index, fade = np.vstack(indices).astype(np.int32), np.vstack(fades).astype(np.float32)
     times = np.diff(np.cumsum(picks.emphasis(picks.points[index[:, -1]])).round(), prepend=0)
     return Gaps(
         *(torch.from_numpy(part.repeat(times.astype(int), axis=0)) for part in (index, fade))
@@ -149,7 +154,7 @@ def _descend(
     rows = torch.empty(len(pools), count, table.shape[1])
     for step in range(steps):
         drawn = [torch.randint(len(pool.picks), (batch,), generator=generator) for pool in pools]
-        index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)])
+        index = torch.stack([pool.picks[i] for pool, i in zip(pools, drawn, strict=True)]).long()
         fade = torch.stack([pool.fade[i] for pool, i in zip(pools, drawn, strict=True)])
         fade[torch.rand(fade.shape[:2], generator=generator) < ALONE] = 1e9
         jitter = noise.narrow(0, int(torch.randint(count, (), generator=generator)), count)

@@ -26,6 +26,7 @@ from bedres.learning.features import magnitude
 from bedres.methods.gaps.shallow_ice import FLAT, thickness_for_flux
 from bedres.region.glaciers import Glaciers
 from bedres.region.reader import Region
+from bedres.runtime.threads import Each
 from bedres.runtime.workers import two_at_a_time
 
 # Fields that `GlacierFlux` gives, which are NaN off the ice: the log of q in m2/yr, the log of the
@@ -54,9 +55,9 @@ class _Extent(NamedTuple):
 class GlacierFlux:
     """Making one reads the ice twice. Slopes are averaged over a `length`, in cells."""
 
-    def __init__(self, region: Region, length: float) -> None:
+    def __init__(self, region: Region, length: float, each: Each = two_at_a_time) -> None:
         self.region, self.length, self.glaciers = region, length, Glaciers(region)
-        self._extent = extent = self._measure()
+        self._extent = extent = self._measure(each)
         self._band_height = (extent.high - extent.low + 1) / _BANDS
         self.cells = extent.cells
         side = np.sqrt(np.maximum(extent.cells, 1))
@@ -68,7 +69,7 @@ class GlacierFlux:
             )
             self.whole[1:] = np.maximum(self.whole[1:], smoothstep(mapped, 0.3, 0.8))
 
-        cells, slope, balance, known = self._band_sums()
+        cells, slope, balance, known = self._band_sums(each)
         area = cells * region.grid.spacing**2
         slope = np.maximum(_along_bands(slope) / np.maximum(_along_bands(cells), 1e-9), FLAT)
         width = np.maximum(_along_bands(area) * slope / self._band_height[:, None], 1.0)
@@ -95,7 +96,7 @@ class GlacierFlux:
     def _band(self, glacier: np.ndarray, surface: np.ndarray) -> np.ndarray:
         return (surface - self._extent.low[glacier]) / self._band_height[glacier]
 
-    def _measure(self) -> _Extent:
+    def _measure(self, each: Each) -> _Extent:
         region, size = self.region, self.glaciers.count + 1
 
         def beside(cells: np.ndarray, block: Window, edge: bool) -> np.ndarray:
@@ -122,7 +123,7 @@ class GlacierFlux:
             )
             return _Extent(cells, low, high, cut, front)
 
-        parts = two_at_a_time(measure, self.glaciers.blocks, "Measuring glaciers")
+        parts = each(measure, self.glaciers.blocks, "Measuring glaciers")
         cells, low, high, cut, sea = np.reshape(parts, (-1, 5, size)).swapaxes(0, 1)
         counts = cells.sum(axis=0)
         return _Extent(
@@ -133,7 +134,7 @@ class GlacierFlux:
             sea=sea.sum(axis=0),
         )
 
-    def _band_sums(self) -> np.ndarray:
+    def _band_sums(self, each: Each) -> np.ndarray:
         """Return, for each (glacier, band): its cells, the sums of their slope and of their
         apparent mass balance, and the cells that have one.
         """
@@ -163,7 +164,7 @@ class GlacierFlux:
             ]
 
         totals = np.zeros((4, (self.glaciers.count + 1) * _BANDS))
-        for used, found in two_at_a_time(sums, self.glaciers.blocks, "Elevation bands"):
+        for used, found in each(sums, self.glaciers.blocks, "Elevation bands"):
             totals[: len(found), used] += found
         return totals.reshape(4, -1, _BANDS)
 

@@ -13,7 +13,7 @@ from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid
 from bedres.grids.physics import smoothstep
 from bedres.kernels.kdtree import KDTree
-from bedres.methods.gaps.lengths import PROVINCE, SQUARE, whole_cells
+from bedres.methods.gaps.lengths import SQUARE, ordinary_range, whole_cells
 from bedres.region.picks import LocatedPicks
 
 _POOLED = 24  # cells of picks, which are also kriged from
@@ -26,7 +26,7 @@ def seen_share(grid: Grid, cells: LocatedPicks, length: float) -> SmoothField:
     """Return the share of the picks that the prior has seen, place by place."""
     points, missed = cells.points, np.full(len(cells), np.nan)
     for hidden, near in block_folds(grid, points, whole_cells(SQUARE / 2, length), _POOLED):
-        weights = ordinary_weights(points, points[hidden], near, PROVINCE * length)
+        weights = ordinary_weights(points, points[hidden], near, ordinary_range(length))
         missed[hidden] = weights.apply(cells.thickness) - cells.thickness[hidden]
     which = np.flatnonzero(np.isfinite(missed))
     if not len(which):

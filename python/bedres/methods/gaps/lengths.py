@@ -11,8 +11,7 @@ from bedres.learning.training_set import FEWEST_CELLS
 
 # The side of the squares whose errors are taken as independent of each other.
 SQUARE = 24  # lengths
-# What varies from province to province is estimated at nodes this far apart. It is also the range
-# of ordinary kriging, which within a shorter one would fall back to a mean in every wide gap.
+# What varies from province to province is estimated at nodes this far apart.
 PROVINCE = 80  # lengths
 # So few soundings are learned by heart. Twice as many can train a CNN, or stand as a regime.
 FEW_SOUNDINGS = 300.0
@@ -21,6 +20,14 @@ FEW_SOUNDINGS = 300.0
 def whole_cells(lengths: float, length: float) -> int:
     """Return the side, in cells, of a square of so many `lengths`."""
     return max(round(lengths * length), 1)
+
+
+def ordinary_range(length: float) -> float:
+    """Return the range, in cells, of the ordinary kriging that the prior is compared with.
+
+    With a shorter one, it would fall back to a mean in every wide gap.
+    """
+    return PROVINCE * length
 
 
 def sounding_shares(points: np.ndarray, length: float) -> np.ndarray:

@@ -25,7 +25,7 @@ from bedres.kernels.tables import local_terms
 from bedres.methods.gaps.kriging_gradients import Gaps, solve_gaps
 from bedres.methods.gaps.lengths import PROVINCE
 from bedres.methods.gaps.training_data import TrainingData
-from bedres.methods.gaps.trend_models import TrendModel, firmness
+from bedres.methods.gaps.trend_models import PIECE, TrendModel, firmness
 
 # Degrees of freedom of the errors' Student distribution, whose long tails discount wild picks.
 FREEDOM = 4.0
@@ -50,8 +50,10 @@ class Tents(NamedTuple):
 
     def stretch(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the factor on the covariance's stretch: exp(sum_k t_k a_k)."""
-        a = coefficients[:, [-1, -1]].clip(-1, 1)
-        return np.exp(self.apply(a, np.ones((self.weights.shape[1], 1), np.float32)))
+        if not len(self.nodes):
+            return np.ones(self.weights.shape[1], np.float32)
+        a = coefficients[self.nodes.T, -1].clip(-1, 1).repeat(self.runs, axis=1)
+        return np.exp(np.sum(self.weights * a, axis=0))
 
 
 @dataclass(frozen=True)
@@ -104,23 +106,27 @@ def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Latti
     """
     table = picks.training_set.table
     start, learned, scale, gain = model.evaluate(table, picks.mean)[:, 0]
-    index = gaps.picks.numpy()
-    hidden, noise = index[:, -1], np.square(picks.root_error / scale)
     left, covariance = (picks.root - start - learned) / scale, model.covariance(picks.length)
-    near = Neighbours(index[:, :-1], gaps.fade.numpy(), np.empty(0))
     parameters = np.array([*covariance.sills, *covariance.lengths, covariance.stretch])
-    diagonal = covariance.own_noise(noise, near)
-    kriged = solve_gaps(picks.points, picks.flow, parameters, index, diagonal, left[near.picks])
-    weights = np.column_stack([-kriged.weights, np.ones(len(index))])
-    starts = np.arange(0, index.size + 1, index.shape[1])
-    shape = len(index), len(table)
-    entries = (weights * (gain / scale)[index]).astype(np.float32).ravel()
-    missed = csr_array((entries, index.ravel(), starts), shape)
-    stretching = kriged.estimate_slopes[:, -1:].astype(np.float32)
-    design = np.hstack([missed @ table[:, : model.inputs], stretching])
-    error = np.sum(weights * left[index], axis=1)
-    variance = kriged.variance + covariance.nugget + noise[hidden]
-    weight = (FREEDOM + 1) / (FREEDOM * variance + error**2)
+    hidden, noise = gaps.picks.numpy()[:, -1], np.square(picks.root_error / scale)
+    # Each gap's u, and then its e.
+    terms = np.empty((len(hidden), model.inputs + 2), np.float32)
+    variance = covariance.nugget + noise[hidden]
+    for first in range(0, len(hidden), PIECE):
+        piece = slice(first, first + PIECE)
+        index = gaps.picks.numpy()[piece]
+        near = Neighbours(index[:, :-1], gaps.fade.numpy()[piece], np.empty(0))
+        diagonal, values = covariance.own_noise(noise, near), left[near.picks]
+        kriged = solve_gaps(picks.points, picks.flow, parameters, index, diagonal, values)
+        weights = np.column_stack([-kriged.weights, np.ones(len(index))])
+        entries = (weights * (gain[index] / scale[index])).astype(np.float32).ravel()
+        starts = np.arange(0, index.size + 1, index.shape[1])
+        missed = csr_array((entries, index.ravel(), starts), (len(index), len(table)))
+        terms[piece, :-2] = (missed @ table)[:, : model.inputs]
+        terms[piece, -2] = kriged.estimate_slopes[:, -1]
+        terms[piece, -1] = np.sum(weights * left[index], axis=1)
+        variance[piece] += kriged.variance
+    weight = (FREEDOM + 1) / (FREEDOM * variance + np.square(terms[:, -1]))
     weight *= (picks.share / np.maximum(np.bincount(hidden, minlength=len(table)), 1))[hidden]
 
     nodes, runs, tents = lattice.tents(picks.grid, picks.points[hidden])
@@ -128,11 +134,10 @@ def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Latti
     by_node = csr_array(((tents * weight).ravel(), places), (len(lattice.nodes), len(hidden)))
     coefficients = np.zeros((len(lattice.nodes), model.inputs + 1), np.float32)
     ridge = torch.diag(torch.tensor([*[_PENALTY] * model.inputs, firmness("stretch")])).double()
-    both = np.column_stack([design, error.astype(np.float32)])
     # PyTorch keeps to this thread's share of the CPUs, and NumPy's linear algebra does not.
     for node, (first, last) in enumerate(pairwise(by_node.indptr)):
         roots = np.sqrt(by_node.data[first:last, None]).astype(np.float32)
-        rows = torch.from_numpy(both[by_node.indices[first:last]] * roots)
+        rows = torch.from_numpy(terms[by_node.indices[first:last]] * roots)
         moments = (rows.T @ rows).double()[:-1]
         coefficients[node] = torch.linalg.solve(moments[:, :-1] + ridge, moments[:, -1])
     return coefficients

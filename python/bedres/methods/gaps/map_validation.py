@@ -24,11 +24,11 @@ from bedres.methods.gaps import prior_update
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.cross_validation import CrossValidation
 from bedres.methods.gaps.error_model import GAP
-from bedres.methods.gaps.lengths import PROVINCE, SQUARE, whole_cells
+from bedres.methods.gaps.lengths import PROVINCE, SQUARE, ordinary_range, whole_cells
 from bedres.methods.gaps.predict import mass_scheme
 from bedres.methods.gaps.regression_kriging import RegressionKriging
 from bedres.methods.gaps.trend_models import PRIOR
-from bedres.methods.gaps.trends import TrendModels, Trends
+from bedres.methods.gaps.trends import TrendModels, Trends, in_pieces
 from bedres.methods.gaps.working_grid import WorkingRegion
 from bedres.methods.method import Rows
 from bedres.runtime.workers import two_at_a_time
@@ -72,14 +72,18 @@ class MapValidation:
         return replace(self.models.calibration, validated=validated, by_distance=bands)
 
     def outliers(self) -> Rows:
-        kriging = self._kriging(self.models, np.arange(len(self.picks.root)), self.cnn)
+        models = replace(self.models, trend_models=self.folds.distilled)
+        kriging = self._kriging(models, np.arange(len(self.picks.root)), self.cnn)
         return kriging.outliers.rows(self.region)
 
     def _kriging(
         self, models: TrendModels, which: np.ndarray, cnn: np.ndarray
     ) -> RegressionKriging:
-        reading = Reading(self.folds.training_set.table[which], cnn[:, which])
-        trends, cells = models.trends(reading, self.picks.points[which]), self.picks.cells[which]
+        table, points = self.picks.training_set.table, self.picks.points
+        trends = in_pieces(
+            lambda rows: models.trends(Reading(table[rows], cnn[:, rows]), points[rows]), which
+        )
+        cells = self.picks.cells[which]
         return RegressionKriging(
             models, self.region, cells, trends, self.settings.predict.neighbours
         )
@@ -121,7 +125,7 @@ class MapValidation:
             root = cells.sample(trends.of(list(models.trend_models)[-1])[0], whole, held)
             near = kriging.tree.query(self.picks.points[held], kriging.neighbours)
             plain = ordinary_weights(
-                kriging.points, self.picks.points[held], near, PROVINCE * length
+                kriging.points, self.picks.points[held], near, ordinary_range(length)
             )
             measured = cells.thickness[held]
             errors = Errors(

@@ -48,6 +48,8 @@ def mass_scheme(length: float) -> MassScheme:
 class WorkingMap(ModelMap[GapCalibration, Trends]):
     layers = Trends
     kriged_layers = KrigedMap
+    # A block holds over a hundred features at once.
+    widest_trend = 768
     region: WorkingRegion
 
     def __init__(
@@ -127,7 +129,7 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
                 self.region.path,
             )
         self._warn_if_cut()
-        warn_if_unfamiliar(self.trends.read(block).familiarity for block in self.trends.blocks)
+        warn_if_unfamiliar(self.trends.stored(block).familiarity for block in self.trends.blocks)
         if (inflation := max(self.kriging.inflation.values())) > 1.2:
             log.warning(
                 "In gaps cut into this region's picks, the model errs %.1f times as much as where "
@@ -169,7 +171,7 @@ class GapMap:
         self.model, self.region, length = model, region, model.features.length
         assert length is not None
         merged = merged_cells(length, region.grid.spacing)
-        self.view = WorkingRegion(region, length, model.usable(region), merged)
+        self.view = WorkingRegion(region, length, model.usable(region), merged, ranks.each)
         within = None if within is None else self.view.covering(within)
         self.working = WorkingMap(model, network, self.view, folder, ranks, within)
 

@@ -18,7 +18,7 @@ from bedres.learning.calibration import coverage_factor
 from bedres.mapping.bed import base_thickness
 from bedres.methods.gaps import prior_update
 from bedres.methods.gaps.error_model import BLIND_SHARE, Thickness
-from bedres.methods.gaps.lengths import PROVINCE, sounding_shares, survey_weight, whole_cells
+from bedres.methods.gaps.lengths import ordinary_range, sounding_shares, survey_weight, whole_cells
 from bedres.methods.gaps.prior_marks import read_marks, untested_error
 from bedres.methods.gaps.prior_update import Gap
 from bedres.methods.gaps.training_data import SAMPLES
@@ -94,7 +94,7 @@ class RegressionKriging:
             series = cells.thickness, cells.prior_thickness
             noise = self.residuals[SURFACE].noise / self.residuals[SURFACE].covariance.total
             centred = [one - transform.mean.usual for one in series]
-            self._systems.append(ordinary_system(centred, noise, PROVINCE * models.length))
+            self._systems.append(ordinary_system(centred, noise, ordinary_range(models.length)))
         # What the last trend model expected: the prior model, if there is one.
         wild = outliers.picks
         expected = transform.thickness(root[wild] - size[wild] * outliers.departure[-1], mean[wild])

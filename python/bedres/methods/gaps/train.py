@@ -5,10 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.loop import fit
 from bedres.learning.model import Model
-from bedres.learning.training_set import FEWEST_CELLS, TrainingSet, training_cells, training_picks
+from bedres.learning.training_set import (
+    FEWEST_CELLS,
+    TooFewPicks,
+    TrainingSet,
+    training_cells,
+    training_picks,
+)
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.cnn_task import CnnTask, cnn_share
 from bedres.methods.gaps.cross_validation import CrossValidation
@@ -42,16 +50,21 @@ def working_data(region: Region, settings: Settings, split: Split) -> TrainingDa
 
 def training_set_in_cells(region: Region, settings: Settings, split: Split) -> TrainingSet:
     """The baselines stay on the user's grid, and take its cell for their unit of length."""
-    training_cells(region, split)  # Refuses too few.
-    return build_training_data(region, settings, split, region.grid.spacing).training_set
+    radar, _ = training_cells(region, split)
+    picks = build_training_data(region, settings, split, region.grid.spacing)
+    wild = np.isin(radar.cell, picks.cells.cell[picks.outlier])
+    return replace(picks.training_set, radar=radar[~wild])
 
 
 def train_in_gaps(
     region: Region, settings: Settings, split: Split, ranks: Ranks, checkpoint: Path
 ) -> Trained | None:
-    if split.kind == "none" and (view := _untestable(region, split)) is not None:
-        return untested_model(view, settings, view.split(split)) if ranks.leads else None
-    picks = working_data(region, settings, split)
+    try:
+        picks = working_data(region, settings, split)
+    except TooFewPicks:
+        if split.kind != "none":
+            raise
+        return _untested(region, settings, split) if ranks.leads else None
     picks.training_set.announce()
     release_memory()
     lattice, pools = Lattice.around(picks), gap_pools(picks)
@@ -65,20 +78,18 @@ def train_in_gaps(
     network, history = fit(training_set, ranks, checkpoint, folds.monitor)
     if not ranks.leads:
         return None
+    del task, training_set
     release_memory()
     validation = MapValidation(folds, network)
     calibration, outliers = validation.calibration(), validation.outliers()
-    network.trend_models.update(trend_models)
-    return Trained(training_set.features, network, history, calibration, outliers)
+    network.trend_models.update(folds.distilled)
+    return Trained(picks.training_set.features, network, history, calibration, outliers)
 
 
-def _untestable(region: Region, split: Split) -> WorkingRegion | None:
-    """Return the working grid of a region that has too few picks to validate by, or else None."""
-    cells = training_picks(region, split).per_cell()
-    if len(cells) >= FEWEST_CELLS:
-        return None
-    length = unit_length(region, cells)
-    return WorkingRegion(region, length, region.picks(), merged_cells(length, region.grid.spacing))
+def _untested(region: Region, settings: Settings, split: Split) -> Trained:
+    length = unit_length(region, training_picks(region, split).per_cell())
+    view = WorkingRegion(region, length, region.picks(), merged_cells(length, region.grid.spacing))
+    return untested_model(view, settings, view.split(split))
 
 
 def _budget(picks: TrainingData) -> Settings:
@@ -90,13 +101,13 @@ def _budget(picks: TrainingData) -> Settings:
 
 
 def networks(model: Model[GapCalibration]) -> FoldNetworks:
-    """The MLPs belong to the trend models, so none stands beside the CNN."""
+    """The CNN has its fold models. The MLPs belong to the distilled trend models."""
     features, chosen, count = model.features, model.settings.model, model.fold_models
     network = FoldNetworks.reading(features, chosen, count, mlp_width=0)
     scale, nodes = model.calibration.scale, len(model.calibration.lattice.nodes)
     network.trend_models.update(
         build_trend_models(
-            features.shared, features.standardised, chosen.fine_channels, count, scale, nodes
+            features.shared, features.standardised, chosen.fine_channels, 1, scale, nodes
         )
     )
     return network

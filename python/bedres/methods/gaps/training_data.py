@@ -7,6 +7,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,13 +36,21 @@ BLOCK = 1024  # cells a side
 SAMPLES = 50_000  # cells that give a statistic
 
 
+class Sample(NamedTuple):
+    """The (cell, channel) `table` of features at some `points`."""
+
+    table: np.ndarray
+    points: np.ndarray
+
+
 @dataclass(frozen=True)
 class TrainingData:
     """The picks of a training set that have a row in its table, as the trend models need them.
 
     An `outlier` is given so large an error that nothing is learned from it. `ice_distance` is a
     sample, over all the ice, of the distance in cells to a training pick, and `ice_stated` the
-    prior's stated error at the same places, if it has one. Folds are squares of `fold_side` cells.
+    prior's stated error at the same places, if it has one. `around` is a sample of the ice beside
+    the picks. Folds are squares of `fold_side` cells.
     """
 
     training_set: TrainingSet
@@ -49,6 +58,7 @@ class TrainingData:
     outlier: np.ndarray
     ice_distance: np.ndarray
     ice_stated: np.ndarray | None
+    around: Sample
     fold_side: int
 
     @property
@@ -114,8 +124,7 @@ def build_training_data(
     region: Region, settings: Settings, split: Split, length: float
 ) -> TrainingData:
     """`length` is the unit of length, in metres."""
-    radar = training_picks(region, split)
-    cells = radar.per_cell()
+    cells = training_picks(region, split).per_cell()
     grid, random = region.grid, np.random.default_rng(settings.train.seed)
     features = Standardiser.unfitted(STACK, settings.features, region, length)
     cells_a_length = features.cells_a_length(grid)
@@ -124,7 +133,7 @@ def build_training_data(
     enough = np.searchsorted(np.cumsum(np.bincount(square)[order]), MOST_CELLS)
     dense = np.isin(square, order[: enough + 1])
     sampled = np.flatnonzero(dense | (levels(cells.points, grid) == 2))
-    features, table = _read_table(region, features, split, cells[sampled], random)
+    features, table, around = _read_table(region, features, split, cells[sampled], random)
     distance, stated = _sample_ice(region, cells)
     fold, side = wide_folds(
         grid, cells.points, distance, settings.train.folds, cells_a_length, random
@@ -134,15 +143,15 @@ def build_training_data(
 
     mean = scale.mean_at(grid, tabled.points, table)
     series = [scale.root(tabled.thickness, mean), *([tabled.residual] if region.has_prior else [])]
-    outlier = np.zeros(len(cells), bool)
-    outlier[sampled[screen(grid, tabled.points, series)]] = True
+    outlier = np.zeros(len(tabled), bool)
+    outlier[screen(grid, tabled.points, series)] = True
 
     patches = [patch for patch in blocks(grid, PATCH) if len(cells.inside(patch))]
     training_set = TrainingSet(
         region=region,
         settings=settings,
         split=split,
-        radar=radar[~outlier[np.searchsorted(cells.cell, radar.cell)]],
+        radar=cells,
         cells=cells,
         fold=fold,
         block=square,
@@ -155,7 +164,7 @@ def build_training_data(
         mlp_width=0,
         steep_slope=np.inf,
     )
-    return TrainingData(training_set, scale, outlier[sampled], distance, stated, side)
+    return TrainingData(training_set, scale, outlier, distance, stated, around, side)
 
 
 def wide_folds(
@@ -192,10 +201,9 @@ def _read_table(
     split: Split,
     cells: LocatedPicks,
     random: np.random.Generator,
-) -> tuple[Standardiser, np.ndarray]:
-    """Return the standardiser, and the standardised (cell, channel) features at the picks.
-
-    Its statistics come half from the picks and half from the ice around them.
+) -> tuple[Standardiser, np.ndarray, Sample]:
+    """Return the standardiser, and the standardised (cell, channel) features at the picks and at a
+    sample of the ice around them. Its statistics come half from each.
     """
     grid, length = region.grid, features.cells_a_length(region.grid)
     around = whole_cells(SQUARE, length)
@@ -225,17 +233,18 @@ def _read_table(
     on_ice, places = (np.hstack(part) for part in zip(*found, strict=True))
     seen, points = table[::step].T, cells.points[::step]
     samples = np.hstack([seen, on_ice])
-    features = features.fitted(names, samples, seen)
+    features = features.fitted(names, samples)
     shared = features.standardise(seen)[: features.shared].T
     weight = sounding_shares(cells.points, length)[::step] * step
     if others := regimes.find_regimes(grid, points, shared, weight, length):
         features = features.by_regime(others, samples, grid, np.vstack([points, places.T]))
         shares = features.regime_shares(grid, cells.points)[1:]
         table = np.hstack([shares.T, table], dtype=np.float32)
+        on_ice = np.vstack([features.regime_shares(grid, places.T)[1:], on_ice])
     for start in range(0, len(table), SAMPLES):
         piece = table[start : start + SAMPLES]
         piece[:] = features.standardise(piece.T).T
-    return features.ranged(table[::step].T), table
+    return features.ranged(table[::step].T), table, Sample(features.standardise(on_ice).T, places.T)
 
 
 def _sample_ice(region: Region, cells: LocatedPicks) -> tuple[np.ndarray, np.ndarray | None]:

@@ -52,7 +52,7 @@ _STEEP = 0.4  # m/m
 # The penalty on the hidden layer's and the error scale's weights, over that on the linear term's.
 _FIRMER = 3.0
 # Cells that a trend model takes at once: on a CPU they stay in the cache.
-PIECE = 8192
+PIECE = 16384
 
 
 def plastic_thickness(slope: Values, stress: Values | float) -> Values:
@@ -114,7 +114,7 @@ class TrendModel(nn.Module):
         On a whole glacier, the guess of `shallow_ice` takes the place of taper x guess.
         """
         raw = dict(zip(RAW, table[..., -len(RAW) :].mT.contiguous().unbind(-2), strict=True))
-        shift, log_spread = self._mlp(table[..., : self.inputs].mT).unbind(1)
+        shift, log_spread = self.mlp(table[..., : self.inputs].mT).unbind(1)
         scale, values = self.scale, self.values()
         # The valley wall: thickness rises to its full value over a width that grows with it.
         width = mean * values["margin_width"].exp()
@@ -154,7 +154,7 @@ class TrendModel(nn.Module):
             min=0
         )
 
-    def _mlp(self, features: Tensor) -> Tensor:
+    def mlp(self, features: Tensor) -> Tensor:
         """Take ([fold,] channel, cell) features to (fold, 2, cell) outputs."""
         if features.is_cpu and torch.is_inference_mode_enabled():
             weights = self.hidden, self.bias[:, 0], self.output, self.linear
@@ -198,8 +198,8 @@ class TrendModel(nn.Module):
 
     @property
     def coefficients(self) -> np.ndarray:
-        """The fold models' mean (node, channel) coefficients of `local_regression`."""
-        return self.local.mean(dim=0).cpu().numpy()
+        """A single model's (node, channel) coefficients of `local_regression`."""
+        return self.local.cpu().numpy().squeeze(axis=0)
 
     def only(self, fold_model: int) -> TrendModel:
         """Return a copy that has just one of the fold models."""
@@ -237,8 +237,8 @@ class TrendModel(nn.Module):
 
     @torch.no_grad()
     def covariance(self, cells: float) -> AnisotropicCovariance:
-        """Return the geometric mean of the fold models' covariances."""
-        terms = {k: float(v.log().mean().exp()) for k, v in self.covariance_terms(cells).items()}
+        """Return that of a single model."""
+        terms = {name: term.item() for name, term in self.covariance_terms(cells).items()}
         return AnisotropicCovariance(
             nugget=terms["nugget"],
             sills=(terms["short"], terms["long"]),

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from bedres.methods.gaps.trend_models import (
     plastic_thickness,
 )
 
-_PIECE = 2 * PIECE  # cells, whose features stay in the cache from one use to the next
+Layers = TypeVar("Layers", bound=NamedTuple)
 
 
 class Parts(NamedTuple):
@@ -43,17 +43,24 @@ class Parts(NamedTuple):
 
 
 def parts_of(trend_model: TrendModel, reading: Reading, tents: Tents, mean: np.ndarray) -> Parts:
-    """Return the mean of the fold models' parts. Where the CNN's reading is NaN, it has no part.
+    """Return the parts of a single trend model: one fold model, or the distilled one.
 
-    `mean` is the transform's local mean thickness.
+    The CNN's part is the mean of its readings, and none where those are NaN. `mean` is the
+    transform's local mean thickness.
     """
-    start, learned, scale, gain = trend_model.evaluate(reading.table, mean).mean(axis=1)
+    start, learned, scale, gain = trend_model.evaluate(reading.table, mean).squeeze(axis=1)
     cnn = np.zeros_like(learned)
     if trend_model.name == SURFACE:
-        linear = trend_model.linear_term(reading.table).mean(axis=0)
+        (linear,) = trend_model.linear_term(reading.table)
         cnn = np.nan_to_num(gain * (linear + reading.cnn.mean(axis=0)) - learned)
     learned += gain * tents.apply(trend_model.coefficients, reading.table)
     return Parts(start, learned, cnn, scale)
+
+
+def in_pieces(work: Callable[[np.ndarray], Layers], which: np.ndarray) -> Layers:
+    """Return `work(which)` for some rows of a table, without ever copying all of them."""
+    found = [work(piece) for piece in np.array_split(which, 1 + len(which) // PIECE)]
+    return found[0]._make(np.concatenate(layer, axis=-1) for layer in zip(*found, strict=True))
 
 
 def cell_points(window: Window, cells: np.ndarray) -> np.ndarray:
@@ -161,8 +168,8 @@ class TrendModels:
         """Return the trends as grids, given the reading of a window's `ice`, and NaN elsewhere."""
         layers = np.full((len(Trends._fields), ice.size), np.nan, np.float32)
         cells = np.flatnonzero(ice)
-        for start in range(0, len(cells), _PIECE):
-            piece = slice(start, start + _PIECE)
+        for start in range(0, len(cells), PIECE):
+            piece = slice(start, start + PIECE)
             rows, cols = np.divmod(cells[piece], window.shape[1])
             points = np.array([rows + window.top, cols + window.left], float).T
             found = self.trends(Reading(reading.table[piece], reading.cnn[:, piece]), points)

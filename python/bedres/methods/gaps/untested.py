@@ -92,4 +92,4 @@ def _named_features(view: WorkingRegion, settings: Settings) -> Standardiser:
     features = Standardiser.unfitted(STACK, settings.features, view, view.length)
     names = [name for name, _ in features.raw(view, Window(0, 0, 1, 1))]
     zeros = np.zeros((len(names), 1), np.float32)
-    return features.fitted(names, zeros, zeros)
+    return features.fitted(names, zeros)

@@ -29,6 +29,8 @@ from bedres.region.inventory import GLACIER
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Picks, Region
 from bedres.region.splits import Split
+from bedres.runtime.threads import Each
+from bedres.runtime.workers import two_at_a_time
 
 _TILE = 512  # cells a side of the user's grid that are merged at once
 _KEPT = 2**25  # merged values that stay in memory
@@ -73,7 +75,9 @@ class WorkingRegion(Region):
     the fields of `glacier_flux` too.
     """
 
-    def __init__(self, region: Region, length: float, picks: Picks, merged: int) -> None:
+    def __init__(
+        self, region: Region, length: float, picks: Picks, merged: int, each: Each = two_at_a_time
+    ) -> None:
         self.region, self.length, self.merged = region, length, merged
         self.path, self.has_prior, self.inventory = region.path, region.has_prior, region.inventory
         self.fields = (*region.fields, *glacier_flux.FIELDS)
@@ -91,7 +95,7 @@ class WorkingRegion(Region):
         self._side = ceil(_TILE / merged)
         self._tile = lru_cache(_KEPT // self._side**2)(self._merge)
         self._picks = self._under_smooth_surface(picks)
-        self.flux = glacier_flux.GlacierFlux(self, length / self.grid.spacing)
+        self.flux = glacier_flux.GlacierFlux(self, length / self.grid.spacing, each)
 
     def picks(self) -> Picks:
         return self._picks

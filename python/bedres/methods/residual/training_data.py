@@ -74,7 +74,8 @@ def build_training_set(region: Region, settings: Settings, split: Split) -> Trai
     table = np.hstack(at_picks)
     if sum(part.shape[1] for part in on_ice) < _FEWEST_SAMPLES:
         on_ice.append(table)
-    features = features.fitted(list(raw), np.hstack(on_ice), table)
+    features = features.fitted(list(raw), np.hstack(on_ice))
+    features = features.ranged(features.standardise(table))
     slope = np.concatenate(slopes)
     percentile = settings.loss.prior_slope_percentile
     return TrainingSet(
