@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 PATIENCE = 3.0  # seconds after which a slow call is not repeated
@@ -62,3 +64,10 @@ def print_table(rows: Iterable[Row]) -> None:
         peers = ", ".join(f"{name} {seconds:.3g}" for name, seconds in row.peers.items())
         cells = row.work, f"{row.seconds:.3g}", peers, f"{row.ratio:.1f} x"
         print("|", " | ".join(cells), "|", flush=True)
+
+
+def confined(cpus: int | None) -> Callable[[], None] | None:
+    """Return the `preexec_fn` that keeps a child to the first so many CPUs. That needs Linux."""
+    if cpus is None:
+        return None
+    return partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cpus])

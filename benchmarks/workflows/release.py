@@ -1,4 +1,4 @@
-"""Time this bedres beside another release, in turns, and two ranks beside one.
+"""Time this bedres beside another release, in turns.
 
     python -m benchmarks.workflows.release OTHER/bin/python GLACIER...
 
@@ -19,6 +19,7 @@ from pathlib import Path
 
 from benchmarks.cases import manifest_in, print_head, print_row
 from benchmarks.ice_sheet import generate
+from benchmarks.timing import confined
 
 SIDE = 2000
 ROUNDS = 2
@@ -36,14 +37,8 @@ for manifest in sys.argv[1:2] + sys.argv[1:]:
 
 def run(folder: Path, *command: str, cpus: int | None = None) -> float:
     """Return the wall time of a command, on the first so many CPUs."""
-    chosen, start = sorted(os.sched_getaffinity(0))[:cpus], time.perf_counter()
-    subprocess.run(
-        command,
-        cwd=folder,
-        check=True,
-        capture_output=True,
-        preexec_fn=lambda: os.sched_setaffinity(0, chosen),
-    )
+    start = time.perf_counter()
+    subprocess.run(command, cwd=folder, check=True, capture_output=True, preexec_fn=confined(cpus))
     return time.perf_counter() - start
 
 
@@ -67,16 +62,11 @@ def predictions(other: str) -> Iterator[tuple[str, float, float]]:
         generate(folder, SIDE, SIDE, None)
         words = trained(sys.executable, folder, "ours")
         ours, theirs = [sys.executable, *words], [other, *trained(other, folder, "theirs")]
-        ranks = [
-            sys.executable,
-            *["-m", "torch.distributed.run", "--standalone", "--nproc-per-node", "2"],
-        ]
-        turns = [(ours, 1), (theirs, 1), (ours, 2), (theirs, 2), ([*ranks, *words], 2)]
+        turns = [(ours, 1), (theirs, 1), (ours, 2), (theirs, 2)]
         rounds = [[run(folder, *one, cpus=cpus) for one, cpus in turns] for _ in range(ROUNDS)]
     best = [min(times) for times in zip(*rounds, strict=True)]
     yield f"`predict`, {SIDE}² cells of ice, one core", best[0], best[1]
     yield "The same on two cores", best[2], best[3]
-    yield "The same on two ranks, beside our own one rank on one core", best[4], best[0]
 
 
 def whole_runs(python: str, manifests: list[Path]) -> list[float]:

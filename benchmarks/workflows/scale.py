@@ -10,29 +10,49 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.ice_sheet import generate
+from benchmarks.timing import confined
 
 # Rows and columns. The largest is Greenland at 150 m.
 SHAPES = {"1": (1340, 746), "10": (4237, 2360), "36": (6000, 6000), "187": (18346, 10218)}
-STEPS = (
-    "prepare manifest.toml -o region.nc",
-    "train region.nc -o model",
-    "predict model region.nc -o bed.nc",
-)
+PREDICT = "predict model region.nc -o bed.nc --overwrite"
+TWO_RANKS = "-m torch.distributed.run --standalone --nproc-per-node 2"
 
 
-def steps_with(members: int) -> list[str]:
-    ensemble = [f"simulate model region.nc -o beds.nc --count {members}"] if members else []
-    return [*STEPS, *ensemble]
+class Step(NamedTuple):
+    """Words for Python, to run on the first so many `cpus`, or on all."""
+
+    title: str
+    words: str
+    cpus: int | None = None
 
 
-def measure(step: str, folder: Path) -> str:
+def steps_with(members: int, ranks: bool) -> list[Step]:
+    steps = [
+        Step("prepare", "-m bedres prepare manifest.toml -o region.nc"),
+        Step("train", "-m bedres train region.nc -o model"),
+        Step("predict", f"-m bedres {PREDICT}"),
+    ]
+    if ranks:
+        steps.append(Step("predict, one core", f"-m bedres {PREDICT}", 1))
+        steps.append(Step("predict, two ranks", f"{TWO_RANKS} -m bedres {PREDICT}", 2))
+    if members:
+        words = f"-m bedres simulate model region.nc -o beds.nc --count {members}"
+        steps.append(Step("simulate", words))
+    return steps
+
+
+def measure(step: Step, folder: Path) -> str:
+    """Of several ranks, the memory is that of the largest."""
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "bedres", *step.split()], cwd=folder)
+    process = subprocess.Popen(
+        [sys.executable, *step.words.split()], cwd=folder, preexec_fn=confined(step.cpus)
+    )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
-        sys.exit(f"bedres {step} failed")
+        sys.exit(f"python {step.words} failed")
     gigabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     return f"{time.perf_counter() - start:.0f} s, {gigabytes:.1f} GB"
 
@@ -41,10 +61,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--millions", nargs="+", choices=SHAPES, default=["1", "10", "187"])
     parser.add_argument("--members", type=int, default=0, help="also simulate so many")
+    parser.add_argument("--ranks", action="store_true", help="also time one rank beside two")
     parser.add_argument("--scratch", type=Path, help="a folder with 15 GB free")
     arguments = parser.parse_args()
-    steps = steps_with(arguments.members)
-    print("| Cells | Picks |", " | ".join(step.split()[0] for step in steps), "|")
+    steps = steps_with(arguments.members, arguments.ranks)
+    print("| Cells | Picks |", " | ".join(step.title for step in steps), "|")
     print("|---" + "|---:" * (1 + len(steps)) + "|")
     for size in arguments.millions:
         with tempfile.TemporaryDirectory(dir=arguments.scratch) as name:
