@@ -1,7 +1,7 @@
 """Makes one trend model out of the fold models, which is the one that is stored and that maps.
 
 It is no wider than each of them. It learns (Hinton et al. 2015) to give F, the mean of their trends
-f, and S, the RMS of their scales s, which is their mean variance and so grows where they disagree:
+f, and S, the RMS of their scales s. So its variance is the mean of theirs.
 
     loss = mean of ((f - F) / S)^2 + log(s / S)^2
 """

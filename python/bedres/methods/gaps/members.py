@@ -84,10 +84,8 @@ class Ensemble:
         self.shared = BlockCache(folder, "shared", Shared, self.working.trends.blocks)
         self.shared.fill(self._share, ranks, "Roughness")
 
-        picked, residuals = (
-            at_picks(self.shared, kriging.cells, ranks.each),
-            kriging.residuals[SURFACE],
-        )
+        picked = at_picks(self.shared, kriging.cells, ranks.each)
+        residuals = kriging.residuals[SURFACE]
         stretch = float(np.clip(residuals.covariance.stretch, 1 / MOST_STRETCH, MOST_STRETCH))
         short, long = residuals.covariance.lengths
         lengths = min(short, _GRAIN * length), long
