@@ -24,6 +24,8 @@ from bedres.settings import TrainSettings
 # for so many steps, while those of the next round are read.
 ROUND_PATCHES = 12
 ROUND_STEPS = 64
+# Among more than this many, nearly every patch of a round must be read, so it lasts twice as long.
+_MANY_PATCHES = 10 * ROUND_PATCHES
 
 _STEPS, _TASK_STEPS = (10, 24), (1, 24)  # in an epoch, at least and at most
 _NOISE_PLAY = 64  # cells by which the field of noise is wider than a tile
@@ -64,6 +66,7 @@ class TileSampler:
                 f"{training_set.region.path}: no grounded ice to train on. Check its mask."
             )
         self._weight = np.array([positions[:, 2].sum() for positions in self.positions], float)
+        self._round_steps = ROUND_STEPS * (2 if len(self.positions) > _MANY_PATCHES else 1)
         self._loader = ThreadPoolExecutor(max(1, granted() // 2))
         self._patches: dict[int, Future[Patch]] = {}
         self._ahead = steps_ahead(ranks.device)
@@ -144,7 +147,7 @@ class TileSampler:
 
     def _hold(self, step: int) -> dict[int, Future[Patch]]:
         """Keep or start reading the patches of a step's round and the next, and drop the rest."""
-        number = step // ROUND_STEPS
+        number = step // self._round_steps
         wanted = dict.fromkeys([*self._round(number)[0], *self._round(number + 1)[0]])
         self._patches = {
             patch: self._patches.get(patch) or self._loader.submit(self._read, patch)
@@ -155,7 +158,7 @@ class TileSampler:
     def _cut(self, step: int, held: dict[int, Future[Patch]]) -> list[Tensor]:
         """Return the features, layers, jitter and any hidden picks of a step, on the CPU."""
         settings, vectors = self.settings, self.training_set.features.cnn_vectors
-        patches, chance = self._round(step // ROUND_STEPS)
+        patches, chance = self._round(step // self._round_steps)
         tiles = []
         for index in range(self.ranks.rank, self.batch, self.ranks.size):
             random = np.random.default_rng([settings.seed, _TILES, step, index])

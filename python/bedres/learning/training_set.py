@@ -18,6 +18,7 @@ from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.region.splits import Split
 from bedres.runtime.console import log
+from bedres.runtime.workers import two_at_a_time
 from bedres.settings import Settings
 
 PATCH = 256  # cells a side
@@ -75,7 +76,8 @@ class TrainingSet:
 
 def training_picks(region: Region, split: Split) -> LocatedPicks:
     picks = region.picks()
-    return LocatedPicks.locate(region, picks[split.trains(*region.grid.locate(picks.x, picks.y))])
+    picks = picks[split.trains(*region.grid.locate(picks.x, picks.y))]
+    return LocatedPicks.locate(region, picks, two_at_a_time)
 
 
 def training_cells(region: Region, split: Split) -> tuple[LocatedPicks, LocatedPicks]:
