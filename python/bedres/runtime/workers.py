@@ -15,10 +15,13 @@ from bedres.runtime.threads import Item, Result, confine, granted
 
 
 @contextmanager
-def workers(jobs: int) -> Iterator[ThreadPoolExecutor]:
-    """Yield a pool for so many jobs. A single one gets all the CPUs."""
+def workers(jobs: int, *, small_steps: bool = False) -> Iterator[ThreadPoolExecutor]:
+    """Yield a pool for so many jobs. A single one gets all the CPUs.
+
+    A job of many `small_steps` gets one: to wake others for each step costs more than they save.
+    """
     count = max(min(2, granted(), jobs), 1)
-    share, before = granted() // count, torch.get_num_threads()
+    share, before = 1 if small_steps else granted() // count, torch.get_num_threads()
     torch.set_num_threads(min(share, before))
     pool = ThreadPoolExecutor(count, initializer=confine, initargs=(share,))
     try:

@@ -31,6 +31,7 @@ from bedres.methods.gaps.prior_update import PriorAtPicks
 from bedres.methods.gaps.training_data import SAMPLES, TrainingData
 from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel
 from bedres.methods.gaps.trends import Parts, in_pieces, parts_of
+from bedres.runtime.workers import workers
 
 # One fold model is noisier than the mean of all, and so earns a smaller weight, by this factor.
 _AVERAGING_GAIN = 1.25
@@ -72,7 +73,9 @@ class CrossValidation:
     ) -> None:
         self.picks, self.trend_models, self.lattice = picks, trend_models, lattice
         self.training_set = training_set = picks.training_set
-        self.distilled = {name: distilled(one, picks) for name, one in trend_models.items()}
+        with workers(len(trend_models), small_steps=True) as pool:
+            found = pool.map(partial(distilled, picks=picks), trend_models.values())
+            self.distilled = {one.name: one for one in found}
         step, count = (
             1 + len(picks.fold) // (2 * SAMPLES),
             training_set.settings.predict.neighbours,

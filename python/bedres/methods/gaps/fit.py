@@ -90,7 +90,7 @@ def fit_trend_models(
             seeds = dict(zip(trend_models, random.integers(2**62, size=2).tolist(), strict=False))
             total = sum(steps[name] for name in trend_models)
             with (
-                workers(len(trend_models)) as threads,
+                workers(len(trend_models), small_steps=True) as threads,
                 progress("Learning from gaps", total) as advance,
             ):
 
