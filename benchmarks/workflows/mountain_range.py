@@ -39,8 +39,8 @@ def main() -> None:
     parser.add_argument("--sounded", type=int, default=0, help="glaciers that have radar")
     parser.add_argument("--members", type=int, default=0, help="also simulate so many")
     options = parser.parse_args()
-    steps = steps_with(options.members)
-    print("| Glaciers | Sounded |", " | ".join(step.split()[0] for step in steps), "|")
+    steps = steps_with(options.members, ranks=False)
+    print("| Glaciers | Sounded |", " | ".join(step.title for step in steps), "|")
     print("|---:" * (2 + len(steps)) + "|")
     for glaciers in options.glaciers:
         with tempfile.TemporaryDirectory() as name:
