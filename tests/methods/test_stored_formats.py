@@ -1,7 +1,11 @@
-"""Files of every released format version go on opening, and giving the same bed.
+"""Files of every released format version go on opening, whole, and their models go on mapping.
 
-stored/v1 was written by release fd1efb7 and stored/v2 by c3abef4, from synthetic glaciers.
-stored/v3 holds version 3 of the region and the model. Never regenerate those of a release.
+A model keeps what it learned, and maps by today's code. So its record and its trend are held to
+the stored ones, and its bed only to well within the error that was stated for it.
+
+stored/v1 was written by release fd1efb7, stored/v2 by c3abef4 and stored/v3 by bf237ff, from
+synthetic glaciers. Never regenerate those of a release. trend.npz holds each trend model's trend
+and scale, at every third row and column of the working grid, with all that was learned kept.
 A case that lacks a model or a region takes that of the folder above.
 
     .             the default preset, with the CNN's shrinkage weight raised so that it counts
@@ -25,14 +29,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
+from safetensors.torch import load_file
 
 import bedres
-from bedres import settings
+from bedres import _core, settings
 from bedres.methods import model_folder
+from bedres.methods.gaps.predict import GapMap
+from bedres.region.reader import Region
+from bedres.runtime.ranks import Ranks
 from bedres.simulation.ensemble_file import read_volumes
-from glaciers import predicted, true_areas
+from glaciers import predicted, rms, true_areas
 
+CPU = torch.device("cpu")
 STORED = Path(__file__).parents[1] / "stored"
 CASES = [
     *("v1", "v1/paper", "v1/seen-prior"),
@@ -41,6 +51,13 @@ CASES = [
 ]
 # In metres. Release 0.1 hardly changes a prior that has seen the picks.
 SMALL_CORRECTIONS = {STORED / "v1" / "seen-prior": 2, STORED / "v1" / "paper": 9}
+# How far a bed may move from the stored one: an RMS over the ice, in units of the stored errbed.
+MOST_MOVE = 0.7
+# How far a trend may move, on the root scale, where the picks have a spread of 1. Processors round
+# differently: NumPy's logarithm has another last bit with AVX-512 than without, and so has a sum
+# without a fused multiply-add. The widest second derivatives of the log of the speed are so small
+# that this is a hundredth of their spread. That moves a trend by up to 0.002, or 2 m on thick ice.
+TREND_ROUNDING = 0.01
 
 
 def inputs(folder, tmp_path):
@@ -53,13 +70,51 @@ def inputs(folder, tmp_path):
     return model, region if region.exists() else folder.parent / "region.nc"
 
 
+def leaves(tree, path=()):
+    """Yield each value of a JSON document, with the keys that lead to it."""
+    if isinstance(tree, dict | list):
+        for key, branch in tree.items() if isinstance(tree, dict) else enumerate(tree):
+            yield from leaves(branch, (*path, key))
+    else:
+        yield path, tree
+
+
+def assert_is_read_whole(folder, tmp_path):
+    """Written out again, the model has every value and every weight that was stored."""
+    stored, again = inputs(folder, tmp_path)[0], tmp_path / "again"
+    model = model_folder.read(stored)
+    model_folder.write(again, model, model_folder.read_network(stored, model, CPU), [], [])
+    before, after = (
+        dict(leaves(json.loads((one / "model.json").read_text()))) for one in (stored, again)
+    )
+    before.pop(("weights_sha256",), None)
+    assert {key: after.get(key, "lost") for key in before} == before
+    weights = (load_file(one / "weights.safetensors") for one in (again, stored))
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
+
+
 def assert_gives_its_bed(folder, tmp_path):
-    bed = predicted(*inputs(folder, tmp_path), tmp_path / f"{folder.name}.nc")
+    model, region = inputs(folder, tmp_path)
+    bed = predicted(model, region, tmp_path / "bed.nc")
     stored = xr.load_dataset(folder / "bed.nc")
-    # Far more than the tolerance of the bed is the model's own work.
-    own_work = stored.correction.fillna(stored.thickness).where(stored.mask == 2)
+    ice = stored.mask == 2
+    own_work = stored.correction.fillna(stored.thickness).where(ice)
     assert own_work.std() > SMALL_CORRECTIONS.get(folder, 10)
-    xr.testing.assert_allclose(bed[list(stored)], stored, rtol=0, atol=0.05)
+    heights = [name for name in stored if name != "errbed"]
+    xr.testing.assert_allclose(bed[heights].where(~ice), stored[heights].where(~ice), 0, 0.05)
+    np.testing.assert_array_equal(bed.errbed.isnull(), stored.errbed.isnull())
+    if model_folder.read(model).format_version < 3:
+        # No trend was stored beside these, so the bed itself shows that theirs is kept.
+        xr.testing.assert_allclose(bed[list(stored)].where(ice), stored.where(ice), 0, 0.05)
+    moved, error = (bed.bed - stored.bed).where(ice), stored.errbed.where(ice)
+    assert rms(moved / error) < MOST_MOVE
+    assert rms(moved) < MOST_MOVE * rms(error)
+    assert 0.7 < (bed.errbed / error).median() < 1.5
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_all_of_a_stored_model_is_read(tmp_path, case):
+    assert_is_read_whole(STORED / case, tmp_path)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -67,13 +122,38 @@ def test_a_stored_model_and_region_give_their_stored_bed(tmp_path, case):
     assert_gives_its_bed(STORED / case, tmp_path)
 
 
-def test_released_files_of_a_real_glacier_give_their_stored_bed(tmp_path):
+@pytest.fixture(params=_core.vector_paths())
+def vector_path(request):
+    """Run a test with each instruction set that this CPU has."""
+    paths = _core.vector_paths()
+    _core.limit_vector_paths(paths.index(request.param) + 1)
+    yield
+    _core.limit_vector_paths(len(paths))
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if (STORED / case / "trend.npz").exists()])
+def test_a_stored_model_has_its_stored_trend(tmp_path, case, vector_path):
+    folder, path = inputs(STORED / case, tmp_path)
+    model = model_folder.read(folder)
+    network = model_folder.read_network(folder, model, CPU)
+    with Region(path) as region, np.load(STORED / case / "trend.npz") as stored:
+        working = GapMap(model, network, region, tmp_path, Ranks(CPU)).working
+        trends = working.trends.read(working.region.grid.window)
+        assert set(stored) == set(model.calibration.trend_models)
+        for name, (trend, scale) in stored.items():
+            assert np.nanstd(trend) > 20 * TREND_ROUNDING
+            found = np.array(trends.of(name))[:, ::3, ::3]
+            np.testing.assert_allclose(found, [trend, scale], rtol=0, atol=TREND_ROUNDING)
+
+
+def test_released_files_of_real_glaciers_are_read_and_give_their_bed(tmp_path_factory):
     if "BEDRES_RELEASED" not in os.environ:
         pytest.skip("BEDRES_RELEASED does not name a folder of released files")
     releases = [path.parent for path in Path(os.environ["BEDRES_RELEASED"]).rglob("bed.nc")]
     assert releases
     for folder in releases:
-        assert_gives_its_bed(folder, tmp_path)
+        assert_is_read_whole(folder, tmp_path_factory.mktemp("record"))
+        assert_gives_its_bed(folder, tmp_path_factory.mktemp("bed"))
 
 
 def test_a_setting_that_a_model_lacks_takes_the_value_it_was_made_under(tmp_path):
@@ -103,4 +183,9 @@ def test_a_stored_ensemble_opens_and_its_seed_gives_its_members(tmp_path, case):
     # Release c3abef4 stored the volumes on the map, and not those on the ground.
     for name in ("volume", "volume_above_flotation") if case.startswith("v2") else ():
         stored[name] *= true_areas(stored).mean() / stored.spacing**2
-    xr.testing.assert_allclose(xr.load_dataset(again), stored, rtol=0, atol=0.05)
+    members = xr.load_dataset(again)
+    if case.startswith("v2"):
+        xr.testing.assert_allclose(members, stored, rtol=0, atol=0.05)
+    # Another seed's members would lie 1.4 errbed away.
+    bed = xr.load_dataset(folder / "bed.nc")
+    assert rms(((members.bed - stored.bed) / bed.errbed).where(bed.mask == 2)) < MOST_MOVE
