@@ -117,8 +117,9 @@ def score_region(manifest: Path, options: argparse.Namespace) -> Iterator[Result
 
 
 def figure(errors: JsonObject) -> str:
-    coverage = "" if errors["coverage"] is None else f" ({errors['coverage']:.0%})"
-    return f"{errors['rmse']:.1f}{coverage}"
+    if errors["coverage"] is None:
+        return f"{errors['rmse']:.1f}"
+    return f"{errors['rmse']:.1f} ({errors['coverage']:.0%}, {errors['crps']:.1f})"
 
 
 def print_row(*cells: str) -> None:
@@ -131,7 +132,7 @@ def print_table(options: argparse.Namespace) -> None:
         for result in score_region(manifest, options):
             radar, test = result.scores["radar"], result.scores["test"]
             if not groups:
-                print("RMSE in metres, and the share of cells inside a method's 90% interval.\n")
+                print("RMSE (the share of cells inside the 90% interval, CRPS), in metres.\n")
                 print_row("Region", "Protocol", "Prior saw the picks", "Cells", *radar)
                 print_row(*["---"] * 3, *["---:"] * (1 + len(radar)))
             saw = "no" if result.holdout.folds[0].is_rebuilt else "may have"

@@ -19,6 +19,7 @@ from scipy.interpolate import RBFInterpolator
 
 import bedres
 from bedres.constants import GROUNDED, Z90
+from bedres.evaluation.metrics import crps
 from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.files import netcdf
 from bedres.grids.grid import Grid, nearest_cell, sample
@@ -39,10 +40,11 @@ SIDES = {"west": (-1, 0), "east": (1, 0), "north": (0, 1), "south": (0, -1)}
 
 
 class Score(NamedTuple):
-    """The RMSE in metres, and the share of cells inside the 90% interval."""
+    """The RMSE and the CRPS in metres, and the share of cells inside the 90% interval."""
 
     rmse: float
     coverage: float
+    crps: float
 
 
 class Radar(NamedTuple):
@@ -104,6 +106,22 @@ class Case:
         outward = (east * self.picks.x + north * self.picks.y) / self.grid.spacing
         cut = np.percentile(outward, 96)
         return self.keeping(outward >= cut, outward < cut - 8)
+
+    def on_slow_ice(self) -> Case:
+        """Keep the picks on the slowest quarter of the ice, and test on the faster half.
+
+        They are changed smoothly by a tenth, so that a prior misfits them as it does new radar.
+        """
+        speed = sample(smooth(np.hypot(self.fields["vx"], self.fields["vy"]), 1), *self.points.T)
+        slow, median = np.nanpercentile(speed, [25, 50])
+        case = self.keeping(speed < slow, speed > median)
+        noise = smooth(np.random.default_rng(0).standard_normal(self.grid.shape), 3)
+        factor = 1 + 0.1 * sample(noise / noise.std(), *case.points.T)
+        return replace(case, picks=replace(case.picks, thickness=case.picks.thickness * factor))
+
+    def without_deep_echoes(self) -> Case:
+        """Withhold the picks of the thickest quarter, as if the radar had not reached that bed."""
+        return self.keeping(self.picks.thickness < np.percentile(self.picks.thickness, 75))
 
     def without_prior(self) -> Case:
         fields = {name: one for name, one in self.fields.items() if not name.startswith("prior")}
@@ -198,7 +216,7 @@ class Case:
         grid, radar = grid_of(region), self.withheld
         found, sigma = (radar.at(grid, read(bed, name)) for name in ("bed", "errbed"))
         error = found - radar.means(radar.bed)
-        return Score(rms(error), float(np.mean(np.abs(error) <= Z90 * sigma)))
+        return Score(rms(error), float(np.mean(np.abs(error) <= Z90 * sigma)), crps(error, sigma))
 
     def run(self) -> Score:
         with scratch() as folder:

@@ -56,6 +56,7 @@ class Result(NamedTuple):
     kriging: float
     rmse: float
     coverage: float
+    crps: float
     level: float
     held: bool
 
@@ -67,14 +68,15 @@ def run(job: tuple[Path, shallow_ice.Fitted, str]) -> Result:
     with scratch() as folder, patch.object(shallow_ice, "FITTED", fitted):
         region = case.prepare(folder)
         model = bedres.train(region, folder / "model")
-        rmse, coverage = case.score(model, region)
+        rmse, coverage, crps = case.score(model, region)
         beds = bedres.simulate(model, region, folder / "beds.nc", count=MEMBERS)
         radar, grid = case.withheld, grid_of(region)
         mapped = radar.at(grid, read(folder / "bed.nc", "thickness")).mean()
         low, high = np.percentile(radar.at(grid, read(beds, "thickness")).mean(axis=1), [5, 95])
     true = np.mean(radar.at(case.grid, case.fields["surface"]) - radar.means(radar.bed))
     kriging = case.kriged().prior_rmse if len(case.picks) else np.nan
-    return Result(kriging / mean, rmse / mean, coverage, np.log(mapped / true), low <= true <= high)
+    level, held = np.log(mapped / true), low <= true <= high
+    return Result(kriging / mean, rmse / mean, coverage, crps / mean, level, held)
 
 
 def main() -> None:
@@ -86,16 +88,19 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
     fits = fitted_without(sorted(options.folder.glob("*/manifest.toml")), options.family)
-    print_head("Picks kept", "Kriging", "bedres", "Coverage", "Error of the level", "Mean held")
+    print_head(
+        "Picks kept", "Kriging", "bedres", "Coverage", "CRPS", "Error of the level", "Mean held"
+    )
     for kept in KEPT:
         rows = list(each(run, [(*one, kept) for one in fits.items()], options.jobs))
         found = Result(*np.transpose(rows))
-        kriging, rmse = (np.exp(np.log(one).mean()) for one in found[:2])
+        kriging, rmse, crps = np.exp(np.log([found.kriging, found.rmse, found.crps]).mean(axis=1))
         print_row(
             kept,
             "" if np.isnan(kriging) else f"{kriging:.3f}",
             f"{rmse:.3f}",
             f"{found.coverage.mean():.0%}",
+            f"{crps:.3f}",
             f"{np.sqrt(np.mean(found.level**2)):.2f}",
             f"{found.held.sum():.0f} of {len(rows)}",
         )

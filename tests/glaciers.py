@@ -135,6 +135,13 @@ def make_region(folder, truth=None):
     return bedres.prepare((truth or small_glacier()).write(folder), folder / "region.nc")
 
 
+def without_picks(folder, truth):
+    folder.mkdir(exist_ok=True)
+    manifest = truth.write(folder)
+    manifest.write_text(manifest.read_text().split("[[picks]]")[0])
+    return bedres.prepare(manifest, folder / "region.nc")
+
+
 def predicted(model, region, path, layout="bedmachine", **settings):
     chosen = {f"predict.{key}": value for key, value in settings.items()}
     return xr.load_dataset(bedres.predict(model, region, path, settings=chosen, layout=layout))

@@ -2,8 +2,8 @@
 
     python -m benchmarks.methods.parts REGION REGION...
 
-Each REGION is a folder with a manifest.toml that names a prior. docs/accuracy.md describes the
-kinds of case that are cut from them.
+Each REGION is a folder with a manifest.toml that names a prior and velocities. docs/accuracy.md
+describes the kinds of case that are cut from them.
 """
 
 from __future__ import annotations
@@ -29,10 +29,10 @@ from bedres.learning.objective import TERMS
 from bedres.mapping import passes
 from bedres.methods import model_folder
 from bedres.methods.gaps import prior_update, regimes, regression_kriging, train, transform, trends
-from bedres.methods.gaps.error_model import Reach
+from bedres.methods.gaps.extrapolation import SoundedIce
 from bedres.methods.gaps.trend_models import SURFACE, TrendModel
 from bedres.settings import parse_assignment
-from benchmarks.cases import Case, each, manifest_in, print_head, print_row, reused, scratch
+from benchmarks.cases import Case, Score, each, manifest_in, print_head, print_row, reused, scratch
 
 
 class Part(NamedTuple):
@@ -66,8 +66,13 @@ def _no_local_regression() -> AbstractContextManager[object]:
 
 
 def _no_marks() -> AbstractContextManager[object]:
+    read = regression_kriging.read_marks
     return patch.object(
-        regression_kriging, "read_marks", lambda _, window, *__: np.zeros((2, *window.shape))
+        regression_kriging,
+        "read_marks",
+        lambda region, window, *rest: read(region, window, *rest)._replace(
+            radar=np.zeros(window.shape)
+        ),
     )
 
 
@@ -117,19 +122,19 @@ PARTS = [
     ),
     Part("The prior's marks of radar", "published", _no_marks),
     Part(
-        "The return to the prior",
-        "corner",
-        lambda: _constant(Reach, "speaks_for", 1.0, lambda _, distance: distance),
+        "Extrapolation by distance",
+        "corner alone",
+        lambda: _constant(SoundedIce, "by_distance", 0.0, lambda _, distance, __: distance),
     ),
     Part(
-        "The wider error where untested",
-        "alone",
-        lambda: _constant(Reach, "trust", 1.0, lambda _, distance, __: distance),
+        "Extrapolation by speed and novelty",
+        "slow",
+        lambda: patch.object(SoundedIce, "by_surface", lambda _, found: 0 * found.speed),
     ),
     Part(
-        "Fading on unfamiliar inputs",
-        "published",
-        lambda: patch.object(trends, "familiarity", np.ones_like),
+        "Extrapolation by depth",
+        "slow deep",
+        lambda: _constant(SoundedIce, "by_depth", 0.0, lambda _, thickness: thickness),
     ),
     Part(
         "Discounting outliers",
@@ -148,6 +153,8 @@ def cases_of(manifests: list[Path]) -> Iterator[tuple[str, str, Case]]:
     wholes = [Case.whole(manifest) for manifest in manifests]
     for name, whole in zip(names, wholes, strict=True):
         yield "corner", name, whole.on_one_side("west")
+        yield "slow", name, whole.on_slow_ice()
+        yield "deep", name, whole.without_deep_echoes()
     for name, whole in zip(names[:2], wholes, strict=False):
         yield "published", name, whole.in_blocks(20)
         yield "alone", name, whole.on_one_side("west").without_prior()
@@ -156,7 +163,7 @@ def cases_of(manifests: list[Path]) -> Iterator[tuple[str, str, Case]]:
 def run(
     job: tuple[tuple[str, str, Case], int], only: str, settings: dict[str, object]
 ) -> dict[tuple[str, str], list[float]]:
-    """Return the RMSE and coverage with each part, and then without it."""
+    """Return the `Score` with each part, and then without it."""
     ((kind, name, case), seed), found = job, {}
     parts = [part for part in PARTS if kind in part.kinds.split() and re.search(only, part.name)]
     if not parts:
@@ -173,7 +180,7 @@ def run(
                     model = learn(folder / str(number), settings={**settings, **part.settings})
                 without = case.score(model if part.training else whole, region)
             found[part.name, kind] = [*with_all, *without]
-    others = ", ".join(f"{row[2]:.1f}" for row in found.values())
+    others = ", ".join(f"{row[3]:.1f}" for row in found.values())
     print(
         f"{kind} {name}, seed {seed}: {with_all[0]:.1f} m, weight {weight:.2f}; off: {others}",
         file=sys.stderr,
@@ -197,12 +204,15 @@ def main() -> None:
     results = list(
         each(work, list(product(cases_of(options.regions), options.seeds)), options.jobs)
     )
-    print_head("Part", "Cases", "RMSE without it, over with", "Coverage with", "Without")
+    print_head(
+        "Part", "Cases", "RMSE without it, over with", "CRPS likewise", "Coverage with", "Without"
+    )
     for key in ((part.name, kind) for part in PARTS for kind in part.kinds.split()):
         if rows := [result[key] for result in results if key in result]:
-            rmse, covered, rmse_off, covered_off = np.transpose(rows)
-            ratio = np.exp(np.log(rmse_off / rmse).mean())
-            print_row(*key, f"{ratio:.3f}", f"{covered.mean():.0%}", f"{covered_off.mean():.0%}")
+            on, off = (Score(*half) for half in np.split(np.transpose(rows), 2))
+            ratios = np.exp(np.log([off.rmse / on.rmse, off.crps / on.crps]).mean(axis=1))
+            covered = (f"{one.coverage.mean():.0%}" for one in (on, off))
+            print_row(*key, *(f"{ratio:.3f}" for ratio in ratios), *covered)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from bedres.workflows.simulate import simulate
     from bedres.workflows.train import train
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["BedresError", "evaluate", "predict", "prepare", "simulate", "train"]
 
 

@@ -13,6 +13,9 @@ DAYS_A_YEAR = 365.25
 Z90 = 1.645
 SIGMA_PER_MAD = 1.4826
 
+# The error of a guess at a thickness that has no radar and no prior, as a share of it.
+BLIND_SHARE = 0.45
+
 # Codes of a region's `cover` and of a bed's `mask`: BedMachine's.
 OCEAN = 0
 LAND = 1

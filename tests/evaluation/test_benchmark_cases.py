@@ -39,6 +39,17 @@ def test_the_rebuilt_prior_does_not_know_the_withheld_picks(manifest):
     np.testing.assert_array_equal(*priors)
 
 
+def test_the_slow_and_the_shallow_survey_are_tested_on_other_ice(manifest):
+    whole = Case.whole(manifest)
+    speed = np.hypot(TRUTH.fields["vx"], TRUTH.fields["vy"])
+    for case, field in (
+        (whole.on_slow_ice(), speed),
+        (whole.without_deep_echoes(), TRUTH.fields["surface"] - TRUTH.bed),
+    ):
+        kept, tested = sample(field, *case.points.T), case.withheld.at(TRUTH.grid, field)
+        assert np.nanpercentile(kept, 90) < np.nanpercentile(tested, 10)
+
+
 def test_the_true_bed_scores_the_noise_of_the_picks(manifest):
     case = Case.whole(manifest).in_blocks(20).with_prior(TRUTH.fields["surface"] - TRUTH.bed)
     assert 8 < case.prior_rmse < 15

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.special import ndtr
 
 from bedres.evaluation import metrics, verdict
 
@@ -27,6 +28,22 @@ def test_bins_include_their_upper_edge():
 def test_coverage_by_hand():
     error, sigma = np.array([16.4, -16.4, 16.5, -16.5, 0]), np.array([10, 10, 10, 10, np.nan])
     assert metrics.coverage(error, sigma) == 0.5
+
+
+@pytest.mark.parametrize(("error", "sigma"), [(0, 10), (25, 10), (-25, 10), (5, 200)])
+def test_crps_is_the_integral_that_defines_it(error, sigma):
+    bed = np.arange(-2000, 2000, 0.01) + 0.005
+    squares = np.square(ndtr((bed - error) / sigma) - (bed > 0))
+    found = metrics.crps(np.array([error], float), np.array([sigma], float))
+    assert found == approx(0.01 * squares.sum(), rel=1e-5)
+
+
+def test_crps_is_least_for_the_true_error_though_a_wider_one_covers_more():
+    error = np.random.default_rng(0).normal(0, 10, 10_000)
+    narrow, true, wide = (
+        metrics.crps(error, np.full(10_000, sigma)) for sigma in (7.0, 10.0, 14.0)
+    )
+    assert true < min(narrow, wide)
 
 
 def test_psnr_by_hand():

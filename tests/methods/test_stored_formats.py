@@ -3,12 +3,14 @@
 A model keeps what it learned, and maps by today's code. So its record and its trend are held to
 the stored ones, and its bed only to well within the error that was stated for it.
 
-stored/v1 was written by release fd1efb7, stored/v2 by c3abef4 and stored/v3 by bf237ff, from
-synthetic glaciers. Never regenerate those of a release. trend.npz holds each trend model's trend
-and scale, at every third row and column of the working grid, with all that was learned kept.
+stored/v1 was written by release fd1efb7, stored/v2 by c3abef4, stored/v3 by bf237ff and stored/v4
+by version 0.4, from synthetic glaciers. Never regenerate those of a release. trend.npz holds each
+trend model's trend and scale, at every third row and column of the working grid, with all that was
+learned kept.
 A case that lacks a model or a region takes that of the folder above.
 
-    .             the default preset, with the CNN's shrinkage weight raised so that it counts
+    .             the default preset, with the CNN's shrinkage weight raised so that it counts.
+                  In v4 its cells are merged, and its prior states an error and marks its radar
     paper         the paper's DeepLabV3+. Its large tensors repeat 61 values, so that they compress
     seen-prior    the prior is a spline through the picks, and through one line that the user lacks.
                   In v2 the picks state errors, and ten of them are on a wrong reflector
@@ -16,6 +18,7 @@ A case that lacks a model or a region takes that of the folder above.
     no-picks      four glaciers of an inventory, with no radar
     regimes       two surveys of unlike ice, on one grid
     bandpass      release 0.1's default, in a model of version 2
+    last-year     the prior and its error are a bed of bedres
     other-region  the model of seen-prior, on a region that it was not trained on
 
 BEDRES_RELEASED may name a folder of more such cases, made from real data.
@@ -35,6 +38,7 @@ from safetensors.torch import load_file
 
 import bedres
 from bedres import _core, settings
+from bedres.evaluation.independent import learned_from
 from bedres.methods import model_folder
 from bedres.methods.gaps.predict import GapMap
 from bedres.region.reader import Region
@@ -48,6 +52,7 @@ CASES = [
     *("v1", "v1/paper", "v1/seen-prior"),
     *("v2", "v2/paper", "v2/seen-prior", "v2/no-prior", "v2/bandpass", "v2/other-region"),
     *("v3", "v3/no-picks", "v3/regimes"),
+    *("v4", "v4/last-year"),
 ]
 # In metres. Release 0.1 hardly changes a prior that has seen the picks.
 SMALL_CORRECTIONS = {STORED / "v1" / "seen-prior": 2, STORED / "v1" / "paper": 9}
@@ -154,6 +159,17 @@ def test_released_files_of_real_glaciers_are_read_and_give_their_bed(tmp_path_fa
     for folder in releases:
         assert_is_read_whole(folder, tmp_path_factory.mktemp("record"))
         assert_gives_its_bed(folder, tmp_path_factory.mktemp("bed"))
+
+
+def test_files_of_version_4_hold_what_is_new_in_it():
+    model = model_folder.read(STORED / "v4" / "model")
+    with Region(STORED / "v4" / "region.nc") as region:
+        assert learned_from(model, region, region.picks()).all()
+        assert {"prior_error", "prior_radar"} <= set(region.fields)
+        assert model.calibration.spacing > region.grid.spacing
+        assert not region.prior_error_is_calibrated
+    with Region(STORED / "v4" / "last-year" / "region.nc") as region:
+        assert region.prior_error_is_calibrated
 
 
 def test_a_setting_that_a_model_lacks_takes_the_value_it_was_made_under(tmp_path):

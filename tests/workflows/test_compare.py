@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import netCDF4
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -11,12 +12,16 @@ import bedres
 from bedres import BedresError, settings
 from bedres.cli import commands
 from bedres.evaluation import contenders
+from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.grids.physics import MASS_FIELDS
 from bedres.learning.objective import TERMS
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
 from bedres.sources.synthetic import glacier
 from bedres.workflows import compare as comparing
 from bedres.workflows.compare import compare
 from evaluation.cases import CUT, GLACIER, TINY, write_region
+from glaciers import with_fields
 
 
 def entries(methods=(), ablate=(), preset="default", fields=MASS_FIELDS):
@@ -163,6 +168,16 @@ def test_a_rebuilt_prior_has_not_seen_the_withheld_picks(tmp_path):
     assert unseen["drift"]["rmse"] < 0.6 * unseen["prior"]["rmse"]
     assert metrics["splits"]["rebuilt"]["agreement"]["prior"]["rmse"] == 0
     assert "Rebuilt prior" in (tmp_path / "report" / "report.html").read_text()
+
+
+def test_a_rebuilt_prior_keeps_nothing_that_the_old_one_says_of_itself(tmp_path):
+    manifest = with_fields(GLACIER, prior_error=np.full(GLACIER.grid.shape, 20)).write(tmp_path)
+    with netCDF4.Dataset(tmp_path / "grids.nc", "a") as file:
+        dataid = file.createVariable("dataid", "i1", file["prior"].dimensions)
+        dataid.grid_mapping, dataid[:] = "mapping", 2
+    with Region(bedres.prepare(manifest, tmp_path / "region.nc")) as region:
+        rebuilt = RebuiltPrior(region, LocatedPicks.locate(region, region.picks()).per_cell())
+        assert set(region.fields) - set(rebuilt.fields) == {"prior_error", "prior_radar"}
 
 
 def test_without_a_prior_one_is_kriged_from_the_training_picks(tmp_path, no_page):

@@ -3,6 +3,7 @@ import json
 import re
 import shutil
 from base64 import b64decode
+from dataclasses import replace
 from html.parser import HTMLParser
 from io import BytesIO
 
@@ -18,10 +19,11 @@ from scipy.ndimage import distance_transform_edt, map_coordinates
 import bedres
 from bedres import BedresError
 from bedres.cli import commands
+from bedres.evaluation.metrics import crps
 from bedres.files import netcdf
 from bedres.grids.physics import mass_residual
-from bedres.sources.synthetic import glacier
 from evaluation.cases import BUFFER, CUT, GLACIER, TINY, write_region
+from glaciers import without_picks
 
 ICE = GLACIER.fields["mask"] > 0
 CORE = ICE & (np.arange(112) >= CUT + BUFFER)
@@ -57,6 +59,13 @@ def write_picks(path, picks):
     return path
 
 
+def new_line(row):
+    """Ten picks, each 40 m thicker than the prior."""
+    rows, cols = np.full(10, row), np.arange(20, 30)
+    thickness = (GLACIER.fields["surface"] - GLACIER.fields["prior"])[rows, cols] + 40
+    return np.column_stack([*GLACIER.grid.coordinates(rows, cols), thickness])
+
+
 def rms(values):
     return np.sqrt(np.nanmean(np.square(values, dtype=float)))
 
@@ -79,6 +88,9 @@ def test_radar_scores_are_those_of_the_predicted_file(run, predicted):
         assert found["r2"] == approx(1 - rms(error) ** 2 / cells.observed.var(ddof=0), abs=1e-4)
     inside = (cells.bed - cells.observed).abs() <= 1.645 * cells.errbed
     assert metrics["radar"]["model"]["coverage"] == approx(inside.mean(), abs=0.01)
+    score = crps((cells.bed - cells.observed).values, cells.errbed.values)
+    assert metrics["radar"]["model"]["crps"] == approx(score, abs=0.01)
+    assert metrics["radar"]["prior"]["crps"] == approx(metrics["radar"]["prior"]["mae"])
     assert metrics["radar"]["model"]["by_distance"]["2-6"]["cells"] == 0
 
 
@@ -142,9 +154,7 @@ def test_a_model_without_a_test_core_says_how_to_get_one(run, unsplit, tmp_path)
 
 
 def test_independent_picks_leave_out_those_of_training(run, unsplit, tmp_path):
-    rows, cols = np.full(10, 45), np.arange(20, 30)
-    thickness = (GLACIER.fields["surface"] - GLACIER.fields["prior"])[rows, cols] + 40
-    new = np.column_stack([*GLACIER.grid.coordinates(rows, cols), thickness])
+    new = new_line(45)
     metrics = run(unsplit, picks=write_picks(tmp_path / "new.csv", [*new, *GLACIER.picks[:50]]))
     assert metrics["test"]["picks"] == 10
     assert metrics["radar"]["prior"]["bias"] == approx(40, abs=0.01)
@@ -155,9 +165,48 @@ def test_independent_picks_leave_out_those_of_training(run, unsplit, tmp_path):
         run(unsplit, picks=write_picks(tmp_path / "old.csv", GLACIER.picks))
 
 
-def test_a_split_does_not_carry_over_to_another_grid(run, tmp_path):
-    with pytest.raises(BedresError, match="is not on the grid"):
-        run(region=write_region(tmp_path / "other", glacier(0, 48, 48)))
+def test_a_model_knows_its_picks_in_a_region_that_lacks_them(run, unsplit, tmp_path):
+    bare = without_picks(tmp_path / "bare", GLACIER)
+    with pytest.raises(BedresError, match="was trained on, so none is independent"):
+        run(unsplit, bare, picks=write_picks(tmp_path / "old.csv", GLACIER.picks))
+    new = new_line(45)
+    metrics = run(unsplit, bare, picks=write_picks(tmp_path / "both.csv", [*new, *GLACIER.picks]))
+    assert metrics["test"]["picks"] == len(new)
+
+
+def test_a_model_knows_its_picks_in_another_crs(run, unsplit, tmp_path):
+    manifest = GLACIER.write(tmp_path)
+    manifest.write_text(manifest.read_text() + '\n[grid]\ncrs = "EPSG:32623"\nspacing = 150\n')
+    with pytest.raises(BedresError, match="cannot be scored at its picks: each lies within"):
+        run(unsplit, bedres.prepare(manifest, tmp_path / "utm.nc"))
+
+
+def test_an_older_model_doubts_every_pick_on_its_ground(run, unsplit, region, tmp_path):
+    older = shutil.copytree(unsplit, tmp_path / "older")
+    record = json.loads((older / "model.json").read_text())
+    del record["picks"]
+    (older / "model.json").write_text(json.dumps(record | {"format_version": 3}))
+    new = write_picks(tmp_path / "new.csv", new_line(45))
+    assert run(older, region, picks=new)["test"]["picks"] == 10
+    with pytest.raises(BedresError, match="Give the region that it was trained on"):
+        run(older, without_picks(tmp_path / "bare", GLACIER), picks=new)
+
+
+def test_a_model_is_scored_at_another_regions_picks_and_does_not_honour_them(run, tmp_path):
+    """A map that honoured the scored picks would follow them when they change."""
+    other = replace(GLACIER, grid=replace(GLACIER.grid, west=150 * 200.0))
+    other = replace(other, picks=GLACIER.picks + np.array([150 * 200, 0, 0]))
+    region = write_region(tmp_path / "other", other)
+    assert 0.2 < run(region=region)["test"]["picks"] / len(other.picks) < 0.45
+    north = other.picks[:, 1] > other.grid.north - 30 * 150
+    found = []
+    for thicker in (0, 50):
+        picks = other.picks + np.outer(north, [0, 0, thicker])
+        region = write_region(tmp_path / str(thicker), other, picks=picks)
+        metrics = run(region=region, picks=write_picks(tmp_path / "north.csv", picks[north]))
+        assert metrics["test"]["picks"] == north.sum()
+        found.append(metrics["radar"]["model"]["bias"])
+    assert found[1] - found[0] == approx(50, abs=0.01)
 
 
 def test_an_empty_test_core_is_refused(run, tmp_path):

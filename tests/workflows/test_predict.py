@@ -88,9 +88,11 @@ def test_blocks_and_tiles_leave_no_trace(small_model, tmp_path, monkeypatch):
 
 
 def test_another_origin_gives_the_same_bed_away_from_the_new_edge(tmp_path):
-    region = make_region(tmp_path, small_glacier(0, 72, 300))
+    """No pick lies near that edge, since all the picks together judge the prior."""
+    truth = small_glacier(0, 72, 300)
+    region = make_region(tmp_path, replace(truth, picks=truth.picks[truth.picks[:, 0] > 140 * 150]))
     model = bedres.train(region, tmp_path / "model", settings=QUICK)
-    west, south, east, north = small_glacier(0, 72, 300).grid.bounds
+    west, south, east, north = truth.grid.bounds
     manifest = tmp_path / "manifest.toml"
     bounds = f"\n[grid]\nbounds = {[west + 13 * 150, south, east, north]}\n"
     manifest.write_text(manifest.read_text() + bounds)
@@ -193,13 +195,13 @@ def test_damaged_and_newer_files_are_refused(small_model, small_region, tmp_path
     (model / "weights.safetensors").write_bytes(b"short")
     refused("weights.safetensors: cannot be loaded")
     with netCDF4.Dataset(region, "a") as file:
-        file.bedres_region_version = 4
-    refused("region has format version 4")
+        file.bedres_region_version = 5
+    refused("region has format version 5")
     region.write_bytes(region.read_bytes()[:5000])
     refused("region.nc: cannot be read")
     record = json.loads((model / "model.json").read_text())
     for text, message in (
-        (json.dumps(record | {"format_version": 4}), "model has format version 4"),
+        (json.dumps(record | {"format_version": 5}), "model has format version 5"),
         (json.dumps(record | {"calibration": None}), "is damaged .calibration"),
         ("{", "model.json: is damaged"),
     ):

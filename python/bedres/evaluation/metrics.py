@@ -6,7 +6,7 @@ from itertools import pairwise, product
 
 import numpy as np
 from scipy.ndimage import minimum_filter
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 from skimage.metrics import structural_similarity
 
 SSIM_WINDOW = 7  # cells
@@ -65,6 +65,25 @@ def coverage(error: np.ndarray, sigma: np.ndarray, level: float = 0.9) -> float 
     stated = np.isfinite(sigma)
     inside = np.abs(error[stated]) <= ndtri((1 + level) / 2) * sigma[stated]
     return float(inside.mean()) if stated.any() else None
+
+
+def crps(error: np.ndarray, sigma: np.ndarray) -> float:
+    """Return the mean continuous ranked probability score of normal errors, in their unit.
+
+        CRPS = e (2 Phi(z) - 1) + sigma (2 phi(z) - 1 / sqrt(pi)),      z = e / sigma
+
+    It grows if sigma is too wide as well as too narrow (Gneiting and Raftery 2007). A map that
+    states no sigma is taken as sure of itself, which gives its MAE.
+
+    >>> round(crps(np.zeros(1), np.array([10.0])), 2), crps(np.array([-3.0]), np.array([np.nan]))
+    (2.34, 3.0)
+    """
+    stated = sigma > 0
+    z = error[stated] / sigma[stated]
+    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    scores = np.abs(error, dtype=float)
+    scores[stated] = sigma[stated] * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))
+    return float(scores.mean())
 
 
 def psnr(rmse: float | None, span: float) -> float | None:

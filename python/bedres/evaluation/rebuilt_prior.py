@@ -13,7 +13,7 @@ from bedres.grids.grid import Window
 from bedres.grids.tiling import blocks
 from bedres.kernels.filters import smooth
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
+from bedres.region.reader import PRIOR_RADAR, Region
 
 _NEIGHBOURS = 30  # cells of picks
 # Compilations are smoother than their radar: this is the Gaussian's sigma, in cells.
@@ -23,12 +23,15 @@ _BLOCKS_KEPT = 128  # in memory
 
 
 class RebuiltPrior(Region):
-    """A view of an open region, which stays the owner of the file. The prior states no error."""
+    """A view of an open region, which stays the owner of the file.
+
+    What the region's own prior says of its error and its radar does not hold for this one.
+    """
 
     def __init__(self, region: Region, cells: LocatedPicks) -> None:
         vars(self).update(vars(region))
-        self.has_prior = True
-        self.fields = tuple(name for name in region.fields if name != "prior_error")
+        self.has_prior, self.prior_error_is_calibrated = True, False
+        self.fields = tuple(one for one in region.fields if one not in ("prior_error", PRIOR_RADAR))
         digest = hashlib.sha256(region.fingerprint.encode() + cells.cell.tobytes())
         self.fingerprint = digest.hexdigest()
         self._cells, self._points = cells, cells.points

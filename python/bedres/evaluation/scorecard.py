@@ -49,6 +49,7 @@ def _radar(own: Misfit, prior: Misfit, block: np.ndarray) -> JsonObject:
     return {
         **metrics.errors(bins.sum(axis=0)),
         "coverage": metrics.coverage(own.error, radar["sigma"]),
+        "crps": metrics.crps(own.error, radar["sigma"]),
         "rmse_change": rmse - prior_rmse,
         "rmse_change_interval": (
             None if own is prior else metrics.change_interval(own.error, prior.error, block)

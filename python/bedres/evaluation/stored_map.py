@@ -8,6 +8,7 @@ from typing import Any
 
 from bedres.evaluation.misfit import Fitted
 from bedres.grids.grid import Window
+from bedres.learning.calibration import Expected
 from bedres.learning.model import Model
 from bedres.methods import model_folder
 from bedres.region.reader import Region
@@ -35,12 +36,15 @@ def stored_map(
 
 def _validated(model: Model) -> dict[str, Any]:
     """`rmse` is that of the map as the settings make it: with kriging, or without."""
-    calibration, validated = model.calibration, model.calibration.validated
-    kriged = model.settings.predict.condition
-    bands = calibration.by_distance if kriged else []
-    return vars(validated) | {
-        "rmse": validated.conditioned if kriged else validated.network,
-        "by_distance": [vars(band) for band in bands],
+    validated, kriged = model.calibration.validated, model.settings.predict.condition
+    expected = model.calibration.expected or Expected.of(validated, [])
+    return {
+        "cells": expected.cells,
+        "prior": validated.prior,
+        "network": expected.network,
+        "conditioned": expected.conditioned,
+        "rmse": expected.conditioned if kriged else expected.network,
+        "by_distance": [vars(band) for band in expected.by_distance] if kriged else [],
     }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,38 @@ class Validated:
     prior: float | None
     network: float
     conditioned: float
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What of `Validated` a user can expect between flight lines. The rest is None, or left out."""
+
+    cells: int = 0
+    prior: float | None = None
+    network: float | None = None
+    conditioned: float | None = None
+    by_distance: Sequence[DistanceBand] = ()
+
+    @classmethod
+    def of(cls, validated: Validated, by_distance: Sequence[DistanceBand]) -> Expected:
+        """For a validation that no prior can have flattered."""
+        return cls(**vars(validated), by_distance=by_distance) if validated.cells else cls()
+
+    def no_better_than(self, without_prior: float, *, prior_is_tested: bool) -> Expected:
+        """Allow for a prior that was made from the picks, which a smooth one can hide.
+
+        Only the RMSE `without_prior` is safe from that. The prior's own stands if it `is_tested`.
+        """
+        if self.conditioned is None or self.network is None:
+            return self
+        safer = max(self.conditioned, without_prior)
+        return Expected(
+            cells=self.cells,
+            prior=self.prior if prior_is_tested else None,
+            network=self.network if self.network >= safer else None,
+            conditioned=safer,
+            by_distance=self.by_distance if safer == self.conditioned else (),
+        )
 
 
 def shrinkage_weights(columns: np.ndarray, target: np.ndarray, block: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isclose
 from pathlib import Path
@@ -14,8 +13,9 @@ from pydantic import Field
 
 from bedres.errors import BedresError
 from bedres.grids.grid import Grid
-from bedres.learning.calibration import DistanceBand, Validated
+from bedres.learning.calibration import Expected, Validated
 from bedres.learning.standardising import Standardiser
+from bedres.region.pick_places import PickPlaces
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Picks, Region
 from bedres.region.splits import Split
@@ -30,7 +30,8 @@ class Calibrated(Protocol):
     def validated(self) -> Validated: ...
 
     @property
-    def by_distance(self) -> Sequence[DistanceBand]: ...
+    def expected(self) -> Expected | None:
+        """None if the method cannot tell whether the prior flatters its validation."""
 
 
 Calibration = TypeVar("Calibration", bound=Calibrated, covariant=True)
@@ -42,7 +43,7 @@ class Model(Generic[Calibration]):
 
     `run` is a digest of the inputs and settings, and `region` the training region's fingerprint.
     `fields_absent` and `terms_off` name what that region or the settings left out. Models of
-    version 1 have no `weights_sha256`.
+    version 1 have no `weights_sha256`, and those before version 4 lack the places of their `picks`.
     """
 
     format_version: int
@@ -58,6 +59,7 @@ class Model(Generic[Calibration]):
     features: Standardiser
     calibration: Calibration
     weights_sha256: str | None = None
+    picks: PickPlaces | None = None
 
     @property
     def in_cells(self) -> bool:
@@ -83,13 +85,20 @@ class Model(Generic[Calibration]):
         picks = region.picks()
         if self.split.kind == "none":
             return picks
-        x, y = picks.x, picks.y
-        if region.grid.crs != self.grid.crs:
-            move = pyproj.Transformer.from_crs(region.grid.crs, self.grid.crs, always_xy=True)
-            x, y = np.nan_to_num(move.transform(x, y), posinf=1e12, neginf=-1e12)
+        x, y = self.coordinates_of(region, picks)
+        return picks[~self.on_its_grid(x, y) | self.split.trains(*self.grid.locate(x, y))]
+
+    def coordinates_of(self, region: Region, picks: Picks) -> tuple[np.ndarray, np.ndarray]:
+        """Take picks from a region's CRS to the one that the model was trained in."""
+        if region.grid.crs == self.grid.crs:
+            return picks.x, picks.y
+        move = pyproj.Transformer.from_crs(region.grid.crs, self.grid.crs, always_xy=True)
+        x, y = np.nan_to_num(move.transform(picks.x, picks.y), posinf=1e12, neginf=-1e12)
+        return x, y
+
+    def on_its_grid(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         west, south, east, north = self.grid.bounds
-        elsewhere = (x < west) | (x > east) | (y < south) | (y > north)
-        return picks[elsewhere | self.split.trains(*self.grid.locate(x, y))]
+        return (x >= west) & (x <= east) & (y >= south) & (y <= north)
 
     def conditioning_cells(self, region: Region, each: Each = in_turn) -> LocatedPicks:
         """Return the cells of picks that a map must honour: none without `predict.condition`."""

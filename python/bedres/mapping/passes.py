@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bedres.constants import BLIND_SHARE, LAND
 from bedres.grids.grid import Window
 from bedres.grids.physics import MASS_FIELDS
 from bedres.grids.tiling import blocks
@@ -20,6 +21,8 @@ from bedres.runtime.ranks import Ranks
 from bedres.runtime.threads import Each, in_turn
 from bedres.settings import Settings
 
+# An uncharted fjord or shelf is seldom deeper than this, and the ocean beyond is no worse known.
+_FJORD = 1000.0  # m
 _LEAST_SIGMA = 1.0  # m
 
 
@@ -112,11 +115,10 @@ class FinishedMap:
         region: Region,
         settings: Settings,
         ranks: Ranks,
-        prior_rmse: float,
         scheme: MassScheme,
     ) -> None:
         self.kriged, self.region, self.settings = kriged, region, settings
-        self.prior_rmse, self.scheme = prior_rmse, scheme
+        self.scheme = scheme
         self._finished = BlockCache(kriged.folder, "finished", Finished, blocks)
         self._finished.fill(self._finish, ranks, "Mass conservation")
 
@@ -130,19 +132,30 @@ class FinishedMap:
         return Finished(change[inner], kriged.sigma[inner])
 
     def estimate(self, window: Window) -> Estimate:
+        """Both layers are NaN off the ice."""
         change, sigma = self._finished.read(window)
-        return Estimate(change, with_error_off_ice(sigma, self.region, window, self.prior_rmse))
+        return Estimate(change, np.maximum(sigma, _LEAST_SIGMA))
 
 
 def with_error_off_ice(
     sigma: np.ndarray, region: Region, window: Window, prior_rmse: float
 ) -> np.ndarray:
-    """Where the bed is the prior, so is the error: as stated, or as measured at the picks."""
-    others = np.full(window.shape, prior_rmse, np.float32)
+    """Off the mapped ice the bed is the prior, and its error is the one that the prior states.
+
+    If it states none, the bed of bare land is as wrong as it is far from the surface. Under water,
+    the error is that of a blind guess at the depth, or the prior's RMSE at the picks if more.
+    """
+    off_ice = ~np.isfinite(sigma)
+    if not off_ice.any():
+        return np.maximum(sigma, _LEAST_SIGMA)
+    surface, prior, cover = (region.read(name, window) for name in ("surface", "prior", "cover"))
+    depth = np.abs(np.where(np.isnan(surface), 0, surface) - prior)
+    bare = (cover == LAND) & np.isfinite(surface)
+    others = np.where(bare, depth, np.fmax(BLIND_SHARE * np.minimum(depth, _FJORD), prior_rmse))
     if "prior_error" in region.fields:
         stated = region.read("prior_error", window)
         others = np.where(np.isfinite(stated), stated, others)
-    return np.maximum(np.where(np.isfinite(sigma), sigma, others), _LEAST_SIGMA)
+    return np.fmax(np.where(off_ice, others, sigma), _LEAST_SIGMA)
 
 
 def warn_if_unfamiliar(familiarity: Iterable[np.ndarray]) -> None:

@@ -83,16 +83,20 @@ class Method(Predictor):
     ignored: Callable[[Settings], dict[str, str]]
 
 
-def warn_if_weak(validated: Validated, rmse: float, *, fair: bool = True) -> None:
+def warn_if_weak(validated: Validated, rmse: float | None, *, fair: bool = True) -> None:
     """Warn of few picks, and of an `rmse` no better than the prior's, in a `fair` test or not."""
     if validated.cells < _FEW_CELLS:
         log.warning("So few cells say little about the rest of the ice: doubt this, and errbed.")
-    if validated.prior is not None and rmse > _NO_GAIN * validated.prior:
+    if rmse is None or validated.prior is None or rmse <= _NO_GAIN * validated.prior:
+        return
+    if fair:
         log.warning(
-            "No gain over the prior (%.1f m against its %.1f m). %s.",
+            "No gain over the prior (%.1f m against its %.1f m). Between flight lines, do not "
+            "expect this model's bed to be better than the prior.",
             rmse,
             validated.prior,
-            "Between flight lines, do not expect this model's bed to be better than the prior"
-            if fair
-            else "That is at picks which it may have seen, and says little of the gaps",
+        )
+    else:
+        log.warning(
+            "No gain over the prior at picks which it may have seen. That says little of the gaps."
         )

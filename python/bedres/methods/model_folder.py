@@ -23,7 +23,7 @@ from bedres.methods.method import OUTLIERS, Predictor, Rows
 from bedres.runtime.memory import shortage
 from bedres.settings import Settings, completed
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RECORD = "model.json"
 WEIGHTS = "weights.safetensors"
 HISTORY = "history.csv"

@@ -11,7 +11,7 @@ from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.model import Calibration, Model
 from bedres.mapping.bed import Estimate
 from bedres.mapping.mass_conservation import MassScheme
-from bedres.mapping.passes import FinishedMap, Kriged, at_picks, plan_blocks
+from bedres.mapping.passes import FinishedMap, Kriged, at_picks, plan_blocks, with_error_off_ice
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.runtime.block_cache import BlockCache, Layers
@@ -54,12 +54,14 @@ class ModelMap(ABC, Generic[Calibration, Layers]):
         self._take_picks(cells, at_picks(self.trends, cells, ranks.each))
         self.kriged = BlockCache(folder, "kriged", self.kriged_layers, plan.kriged)
         self.kriged.fill(self._condition, ranks, "Kriging")
-        self._finished = FinishedMap(
-            self.kriged, plan.finished, region, model.settings, ranks, self.prior_rmse(), self.mass
+        self.on_ice = FinishedMap(
+            self.kriged, plan.finished, region, model.settings, ranks, self.mass
         )
 
     def estimate(self, window: Window) -> Estimate:
-        return self._finished.estimate(window)
+        change, sigma = self.on_ice.estimate(window)
+        assert sigma is not None
+        return Estimate(change, with_error_off_ice(sigma, self.region, window, self.prior_rmse()))
 
     @abstractmethod
     def _trend(self, block: Window) -> Layers:
@@ -75,7 +77,7 @@ class ModelMap(ABC, Generic[Calibration, Layers]):
 
     @abstractmethod
     def prior_rmse(self) -> float:
-        """Return the error, in metres, where the bed is a prior that states none."""
+        """Return the prior's RMSE at the picks, in metres."""
 
     @abstractmethod
     def report(self) -> None:

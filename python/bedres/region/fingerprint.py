@@ -41,6 +41,12 @@ def of_lists(
     }
 
 
-def whole(grid: Grid, datum: str, digests: chunks.Chunks) -> str:
-    header = crs_label(CRS(grid.crs)), grid.spacing, grid.bounds, datum
+def marks(calibrated: bool) -> tuple[str, ...]:
+    """A region without one has the digest that it had in format version 3, and its models'."""
+    return ("calibrated",) if calibrated else ()
+
+
+def whole(grid: Grid, datum: str, digests: chunks.Chunks, calibrated: bool) -> str:
+    """`calibrated` is the region's `prior_error_is_calibrated`."""
+    header = crs_label(CRS(grid.crs)), grid.spacing, grid.bounds, datum, *marks(calibrated)
     return hashlib.sha256(repr((header, sorted(digests.items()))).encode()).hexdigest()

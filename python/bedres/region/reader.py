@@ -21,7 +21,7 @@ from bedres.grids.grid import Grid, Window
 from bedres.region import fingerprint, resaved
 from bedres.region.inventory import GLACIER, VARIABLES, Inventory
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 REQUIRED_FIELDS = ("surface", "prior", "mask", "cover")
 OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
@@ -64,7 +64,7 @@ class Region:
     Fields read as float32, NaN where there is no value. `mask` is 1 on grounded ice that has a
     surface and, if the region `has_prior`, a prior; it is 0 elsewhere. Without a prior, the field
     `prior` is the surface on bare land and NaN elsewhere. There is an `inventory` if the mask came
-    from polygons.
+    from polygons. The `prior_error_is_calibrated` if it is the errbed of a bed that bedres wrote.
     """
 
     def __init__(self, path: Path | str) -> None:
@@ -108,6 +108,7 @@ class Region:
         west, north = float(x[0]) - spacing / 2, float(y[0]) + spacing / 2
         self.grid = Grid(file["mapping"].crs_wkt, spacing, west, north, len(y), len(x))
         self.has_prior = bool(getattr(file, "has_prior", 1))
+        self.prior_error_is_calibrated = bool(getattr(file, "prior_error_is_calibrated", 0))
         self._pick_columns = [
             name
             for name in ("pick_x", "pick_y", "pick_thickness", "pick_error")
@@ -140,7 +141,7 @@ class Region:
                     digests[name, chunk.top, chunk.left] = fingerprint.digest(part)
         # The corner was rounded so, before it was stored as the centre of a cell.
         grid = replace(self.grid, west=round(self.grid.west, 6), north=round(self.grid.north, 6))
-        return fingerprint.whole(grid, self.datum, digests)
+        return fingerprint.whole(grid, self.datum, digests, self.prior_error_is_calibrated)
 
     def seal(self) -> str:
         """Return a digest that any edit changes, from the checksums that the chunks carry.
@@ -154,6 +155,7 @@ class Region:
             self.fields,
             fingerprint.of_lists(vars(self.picks()), self.inventory),
             {name: self._chunks.checksums(name) for name in self._chunks.fields},
+            *fingerprint.marks(self.prior_error_is_calibrated),
         )
         readable = self._chunks.fields.keys() == set(self.fields)
         return hashlib.sha256(repr(parts).encode()).hexdigest() if readable else ""

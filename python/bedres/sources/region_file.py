@@ -107,6 +107,8 @@ class RegionWriter:
         datum: str,
         has_prior: bool,
         provenance: str,
+        *,
+        calibrated: bool,
     ) -> None:
         while self._pending:
             self._store_next()
@@ -119,8 +121,9 @@ class RegionWriter:
             attributes = {
                 "bedres_region_version": FORMAT_VERSION,
                 "has_prior": int(has_prior),
+                "prior_error_is_calibrated": int(calibrated),
                 "vertical_datum": datum,
-                "fingerprint": fingerprint.whole(self.grid, datum, self._digests),
+                "fingerprint": fingerprint.whole(self.grid, datum, self._digests, calibrated),
                 "provenance": provenance,
             }
             netcdf.set_attributes(file, attributes)

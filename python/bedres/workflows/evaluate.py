@@ -12,14 +12,13 @@ from bedres.errors import BedresError
 from bedres.evaluation import report, verdict
 from bedres.evaluation.baselines.interpolation import Prior
 from bedres.evaluation.holdout import Fold, Holdout
+from bedres.evaluation.independent import Trial, at_given_picks, at_own_picks
 from bedres.evaluation.misfit import measure, needed
 from bedres.evaluation.reference import open_reference
 from bedres.evaluation.scorecard import PRIOR, JsonObject, score
 from bedres.evaluation.stored_map import stored_map
-from bedres.kernels.kdtree import KDTree
 from bedres.learning.model import Model
 from bedres.methods import model_folder
-from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.runtime.console import log
 from bedres.runtime.outputs import claim
@@ -27,9 +26,6 @@ from bedres.runtime.ranks import alone
 from bedres.sources.picks.gather import read_picks
 
 MODEL = "model"
-
-# A pick within this many cells of a training pick is taken to be that pick, or as good as.
-_SAME_PLACE = 0.5
 
 
 def evaluate(
@@ -46,11 +42,12 @@ def evaluate(
     """Score a model at radar that it never saw, beside the prior, and write a report.
 
     Args:
-        model: A folder made by `train`, with a `split` unless `picks` is given.
-        region: The region on which it was trained or, with `picks`, any that it can map.
+        model: A folder made by `train`.
+        region: Any region that it can map. It is scored at the picks that its split kept or, if
+            there are none, at a third of the region's picks that it was not trained on.
         output: The folder to write: report.html, metrics.json and metrics.csv.
         reference: A NetCDF or GeoTIFF of another bed, to set the map against instead of the prior.
-        picks: A file of independent radar, to score at instead of the picks that the split kept.
+        picks: A file of independent radar, to score at instead. The map does without them.
         settings: Values under dotted keys, such as "predict.tta", that override the model's.
             Only those of `predict` can change.
         device: "auto", "cpu" or "cuda".
@@ -71,19 +68,21 @@ def evaluate(
     inputs = [Path(path) for path in (model, region, reference, picks) if path is not None]
     with Region(region) as data, open_reference(reference, data) as other, alone(device) as ranks:
         record.check(folder, data)
-        notes: list[str] = []
-        if picks is None:
-            name, fold = record.split.name, _test_core(record, folder, data)
+        name = "independent"
+        if picks is not None:
+            trial = at_given_picks(record, data, read_picks(Path(picks), data), Path(picks))
+        elif record.split.kind != "none" and data.grid == record.grid:
+            name, trial = record.split.name, Trial(data, _test_core(record, data), [])
         else:
-            name, (fold, notes) = "independent", _independent(record, Path(picks), data)
+            trial = at_own_picks(record, data, folder)
+        mapped, fold, notes = trial
         if data.fingerprint != record.region:
-            risk = ", so these picks could not be checked against those it was trained on"
-            notes.append(f"This is not the model's training region{risk if picks else ''}.")
+            notes.append("This is not the model's training region.")
         holdout = Holdout.of(name, data, other, [fold])
         with claim(output, overwrite=overwrite, marker=report.METRICS, inputs=inputs) as space:
             scratch = space.staged / "blocks"
             scratch.mkdir(parents=True)
-            method, found = stored_map(folder, record, data, scratch, ranks, needed(holdout))
+            method, found = stored_map(folder, record, mapped, scratch, ranks, needed(holdout))
             factor = record.settings.loss.velocity_factor
             measured = {
                 PRIOR: measure(Prior(fold.region), fold.region, holdout, fold, factor),
@@ -107,17 +106,7 @@ def evaluate(
     return metrics
 
 
-def _test_core(model: Model, folder: Path, region: Region) -> Fold:
-    if model.split.kind == "none":
-        raise BedresError(
-            f"{folder}: was trained on every pick, so it has no test core. Train with --split "
-            "blocks or another split, or give independent radar with --picks FILE."
-        )
-    if region.grid != model.grid:
-        raise BedresError(
-            f"{region.path}: is not on the grid on which {folder} was split. Use the region that "
-            "it was trained on, or give independent radar with --picks FILE."
-        )
+def _test_core(model: Model, region: Region) -> Fold:
     fold = Fold.of(region, model.split)
     if not len(fold.withheld):
         raise BedresError(
@@ -125,20 +114,3 @@ def _test_core(model: Model, folder: Path, region: Region) -> Fold:
             "with another split or a smaller train.split_buffer, or give --picks FILE."
         )
     return fold
-
-
-def _independent(model: Model, path: Path, region: Region) -> tuple[Fold, list[str]]:
-    """Keep those of the file's picks that the model neither learned from nor is conditioned on."""
-    seen = LocatedPicks.locate(region, model.usable(region))
-    given = LocatedPicks.locate(region, read_picks(path, region))
-    new = KDTree(seen.points).query(given.points, 1)[0][:, 0] > _SAME_PLACE
-    if not new.any():
-        raise BedresError(
-            f"{path}: every pick lies within half a cell of one that the model was given, so none "
-            "is independent. Give picks from other flights, or train with --split."
-        )
-    note = (
-        f"{(~new).sum():,} of the {len(given):,} picks in {path.name} lie within half a cell of "
-        "one that the model was given, and are left out."
-    )
-    return Fold.given(region, None, seen, given[new]), [] if new.all() else [note]

@@ -6,9 +6,10 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bedres.learning.calibration import Expected
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.model import Model
 from bedres.methods import model_folder
@@ -80,13 +81,8 @@ def model_run(
             "run": resuming.digest(identity),
             "vertical_datum": data.datum,
             "settings": json.dumps(settings),
-            "validated_rmse": json.dumps(vars(model.calibration.validated)),
+            **_validation_tags(model, data),
         }
-        if not model.calibration.validated.cells:
-            tags["validated_rmse"] = json.dumps(
-                dict.fromkeys(vars(model.calibration.validated)) | {"cells": 0}
-            )
-            tags["comment"] = "No radar checked this model: it had too few picks, or none."
         with resuming.run(
             output,
             identity,
@@ -102,6 +98,28 @@ def model_run(
                 if space is None
                 else ModelRun(folder, model, network, data, ranks, space, tags)
             )
+
+
+def _validation_tags(model: Model, region: Region) -> Attributes:
+    """Return `validated_rmse`, with only what holds for this bed. If nothing does, say why."""
+    expected, comment = model.calibration.expected, None
+    if not len(model.usable(region)):
+        comment = "No radar checked this bed: its region has no picks."
+    elif not model.calibration.validated.cells:
+        comment = "No radar checked this model: it had too few picks, or none."
+    elif region.fingerprint != model.region:
+        comment = "The model was validated on another region, so this bed has no validated error."
+    elif expected is None:
+        comment = "This model's validation cannot tell whether the prior has seen the picks."
+    if comment or expected is None:
+        expected = Expected()
+    if not model.settings.predict.condition:
+        expected = replace(expected, conditioned=None)
+    errors = {
+        name: getattr(expected, name) for name in ("cells", "prior", "network", "conditioned")
+    }
+    tags = {"validated_rmse": json.dumps(errors)}
+    return {**tags, "comment": comment} if comment else {**tags}
 
 
 def _hash(path: Path) -> str:

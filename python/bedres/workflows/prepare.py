@@ -88,7 +88,12 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
             _write_extras(optional, picks, writer, summary)
             _report(sections, heights, optional, summary, notes)
             writer.finish(
-                picks, heights.inventory, heights.datums.region, heights.has_prior, str(notes)
+                picks,
+                heights.inventory,
+                heights.datums.region,
+                heights.has_prior,
+                str(notes),
+                calibrated=optional.prior_error_is_calibrated,
             )
     return output
 

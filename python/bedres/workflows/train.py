@@ -16,6 +16,7 @@ from bedres.learning.objective import NEEDS, TERMS, active_terms
 from bedres.learning.sampler import whole_batch
 from bedres.methods import model_folder
 from bedres.methods.choose import method_of
+from bedres.region.pick_places import PickPlaces
 from bedres.region.reader import Region
 from bedres.region.splits import Split, named_split
 from bedres.runtime import resuming
@@ -131,6 +132,8 @@ def train_model(
         libraries = ["torch", "numpy"]
         if settings.model.architecture != "compact":
             libraries.append("segmentation-models-pytorch")
+        picks = region.picks()
+        picks = picks[split.trains(*region.grid.locate(picks.x, picks.y))]
         model = Model(
             format_version=model_folder.FORMAT_VERSION,
             versions={"bedres": __version__} | {name: version(name) for name in libraries},
@@ -144,6 +147,7 @@ def train_model(
             terms_off=off,
             features=trained.features,
             calibration=trained.calibration,
+            picks=PickPlaces.of(region.grid, picks.x, picks.y),
         )
         model_folder.write(space.staged, model, trained.network, trained.history, trained.outliers)
         method.describe(model, len(trained.outliers))

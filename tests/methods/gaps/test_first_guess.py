@@ -23,17 +23,11 @@ from glaciers import (
     small_glacier,
     valley_glacier,
     with_fields,
+    without_picks,
 )
 
 SMOOTHED = 0.06  # Smoothing over the bands flattens the flux. That is 1% of the thickness.
 SLOPE, LENGTH = 0.15, 6000.0
-
-
-def without_picks(folder, truth):
-    folder.mkdir(exist_ok=True)
-    manifest = truth.write(folder)
-    manifest.write_text(manifest.read_text().split("[[picks]]")[0])
-    return bedres.prepare(manifest, folder / "region.nc")
 
 
 def ramp(foot=2000.0, **fields):
@@ -150,7 +144,8 @@ def test_with_a_prior_and_no_picks_the_bed_is_the_prior(tmp_path, stated):
     bed, ice = mapped(region), truth.fields["mask"] > 0
     np.testing.assert_allclose(bed.bed, truth.fields["prior"], atol=0.01)
     if stated:
-        np.testing.assert_allclose(bed.errbed.values[ice], 2 * stated, rtol=1e-3)
+        expected = np.hypot(2 * stated, 0.03 * bed.thickness.values[ice])
+        np.testing.assert_allclose(bed.errbed.values[ice], expected, rtol=1e-3)
     else:
         assert (bed.errbed.values[ice] > 0.4 * bed.thickness.values[ice]).all()
     beds = xr.load_dataset(

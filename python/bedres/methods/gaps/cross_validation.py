@@ -65,7 +65,8 @@ class HeldOut(NamedTuple):
 class CrossValidation:
     """`held` indexes the picks that are predicted, and `distance` is in lengths from the others.
 
-    The calibration is for the trend models that are `distilled` from the fold models.
+    The calibration is for the trend models that are `distilled` from the fold models. It fills in
+    `surface_error`, the surface model's error in metres at each pick, which is NaN if not `held`.
     """
 
     def __init__(
@@ -88,6 +89,7 @@ class CrossValidation:
             self._near.append(tree.query(picks.points[held], count))
         self.held = np.concatenate(self._held)
         self.distance = np.concatenate([near.distance for near in self._near]) / picks.length
+        self.surface_error = np.full(len(picks.fold), np.nan)
         self._last: tuple[torch.Tensor, np.ndarray] | None = None
 
     def cnn_at_picks(self, network: FoldNetworks) -> np.ndarray:
@@ -158,6 +160,7 @@ class CrossValidation:
             name: self._calibrate_trend(name, self.missed(name, cnn), studied)
             for name in self.trend_models
         }
+        self.surface_error[self.held] = found[SURFACE].error
         tested = float(np.percentile(self.distance, 95))
         return GapCalibration(
             method="gaps",
@@ -238,7 +241,9 @@ class CrossValidation:
             scatter,
             # Nearer to 1, the weights would hang on small differences between the two errors.
             float(np.clip(correlation, 0, 0.9)),
-            *stated_at_picks(picks),
+            *stated_at_picks(
+                picks.training_set.region, cells, picks.ice_distance, picks.ice_stated, picks.length
+            ),
         )
 
 

@@ -1,11 +1,9 @@
-"""The error of a trend model with its kriging: what `errbed` states and `simulate` draws from.
+"""The validated error of a trend model with its kriging.
 
-    sigma^2 = v + (1 - trust) max(blind^2 - v, 0) V / sill
-    v = F(x) (s(x) dh/dz)^2 V (1 + d / 8 l)^(2 growth)
+    sigma^2 = F(x) (s(x) dh/dz)^2 V (1 + d / 8 l)^(2 growth)
 
 V is the kriging variance, s the trend model's local scale, and d the distance to radar. F and the
-growth are fitted to the errors of cross-validation. `trust` says how far those speak for a place,
-and `blind` is the error where they do not.
+growth are fitted to the errors of cross-validation. `weighing` adds what those do not speak for.
 """
 
 from __future__ import annotations
@@ -21,10 +19,8 @@ from bedres.methods.gaps.lengths import PROVINCE, survey_weight, whole_cells
 from bedres.methods.gaps.training_data import TrainingData
 
 GAP = 8.0  # lengths from radar at which a gap is taken to begin
-BLIND_SHARE = 0.45  # of the thickness: the error with no radar and no prior
 UNTESTED_FACTOR = 2.0  # F, before validation has told it
 _PSEUDO_COUNT = 400.0  # soundings that outweigh the factor for the whole region
-_SURVEY_REACH = 0.33  # of the length of its lines
 
 
 class Thickness(NamedTuple):
@@ -35,6 +31,17 @@ class Thickness(NamedTuple):
     mean: np.ndarray
     sigma: np.ndarray
     free: np.ndarray
+
+    def widened(self, variance: np.ndarray) -> Thickness:
+        """Return it with so much more variance, all of which is free."""
+        own = self.sigma**2
+        return Thickness(
+            self.mean, np.sqrt(own + variance), (own * self.free + variance) / (own + variance)
+        )
+
+    def above_zero(self) -> Thickness:
+        """Ice that cannot be thinner than zero, and may well be thicker, has a mean above zero."""
+        return self._replace(mean=np.maximum(self.mean, self.sigma / 10))
 
 
 @dataclass(frozen=True)
@@ -48,21 +55,6 @@ class Reach:
     side: float
     soundings: float
     squares: int
-
-    def speaks_for(self, distance: np.ndarray) -> np.ndarray:
-        """Return, from 0 to 1, how far a survey's lessons hold so many lengths from its picks.
-
-        exp(-(distance / R)^2),      R = a third of the length of its lines, or 8 l if more
-        """
-        return np.exp(-np.square(distance / max(_SURVEY_REACH * self.soundings, GAP)))
-
-    def trust(self, distance: np.ndarray, familiarity: np.ndarray) -> np.ndarray:
-        """Return, from 0 to 1, how far the errors of validation hold at a place.
-
-        trust = speaks_for x familiarity of the inputs x exp(-max(distance / tested - 1, 0))
-        """
-        beyond = np.maximum(distance - self.tested, 0) / max(self.tested, GAP)
-        return self.speaks_for(distance) * familiarity * np.exp(-beyond)
 
 
 @dataclass(frozen=True)

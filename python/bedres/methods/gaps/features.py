@@ -58,6 +58,8 @@ RAW = (
     "raw.east",
 )
 
+SPEED = "speed.log.1"
+
 _FOR_PRIOR = ("prior", "smb", "dhdt")
 
 Vector = tuple[np.ndarray, np.ndarray]

@@ -27,7 +27,6 @@ from bedres.methods.gaps.error_model import GAP
 from bedres.methods.gaps.lengths import PROVINCE, SQUARE, ordinary_range, whole_cells
 from bedres.methods.gaps.predict import mass_scheme
 from bedres.methods.gaps.regression_kriging import RegressionKriging
-from bedres.methods.gaps.trend_models import PRIOR
 from bedres.methods.gaps.trends import TrendModels, Trends, in_pieces
 from bedres.methods.gaps.working_grid import WorkingRegion
 from bedres.methods.method import Rows
@@ -37,11 +36,12 @@ _PATCHES = 6  # of those that the CNN is validated on
 
 
 class Errors(NamedTuple):
-    """At each validated cell of picks: the errors of the map, of the last trend alone, of the prior
-    and of ordinary kriging, and the cells to the nearest pick used.
+    """At each validated cell of picks: the errors of the map, of the `surface` model, of that
+    model's trend alone, of the prior and of ordinary kriging, and the cells to a pick in use.
     """
 
     bed: np.ndarray
+    surface: np.ndarray
     trend: np.ndarray
     prior: np.ndarray
     kriging: np.ndarray
@@ -66,10 +66,15 @@ class MapValidation:
             self._validate, self.folds.training_set.studied[:_PATCHES], "Validating"
         )
         errors = Errors(*np.hstack(list(chain(*found))))
-        prior = rms(errors.prior) if PRIOR in self.models.trend_models else None
-        validated = Validated(len(errors.bed), prior, rms(errors.trend), rms(errors.bed))
-        bands = self._bands(errors)
-        return replace(self.models.calibration, validated=validated, by_distance=bands)
+        calibration, mapped = self.models.calibration, rms(errors.bed)
+        validated, with_prior = Validated(len(errors.bed), None, rms(errors.trend), mapped), None
+        if calibration.prior is not None:
+            safer = max(mapped, calibration.without_prior)
+            validated = replace(validated, prior=rms(errors.prior), conditioned=safer)
+            with_prior = mapped
+        return replace(
+            calibration, validated=validated, by_distance=self._bands(errors), with_prior=with_prior
+        )
 
     def outliers(self) -> Rows:
         models = replace(self.models, trend_models=self.folds.distilled)
@@ -122,7 +127,7 @@ class MapValidation:
             change = kriged.change
             if conserves_mass(region, self.settings):
                 change = conserved(kriged, region, window, self.settings, scheme)
-            root = cells.sample(trends.of(list(models.trend_models)[-1])[0], whole, held)
+            root = cells.sample(trends.surface, whole, held)
             near = kriging.tree.query(self.picks.points[held], kriging.neighbours)
             plain = ordinary_weights(
                 kriging.points, self.picks.points[held], near, ordinary_range(length)
@@ -130,6 +135,7 @@ class MapValidation:
             measured = cells.thickness[held]
             errors = Errors(
                 bed=cells.sample(base_thickness(region, window) + change, window, held) - measured,
+                surface=self.folds.surface_error[held],
                 trend=models.transform.thickness(root, self.picks.mean[held]) - measured,
                 prior=-cells.residual[held],
                 kriging=plain.apply(kriging.cells.thickness) - measured,
@@ -157,12 +163,18 @@ class MapValidation:
                         far=far if np.isfinite(far) else None,
                         ice=share,
                         cells=int(here.sum()),
-                        bed=rms(errors.bed[here]) if enough else None,
+                        bed=self._safer_rmse(errors, here) if enough else None,
                         prior=rms(errors.prior[here]) if enough and self.region.has_prior else None,
                         kriging=rms(errors.kriging[here]) if enough else None,
                     )
                 )
         return bands
+
+    def _safer_rmse(self, errors: Errors, here: np.ndarray) -> float:
+        """Return the map's RMSE, or the surface model's if a prior has lowered it."""
+        surface = errors.surface[here & np.isfinite(errors.surface)]
+        helped = self.region.has_prior and len(surface)
+        return max(rms(errors.bed[here]), rms(surface) if helped else 0.0)
 
 
 def _recut(trends: Trends, window: Window, other: Window) -> Trends:

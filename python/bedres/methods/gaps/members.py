@@ -3,7 +3,7 @@
 A member's error e has three parts, whose variances add up to the square of `errbed`:
 
 - the error of kriging, as far as it makes the bed as rough as the radar nearby;
-- a wide error, half of it the same all over the region, which is the share that is not trusted;
+- a wide error, half of it the same all over the region, which is the share that is not tested;
 - a smooth error about as wide as a gap, which takes the rest.
 
 The thickness is lognormal, so that it is never zero and has the map's mean h and spread sigma:
@@ -49,19 +49,20 @@ from bedres.simulation.store import MemberSource
 # The direction of flow is averaged over so many lengths. A longer short structure than this would
 # use up `errbed` before it made a rough district rough enough.
 _GRAIN = 3.0  # lengths
-# Where the error is not trusted at all: the share of a first guess's variance that is the level of
+# Where nothing has tested the error: the share of a first guess's variance that is the level of
 # a whole glacier, on real ones.
 _WIDE_SHARE = 0.4
 
 
 class Shared(NamedTuple):
-    """The working map's `thickness`, `sigma` and `trust`; the metres in one unit of the surface
-    model's residual; and the grain of the flow, as `frames_of` takes it. All are NaN off the ice.
+    """The working map's `thickness`, `sigma` and how far it is `tested`; the metres in one unit of
+    the surface model's residual; and the grain of the flow, as `frames_of` takes it. All are NaN
+    off the ice.
     """
 
     thickness: np.ndarray
     sigma: np.ndarray
-    trust: np.ndarray
+    tested: np.ndarray
     scale: np.ndarray
     grain_cos: np.ndarray
     grain_sin: np.ndarray
@@ -118,15 +119,15 @@ class Ensemble:
         doubled = [south * south - east * east, 2 * south * east, np.isfinite(south)]
         cos, sin, weight = blur(doubled, sigma, ceil(3 * sigma))[:, *inner]
         weight[np.isnan(south[inner])] = np.nan
-        change, error = working.estimate(block)
+        change, error = working.on_ice.estimate(block)
         assert error is not None
         thickness = np.maximum(base_thickness(working.region, block) + change, 0)
         mean = trends.mean[inner]
         metres = transform.metres_per_unit(transform.root(thickness, mean), mean)
         return Shared(
             thickness=thickness,
-            sigma=np.where(np.isnan(thickness), np.nan, error),
-            trust=working.kriged.read(block).trust,
+            sigma=error,
+            tested=working.kriged.read(block).tested,
             scale=trends.surface_scale[inner] * metres,
             grain_cos=cos / weight,
             grain_sin=sin / weight,
@@ -149,7 +150,7 @@ class BlockMembers:
 
         # The mean of the errors in n squares is itself uncertain by 1 / n of their variance.
         reach = models.calibration.reach
-        wide = survey_weight(reach.soundings) / reach.squares + _WIDE_SHARE * (1 - on_ice.trust)
+        wide = survey_weight(reach.soundings) / reach.squares + _WIDE_SHARE * (1 - on_ice.tested)
         wide = np.minimum(wide, 0.6) * -np.expm1(-self.kriging.distance / (_GRAIN * models.length))
         variance, factor = self.kriging.variance, ensemble.roughness.over(view.grid, window)
         rough = factor[self.ice] * variance * np.square(on_ice.scale / on_ice.sigma)

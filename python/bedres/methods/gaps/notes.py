@@ -5,6 +5,7 @@ from __future__ import annotations
 from bedres.learning.calibration import DistanceBand
 from bedres.learning.model import Model
 from bedres.methods.gaps.calibration import GapCalibration
+from bedres.methods.gaps.prior_update import PriorAtPicks
 from bedres.methods.method import OUTLIERS, warn_if_weak
 from bedres.runtime.console import log
 
@@ -26,10 +27,9 @@ def describe(model: Model[GapCalibration], outliers: int) -> None:
     if not calibration.reach.tested:
         _describe_untested(calibration)
         return
-    fair = calibration.prior is None or calibration.prior.seen.usual < _FEW
     if calibration.prior is not None:
-        _describe_prior(calibration.prior.seen.usual, calibration.without_prior)
-    _describe_gaps(calibration, model.features.length or calibration.spacing, fair)
+        _describe_prior(calibration.prior, calibration.with_prior)
+    _describe_gaps(calibration, model.features.length or calibration.spacing)
     if outliers:
         log.warning(
             "%d cell(s) of picks disagree sharply with all around them, and hardly count. See "
@@ -37,8 +37,8 @@ def describe(model: Model[GapCalibration], outliers: int) -> None:
             outliers,
             OUTLIERS,
         )
-    rmse = validated.conditioned if model.settings.predict.condition else validated.network
-    warn_if_weak(validated, rmse, fair=fair)
+    fair = calibration.prior is None or calibration.prior.is_tested
+    warn_if_weak(validated, calibration.with_prior, fair=fair)
 
 
 def _describe_untested(calibration: GapCalibration) -> None:
@@ -53,33 +53,33 @@ def _describe_untested(calibration: GapCalibration) -> None:
         log.warning("There are no picks, so no radar checks this model. Its bed is %s.", start)
 
 
-def _describe_prior(seen: float, without_prior: float) -> None:
-    if seen < _FEW:
+def _describe_prior(known: PriorAtPicks, with_prior: float | None) -> None:
+    seen = known.seen.usual
+    if known.is_tested:
         log.info(
             "The prior shows no sign of having seen these picks (it fits %.0f%% of them as if it "
-            "had), so they test it. A smooth prior can hide that it has. If so, expect the error "
-            "without a prior, %.0f m, rather than those below.",
+            "had). If it has not, expect an RMSE of %.1f m. A smooth prior can hide that it has, "
+            "so the errors below take no credit for the prior.",
             100 * seen,
-            without_prior,
+            with_prior,
         )
         return
     log.info(
         "The prior has seen %s of these picks (about %.0f%%): it fits them far better than radar "
-        "nearby does. So the errors below hold only where it had radar. In a real gap, expect the "
-        "error without a prior, %.0f m. errbed allows for that.",
+        "nearby does. That says nothing of a real gap, so the errors below take no credit for it.",
         "nearly all" if seen > 1 - _FEW else "some",
         100 * seen,
-        without_prior,
     )
 
 
-def _describe_gaps(calibration: GapCalibration, length: float, fair: bool) -> None:
+def _describe_gaps(calibration: GapCalibration, length: float) -> None:
     validated = calibration.validated
     log.info(
         "Validated RMSE at %d cells of picks, hidden in gaps: %.1f m.",
         validated.cells,
         validated.conditioned,
     )
+    fair = calibration.prior is None or calibration.prior.is_tested
     prior = "prior" if fair else "prior, at picks that it saw"
     log.info("  %-16s%6s%8s%10s%10s  %s", "From radar", "ice", "cells", "bedres", "kriging", prior)
     for band in calibration.by_distance:
@@ -87,9 +87,10 @@ def _describe_gaps(calibration: GapCalibration, length: float, fair: bool) -> No
     say = log.warning if calibration.untested_ice > _FEW else log.info
     say(
         "%.0f%% of the ice lies more than %.2g km from radar, further than validation could test. "
-        "There errbed grows to a cautious guess.",
+        "There %s.",
         100 * calibration.untested_ice,
         calibration.reach.tested * length / 1000,
+        "the bed returns to the prior" if calibration.prior else "errbed grows to a cautious guess",
     )
     calibrations = calibration.trend_models.items()
     log.info(

@@ -17,12 +17,15 @@ from bedres.learning.inference import read_cells
 from bedres.learning.model import Model
 from bedres.mapping.bed import Estimate, base_thickness
 from bedres.mapping.mass_conservation import MassScheme
-from bedres.mapping.passes import warn_if_unfamiliar, with_error_off_ice
-from bedres.methods.gaps import prior_update
-from bedres.methods.gaps.calibration import GapCalibration
+from bedres.mapping.passes import with_error_off_ice
+from bedres.methods.gaps.calibration import GapCalibration, TrendCalibration
+from bedres.methods.gaps.leakage import seen_share
 from bedres.methods.gaps.local_regression import Lattice
-from bedres.methods.gaps.regression_kriging import KrigedMap, RegressionKriging
-from bedres.methods.gaps.trend_models import PRIOR, TrendModel
+from bedres.methods.gaps.prior_marks import stated_at_picks
+from bedres.methods.gaps.prior_update import PriorAtPicks
+from bedres.methods.gaps.regression_kriging import KrigedMap, RegressionKriging, weighing_halo
+from bedres.methods.gaps.training_data import sample_ice
+from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel
 from bedres.methods.gaps.trends import TrendModels, Trends
 from bedres.methods.gaps.working_grid import WorkingRegion, merged_cells
 from bedres.methods.model_map import ModelMap
@@ -33,6 +36,7 @@ from bedres.runtime.ranks import Ranks
 
 _MASS_SMOOTHING = 3.5  # lengths over which continuity is asked for
 _IMPLAUSIBLE = 2.7  # sigmas: a mass residual that counts half
+_MUCH = 0.1  # of the ice: a share that is worth a warning
 _OUTLIER = "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f}, y {y:.0f}"
 
 
@@ -61,7 +65,7 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
         ranks: Ranks,
         within: Window | None,
     ) -> None:
-        model = _fit_for(region.grid, model)
+        model = _with_prior_of(region, _fit_for(region.grid, model))
         calibration = model.calibration
         trend_models = {
             name: one.under(calibration.scale)
@@ -69,7 +73,7 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
             if isinstance(one, TrendModel) and (name != PRIOR or region.has_prior)
         }
         self.models = TrendModels(trend_models, model.features, calibration, region.grid)
-        self.kriging_halo = prior_update.halo(self.models.length) + 3 * LATTICE
+        self.kriging_halo = weighing_halo(self.models.length) + 3 * LATTICE
         self.mass = mass_scheme(self.models.length)
         super().__init__(model, network, region, folder, ranks, within)
 
@@ -85,7 +89,12 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
             with_cnn=self.models.uses_cnn,
             tta=settings.predict.tta,
         )
-        return self.models.trends_over(reading, block, ice)
+        trends = self.models.trends_over(reading, block, ice)
+        if not self.region.has_prior or PRIOR in self.models.trend_models:
+            return trends
+        prior = np.maximum(base_thickness(self.region, block), 0)
+        start = self.models.transform.root(prior, trends.mean)
+        return trends._replace(prior=start, prior_scale=trends.surface_scale)
 
     def _take_picks(self, cells: LocatedPicks, trends: Trends) -> None:
         known, settings = np.isfinite(np.sum(trends, axis=0)), self.model.settings.predict
@@ -104,19 +113,14 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
         return self.kriging.draw(block, self.trends.read(self.kriging.context(block)))
 
     def prior_rmse(self) -> float:
-        known = self.model.calibration.prior
-        return known.rmse if known and self.region.has_prior else 0.0
+        return self.kriging.misfit.rmse
 
     def report(self) -> None:
-        if self.region.has_prior and PRIOR not in self.models.trend_models:
-            log.warning(
-                "The model was trained without a prior, so the prior does not shape this bed."
-            )
-        elif not self.model.calibration.reach.soundings and not len(self.cells):
+        if not self.model.calibration.reach.soundings and not len(self.cells):
             log.warning(
                 "No radar checked this bed: %s has no picks. It is %s.",
                 self.region.path,
-                "the prior, and errbed is twice its stated error or else about half its thickness"
+                "the prior, and errbed follows its stated error or else its thickness"
                 if self.region.has_prior
                 else "a first guess, and errbed is what such a guess errs by on other glaciers",
             )
@@ -129,7 +133,7 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
                 self.region.path,
             )
         self._warn_if_cut()
-        warn_if_unfamiliar(self.trends.stored(block).familiarity for block in self.trends.blocks)
+        self._warn_if_unlike()
         if (inflation := max(self.kriging.inflation.values())) > 1.2:
             log.warning(
                 "In gaps cut into this region's picks, the model errs %.1f times as much as where "
@@ -137,11 +141,24 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
                 inflation,
             )
 
+    def _warn_if_unlike(self) -> None:
+        unlike = ice = 0
+        for block in self.trends.blocks:
+            extrapolation = self.kriging.sounded.by_surface(self.trends.stored(block))
+            unlike += int((extrapolation > 1).sum())
+            ice += int(np.isfinite(extrapolation).sum())
+        if unlike > _MUCH * ice:
+            log.warning(
+                "On %.0f%% of the ice the inputs are unlike those at any training pick. There "
+                "errbed is wide, and the bed stays near the prior if there is one.",
+                100 * unlike / ice,
+            )
+
     def _warn_if_cut(self) -> None:
         flux = self.region.flux
         cut = self.models.transform.guessed(flux.whole) - flux.whole > 0.5
         share = flux.cells[cut].sum() / max(flux.cells.sum(), 1)
-        if share > 0.1 and not self.region.has_prior:
+        if share > _MUCH and not self.region.has_prior:
             log.warning(
                 "%.0f%% of the ice is in glaciers that the edge of the data cuts, and has next to "
                 "no radar. Its first guess misses the ice that flows in, and may be far too thin. "
@@ -181,17 +198,19 @@ class GapMap:
 
     def estimate(self, window: Window) -> Estimate:
         view, source = self.view, self.view.covering(window)
-        change, sigma = self.working.estimate(source)
+        change, sigma = self.working.on_ice.estimate(source)
         assert sigma is not None
         off_ice = np.where(np.isnan(change), np.float32(np.nan), np.float32(0))
         coarse = base_thickness(view, source) + off_ice
-        layers = (
-            coarse + change,
-            coarse,
-            sigma + off_ice,
-            self.working.kriged.read(source).prior_weight,
+        kriged = self.working.kriged.read(source)
+        thickness, smooth_prior, weight = (
+            view.refine(layer, window) for layer in (coarse + change, coarse, kriged.prior_weight)
         )
-        thickness, smooth_prior, sigma, weight = (view.refine(layer, window) for layer in layers)
+        sigma = view.refine(sigma, window, linear=True)
+        if "prior_error" in self.region.fields:
+            # Merging and smoothing lower the peaks of a stated error, where the map is that prior.
+            as_given = view.refine(kriged.prior_weight * (1 - kriged.tested), window, linear=True)
+            sigma = np.fmax(sigma, as_given * self.region.read("prior_error", window))
         base, detail = base_thickness(self.region, window), view.detail(window)
         detail *= view.hidden_share(thickness)
         thickness += detail + np.clip(weight, 0, 1) * (base - detail - smooth_prior)
@@ -209,6 +228,28 @@ class GapMap:
             log.warning(
                 "%d cell(s) of picks are outliers, and hardly count: %s.", len(rows), wildest
             )
+
+
+def _with_prior_of(region: WorkingRegion, model: Model[GapCalibration]) -> Model[GapCalibration]:
+    """Calibrate for the prior that a region has, or lacks.
+
+    A prior that the model did not learn with is its own trend, and the picks at hand judge it.
+    """
+    calibration = model.calibration
+    surface = calibration.trend_models[SURFACE]
+    if not region.has_prior:
+        calibration = replace(calibration, trend_models={SURFACE: surface}, prior=None)
+    elif calibration.prior is None:
+        cells, length = model.conditioning_cells(region), model.features.cells_a_length(region.grid)
+        known = PriorAtPicks.unvalidated(cells, seen_share(region.grid, cells, length))
+        if len(cells) and "prior_error" in region.fields:
+            usual, marks = stated_at_picks(region, cells, *sample_ice(region, cells), length)
+            known = replace(known, usual_error=usual, error_marks_radar=marks)
+        kriged = TrendCalibration(mlp=0.0, cnn=0.0, kriging=1.0, error=surface.error)
+        calibration = replace(
+            calibration, trend_models={SURFACE: surface, PRIOR: kriged}, prior=known
+        )
+    return replace(model, calibration=calibration)
 
 
 def _fit_for(grid: Grid, model: Model[GapCalibration]) -> Model[GapCalibration]:

@@ -2,70 +2,72 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
 from bedres.grids.grid import Window
 from bedres.grids.tiling import blocks
 from bedres.kernels.filters import smooth
-from bedres.methods.gaps.error_model import BLIND_SHARE
 from bedres.methods.gaps.prior_update import PriorAtPicks
-from bedres.methods.gaps.training_data import BLOCK, TrainingData
+from bedres.methods.gaps.training_data import BLOCK
+from bedres.region.picks import LocatedPicks
 from bedres.region.reader import PRIOR_RADAR, Region
 
 _FOOTPRINT = 2.0  # lengths around a flight line that it marks
-# BedMachine and Bedmap3 miss real radar by about this many times the errors that they state.
-_UNDERSTATED = 2.0
 
 
-def stated_at_picks(picks: TrainingData) -> tuple[float, float]:
-    """Return the `usual_error` and `error_marks_radar` of `PriorAtPicks`.
+class Marks(NamedTuple):
+    """The probability that the prior had `radar`, and the error that it has `stated`, or NaN.
+
+    A product's layers have steps where it changes its method, which must not show in the bed. So
+    `radar` is smooth, and `nearby` is the stated error as an RMS over the ice around.
+    """
+
+    radar: np.ndarray
+    stated: np.ndarray
+    nearby: np.ndarray
+
+
+def stated_at_picks(
+    region: Region,
+    cells: LocatedPicks,
+    ice_distance: np.ndarray,
+    ice_stated: np.ndarray | None,
+    length: float,
+) -> tuple[float, float]:
+    """Return the `usual_error` and `error_marks_radar` of `PriorAtPicks`, given `sample_ice`.
 
     So low an error marks radar as far as it is rarer away from the picks than at them.
     """
-    if picks.ice_stated is None:
+    if ice_stated is None:
         return 0.0, 0.0
-    region, stated = picks.training_set.region, np.full(len(picks.root), np.nan)
+    stated = np.full(len(cells), np.nan)
     for block in blocks(region.grid, BLOCK):
-        if len(here := picks.cells.inside(block)):
-            stated[here] = picks.cells.sample(region.read("prior_error", block), block, here)
+        if len(here := cells.inside(block)):
+            stated[here] = cells.sample(region.read("prior_error", block), block, here)
     if np.isnan(stated).all():
         return 0.0, 0.0
     usual = float(np.nanpercentile(stated, 90))
-    away = (picks.ice_distance > 2 * _FOOTPRINT * picks.length) & np.isfinite(picks.ice_stated)
-    as_low = np.mean(picks.ice_stated[away] <= usual) if away.any() else 1.0
+    away = (ice_distance > 2 * _FOOTPRINT * length) & np.isfinite(ice_stated)
+    as_low = np.mean(ice_stated[away] <= usual) if away.any() else 1.0
     return usual, float(max(1 - as_low / 0.9, 0))
 
 
-def read_marks(
-    region: Region, window: Window, known: PriorAtPicks, length: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the probability that the prior had radar, and the variance that it states beyond that
-    at the picks. Both are smoothed: a product's layers have steps where it changes its method.
-    """
-    radar, excess = np.zeros((2, *window.shape), np.float32)
+def read_marks(region: Region, window: Window, known: PriorAtPicks, length: float) -> Marks:
+    radar = np.zeros(window.shape, np.float32)
+    stated = nearby = np.full(window.shape, np.nan, np.float32)
     sigma = _FOOTPRINT * length
     if "prior_error" in region.fields:
-        error = region.read("prior_error", window)
-        radar = known.error_marks_radar * _around(error <= known.usual_error, sigma)
-        excess = np.nan_to_num(smooth(np.maximum(error**2 - known.usual_error**2, 0), 2 * sigma))
+        stated = nearby = region.read("prior_error", window)
+        radar = known.error_marks_radar * _around(stated <= known.usual_error, sigma)
+        # An errbed of bedres has no steps, and is narrow along radar lines.
+        if not region.prior_error_is_calibrated:
+            nearby = np.sqrt(smooth(np.square(stated), 2 * sigma))
     if PRIOR_RADAR in region.fields:
         radar = np.maximum(radar, _around(region.read(PRIOR_RADAR, window) > 0, sigma))
-    return radar, (1 - radar) * excess
-
-
-def untested_error(
-    region: Region, window: Window, ice: np.ndarray, thickness: np.ndarray
-) -> np.ndarray:
-    """Return the error, in metres, of a prior that no radar has tested, at a window's `ice`.
-
-    It is twice the stated one, or else that of a first guess of this `thickness`.
-    """
-    guess = BLIND_SHARE * thickness
-    if "prior_error" not in region.fields:
-        return guess
-    stated = region.read("prior_error", window)[ice]
-    return np.where(np.isfinite(stated), _UNDERSTATED * stated, guess)
+    return Marks(radar, stated, nearby)
 
 
 def _around(marked: np.ndarray, sigma: float) -> np.ndarray:

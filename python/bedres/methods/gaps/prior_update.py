@@ -24,12 +24,15 @@ import scipy
 
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import spread
+from bedres.grids.physics import rms
 from bedres.kernels.filters import blur
 from bedres.methods.gaps.error_model import GAP, Thickness
 from bedres.methods.gaps.lengths import SQUARE
+from bedres.region.picks import LocatedPicks
 
 _INDEPENDENT = 40.0  # pairs of d and g within the Gaussian that pools them
 _BY_CHANCE = 0.15  # share of b: a spline carries some of the relief at the picks into a gap
+_FEW_SEEN = 0.2  # share of the picks
 _LOG_ODDS = 4.0  # that a prior is informed if it saw none of the picks; the opposite if it saw all
 
 
@@ -49,6 +52,17 @@ class PriorAtPicks:
     correlation: float
     usual_error: float = 0.0
     error_marks_radar: float = 0.0
+
+    @property
+    def is_tested(self) -> bool:
+        """Whether the picks are new to the prior, as far as can be told."""
+        return self.seen.usual < _FEW_SEEN
+
+    @classmethod
+    def unvalidated(cls, cells: LocatedPicks, seen: SmoothField) -> PriorAtPicks:
+        """For a prior that the model did not learn with, take what is usual of real ones."""
+        rmse = rms(cells.residual) if len(cells) else 0.0
+        return cls(rmse, seen, slope=0.8, scatter=0.6, correlation=0.7)
 
 
 class Gap(NamedTuple):
@@ -94,26 +108,21 @@ def informed(gap: Gap, known: PriorAtPicks, ice: np.ndarray, length: float) -> n
     return 1 - (1 - gap.radar) * scipy.special.expit(-log_odds - 2 * _LOG_ODDS * gap.radar)
 
 
-def combine(
-    surface: Thickness, corrected: Thickness, gap: Gap, q: np.ndarray, correlation: float
-) -> tuple[Thickness, np.ndarray]:
-    """Return the mean of the `surface` model and the `corrected` prior, and the latter's weight.
+def least_squares_weight(surface: Thickness, prior: Thickness, correlation: float) -> np.ndarray:
+    """Return the prior's weight in the mean of the two, by generalised least squares.
 
-        h = h_s + q w (h_p - h_s),      w = (a^2 - r a b) / (a^2 + b^2 - 2 r a b), within 0 and 1
+        w = (a^2 - r a b) / (a^2 + b^2 - 2 r a b), within 0 and 1
 
-    a and b are their errors without the picks' noise, and r the `correlation` of those. No
-    validation can test a prior that has seen the picks. It may improve the bed, but it lowers the
-    error only where it had radar.
+    a and b are their errors without the picks' noise, and r the `correlation` of those.
     """
-    s, p = surface.sigma, corrected.sigma
-    a, b = s * surface.free**0.5, p * corrected.free**0.5
-    w = np.clip(a * (a - correlation * b) / (a * a + b * b - 2 * correlation * a * b + 1e-9), 0, 1)
-    shared = correlation * s * p
-    variance = np.square(w * p) + np.square((1 - w) * s) + 2 * w * (1 - w) * shared
-    proven = q * (1 - gap.seen * (1 - gap.radar))
-    found = Thickness(
-        mean=surface.mean + q * w * (corrected.mean - surface.mean),
-        sigma=np.sqrt(s * s + proven * (variance - s * s)),
-        free=surface.free + q * w * (corrected.free - surface.free),
-    )
-    return found, q * w
+    a, b = surface.sigma * surface.free**0.5, prior.sigma * prior.free**0.5
+    spread = a * a + b * b - 2 * correlation * a * b
+    return np.clip(a * (a - correlation * b) / (spread + 1e-9), 0, 1)
+
+
+def combined_variance(
+    surface: np.ndarray, prior: np.ndarray, weight: np.ndarray, correlation: float
+) -> np.ndarray:
+    """Return that of a mean in which the prior has this `weight`, given the two sigmas."""
+    a, b = (1 - weight) * surface, weight * prior
+    return a * a + b * b + 2 * correlation * a * b

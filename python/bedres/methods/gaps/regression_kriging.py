@@ -13,29 +13,42 @@ from bedres.geostats.gridding import context, krige_block
 from bedres.geostats.kriging import PickTree, block_folds, ordinary_system
 from bedres.geostats.outliers import OutlierPicks, TrendResiduals, find_outliers
 from bedres.grids.grid import Window, spread
-from bedres.kernels.filters import smooth
+from bedres.grids.physics import smoothstep
+from bedres.kernels.filters import blur, smooth
 from bedres.learning.calibration import coverage_factor
 from bedres.mapping.bed import base_thickness
-from bedres.methods.gaps import prior_update
-from bedres.methods.gaps.error_model import BLIND_SHARE, Thickness
-from bedres.methods.gaps.lengths import ordinary_range, sounding_shares, survey_weight, whole_cells
-from bedres.methods.gaps.prior_marks import read_marks, untested_error
+from bedres.methods.gaps import prior_update, weighing
+from bedres.methods.gaps.error_model import Thickness
+from bedres.methods.gaps.extrapolation import SoundedIce
+from bedres.methods.gaps.lengths import ordinary_range, sounding_shares, whole_cells
+from bedres.methods.gaps.prior_error import GivenPrior, PriorMisfit
+from bedres.methods.gaps.prior_marks import read_marks
 from bedres.methods.gaps.prior_update import Gap
 from bedres.methods.gaps.training_data import SAMPLES
 from bedres.methods.gaps.trend_models import PRIOR, SURFACE
 from bedres.methods.gaps.trends import TrendModels, Trends
+from bedres.methods.gaps.weighing import Place, PriorEvidence, Weighed
 from bedres.methods.gaps.working_grid import WorkingRegion
 from bedres.region.picks import LocatedPicks
 
+_FEATHER = 2.5  # lengths over which the weights of the prior and the models are smoothed
+
+
+def weighing_halo(length: float) -> int:
+    """Return the cells around a place that the prior's weight there depends on."""
+    return prior_update.halo(length) + ceil(3 * _FEATHER * length)
+
 
 class KrigedMap(NamedTuple):
-    """The layers of `Kriged`, then the prior's weight in the bed and the `trust` of the error."""
+    """The layers of `Kriged`, then the prior's weight in the bed, and how far the place is like
+    those that were `tested`: 1 / (1 + its extrapolation).
+    """
 
     change: np.ndarray
     sigma: np.ndarray
     free_variance: np.ndarray
     prior_weight: np.ndarray
-    trust: np.ndarray
+    tested: np.ndarray
 
 
 class RegressionKriging:
@@ -43,8 +56,9 @@ class RegressionKriging:
 
         z(x) = f(x) + s(x) sum_i w_i (z_i - f(x_i)) / s(x_i)
 
-    With `trend_alone`, the user has set the picks aside, so their distance is no reason to return
-    to the prior.
+    Then `weighing` makes one map of them. With `trend_alone`, the user has set the picks aside, so
+    their distance widens the error, but is no reason to return to the prior. The prior
+    is then judged by its misfit in training.
     """
 
     def __init__(
@@ -61,17 +75,16 @@ class RegressionKriging:
         self.models, self.region, self.cells, self.neighbours = models, region, cells, neighbours
         self.points, self._flow, transform = cells.points, trends.flow, models.transform
         self.tree, self.reach = PickTree(self.points, region.grid), models.calibration.reach
-        if len(cells) < SAMPLES and not trend_alone:
-            # What was learned from a large survey is not carried far by a handful of picks.
-            soundings = 10 * float(sounding_shares(self.points, models.length).sum())
-            self.reach = replace(self.reach, soundings=min(soundings, self.reach.soundings))
+        soundings = float(SAMPLES)
+        if len(cells) < SAMPLES:
+            soundings = float(sounding_shares(self.points, models.length).sum())
         self._glaciers = region.flux.glaciers
         self._sounded = (
             np.bincount(self._glaciers.at(cells.cell), minlength=self._glaciers.count + 1) > 0
         )
         mean = trends.mean
         root, found = transform.root(cells.thickness, mean), {}
-        for name in models.trend_models:
+        for name in models.calibration.trend_models:
             trend, size = trends.of(name)
             found[name] = TrendResiduals(
                 covariance=models.covariance(name),
@@ -100,6 +113,16 @@ class RegressionKriging:
         expected = transform.thickness(root[wild] - size[wild] * outliers.departure[-1], mean[wild])
         self.outliers = OutlierPicks(cells[wild], expected)
         self.inflation = dict.fromkeys(found, 1.0)
+        sound = np.ones(len(cells), bool)
+        sound[wild] = False
+        # What was learned from a large survey is not carried far by a handful of picks.
+        reach = replace(self.reach, soundings=min(soundings, self.reach.soundings))
+        self.sounded = SoundedIce.of(cells.thickness[sound], trends.select(sound), reach)
+        self.misfit, known = PriorMisfit(), models.calibration.prior
+        if known is not None and trend_alone and PRIOR in models.trend_models:
+            self.misfit = PriorMisfit(known.rmse, transform.mean.usual, self.reach.soundings)
+        elif known is not None:
+            self.misfit = PriorMisfit.of(cells[sound], soundings)
 
     def check_errors(self) -> None:
         """Inflate each model's error if it proves too small in gaps cut into these very picks.
@@ -111,7 +134,8 @@ class RegressionKriging:
         folds = list(block_folds(self.region.grid, self.points, side, self.neighbours, SAMPLES))
         if sum(len(hidden) for hidden, _ in folds) < 30:
             return
-        for name, one in self.residuals.items():
+        for name in self.models.trend_models:
+            one = self.residuals[name]
             error, sigmas = calibration.trend_models[name].error, []
             for hidden, near in folds:
                 weights = one.weights(self.points[hidden], self._flow[hidden], near)
@@ -125,7 +149,7 @@ class RegressionKriging:
         return context(self.region.grid, self._judged(block))
 
     def _judged(self, block: Window) -> Window:
-        cells = prior_update.halo(self.models.length) if PRIOR in self.residuals else 0
+        cells = weighing_halo(self.models.length) if PRIOR in self.residuals else 0
         return block.grow(cells).clip(self.region.grid.window)
 
     def draw(self, block: Window, trends: Trends) -> KrigedMap:
@@ -141,23 +165,38 @@ class RegressionKriging:
         # Close to a pick, the nearest screen the rest, and half as many do.
         far, near = partial(krige, self.neighbours), partial(krige, self.neighbours // 2)
         layers = krige_block(far, self.cells, grid, window, ice, near)
-        on_ice = inner.select(ice)
-        trust = self.reach.trust(layers["distance"], on_ice.familiarity)
-        trust *= self._on_sounded_glacier(window)[ice]
-        found = self._estimate(SURFACE, on_ice, layers, trust, window, ice)
-        base, weight = base_thickness(self.region, window)[ice], np.zeros_like(trust)
+        on_ice, base = inner.select(ice), base_thickness(self.region, window)[ice]
+        surface = self._estimate(SURFACE, on_ice, layers, window, ice)
+        prior = None
         if PRIOR in self.residuals:
-            corrected = self._estimate(PRIOR, on_ice, layers, trust, window, ice)
-            found, weight = self._with_prior(
-                found, corrected, np.maximum(base, 0), layers, window, ice
-            )
-        result = found.mean - base, found.sigma, found.free * found.sigma**2, weight, trust
+            corrected = self._estimate(PRIOR, on_ice, layers, window, ice)
+            prior = self._evidence(surface, corrected, np.maximum(base, 0), layers, window, ice)
+        share_open = np.maximum(layers[f"{SURFACE} variance"], 0)
+        share_open /= sum(self.residuals[SURFACE].covariance.sills)
+
+        smoothed = partial(_smoothed, ice, _FEATHER * self.models.length)
+
+        def weigh(extrapolation: np.ndarray) -> Weighed:
+            place = Place(extrapolation, layers["distance"], share_open, on_ice.mean, on_ice.cut)
+            if prior is None:
+                return weighing.without_prior(surface, place, self.sounded)
+            return weighing.with_prior(surface, prior, place, self.sounded, smoothed)
+
+        unlike, unsounded = self.sounded.by_surface(on_ice), 1 - self._on_sounded_glacier(window)
+        found, weight, extrapolation = weigh(
+            unlike + self.sounded.by_distance(layers["distance"], unsounded[ice])
+        )
+        if self.trend_alone:
+            applied, weight, _ = weigh(unlike)
+            found = applied._replace(sigma=np.hypot(found.sigma, applied.mean - found.mean))
+        free_variance, tested = found.free * found.sigma**2, 1 / (1 + extrapolation)
+        result = found.mean - base, found.sigma, free_variance, weight, tested
         return KrigedMap(*(spread(layer, ice)[block.within(window)] for layer in result))
 
     def _on_sounded_glacier(self, window: Window) -> np.ndarray:
         """Return 1 on a glacier with a pick and 0 on one without, with no step between."""
         if self._sounded[1:].all() or not self._sounded.any():
-            return np.full(window.shape, float(self._sounded.any()))
+            return np.full(window.shape, self._sounded.any(), np.float32)
         sigma = 2 * self.models.length
         wide = window.grow(ceil(3 * sigma)).clip(self.region.grid.window)
         numbers = self._glaciers.read(wide)
@@ -165,7 +204,7 @@ class RegressionKriging:
             window.within(wide)
         ]
 
-    def _with_prior(
+    def _evidence(
         self,
         surface: Thickness,
         corrected: Thickness,
@@ -173,31 +212,47 @@ class RegressionKriging:
         layers: dict[str, np.ndarray],
         window: Window,
         ice: np.ndarray,
-    ) -> tuple[Thickness, np.ndarray]:
-        """Weigh the prior, and return to it beyond what the survey speaks for."""
+    ) -> PriorEvidence:
+        """Gather what the picks, the surface and the prior itself say of the prior."""
         known, length = self.models.calibration.prior, self.models.length
         assert known is not None
-        radar, excess = (layer[ice] for layer in read_marks(self.region, window, known, length))
-        # Validation sees the prior only along flight lines, where it states its least errors.
-        corrected = corrected._replace(sigma=np.sqrt(corrected.sigma**2 + surface.free * excess))
+        marks = read_marks(self.region, window, known, length)
+        radar, stated, nearby = (layer[ice] for layer in marks)
+        seen = known.seen.over(self.region.grid, window)[ice]
+        is_calibrated = self.region.prior_error_is_calibrated
+        thickest = np.maximum(prior, surface.mean)
+        error = self.misfit.error(thickest, stated, seen, is_calibrated)
+        shown_error = self.misfit.shown_error(thickest, nearby, seen, is_calibrated)
+        if PRIOR not in self.models.trend_models:
+            # Nothing has validated this correction. It would have the prior's error at the picks.
+            at_picks = self.misfit.shown_error(thickest, nearby, 0 * seen, is_calibrated)
+            covariance = self.residuals[PRIOR].covariance
+            left = np.maximum(layers[f"{PRIOR} variance"], 0) + covariance.nugget
+            corrected = corrected._replace(sigma=at_picks * np.sqrt(left / covariance.total))
+        else:
+            # Validation sees the prior only along flight lines, where it states its least errors.
+            shown = min(known.usual_error, self.misfit.rmse)
+            excess = np.fmax(nearby**2 - shown**2, 0) * (1 - radar)
+            sigma = np.sqrt(corrected.sigma**2 + surface.free * excess)
+            corrected = corrected._replace(sigma=sigma)
+        if is_calibrated:
+            # Only radar can have made it so much surer than this map is.
+            radar = np.fmax(radar, smoothstep(stated / surface.sigma, 0.8, 0.5))
         gap = Gap(
             d=(prior - layers["prior at picks"]) / surface.sigma,
             g=(surface.mean - layers["picks"]) / surface.sigma,
             distance=layers["distance"],
-            seen=known.seen.over(self.region.grid, window)[ice],
+            seen=seen,
             radar=radar,
         )
-        q = prior_update.informed(gap, known, ice, length)
-        found, weight = prior_update.combine(surface, corrected, gap, q, known.correlation)
-        if self.trend_alone:
-            return found, weight
-        kept = self.reach.speaks_for(gap.distance)
-        # Where too few picks tell how good the prior is, its error is the one that it states.
-        untested = (1 - kept) * (1 - survey_weight(self.models.calibration.reach.soundings))
-        stated = untested_error(self.region, window, ice, np.maximum(prior, surface.mean))
-        sigma = np.sqrt(found.sigma**2 + untested * (stated**2 - found.sigma**2))
-        found = Thickness(prior + kept * (found.mean - prior), sigma, kept * found.free)
-        return found, 1 - kept * (1 - weight)
+        return PriorEvidence(
+            given=GivenPrior(prior, error, shown_error, is_calibrated),
+            corrected=corrected,
+            informed=prior_update.informed(gap, known, ice, length),
+            radar=radar,
+            seen=seen,
+            correlation=known.correlation,
+        )
 
     def _krige(self, targets: np.ndarray, flow: np.ndarray, count: int) -> dict[str, np.ndarray]:
         """Return the lengths to radar, each trend model's kriged residual and its variance, and,
@@ -217,7 +272,6 @@ class RegressionKriging:
         name: str,
         trends: Trends,
         layers: dict[str, np.ndarray],
-        trust: np.ndarray,
         window: Window,
         ice: np.ndarray,
     ) -> Thickness:
@@ -236,13 +290,12 @@ class RegressionKriging:
         # Validation speaks of gaps. On a flight line, the covariance's own fit counts as much.
         factor = error.factor.over(grid, window)[ice]
         factor -= np.maximum(factor - np.sqrt(factor), 0) * np.exp(-np.square(layers["distance"]))
-        unit = np.square(size) * factor
-        variance = unit * (free + covariance.nugget)
-        blind = BLIND_SHARE * np.maximum(thickness, (thickness + mean) / 2) + trends.cut
-        if name == PRIOR and calibration.prior is not None:
-            blind = calibration.prior.rmse * mean / transform.mean.usual
-        added = (1 - trust) * np.maximum(blind**2 - variance, 0) * free / sum(covariance.sills)
-        sigma = np.sqrt(variance + added)
-        # Ice that cannot be thinner than zero, and may well be thicker, has a mean above zero.
-        thickness = np.maximum(thickness, sigma / 10)
-        return Thickness(thickness, sigma, (unit * free + added) / (variance + added))
+        sigma = size * np.sqrt(factor * (free + covariance.nugget))
+        return Thickness(thickness, sigma, free / (free + covariance.nugget)).above_zero()
+
+
+def _smoothed(ice: np.ndarray, sigma: float, stack: np.ndarray) -> np.ndarray:
+    """Return the Gaussian means of a stack of values at the cells of `ice`."""
+    layers = [ice, *(spread(values, ice) for values in stack)]
+    total, *sums = blur(layers, sigma, ceil(3 * sigma))[:, ice]
+    return np.array(sums) / total

@@ -134,7 +134,7 @@ def build_training_data(
     dense = np.isin(square, order[: enough + 1])
     sampled = np.flatnonzero(dense | (levels(cells.points, grid) == 2))
     features, table, around = _read_table(region, features, split, cells[sampled], random)
-    distance, stated = _sample_ice(region, cells)
+    distance, stated = sample_ice(region, cells)
     fold, side = wide_folds(
         grid, cells.points, distance, settings.train.folds, cells_a_length, random
     )
@@ -247,7 +247,8 @@ def _read_table(
     return features.ranged(table[::step].T), table, Sample(features.standardise(on_ice).T, places.T)
 
 
-def _sample_ice(region: Region, cells: LocatedPicks) -> tuple[np.ndarray, np.ndarray | None]:
+def sample_ice(region: Region, cells: LocatedPicks) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the `ice_distance` and `ice_stated` of `TrainingData`."""
     grid = region.grid
     overview = Overview(grid, ceil((prod(grid.shape) / (5 * SAMPLES)) ** 0.5))
     names = [name for name in ("mask", "prior_error") if name in region.fields]

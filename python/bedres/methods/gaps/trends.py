@@ -10,11 +10,10 @@ import numpy as np
 
 from bedres.geostats.kriging import AnisotropicCovariance
 from bedres.grids.grid import Grid, Window
-from bedres.learning.calibration import familiarity
 from bedres.learning.inference import Reading
 from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps.calibration import GapCalibration
-from bedres.methods.gaps.features import raw_columns
+from bedres.methods.gaps.features import SPEED, raw_columns
 from bedres.methods.gaps.local_regression import Tents
 from bedres.methods.gaps.transform import SqrtTransform
 from bedres.methods.gaps.trend_models import (
@@ -71,17 +70,18 @@ def cell_points(window: Window, cells: np.ndarray) -> np.ndarray:
 class Trends(NamedTuple):
     """For each trend model, the trend and the local scale of its error, both on the root scale.
 
-    Without a prior model, its two are 1. Then come the `familiarity` of the inputs, from 0 to 1,
-    the direction of flow, and the local factor on the covariance's stretch along it. `mean` is the
-    transform's. `cut` is the error, in metres, of a first guess on ice that flows in from beyond
-    the data: as much as the thickest ice that the slope could hold.
+    Without a prior model, its two are 1. Then come the `novelty` of the features, the standardised
+    log of the `speed` or else 0, the direction of flow, and the local factor on the covariance's
+    stretch along it. `mean` is the transform's. `cut` is the error, in metres, of a blind guess on
+    ice that flows in from beyond the data: as much as the thickest ice that the slope could hold.
     """
 
     surface: np.ndarray
     surface_scale: np.ndarray
     prior: np.ndarray
     prior_scale: np.ndarray
-    familiarity: np.ndarray
+    novelty: np.ndarray
+    speed: np.ndarray
     south: np.ndarray
     east: np.ndarray
     stretch: np.ndarray
@@ -110,10 +110,7 @@ class Trends(NamedTuple):
 class TrendModels:
     """The trend models that map a `grid`.
 
-    trend = start + kept (mlp weight x what was learned + cnn weight x the CNN's part)
-
-    For the prior model, `kept` falls from 1 to 0 as the inputs leave the range seen at the picks.
-    The surface model keeps all: its first guess is worse than even a far extrapolation.
+    trend = start + mlp weight x what was learned + cnn weight x the CNN's part
     """
 
     trend_models: Mapping[str, TrendModel]
@@ -135,7 +132,8 @@ class TrendModels:
         return any(self.calibration.trend_models[name].cnn > 0 for name in self.trend_models)
 
     def covariance(self, name: str) -> AnisotropicCovariance:
-        return self.trend_models[name].covariance(self.length)
+        """A prior that the model did not learn with is kriged as the surface model is."""
+        return self.trend_models.get(name, self.trend_models[SURFACE]).covariance(self.length)
 
     def only(self, fold_model: int) -> TrendModels:
         chosen = {name: one.only(fold_model) for name, one in self.trend_models.items()}
@@ -144,7 +142,8 @@ class TrendModels:
     def trends(self, reading: Reading, points: np.ndarray) -> Trends:
         # The prior model, if there is one, reads all that the surface model reads.
         inputs = max(one.inputs for one in self.trend_models.values())
-        familiar = familiarity(self.features.novelty(reading.table[:, :inputs].T))
+        novelty, names = self.features.novelty(reading.table[:, :inputs].T), self.features.names
+        speed = reading.table[:, names.index(SPEED)] if SPEED in names else np.zeros_like(novelty)
         tents = self.calibration.lattice.tents(self.grid, points)
         mean = self.transform.mean_at(self.grid, points, reading.table).astype(np.float32)
         layers: list[np.ndarray] = []
@@ -155,14 +154,12 @@ class TrendModels:
             weights = self.calibration.trend_models[name]
             parts = parts_of(self.trend_models[name], reading, tents, mean)
             added = weights.mlp * parts.learned + weights.cnn * parts.cnn
-            kept = familiar if name == PRIOR else 1
-            layers += [parts.start + kept * added, parts.scale]
+            layers += [parts.start + added, parts.scale]
         stretch = tents.stretch(self.trend_models[SURFACE].coefficients)
         south, east = reading.table[:, -2:].T
         raw = raw_columns(reading.table)
-        cut = self.transform.guessed(raw["raw.whole"]) - raw["raw.whole"]
-        cut *= plastic_thickness(np.exp(raw["raw.log_slope"]), YIELD_STRESS)
-        return Trends._make([*layers, familiar, south, east, stretch, mean, cut])
+        cut = (1 - raw["raw.whole"]) * plastic_thickness(np.exp(raw["raw.log_slope"]), YIELD_STRESS)
+        return Trends._make([*layers, novelty, speed, south, east, stretch, mean, cut])
 
     def trends_over(self, reading: Reading, window: Window, ice: np.ndarray) -> Trends:
         """Return the trends as grids, given the reading of a window's `ice`, and NaN elsewhere."""

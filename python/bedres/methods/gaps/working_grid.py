@@ -80,6 +80,7 @@ class WorkingRegion(Region):
     ) -> None:
         self.region, self.length, self.merged = region, length, merged
         self.path, self.has_prior, self.inventory = region.path, region.has_prior, region.inventory
+        self.prior_error_is_calibrated = region.prior_error_is_calibrated
         self.fields = (*region.fields, *glacier_flux.FIELDS)
         fine = region.grid
         # Merged cells are fixed to the map, so they may overhang the north and the west edge.
@@ -190,14 +191,17 @@ class WorkingRegion(Region):
             .clip(self.grid.window)
         )
 
-    def refine(self, values: np.ndarray, window: Window) -> np.ndarray:
-        """Take values over `covering(window)`, which are NaN off the ice, to the user's cells."""
+    def refine(self, values: np.ndarray, window: Window, *, linear: bool = False) -> np.ndarray:
+        """Take values over `covering(window)`, which are NaN off the ice, to the user's cells.
+
+        Cubic convolution overshoots beside a step. What must not has to be `linear`.
+        """
         if self.merged == 1:
             return values
         source = self.covering(window)
         rows, cols = (
-            _cubic_weights(
-                (np.arange(start, stop) + overhang + 0.5) / self.merged - 0.5 - first, size
+            _interpolation_weights(
+                (np.arange(start, stop) + overhang + 0.5) / self.merged - 0.5 - first, size, linear
             )
             for start, stop, overhang, first, size in zip(
                 window[:2], window[2:], self.overhang, source[:2], source.shape, strict=True
@@ -222,14 +226,18 @@ class _WorkingSplit(Split):
         return super().trains(k * rows + (k - 1) / 2 - top, k * cols + (k - 1) / 2 - left)
 
 
-def _cubic_weights(positions: np.ndarray, size: int) -> csr_array:
-    """Return the (position, node) weights of cubic convolution (Keys 1981), which holds the ends.
+def _interpolation_weights(positions: np.ndarray, size: int, linear: bool) -> csr_array:
+    """Return the (position, node) weights, which hold the ends. They are `linear`, or those of
+    cubic convolution (Keys 1981):
 
     w(t) = 1.5 t^3 - 2.5 t^2 + 1 for t < 1,      -0.5 t^3 + 2.5 t^2 - 4 t + 2 for 1 < t < 2
     """
     nodes = np.floor(positions).astype(int)[:, None] + np.arange(-1, 3)
     t = np.abs(nodes - positions[:, None])
-    weights = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2)
+    if linear:
+        weights = np.maximum(1 - t, 0)
+    else:
+        weights = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2)
     starts = np.arange(0, nodes.size + 1, 4)
     columns = np.clip(nodes, 0, size - 1).ravel()
     return csr_array((weights.astype(np.float32).ravel(), columns, starts), (len(nodes), size))

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from bedres.geostats.smooth_field import SmoothField
-from bedres.learning.calibration import DistanceBand, Validated
+from bedres.learning.calibration import DistanceBand, Expected, Validated
 from bedres.methods.gaps_v2.rules.prior_leakage import PriorLeakage
 from bedres.methods.gaps_v2.trend_models import SqrtTransform
 
@@ -53,3 +53,10 @@ class GapCalibration:
     factor: float = 1.0
     validated: Validated = field(default_factory=lambda: Validated(0, 0.0, 0.0, 0.0))
     by_distance: list[DistanceBand] = field(default_factory=list)
+
+    @property
+    def expected(self) -> Expected:
+        found = Expected.of(self.validated, self.by_distance)
+        if self.prior is None:
+            return found
+        return found.no_better_than(self.without_prior, prior_is_tested=False)

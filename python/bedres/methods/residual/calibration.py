@@ -13,7 +13,6 @@ from bedres.geostats.variogram import Variogram
 from bedres.grids.physics import rms
 from bedres.kernels.kdtree import KDTree
 from bedres.learning.calibration import (
-    DistanceBand,
     Validated,
     coverage_factor,
     familiarity,
@@ -75,8 +74,8 @@ class ResidualCalibration:
         return self.validated.prior or 0.0
 
     @property
-    def by_distance(self) -> list[DistanceBand]:
-        return []
+    def expected(self) -> None:
+        return None
 
     def local_scale(self, log_scale: np.ndarray) -> np.ndarray:
         return np.exp(self.power * log_scale)

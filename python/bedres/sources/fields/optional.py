@@ -35,6 +35,10 @@ class OptionalFields:
             if name in ("prior_error", "smb", "dhdt")
         }
         self.fields = (self._velocity.fields if self._velocity else {}) | self._scalars
+        stated = sections.get("prior_error")
+        self.prior_error_is_calibrated = stated is not None and all(map(_is_ours, stated.tiles))
+        if self.prior_error_is_calibrated:
+            notes.say("[prior_error] is of a bed that bedres wrote, and is taken as it stands")
 
     def read(self, window: Window, near_ice: np.ndarray) -> dict[str, np.ndarray]:
         """Read the prior's error and whatever needs no resampling; the rest only near ice."""
@@ -46,6 +50,10 @@ class OptionalFields:
             name: array if name in everywhere else np.where(near_ice, array, np.nan)
             for name, array in values.items()
         }
+
+
+def _is_ours(raster: Raster) -> bool:
+    return "bedres_bed_version" in raster.file_attributes | raster.attributes
 
 
 class Velocity:
