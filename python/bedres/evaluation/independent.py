@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -85,9 +86,9 @@ def at_own_picks(model: Model, region: Region, folder: Path) -> Trial:
             f"{cause}. Train with --split blocks or another split, or give independent radar "
             "with --picks FILE."
         )
-    split = named_split("blocks", region.grid, 0)
-    tested = new[split.tests(*region.grid.locate(new.x, new.y))]
-    return _withholding(model, region, tested if len(tested) else new)
+    split, places = named_split("blocks", region.grid, 0), region.grid.locate(new.x, new.y)
+    sets = (replace(split, fold=fold).tests(*places) for fold in range(split.folds))
+    return _withholding(model, region, new[max(sets, key=np.count_nonzero)])
 
 
 def _withholding(model: Model, region: Region, tested: Picks) -> Trial:

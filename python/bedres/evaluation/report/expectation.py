@@ -33,9 +33,9 @@ class Expectation(NamedTuple):
 
 
 def expectation(result: Result, method: str) -> Expectation | None:
-    """Return None for a method that is not validated in training. Folds are pooled."""
+    """Return None for a map that has no validated error from training. Folds are pooled."""
     own, prior = result.measured[method], result.measured[PRIOR]
-    if "validated" not in own.fits[0]:
+    if all(fit.get("validated", {}).get("rmse") is None for fit in own.fits):
         return None
     metres = own.radar["distance"] * result.holdout.region.grid.spacing
 
