@@ -12,6 +12,7 @@ import numpy as np
 from bedres.constants import LATTICE
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid, Window
+from bedres.grids.physics import smoothstep
 from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.inference import read_cells
 from bedres.learning.model import Model
@@ -36,6 +37,7 @@ from bedres.runtime.ranks import Ranks
 
 _MASS_SMOOTHING = 3.5  # lengths over which continuity is asked for
 _IMPLAUSIBLE = 2.7  # sigmas: a mass residual that counts half
+_UNTESTED = 0.1, 0.04  # values of `tested` between which errbed comes to be at least as stated
 _MUCH = 0.1  # of the ice: a share that is worth a warning
 _OUTLIER = "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f}, y {y:.0f}"
 
@@ -209,7 +211,10 @@ class GapMap:
         sigma = view.refine(sigma, window, linear=True)
         if "prior_error" in self.region.fields:
             # Merging and smoothing lower the peaks of a stated error, where the map is that prior.
-            as_given = view.refine(kriged.prior_weight * (1 - kriged.tested), window, linear=True)
+            # And where next to nothing was tested, no guess of ours may lower it.
+            untested = smoothstep(kriged.tested, *_UNTESTED)
+            as_given = np.maximum(kriged.prior_weight * (1 - kriged.tested), untested)
+            as_given = view.refine(as_given, window, linear=True)
             sigma = np.fmax(sigma, as_given * self.region.read("prior_error", window))
         base, detail = base_thickness(self.region, window), view.detail(window)
         detail *= view.hidden_share(thickness)
