@@ -35,7 +35,7 @@ from bedres.region.reader import Region
 from bedres.region.splits import MEDIAN_SPLITS
 from bedres.runtime.ranks import alone
 from bedres.settings import parse_assignment
-from bedres.workflows.compare import run_plan
+from bedres.workflows.compare_runs import run_plan
 
 # The splits of `bedres compare` that each protocol starts from.
 PROTOCOLS = {

@@ -25,7 +25,8 @@ def _names(name: str, what: str, **more: Any) -> Callable[..., Any]:
 @_names(
     "--ablate",
     "Train again with each loss term off in turn. Name networks, terms (radar, mass, flow_tv, "
-    "laplacian, nonnegative, prior) or both; alone, it takes all that are being compared.",
+    "laplacian, nonnegative, prior) or both; alone, it takes all that are being compared. Terms "
+    "that a plus joins are left out together.",
     is_flag=False,
     flag_value="all",
 )
@@ -34,6 +35,14 @@ def _names(name: str, what: str, **more: Any) -> Callable[..., Any]:
     "Any of vertical, horizontal, blocks, rebuilt, which hides the picks from the prior too, "
     "vertical-median and horizontal-median; or all, for the first four. [default: those of the "
     "first three that fit]",
+)
+@click.option(
+    "--seeds", type=int, default=1, show_default=True, help="Train each network so many times."
+)
+@click.option(
+    "--job",
+    metavar="I/N",
+    help="Do the runs of job I of N, or go on with them. The job that ends last writes the report.",
 )
 @options.choice(
     "--preset", ("default", "paper"), "Give the paper's networks a short budget, or the paper's."
@@ -48,14 +57,16 @@ def compare(**arguments: Any) -> None:
     from bedres.workflows.compare import compare
 
     metrics = compare(**arguments)
-    splits = metrics["splits"]
-    methods = list(next(iter(splits.values()))["radar"])
+    if metrics is None:
+        return
+    splits = {name: scores["over_seeds"] for name, scores in metrics["splits"].items()}
+    methods = list(next(iter(splits.values())))
     title = "RMSE at withheld radar (m)"
     width = max(map(len, [title, *methods]))
     column = max(12, 2 + max(map(len, splits)))
     click.echo(f"{title:<{width}}" + "".join(f"{name:>{column}}" for name in splits))
     for method in methods:
-        errors = (scores["radar"][method]["rmse"] for scores in splits.values())
+        errors = (figures[method]["radar_rmse"]["mean"] for figures in splits.values())
         click.echo(f"{method:<{width}}" + "".join(f"{rmse:{column}.1f}" for rmse in errors))
     click.echo(metrics["verdict"])
     click.echo(metrics["caveat"])

@@ -23,6 +23,11 @@ from bedres.cli import options
 @options.seed
 @options.device
 @options.resume
+@click.option(
+    "--finish",
+    is_flag=True,
+    help="Make a model of a stopped run's saved work as it stands, and train no further.",
+)
 @options.overwrite
 def train(**arguments: Any) -> None:
     """Learn a region's bed from its radar picks."""

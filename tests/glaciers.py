@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pyproj
@@ -23,8 +24,8 @@ QUICK = {
 }
 # The trend models are fitted as by default, for tests of how good the map is.
 FITTED = {key: value for key, value in QUICK.items() if key != "train.warmup_steps"}
-# The method of format version 1, which fits the prior's misfit.
-QUICK_BANDPASS = QUICK | {"features.stack": "bandpass"}
+# A model of release 0.1, whose networks correct the prior.
+BANDPASS_MODEL = Path(__file__).parent / "stored" / "v1" / "model"
 QUICK_PAPER = {
     "model.encoder": "resnet18",
     "model.channels": 16,
@@ -36,6 +37,7 @@ QUICK_PAPER = {
     "train.split_buffer": 4,
     "predict.tta": False,
 }
+TINY_PAPER = QUICK_PAPER | {"model.encoder": "tu-test_resnet", "train.mixed_precision": False}
 
 
 def small_glacier(seed=0, rows=72, cols=90, without=(), **options):

@@ -13,8 +13,8 @@ ROOT = Path(bedres.__file__).parent
 # From the bottom up: every folder and loose file of the package.
 LAYERS = [
     *("constants", "errors", "kernels", "geometry", "grids", "files", "runtime", "settings"),
-    *("region", "geostats", "sources", "mapping", "learning", "output", "simulation", "methods"),
-    *("evaluation", "workflows", "cli"),
+    *("region", "geostats", "sources", "mapping", "learning", "model", "output", "simulation"),
+    *("paper", "cnn", "methods", "evaluation", "workflows", "cli"),
 ]
 FILES = {
     ".".join(["bedres", *path.relative_to(ROOT).with_suffix("").parts]): path
@@ -91,3 +91,10 @@ def test_no_import_leads_to_torch(start):
         waiting += GRAPH.get(module, set()) - reached
     assert "numpy" in reached
     assert not [name for name in reached if name.split(".")[0] == "torch"]
+
+
+def test_the_papers_method_can_be_read_alone():
+    """That it needs nothing of the default method follows from the order of the layers."""
+    folder = ROOT / "paper"
+    files = [*folder.rglob("*.py"), folder / "settings.toml"]
+    assert sum(len(path.read_text(encoding="utf-8").splitlines()) for path in files) < 2500

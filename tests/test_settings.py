@@ -99,3 +99,8 @@ def test_the_manual_lists_every_key_with_its_default():
 def test_a_border_or_a_stride_that_needs_a_larger_tile_gets_one(change):
     assert settings.load().train.tile == 32
     assert settings.load(overrides=change).train.tile == 64
+
+
+def test_the_papers_features_under_the_default_preset_are_the_papers_method_made_short():
+    chosen = settings.load(overrides={"features.stack": "paper", "train.epochs": 2})
+    assert chosen == settings.load("paper", None, settings.SHORT_BUDGET | {"train.epochs": 2})

@@ -25,12 +25,12 @@ import numpy as np
 import bedres
 from bedres.geostats.outliers import Outliers
 from bedres.geostats.smooth_field import SmoothField
-from bedres.learning.objective import TERMS
 from bedres.mapping import passes
 from bedres.methods import model_folder
 from bedres.methods.gaps import prior_update, regimes, regression_kriging, train, transform, trends
 from bedres.methods.gaps.extrapolation import SoundedIce
 from bedres.methods.gaps.trend_models import SURFACE, TrendModel
+from bedres.paper.objective import TERMS
 from bedres.settings import parse_assignment
 from benchmarks.cases import Case, Score, each, manifest_in, print_head, print_row, reused, scratch
 

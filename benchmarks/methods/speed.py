@@ -13,14 +13,14 @@ import torch
 
 import bedres
 from bedres import settings
+from bedres.cnn.steered import SteeredDeepLab
 from bedres.grids.grid import Window
 from bedres.learning.checkpoint import TrainingState
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.networks.steered import SteeredDeepLab
-from bedres.learning.objective import Objective
-from bedres.learning.sampler import TileSampler
 from bedres.learning.step import Stepper
-from bedres.methods.residual.training_data import build_training_set
+from bedres.paper.networks import build_network
+from bedres.paper.objective import TERMS, Objective
+from bedres.paper.tiles import Tiles
+from bedres.paper.training_data import training_data
 from bedres.region.reader import Region
 from bedres.region.splits import named_split
 from bedres.runtime.devices import reduced_type
@@ -61,27 +61,25 @@ def training_step(folder: Path) -> Row:
     """One step of 8 tiles, from the same weights and with the same losses and dropout rate."""
     path = bedres.prepare(generate(folder, 400, 400, None), folder / "region.nc")
     with Region(path) as region, join("cpu") as ranks:
-        found = build_training_set(region, PAPER, named_split("none", region.grid, 0))
-        with TileSampler(found, ranks) as tiles:
+        data = training_data(region, PAPER, named_split("none", region.grid, 0))
+        with Tiles(data, ranks) as tiles:
             batch = tiles.draw(0)
-    objective, network = (
-        Objective.of(found),
-        FoldNetworks(len(found.features.names), PAPER.model, 1, 0),
-    )
-    plain = deepcopy(network.cnn[0])
+    objective = Objective(PAPER.loss, list(TERMS), data.mu, data.sigma, region.grid.spacing)
+    network = build_network(len(data.features.names), PAPER.model)
+    plain = deepcopy(network)
     optimiser = torch.optim.AdamW(plain.parameters(), PAPER.train.learning_rate)
     network.to(memory_format=torch.channels_last)
-    stepper = Stepper(TrainingState(network, PAPER.train), objective, PAPER.train, ranks)
+    stepper = Stepper(TrainingState(network, PAPER.train, 1e-8), objective, PAPER.train, ranks)
 
     def ours() -> float:
-        loss = stepper.backward(batch, None, 0.9)["loss"]
+        loss = stepper.backward(batch, 0.9)["loss"]
         assert stepper.gradient_is_finite()
         stepper.update(0, 0.0)
         return float(loss)
 
     def theirs() -> float:
-        output = plain(batch.features)
-        terms = objective.terms(output, torch.zeros_like(output), batch, 0.9)
+        output = plain(batch.inputs)
+        terms = objective.terms(output, batch, 0.9)
         loss = torch.stack([objective.weight(name, 0.9) * term.value for name, term in terms]).sum()
         optimiser.zero_grad()
         loss.backward()

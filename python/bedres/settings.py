@@ -23,17 +23,34 @@ from bedres.constants import LATTICE
 from bedres.errors import BedresError, nearest
 from bedres.files.text import read_toml
 
-PRESETS = ("default", "paper")
+PRESETS = {"default": "presets/default.toml", "paper": "paper/settings.toml"}
 
 # The default's small tiles and quick steps suit its own CNN alone. Whoever sets one of these keys
 # starts from the values that suit any network.
-_NEED_LARGE_TILES = {"features.stack", "model.architecture", "train.border", "train.stride"}
+_NEED_LARGE_TILES = {"model.architecture", "train.border", "train.stride"}
 _LARGE_TILES = {
     "train.epochs": 16,
     "train.tile": 64,
     "train.stride": 16,
     "train.learning_rate": 6e-3,
     "train.weight_decay": 0.3,
+}
+
+# What changes in the paper's preset so that its networks train in minutes on a CPU.
+SHORT_BUDGET = {
+    "model.encoder": "resnet18",
+    "model.channels": 64,
+    "model.aspp_rates": [1, 2, 3],
+    "train.tile": 64,
+    "train.border": 8,
+    "train.stride": 48,
+    "train.batch": 2,
+    "train.epoch_size": "root",
+    "train.epochs": 6,
+    "train.learning_rate": 1e-3,
+    "train.validate_every": 3,
+    "train.split_buffer": 8,
+    "predict.tta": False,
 }
 
 # Cells in one step, over all ranks: 128 times the paper's.
@@ -174,6 +191,7 @@ class PredictSettings(_Group):
     neighbours: Annotated[int, Field(ge=1, le=128)]
     balance: Annotated[float, Field(ge=0, le=1)]
     tile: Tile | None = None
+    stride: Annotated[int, Field(ge=4)] | None = None
     block: Annotated[int, Field(ge=64, le=2048, multiple_of=64)]
 
 
@@ -226,12 +244,14 @@ def load(
 ) -> Settings:
     if preset not in PRESETS:
         raise BedresError(f"Unknown preset {preset!r}. Choose one of: {', '.join(PRESETS)}.")
-    settings = validate(_preset(preset), f"preset {preset}")
     values = changes(config)
     sources = ([str(config)] if values else []) + (["--set"] if overrides else [])
     values |= changes(None, overrides)
-    if preset == "default" and not _NEED_LARGE_TILES.isdisjoint(values):
+    if preset == "default" and values.get("features.stack") == "paper":
+        preset, values = "paper", SHORT_BUDGET | values
+    elif preset == "default" and not _NEED_LARGE_TILES.isdisjoint(values):
         values = _LARGE_TILES | values
+    settings = validate(_preset(preset), f"preset {preset}")
     return settings.override(values, " with ".join(sources))
 
 
@@ -243,18 +263,8 @@ def changes(
     return values | dict(_flatten(overrides or {}))
 
 
-def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Give a stored model's settings those that it lacks, with the values it was made under."""
-    values = dict(_flatten(stored))
-    made_under = _preset("paper" if values.get("features.stack") == "paper" else "stored")
-    for key, value in values.items():
-        section, _, name = key.partition(".")
-        made_under.setdefault(section, {})[name] = value
-    return made_under
-
-
 def _preset(name: str) -> dict[str, Any]:
-    return tomllib.loads((files("bedres") / "presets" / f"{name}.toml").read_text(encoding="utf-8"))
+    return tomllib.loads((files("bedres") / PRESETS[name]).read_text(encoding="utf-8"))
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:

@@ -12,7 +12,7 @@ from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Picks, Region
 from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
-from bedres.workflows.compare import fit
+from bedres.workflows.compare_runs import fit
 from evaluation.cases import BUFFER, GLACIER, TINY, write_region
 
 WINDOW = Window(20, 30, 26, 37)

@@ -12,7 +12,8 @@ from scipy.ndimage import map_coordinates
 import bedres
 from bedres.evaluation.report import charts, maps, sections
 from bedres.evaluation.report.expectation import expectation
-from bedres.methods import model_folder, model_map
+from bedres.methods import model_folder
+from bedres.model import model_map
 from bedres.output import plotting
 from bedres.workflows.compare import compare
 from evaluation.cases import BUFFER, CUT, GLACIER

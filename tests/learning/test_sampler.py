@@ -9,13 +9,15 @@ from bedres import BedresError, settings
 from bedres.grids.grid import Window
 from bedres.learning import sampler
 from bedres.learning.step import learning_rate
-from bedres.methods.residual.training_data import build_training_set
+from bedres.paper.tiles import Tiles
+from bedres.paper.training_data import training_data
 from bedres.region.reader import Region
 from bedres.region.splits import Split, named_split, validation_folds
 from bedres.runtime.ranks import Ranks
-from glaciers import QUICK_BANDPASS, make_region, small_glacier
+from glaciers import make_region, small_glacier
 
 CPU = Ranks(torch.device("cpu"))
+SMALL_TILES = {"train.tile": 32, "train.border": 0, "train.stride": 16, "train.batch": 2}
 
 
 def test_cores_erode_from_the_cut_alone():
@@ -49,35 +51,39 @@ def test_the_paper_s_restarts_fall_at_epochs_500_1500_and_3500():
 
 
 def test_tiles_with_radar_are_six_times_as_likely_and_losses_stay_in_the_core(small_region):
-    chosen = settings.load(overrides=QUICK_BANDPASS | {"train.border": 8, "train.batch": 1000})
+    chosen = settings.load(
+        "paper", overrides=SMALL_TILES | {"train.border": 8, "train.batch": 1000}
+    )
     with Region(small_region) as region:
-        found = build_training_set(region, chosen, named_split("vertical", region.grid, 5))
-        with sampler.TileSampler(found, CPU) as tiles:
+        found = training_data(region, chosen, named_split("vertical", region.grid, 5))
+        with Tiles(found, CPU) as tiles:
             (positions,), batch = tiles.positions, tiles.draw(0)
         thickness = region.read("surface") - region.read("prior")
-    with_radar = np.mean(positions[:, 2] == 6)
+    with_radar = np.mean(positions.weight == 6)
     assert 0 < with_radar < 1
-    drawn = (batch.confidence[..., 8:-8, 8:-8] == 1).flatten(1).any(1).float().mean()
+    drawn = (batch.bed.confidence[..., 8:-8, 8:-8] == 1).flatten(1).any(1).float().mean()
     assert drawn == pytest.approx(6 * with_radar / (1 + 5 * with_radar), abs=0.03)
-    assert np.isin(batch.thickness[batch.counted > 0], thickness[:, :40]).all()
-    assert not np.isin(batch.thickness[batch.ice > 0], thickness[:, :40]).all()
+    assert np.isin(batch.bed.prior_thickness[batch.counted > 0], thickness[:, :40]).all()
+    assert not np.isin(batch.bed.prior_thickness[batch.ice.grounded > 0], thickness[:, :40]).all()
 
 
 def test_a_region_too_large_to_hold_is_visited_in_rounds(tmp_path, monkeypatch):
     for name, value in (("PATCH", 32), ("ROUND_PATCHES", 2), ("ROUND_STEPS", 1)):
         monkeypatch.setattr(sampler, name, value)
     with Region(make_region(tmp_path, small_glacier())) as region:
-        found = build_training_set(
-            region, settings.load(overrides=QUICK_BANDPASS), named_split("none", region.grid, 0)
+        found = training_data(
+            region,
+            settings.load("paper", overrides=SMALL_TILES),
+            named_split("none", region.grid, 0),
         )
-        with sampler.TileSampler(found, CPU) as tiles:
+        with Tiles(found, CPU) as tiles:
             visited = set()
             for step in range(12):
                 batch = tiles.draw(step)
                 visited |= set(tiles._patches)
                 assert len(tiles._patches) <= 4
-        with sampler.TileSampler(found, CPU) as fresh:
-            assert torch.equal(fresh.draw(11).features, batch.features)
+        with Tiles(found, CPU) as fresh:
+            assert torch.equal(fresh.draw(11).inputs, batch.inputs)
     assert len(visited) > 4
 
 
@@ -87,18 +93,18 @@ def test_batches_cut_ahead_are_those_of_their_step(small_region, monkeypatch):
     steps, threads = [0, 1, 2, 3, 4, 11, 12, 1], set()
 
     def drawn(found):
-        with sampler.TileSampler(found, CPU) as tiles:
+        with Tiles(found, CPU) as tiles:
             batches = [tiles.draw(step) for step in steps]
             assert len(tiles._cuts) == sampler.steps_ahead(CPU.device)
-        return [(batch.features, batch.jitter, batch.target, batch.flow) for batch in batches]
+        return batches
 
     def pinned(values, _):
         threads.add(threading.current_thread())
         return values
 
     with Region(small_region) as region:
-        chosen = settings.load(overrides=QUICK_BANDPASS)
-        found = build_training_set(region, chosen, named_split("none", region.grid, 0))
+        chosen = settings.load("paper", overrides=SMALL_TILES)
+        found = training_data(region, chosen, named_split("none", region.grid, 0))
         on_gpu = sampler.steps_ahead(torch.device("cuda"))
         monkeypatch.setattr(sampler, "steps_ahead", lambda _: 0)
         expected = drawn(found)

@@ -37,10 +37,12 @@ import xarray as xr
 from safetensors.torch import load_file
 
 import bedres
-from bedres import _core, settings
+from bedres import _core
 from bedres.evaluation.independent import learned_from
 from bedres.methods import model_folder
 from bedres.methods.gaps.predict import GapMap
+from bedres.model.record import Trained
+from bedres.paper.stitching import Layout
 from bedres.region.reader import Region
 from bedres.runtime.ranks import Ranks
 from bedres.simulation.ensemble_file import read_volumes
@@ -88,7 +90,8 @@ def assert_is_read_whole(folder, tmp_path):
     """Written out again, the model has every value and every weight that was stored."""
     stored, again = inputs(folder, tmp_path)[0], tmp_path / "again"
     model = model_folder.read(stored)
-    model_folder.write(again, model, model_folder.read_network(stored, model, CPU), [], [])
+    network = model_folder.read_network(stored, model, CPU)
+    model_folder.write(again, model, Trained(model.features, network, 1, [], model.calibration, []))
     before, after = (
         dict(leaves(json.loads((one / "model.json").read_text()))) for one in (stored, again)
     )
@@ -108,13 +111,16 @@ def assert_gives_its_bed(folder, tmp_path):
     heights = [name for name in stored if name != "errbed"]
     xr.testing.assert_allclose(bed[heights].where(~ice), stored[heights].where(~ice), 0, 0.05)
     np.testing.assert_array_equal(bed.errbed.isnull(), stored.errbed.isnull())
-    if model_folder.read(model).format_version < 3:
+    record = model_folder.read(model)
+    if record.format_version < 3 and record.settings.features.stack != "paper":
         # No trend was stored beside these, so the bed itself shows that theirs is kept.
         xr.testing.assert_allclose(bed[list(stored)].where(ice), stored.where(ice), 0, 0.05)
     moved, error = (bed.bed - stored.bed).where(ice), stored.errbed.where(ice)
     assert rms(moved / error) < MOST_MOVE
     assert rms(moved) < MOST_MOVE * rms(error)
-    assert 0.7 < (bed.errbed / error).median() < 1.5
+    if record.settings.features.stack != "paper":
+        # The stored errbed of `paper` was one number. tests/paper holds today's to the truth.
+        assert 0.7 < (bed.errbed / error).median() < 1.5
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -172,20 +178,15 @@ def test_files_of_version_4_hold_what_is_new_in_it():
         assert region.prior_error_is_calibrated
 
 
-def test_a_setting_that_a_model_lacks_takes_the_value_it_was_made_under(tmp_path):
-    folder = shutil.copytree(STORED / "v1", tmp_path / "lacking")
-    path = folder / "model" / "model.json"
-    record = json.loads(path.read_text())
-    del record["settings"]["predict"], record["settings"]["loss"]["velocity_factor"]
-    path.write_text(json.dumps(record))
-    assert model_folder.read(folder / "model") == model_folder.read(STORED / "v1" / "model")
-    assert_gives_its_bed(folder, tmp_path)
-
-
-@pytest.mark.parametrize("stack", ["bandpass", "paper"])
-def test_every_setting_has_a_value_for_models_that_lack_it(stack):
-    made_under = settings.completed({"features": {"stack": stack}})
-    assert settings.validate(made_under, "test").flat().keys() == settings.load().flat().keys()
+@pytest.mark.parametrize("case", ["v1/paper", "v2/paper"])
+def test_a_stored_paper_model_gives_its_stored_bed_if_tiles_count_alike(
+    tmp_path, case, monkeypatch
+):
+    model, region = inputs(STORED / case, tmp_path)
+    monkeypatch.setattr(Layout, "weights", lambda _, shape: np.ones(shape))
+    stride = model_folder.read(model).settings.train.stride
+    bed = predicted(model, region, tmp_path / "bed.nc", stride=stride)
+    xr.testing.assert_allclose(bed.bed, xr.load_dataset(STORED / case / "bed.nc").bed, 0, 0.05)
 
 
 @pytest.mark.parametrize("case", ["v2", "v2/seen-prior", "v3"])

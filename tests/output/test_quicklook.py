@@ -12,7 +12,7 @@ def test_the_error_panel_shows_the_picks_and_is_scaled_to_the_ice_alone(small_re
         layers = {"bed": prior, "mask": cover, "correction": 0 * prior, "thickness": 0 * prior}
         overview = Overview(region.grid)
         overview.add(region.grid.window, layers | {"errbed": np.where(ice, 20, 900)})
-        figure = draw_quicklook(overview, region, picks)
+        figure = draw_quicklook(overview, region, picks, honoured=True)
     (axes,) = [one for one in figure.axes if one.get_title().startswith("Error")]
     assert not ice.all()
     assert (axes.images[0].get_array().mask == ~ice).all()

@@ -1,5 +1,7 @@
 """The choice of a GPU, with stand-ins for what CUDA answers."""
 
+import warnings
+
 import pytest
 import torch
 from click.testing import CliRunner
@@ -7,6 +9,7 @@ from click.testing import CliRunner
 from bedres import BedresError
 from bedres.cli import commands
 from bedres.runtime import devices
+from bedres.runtime.ranks import join
 
 NO_KERNEL = "CUDA error: no kernel image is available for execution on the device"
 
@@ -55,3 +58,51 @@ def test_ranks_never_share_a_gpu():
 def test_all_ranks_fall_back_if_one_must(caplog):
     assert devices.agree(torch.device("cuda", 0), ["A100 (a) on n1", ""]) == devices.CPU
     assert "Rank 1 has no GPU" in caplog.text
+
+
+@pytest.fixture
+def no_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    for name in ("CUDA_VISIBLE_DEVICES", "SLURM_STEP_GPUS", "SLURM_JOB_GPUS", "SLURM_GPUS_ON_NODE"):
+        monkeypatch.delenv(name, raising=False)
+
+
+def test_a_driver_that_is_too_old_is_named(no_gpu, monkeypatch, caplog):
+    def too_old():
+        warnings.warn("CUDA initialization: The NVIDIA driver is too old", stacklevel=1)
+        return False
+
+    monkeypatch.setattr(torch.cuda, "is_available", too_old)
+    warnings.simplefilter("ignore")
+    assert devices.choose_device("auto") == devices.CPU
+    assert "driver is too old). Using the CPU" in caplog.text
+    with pytest.raises(BedresError, match="driver is too old"):
+        devices.choose_device("cuda")
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "warns"),
+    [
+        ("CUDA_VISIBLE_DEVICES", "0", True),
+        ("SLURM_JOB_GPUS", "0", True),
+        ("SLURM_GPUS_ON_NODE", "2", True),
+        ("CUDA_VISIBLE_DEVICES", "", False),
+        ("CUDA_VISIBLE_DEVICES", "NoDevFiles", False),
+        ("SLURM_GPUS_ON_NODE", "0", False),
+    ],
+)
+def test_a_gpu_that_the_job_was_given_is_missed_aloud(
+    no_gpu, monkeypatch, caplog, name, value, warns
+):
+    monkeypatch.setenv(name, value)
+    assert devices.choose_device("cpu") == devices.CPU
+    assert not caplog.text
+    assert devices.choose_device("auto") == devices.CPU
+    assert ("finds no CUDA device" in caplog.text) == warns
+
+
+def test_tf32_is_off_while_a_command_runs():
+    assert torch.backends.cudnn.allow_tf32
+    with join("cpu"):
+        assert not torch.backends.cudnn.allow_tf32
+    assert torch.backends.cudnn.allow_tf32

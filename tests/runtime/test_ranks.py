@@ -207,3 +207,33 @@ def test_a_failing_rank_aborts_nccl_and_does_not_wait_for_it(monkeypatch, fails,
         if fails:
             raise BedresError("The disk is full.")
     assert calls == [expected]
+
+
+@pytest.mark.parametrize("slow", [0, 1])
+def test_ranks_wait_without_limit_for_one_that_works_on(monkeypatch, slow):
+    monkeypatch.setattr(ranks, "PATIENCE", 0.3)
+
+    def work(joined):
+        for meet in (joined.wait, lambda: joined.share("validated")):
+            time.sleep(1 if joined.rank == slow else 0)
+            result = meet()
+        return result
+
+    assert [rank.end() for rank in [Rank(r, work) for r in (1, 0)]] == ["validated"] * 2
+
+
+def test_ranks_give_up_on_one_that_hangs_in_a_step(monkeypatch):
+    monkeypatch.setattr(ranks, "PATIENCE", 0.3)
+    Rank(0, hang)
+    assert "no answer in" in Rank(1, lambda joined: joined.sum(torch.ones(1))).end()
+
+
+@pytest.mark.parametrize(
+    ("bound", "remedy"), [("", "NCCL_SOCKET_IFNAME"), ("1", "with --gpus-per-node")]
+)
+def test_nccl_that_cannot_connect_gets_the_likely_remedy(monkeypatch, bound, remedy):
+    monkeypatch.setenv("SLURM_GPUS_PER_TASK", bound)
+    monkeypatch.setattr(torch.cuda, "set_device", lambda _: None)
+    monkeypatch.setattr(distributed, "init_process_group", Mock(side_effect=RuntimeError("peer")))
+    with pytest.raises(BedresError, match=remedy):
+        ranks._connect(ranks.Ranks(torch.device("cuda", 0), 0, 2), Mock(), "nccl")

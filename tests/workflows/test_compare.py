@@ -14,11 +14,11 @@ from bedres.cli import commands
 from bedres.evaluation import contenders
 from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.grids.physics import MASS_FIELDS
-from bedres.learning.objective import TERMS
+from bedres.paper.objective import TERMS
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.sources.synthetic import glacier
-from bedres.workflows import compare as comparing
+from bedres.workflows import compare_runs as comparing
 from bedres.workflows.compare import compare
 from evaluation.cases import CUT, GLACIER, TINY, write_region
 from glaciers import with_fields
@@ -61,11 +61,11 @@ def test_a_resumed_run_does_only_what_is_left(region, tmp_path, monkeypatch, no_
     straight = compare(region, tmp_path / "straight", **options)
     real, ran = comparing.run_contender, []
 
-    def stopped_once(contender, *rest):
-        ran.append(contender.name)
+    def stopped_once(run, *rest):
+        ran.append(run.contender.name)
         if len(ran) == 3:
             raise KeyboardInterrupt
-        return real(contender, *rest)
+        return real(run, *rest)
 
     monkeypatch.setattr(comparing, "run_contender", stopped_once)
     output = tmp_path / "report"
@@ -130,6 +130,9 @@ def test_ablations_name_terms_and_skip_those_that_are_off():
         (["--split", "block"], "Did you mean 'blocks'"),
         (["--methods", "idw", "--ablate"], "no network is being compared"),
         (["--set", "model.architecture=unet"], "choose networks with --methods"),
+        (["--ablate", "unet+mass"], "only loss terms can be joined"),
+        (["--seeds", "0"], "must be from 1 to 100"),
+        (["--job", "0/4"], "with I from 1 to N"),
         (["--set", "train.epoch=1"], "Did you mean 'train.epochs'"),
     ],
 )

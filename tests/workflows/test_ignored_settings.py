@@ -3,7 +3,8 @@ from typing import get_args
 import pytest
 
 from bedres import settings
-from bedres.learning.networks import BUILDERS
+from bedres.cnn.compact import Compact
+from bedres.paper.networks import BUILDERS
 from bedres.region.splits import Split
 from bedres.workflows.ignored_settings import ignored_notes
 
@@ -25,7 +26,7 @@ def test_a_network_setting_is_called_ignored_just_if_the_network_never_reads_it(
             unread.discard(name)
             return getattr(chosen.model, name)
 
-    BUILDERS[architecture](4, Watched())
+    (BUILDERS | {"compact": Compact})[architecture](4, Watched())
     warned = {note.split()[0] for note in ignored_notes(keys, [chosen], HALVES)}
     assert warned == {f"model.{name}" for name in unread}
 
@@ -35,6 +36,8 @@ def test_a_network_setting_is_called_ignored_just_if_the_network_never_reads_it(
     [
         ({"features.fourier_bands": 2}, "default", "paper"),
         ({"train.restart_growth": 3}, "default", "paper"),
+        ({"loss.prior_slope_percentile": 50}, "default", "paper"),
+        ({"train.ensemble": True}, "paper", "default"),
         ({"train.warmup_steps": 9}, "paper", "default"),
     ],
 )

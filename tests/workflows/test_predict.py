@@ -21,7 +21,7 @@ from bedres.methods.gaps.predict import WorkingMap
 from bedres.output import bed_file
 from glaciers import (
     QUICK,
-    QUICK_BANDPASS,
+    TINY_PAPER,
     make_region,
     predicted,
     rms,
@@ -167,7 +167,7 @@ def test_a_prediction_resumes_in_its_writing(bed, small_model, small_region, tmp
 )
 def test_a_region_that_the_model_cannot_map_is_refused(small_region, tmp_path, glacier, message):
     """This method's lengths are counts of cells."""
-    model = bedres.train(small_region, tmp_path / "model", settings=QUICK_BANDPASS)
+    model = bedres.train(small_region, tmp_path / "model", preset="paper", settings=TINY_PAPER)
     with pytest.raises(BedresError, match=message):
         bedres.predict(model, make_region(tmp_path, small_glacier(**glacier)), tmp_path / "b.nc")
 

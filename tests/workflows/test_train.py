@@ -1,6 +1,7 @@
-import csv
 import json
+import re
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
@@ -9,41 +10,41 @@ from safetensors.torch import load_file
 
 import bedres
 from bedres import BedresError, settings
-from bedres.learning import loop
+from bedres.cnn.fold_networks import FoldNetworks
+from bedres.cnn.objective import GapObjective
+from bedres.cnn.tiles import GapTiles
+from bedres.learning import history, loop
 from bedres.learning.checkpoint import TrainingState
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.mlp import PickSampler
-from bedres.learning.objective import TERMS, Objective
-from bedres.learning.sampler import TileSampler
 from bedres.learning.step import Stepper
 from bedres.methods.gaps.cnn_task import CnnTask
 from bedres.methods.gaps.fit import fit_trend_models, gap_pools
 from bedres.methods.gaps.local_regression import Lattice
 from bedres.methods.gaps.train import working_data
-from bedres.methods.residual.training_data import build_training_set
+from bedres.paper.networks import build_network
+from bedres.paper.objective import TERMS, Objective
+from bedres.paper.tiles import Tiles
+from bedres.paper.training_data import training_data
 from bedres.region.reader import Region
 from bedres.region.splits import named_split
 from bedres.runtime import devices
 from bedres.runtime.ranks import Ranks
 from glaciers import (
     QUICK,
-    QUICK_BANDPASS,
     QUICK_PAPER,
+    TINY_PAPER,
     make_region,
     predicted,
-    scored,
     small_glacier,
     weights,
 )
 
 BUDGETS = {"default": QUICK, "paper": QUICK_PAPER}
-TINY_PAPER = QUICK_PAPER | {"model.architecture": "compact"}
 
 
 @pytest.mark.parametrize(("preset", "split"), [("default", "horizontal"), ("paper", "vertical")])
 def test_test_picks_change_neither_the_model_nor_the_bed(tmp_path, preset, split):
     truth = small_glacier(0, 90, 90)
-    budget = BUDGETS[preset] | {"train.split_buffer": 4}
+    budget = (QUICK if preset == "default" else TINY_PAPER) | {"train.split_buffer": 4}
     rows, cols = truth.grid.locate(truth.picks[:, 0], truth.picks[:, 1])
     withheld = ~named_split(split, truth.grid, 4).trains(rows, cols)
     altered = truth.picks.copy()
@@ -67,8 +68,8 @@ def test_the_seed_fixes_the_model(tmp_path, small_region, small_model):
 
 
 def interrupt_at(monkeypatch, step):
-    monkeypatch.setattr(loop, "_CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(loop, "_CHECKPOINT_SHARE", 1e12)
+    monkeypatch.setattr(loop, "_SAVE_SECONDS", 0)
+    monkeypatch.setattr(loop, "_SAVE_SHARE", 1e12)
     update, seen = Stepper.update, []
 
     def stopping(self, number, progress):
@@ -110,34 +111,64 @@ def test_a_diverging_run_stops_and_keeps_a_finite_checkpoint(tmp_path, small_reg
     assert not (tmp_path / "m").exists()
 
 
-def test_early_stopping_keeps_the_best_epoch(tmp_path, small_region, monkeypatch):
-    scores, states = iter([9.0, 5.0, 6.0, 7.0]), []
+def test_finish_makes_a_model_of_the_saved_work(tmp_path, small_region, monkeypatch, caplog):
+    model, budget = tmp_path / "model", TINY_PAPER | {"train.epochs": 50}
+    options = {"preset": "paper", "settings": budget}
+    with pytest.raises(BedresError, match="nothing to finish"):
+        bedres.train(small_region, model, finish=True, **options)
+    seen = interrupt_at(monkeypatch, 7)
+    with pytest.raises(KeyboardInterrupt):
+        bedres.train(small_region, model, **options)
+    so_far = (tmp_path / "model.partial" / "history.csv").read_text()
+    assert so_far.startswith("epoch,learning_rate,loss,radar,mass")
+    assert so_far.count("\n") == 1 + 7 // 3
+    caplog.set_level("INFO", "bedres")
+    bedres.train(small_region, model, finish=True, **options)
+    assert seen == list(range(8))
+    assert "Finishing at step 7 of 150." in caplog.text
+    assert (model / "history.csv").read_text() == so_far
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+    assert predicted(model, small_region, tmp_path / "bed.nc").bed.notnull().all()
 
-    def scripted(network, training_set):
-        states.append(
-            {f"deep.{name}": value.clone() for name, value in network.cnn.state_dict().items()}
-        )
-        return next(scores), 10.0
 
-    monkeypatch.setattr("bedres.methods.residual.train.validation_rmse", scripted)
-    budget = TINY_PAPER | {"train.epochs": 50, "train.patience": 2}
-    model = bedres.train(small_region, tmp_path / "m", preset="paper", settings=budget)
-    with (model / "history.csv").open() as file:
-        history = list(csv.DictReader(file))
-    assert [row["validation_rmse"] for row in history] == ["9.0", "5.0", "6.0", "7.0"]
-    assert all(float(history[-1][term]) > 0 for term in TERMS if term != "nonnegative")
-    torch.testing.assert_close(load_file(model / "weights.safetensors"), states[1], rtol=0, atol=0)
+def test_a_run_that_took_no_step_cannot_be_finished(tmp_path, small_region, monkeypatch):
+    interrupt_at(monkeypatch, 0)
+    with pytest.raises(KeyboardInterrupt):
+        bedres.train(small_region, tmp_path / "m", preset="paper", settings=TINY_PAPER)
+    with pytest.raises(BedresError, match="holds no step of training"):
+        bedres.train(small_region, tmp_path / "m", preset="paper", settings=TINY_PAPER, finish=True)
 
 
-def test_weights_from_the_very_start_of_a_run_are_warned_of(
+def test_a_run_tells_its_length_its_pace_and_its_losses(
     tmp_path, small_region, monkeypatch, caplog
 ):
-    scores = iter(range(1, 99))
-    scripted = "bedres.methods.residual.train.validation_rmse"
-    monkeypatch.setattr(scripted, lambda *_, **__: (float(next(scores)), 10.0))
-    changes = QUICK_BANDPASS | {"train.epochs": 10, "train.patience": 99, "train.validate_every": 1}
-    bedres.train(small_region, tmp_path / "m", settings=changes)
-    assert "The weights of epoch 1 of 10 are kept" in caplog.text
+    clock = count(step=4.0)
+    monkeypatch.setattr(history, "monotonic", lambda: next(clock))
+    caplog.set_level("INFO", "bedres")
+    budget = TINY_PAPER | {"train.epochs": 4}
+    bedres.train(small_region, tmp_path / "m", preset="paper", settings=budget, device="cpu")
+    assert re.search(r"Training on the CPU .* for 12 steps: 4 epochs of 3 steps", caplog.text)
+    notes = [note for note in caplog.messages if note.startswith("Step")]
+    assert [note.split(":")[0] for note in notes] == [
+        "Step 3 of 12, about 36 s left",
+        "Step 8 of 12, about 16 s left",
+    ]
+    assert all(f" {term} " in notes[0] for term in TERMS)
+    assert "Misfit to the training radar" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("preset", "changes", "message"),
+    [
+        ("default", {"features.stack": "bandpass"}, "can no longer be trained"),
+        ("paper", {"model.architecture": "compact"}, "belongs to the default method"),
+        ("paper", {f"loss.{term}": 0 for term in TERMS}, "every loss term is off"),
+    ],
+)
+def test_what_cannot_be_trained_is_refused(tmp_path, small_region, preset, changes, message):
+    with pytest.raises(BedresError, match=message):
+        bedres.train(small_region, tmp_path / "m", preset=preset, settings=changes)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("preset", settings.PRESETS)
@@ -168,31 +199,30 @@ def test_a_handful_of_picks_trains_with_a_warning(tmp_path, caplog):
 
 
 def one_backward(path, preset, device):
-    budget = QUICK_BANDPASS if preset == "correction" else BUDGETS[preset]
-    chosen = settings.load("paper" if preset == "paper" else "default", overrides=budget)
-    ranks = Ranks(torch.device(device))
+    chosen, ranks = settings.load(preset, overrides=BUDGETS[preset]), Ranks(torch.device(device))
     with Region(path) as region:
-        split = named_split("none", region.grid, 0)
+        split, spacing = named_split("none", region.grid, 0), region.grid.spacing
+        torch.manual_seed(0)
         if preset == "default":
             picks = working_data(region, chosen, split)
             lattice, pools = Lattice.around(picks), gap_pools(picks)
             surface = fit_trend_models(picks, lattice, pools)["surface"]
-            found = replace(picks.training_set, task=CnnTask(picks, surface, lattice, pools))
+            data = picks.training_set
+            tiles = GapTiles(data, CnnTask(picks, surface, lattice, pools), ranks)
+            network = FoldNetworks.reading(data.features, chosen.model, data.fold_models, 0)
+            objective = GapObjective(chosen.loss, TERMS, spacing)
         else:
-            found = build_training_set(region, chosen, split)
-        torch.manual_seed(0)
-        network = FoldNetworks.reading(
-            found.features, chosen.model, found.fold_models, found.mlp_width
-        ).to(device)
-        stepper = Stepper(
-            TrainingState(network, chosen.train), Objective.of(found), chosen.train, ranks
-        )
-        picks = PickSampler(found, ranks.device).draw(0) if network.mlp else None
-        with TileSampler(found, ranks) as tiles:
-            return network, stepper.backward(tiles.draw(0), picks, 0.95)
+            data = training_data(region, chosen, split)
+            tiles = Tiles(data, ranks)
+            network = build_network(len(data.features.names), chosen.model)
+            objective = Objective(chosen.loss, TERMS, data.mu, data.sigma, spacing)
+        state = TrainingState(network.to(device), chosen.train, 1e-8)
+        stepper = Stepper(state, objective, chosen.train, ranks)
+        with tiles:
+            return network, stepper.backward(tiles.draw(0), 0.95)
 
 
-@pytest.mark.parametrize("preset", [*settings.PRESETS, "correction"])
+@pytest.mark.parametrize("preset", settings.PRESETS)
 def test_a_step_stays_on_its_device(small_region, preset):
     """Meta tensors refuse to mix with CPU tensors or to be read, as a GPU's do or should."""
     network, report = one_backward(small_region, preset, "meta")
@@ -209,31 +239,3 @@ def test_mixed_precision_keeps_losses_in_float32(small_region, monkeypatch):
     assert reports[1].dtype == torch.float32
     assert reports[1] != reports[0]
     assert reports[1].item() == pytest.approx(reports[0].item(), rel=0.05)
-
-
-def test_the_paper_s_network_is_as_published():
-    network = FoldNetworks(20, settings.load("paper").model, 1, 0).cnn[0]
-    kinds = {type(layer) for layer in network.modules()}
-    assert {torch.nn.GroupNorm, torch.nn.LeakyReLU} <= kinds
-    assert not {torch.nn.BatchNorm2d, torch.nn.ReLU} & kinds
-    tile = torch.zeros(1, 20, 64, 64)
-    assert network.encoder(tile)[-1].shape == (1, 2048, 4, 4)
-    assert network(tile).shape == (1, 1, 64, 64)
-
-
-def test_the_paper_preset_can_learn(tmp_path):
-    """The prior is too shallow in the trough, which the speed gives away."""
-    truth = small_glacier(0, 96, 96)
-    region = make_region(tmp_path, truth)
-    budget = QUICK_PAPER | {
-        "train.epochs": 12,
-        "train.border": 0,
-        "train.learning_rate": 1e-3,
-        "train.validate_every": 12,
-        "train.mixed_precision": False,
-    }
-    model = bedres.train(region, tmp_path / "m", preset="paper", settings=budget)
-    bed = predicted(model, region, tmp_path / "bed.nc")
-    assert scored(bed, truth)[0] < 0.9 * np.std(
-        (truth.fields["prior"] - truth.bed)[truth.fields["mask"] > 0]
-    )

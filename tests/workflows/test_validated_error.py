@@ -9,7 +9,7 @@ import bedres
 from bedres.methods import model_folder
 from glaciers import (
     FITTED,
-    QUICK_BANDPASS,
+    TINY_PAPER,
     make_region,
     predicted,
     scored,
@@ -52,10 +52,10 @@ def test_another_regions_validation_is_not_the_beds(small_model, tmp_path, prepa
 
 
 def test_a_method_that_cannot_test_the_prior_stores_no_figure(small_region, tmp_path):
-    model = bedres.train(small_region, tmp_path / "model", settings=QUICK_BANDPASS)
+    model = bedres.train(small_region, tmp_path / "model", preset="paper", settings=TINY_PAPER)
     bed = predicted(model, small_region, tmp_path / "bed.nc")
     assert json.loads(bed.validated_rmse) == NONE
-    assert "cannot tell whether the prior has seen" in bed.comment
+    assert "no validation that can tell whether the prior has seen" in bed.comment
 
 
 def test_an_older_models_flattered_figure_is_not_passed_on(small_model):

@@ -11,7 +11,7 @@ from bedres import settings as presets
 from bedres.errors import BedresError, nearest
 from bedres.evaluation.baselines.regressors import REGRESSORS, require_scikit_learn
 from bedres.evaluation.scorecard import PRIOR
-from bedres.learning.objective import TERMS, active_terms
+from bedres.paper.objective import TERMS, active_terms
 from bedres.region.splits import Split
 from bedres.settings import Settings
 
@@ -21,41 +21,43 @@ BLENDS = ("drift", "hybrid")
 METHODS = (PRIOR, *INTERPOLATORS, *REGRESSORS, *BLENDS, *NETWORKS)
 USUAL = (*INTERPOLATORS, "deeplabv3plus", "bedres")
 ALL = "all"
+_MOST_SEEDS = 100
 
-# What changes in the paper's preset so that its networks train in minutes on a CPU.
-SHORT_BUDGET = {
-    "model.encoder": "resnet18",
-    "model.channels": 64,
-    "model.aspp_rates": [1, 2, 3],
-    "train.tile": 64,
-    "train.border": 8,
-    "train.stride": 48,
-    "train.batch": 2,
-    "train.epoch_size": "root",
-    "train.epochs": 6,
-    "train.learning_rate": 1e-3,
-    "train.validate_every": 3,
-    "train.split_buffer": 8,
-    "predict.tta": False,
-}
 _SMALL_TILES = {"train.tile": 32, "train.border": 8, "train.stride": 16}
 
 
 @dataclass(frozen=True)
 class Contender:
-    """A method, with one loss term switched off if it is `without` one."""
+    """A method, with some loss terms switched off if it is `without` them.
+
+    One that `repeats` another differs from it only in its seed.
+    """
 
     method: str
     settings: Settings
     without: str | None = None
+    repeats: bool = False
+
+    @property
+    def row(self) -> str:
+        """The name that it shares with its repeats."""
+        return f"{self.method} without {self.without}" if self.without else self.method
 
     @property
     def name(self) -> str:
-        return f"{self.method} without {self.without}" if self.without else self.method
+        return f"{self.row} seed {self.settings.train.seed}" if self.repeats else self.row
+
+    @property
+    def is_network(self) -> bool:
+        return self.method in NETWORKS
+
+    @property
+    def is_variant(self) -> bool:
+        return self.repeats or self.without is not None
 
     def on(self, split: Split, source: object, *, may_shrink: bool) -> Contender:
         """Return the contender with tiles that fit the split's train core, or refuse the split."""
-        if self.method not in NETWORKS:
+        if not self.is_network:
             return self
         with suppress(BedresError):
             split.check_fit(source, self.settings.train.core)
@@ -65,17 +67,19 @@ class Contender:
         return replace(self, settings=settings)
 
 
-def names(option: str, given: Iterable[str], known: Sequence[str]) -> list[str]:
-    """Split lists at their commas, and check each name.
+def names(
+    option: str, given: Iterable[str], known: Sequence[str], *, joins: bool = False
+) -> list[str]:
+    """Split lists at their commas, and check each name. If it `joins`, "a+b" names two at once.
 
     >>> names("--split", ["b, a", "a"], ["a", "b", "c"])
     ['b', 'a']
     """
     words = [word.strip().lower() for text in given for word in text.split(",")]
-    for word in words:
-        if word not in (*known, ALL):
+    for name in (part for word in words for part in (word.split("+") if joins else [word])):
+        if name not in (*known, ALL):
             raise BedresError(
-                f"{option}: unknown name {word!r}. Did you mean {nearest(word, known)!r}? "
+                f"{option}: unknown name {name!r}. Did you mean {nearest(name, known)!r}? "
                 f"Choose from: {', '.join(known)}, {ALL}."
             )
     return list(dict.fromkeys(words))
@@ -85,7 +89,7 @@ def paper_settings(preset: str, changes: Mapping[str, Any]) -> Settings:
     """Return the settings of the paper's methods. Their buffer is that of every method."""
     if "model.architecture" in changes:
         raise BedresError("--set model.architecture: choose networks with --methods instead.")
-    budget = {} if preset == "paper" else SHORT_BUDGET
+    budget = {} if preset == "paper" else presets.SHORT_BUDGET
     return presets.load("paper", overrides={**budget, **changes})
 
 
@@ -99,11 +103,14 @@ def choose(
     """Return the contenders, the prior first, and notes on ablations that would change nothing.
 
     `ablate` names networks, loss terms or both. With no network it means those among `methods`,
-    and with no term it means every term.
+    and with no term it means every term. Terms that a plus joins are left out together.
     """
     chosen = names("--methods", methods, METHODS) or list(USUAL)
     chosen = list(METHODS) if ALL in chosen else chosen
-    asked = names("--ablate", ablate, (*NETWORKS, *TERMS))
+    asked = names("--ablate", ablate, (*NETWORKS, *TERMS), joins=True)
+    groups = [name for name in asked if name not in (*NETWORKS, ALL)]
+    if mixed := [group for group in groups if not set(group.split("+")) <= set(TERMS)]:
+        raise BedresError(f"--ablate {mixed[0]}: only loss terms can be joined with a plus.")
     ablated = [n for n in asked if n in NETWORKS] or [n for n in chosen if n in NETWORKS and asked]
     if asked and not ablated:
         raise BedresError("--ablate: no network is being compared. Name one, as in --ablate unet.")
@@ -119,10 +126,26 @@ def choose(
             settings = paper.override({"model.architecture": method})
         lineup.append(Contender(method, settings))
         active = active_terms(settings.loss, fields)
-        for term in [t for t in asked if t in TERMS] or TERMS if method in ablated else ():
-            if term in active and len(active) > 1:
-                lineup.append(Contender(method, settings.override({f"loss.{term}": 0}), term))
+        for group in groups or TERMS if method in ablated else ():
+            off = set(group.split("+")) & set(active)
+            if off and len(active) > len(off):
+                fewer = settings.override({f"loss.{term}": 0 for term in off})
+                lineup.append(Contender(method, fewer, group))
             else:
-                cause = "its only term" if term in active else "off already, or lacks its fields"
-                notes.append(f"{method} is not run without {term}, which is {cause}.")
+                cause = "its only term" if off else "off already, or lacks its fields"
+                notes.append(f"{method} is not run without {group}, which is {cause}.")
     return lineup, notes
+
+
+def with_seeds(lineup: list[Contender], seeds: int) -> list[Contender]:
+    """Repeat each network with the seeds that follow its own, until it has so many."""
+    if not 1 <= seeds <= _MOST_SEEDS:
+        raise BedresError(f"--seeds {seeds}: must be from 1 to {_MOST_SEEDS}.")
+    repeated = []
+    for contender in lineup:
+        repeated.append(contender)
+        for later in range(1, seeds) if contender.is_network else ():
+            seed = {"train.seed": contender.settings.train.seed + later}
+            settings = contender.settings.override(seed, "--seeds")
+            repeated.append(replace(contender, settings=settings, repeats=True))
+    return repeated

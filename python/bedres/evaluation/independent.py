@@ -11,7 +11,7 @@ import numpy as np
 from bedres.errors import BedresError
 from bedres.evaluation.holdout import Fold
 from bedres.kernels.kdtree import KDTree
-from bedres.learning.model import Model
+from bedres.model.record import Model
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Picks, Region
 from bedres.region.splits import named_split

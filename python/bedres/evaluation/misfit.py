@@ -94,10 +94,10 @@ class Misfit:
             raise BedresError(f"{path}: is damaged ({error}). Delete it, and resume.") from None
 
 
-def needed(holdout: Holdout, *, pictured: bool = True) -> Window:
+def needed(holdout: Holdout) -> Window:
     """Return the window outside which `measure` asks a method for nothing."""
     whole = holdout.region.grid.window
-    return whole if pictured and holdout.is_small else holdout.frame.grow(_HALO).clip(whole)
+    return whole if holdout.is_small else holdout.frame.grow(_HALO).clip(whole)
 
 
 def measure(

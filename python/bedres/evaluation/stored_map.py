@@ -9,8 +9,8 @@ from typing import Any
 from bedres.evaluation.misfit import Fitted
 from bedres.grids.grid import Window
 from bedres.learning.calibration import Expected
-from bedres.learning.model import Model
 from bedres.methods import model_folder
+from bedres.model.record import Model
 from bedres.region.reader import Region
 from bedres.runtime.ranks import Ranks
 

@@ -1,1 +1,1 @@
-"""PyTorch: networks, losses, tiles, the training loop, inference, and a model's record."""
+"""What both methods train with: standardised features, tiles, the loop and its checkpoints."""

@@ -6,18 +6,36 @@ import json
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Generic, TypeVar
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
-from torch import Tensor
+from torch import Tensor, nn
 
 from bedres.errors import BedresError
-from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.optimiser import AdamW
 from bedres.runtime.devices import reduced_type
 from bedres.runtime.outputs import replacing
+from bedres.runtime.ranks import Ranks
 from bedres.settings import TrainSettings
+
+Network = TypeVar("Network", bound=nn.Module)
+
+
+@dataclass(frozen=True)
+class SavedWork:
+    """Where a run keeps its `checkpoint` and shows its `history` while it goes on.
+
+    A run that is to `finish` takes the checkpoint as it stands, and trains no further.
+    """
+
+    checkpoint: Path
+    history: Path
+    finish: bool = False
+
+    def exists(self, ranks: Ranks) -> bool:
+        return ranks.share(self.checkpoint.exists())
 
 
 @dataclass
@@ -28,25 +46,23 @@ class Progress:
     history: list[dict[str, float]] = field(default_factory=list)
     sums: dict[str, float] = field(default_factory=dict)
     best_rmse: float | None = None
-    best_epoch: int = 0
+    best_step: int = 0
     finished: bool = False
 
 
-class TrainingState:
+class TrainingState(Generic[Network]):
     """The network, its moving average, the best such average so far, and the optimiser."""
 
-    def __init__(self, network: FoldNetworks, settings: TrainSettings) -> None:
+    def __init__(self, network: Network, settings: TrainSettings, epsilon: float) -> None:
         self.network, self.record = network, Progress()
         self.average = deepcopy(network).eval().requires_grad_(False)
         self.best = deepcopy(self.average) if settings.patience else self.average
         device = next(network.parameters()).device
-        # A compact network's first gradients hold pure rounding, which must not make a step.
-        eps = 1e-8 if network.reach is None else 1e-6
-        self.optimiser = AdamW(network.parameters(), settings.weight_decay, eps)
+        self.optimiser = AdamW(network.parameters(), settings.weight_decay, epsilon)
         narrow = settings.mixed_precision and reduced_type(device) == torch.float16
         self.scaler = torch.amp.GradScaler("cuda", enabled=narrow)
 
-    def _networks(self) -> dict[str, FoldNetworks]:
+    def _networks(self) -> dict[str, Network]:
         return {"network": self.network, "average": self.average, "best": self.best}
 
     def save(self, path: Path) -> None:

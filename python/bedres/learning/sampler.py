@@ -1,10 +1,17 @@
-"""Draws training tiles. What a step draws depends on the seed and the step alone."""
+"""Draws training tiles. What a step draws depends on the seed and the step alone.
+
+A region is read in patches, from which tiles are cut while the step before runs. Each method says
+what a patch holds, and how likely each tile is.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from math import ceil, sqrt
-from typing import Self
+from dataclasses import dataclass
+from math import ceil
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -13,12 +20,16 @@ from torch import Tensor
 from bedres.errors import BedresError
 from bedres.grids.grid import Window
 from bedres.grids.tiling import align
-from bedres.learning.augmentation import TRANSFORMS, restore, transform
-from bedres.learning.patches import LAYER_VECTORS, Patch, TileBatch
-from bedres.learning.training_set import PATCH, TrainingSet
+from bedres.learning.augmentation import TRANSFORMS, transform
+from bedres.learning.training_set import PATCH
+from bedres.region.picks import LocatedPicks
+from bedres.region.reader import Region
+from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
 from bedres.runtime.threads import granted
 from bedres.settings import TrainSettings
+
+Batch = TypeVar("Batch")
 
 # A region of more patches than this is visited in rounds: this many patches are held in memory
 # for so many steps, while those of the next round are read.
@@ -27,13 +38,10 @@ ROUND_STEPS = 64
 # Among more than this many, nearly every patch of a round must be read, so it lasts twice as long.
 _MANY_PATCHES = 10 * ROUND_PATCHES
 
-_STEPS, _TASK_STEPS = (10, 24), (1, 24)  # in an epoch, at least and at most
-_NOISE_PLAY = 64  # cells by which the field of noise is wider than a tile
 _STEPS_AHEAD = 3  # batches that are cut in advance
-# The streams of random numbers. The third is that of `mlp.PickSampler`.
+# The streams of random numbers.
 _ROUNDS = 0
 _TILES = 1
-_NOISE = 3
 
 
 def whole_batch(settings: TrainSettings, ranks: Ranks) -> int:
@@ -47,75 +55,122 @@ def steps_ahead(device: torch.device) -> int:
     return 0 if busy else _STEPS_AHEAD
 
 
-class TileSampler:
-    """Samples tile positions that hold trainable ice, favouring those with radar in their core."""
+def in_core(mask: Tensor, border: int) -> Tensor:
+    """Return a mask over some tiles with their borders set to 0."""
+    core, size = torch.zeros_like(mask), mask.shape[-1]
+    core[..., border : size - border, border : size - border] = 1
+    return mask * core
 
-    def __init__(self, training_set: TrainingSet, ranks: Ranks) -> None:
-        self.training_set, self.ranks, self.settings = (
-            training_set,
-            ranks,
-            training_set.settings.train,
-        )
-        self.batch = whole_batch(self.settings, ranks)
-        grid = training_set.region.grid
-        side = max(PATCH // self.settings.stride, 1) * self.settings.stride
-        found = (self._positions(patch) for patch in align(grid, grid.window).blocks(side))
-        self.positions = [positions for positions in found if len(positions)]
+
+@dataclass(frozen=True)
+class Patch:
+    """Some (channel, row, col) `stacks` over a `window`. The first holds the network's inputs."""
+
+    window: Window
+    stacks: list[Tensor]
+
+    @classmethod
+    def of(cls, window: Window, inputs: np.ndarray, real: Window, *layers: np.ndarray) -> Patch:
+        """The `layers` cover the `real` part of the window, on the grid, and are 0 beyond it."""
+        stacks = [inputs]
+        for values in layers:
+            stacks.append(np.zeros((len(values), *window.shape), np.float32))
+            stacks[-1][:, *real.within(window)] = values
+        return cls(window, [torch.from_numpy(stack) for stack in stacks])
+
+    def cut(self, tile: Window) -> list[Tensor]:
+        return [stack[:, *tile.within(self.window)] for stack in self.stacks]
+
+
+class Positions(NamedTuple):
+    """The (top, left) `corners` of some tiles' cores, with the `weight` by which each is drawn and
+    its cells of `picks`.
+    """
+
+    corners: np.ndarray
+    weight: np.ndarray
+    picks: np.ndarray
+
+
+class TileSampler(ABC, Generic[Batch]):
+    """Draws from the tile positions whose core holds ice in the split's train core.
+
+    `vectors` gives, for each stack of a patch, the channels at which a vector starts.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        split: Split,
+        cells: LocatedPicks,
+        settings: TrainSettings,
+        vectors: Sequence[Sequence[int]],
+        ranks: Ranks,
+    ) -> None:
+        self.region, self.split, self.cells = region, split, cells
+        self.settings, self.vectors, self.ranks = settings, vectors, ranks
+        self.batch = whole_batch(settings, ranks)
+        side = max(PATCH // settings.stride, 1) * settings.stride
+        found = map(self._positions, align(region.grid, region.grid.window).blocks(side))
+        self.positions = [positions for positions in found if len(positions.corners)]
         if not self.positions:
-            raise BedresError(
-                f"{training_set.region.path}: no grounded ice to train on. Check its mask."
-            )
-        self._weight = np.array([positions[:, 2].sum() for positions in self.positions], float)
+            raise BedresError(f"{region.path}: no grounded ice to train on. Check its mask.")
+        self._weight = np.array([positions.weight.sum() for positions in self.positions], float)
         self._round_steps = ROUND_STEPS * (2 if len(self.positions) > _MANY_PATCHES else 1)
         self._loader = ThreadPoolExecutor(max(1, granted() // 2))
         self._patches: dict[int, Future[Patch]] = {}
         self._ahead = steps_ahead(ranks.device)
         self._cutter = ThreadPoolExecutor(min(_STEPS_AHEAD, granted()))
         self._cuts: dict[int, Future[list[Tensor]]] = {}
-        self._noise = _noise_field(training_set)
 
-    def _positions(self, patch: Window) -> np.ndarray:
-        """Return (top, left, weight, cells of picks) of the cores that start in a patch."""
-        training_set, core, stride = self.training_set, self.settings.core, self.settings.stride
+    @abstractmethod
+    def likelihood(self, corners: np.ndarray, picks: np.ndarray) -> np.ndarray:
+        """Return the weights of the cores at these `corners`, with so many cells of `picks`."""
+
+    @abstractmethod
+    def root_steps(self) -> int:
+        """Return the steps of an epoch whose length grows as the root of the area."""
+
+    @abstractmethod
+    def read(self, window: Window) -> Patch:
+        """Read a patch, which may reach beyond the grid."""
+
+    @abstractmethod
+    def assemble(self, parts: list[Tensor]) -> Batch:
+        """Make a batch of the tiles' stacks, and of whatever `dress` has added to them."""
+
+    def dress(
+        self, stacks: list[Tensor], core: Window, which: int, random: np.random.Generator
+    ) -> list[Tensor]:
+        """Add to a drawn tile, which the transform `which` has turned."""
+        return stacks
+
+    def _positions(self, patch: Window) -> Positions:
+        """Return those whose core starts in a patch."""
+        core, stride = self.settings.core, self.settings.stride
         reach = Window(patch.top, patch.left, patch.bottom + core, patch.right + core)
-        real = reach.clip(training_set.region.grid.window)
-        ice = np.zeros(reach.shape, bool)
-        ice[real.within(reach)] = training_set.region.read("mask", real) > 0
-        ice[real.within(reach)] &= training_set.split.train_core(real)
-        which = training_set.cells.inside(real)
-        if training_set.fold_models == 1:
-            which = which[training_set.fold[which] != 0]
-        rows, cols = np.divmod(training_set.cells.cell[which], training_set.cells.width)
-        picked = np.zeros(reach.shape, bool)
-        picked[rows - reach.top, cols - reach.left] = True
-        corners = [np.arange(0, size, stride) for size in patch.shape]
+        real = reach.clip(self.region.grid.window)
+        ice, picked = np.zeros((2, *reach.shape), bool)
+        ice[real.within(reach)] = (self.region.read("mask", real) > 0) & self.split.train_core(real)
+        picked[real.within(reach)] = self.cells.picked(real)
+        tops, lefts = (np.arange(0, size, stride) for size in patch.shape)
 
-        def in_core(cells: np.ndarray) -> np.ndarray:
-            strips = np.array([cells[row : row + core].sum(axis=0) for row in corners[0]])
-            return np.column_stack([strips[:, col : col + core].sum(axis=1) for col in corners[1]])
+        def count(cells: np.ndarray) -> np.ndarray:
+            strips = np.array([cells[top : top + core].sum(axis=0) for top in tops])
+            return np.column_stack([strips[:, left : left + core].sum(axis=1) for left in lefts])
 
-        trainable = in_core(ice) > 0
-        picks = in_core(picked)[trainable]
-        weight = np.where(picks > 0, self.settings.radar_tile_weight, 1.0)
-        starts = np.argwhere(trainable) * stride + patch[:2]
-        if training_set.task is not None:
-            # Every tile hides as many picks, so those that have more must come up more often.
-            weight *= np.maximum(picks, 1) * training_set.task.emphasis(starts + core / 2)
-        return np.column_stack([starts, weight, picks])
+        trainable = count(ice) > 0
+        corners, picks = np.argwhere(trainable) * stride + patch[:2], count(picked)[trainable]
+        return Positions(corners, self.likelihood(corners, picks), picks)
+
+    def every_position(self) -> Positions:
+        return Positions(*map(np.concatenate, zip(*self.positions, strict=True)))
 
     @property
     def steps_an_epoch(self) -> int:
-        """One tile a position or, for "root", a number that grows as the root of the area: that
-        of the ice or, for a task, that of the survey.
-        """
-        count = sum(map(len, self.positions))
-        if self.settings.epoch_size == "positions":
-            return ceil(count / self.batch)
-        batches = self.settings.stride / self.batch
-        if self.training_set.task is None:
-            return int(np.clip(round(sqrt(count) * batches / 10), *_STEPS))
-        surveyed = sum(np.count_nonzero(positions[:, 3]) for positions in self.positions)
-        return int(np.clip(round(sqrt(surveyed) * batches / 5), *_TASK_STEPS))
+        if self.settings.epoch_size == "root":
+            return self.root_steps()
+        return ceil(len(self.every_position().corners) / self.batch)
 
     def _round(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the patches of a round and the chance of each."""
@@ -126,72 +181,64 @@ class TileSampler:
         chosen = random.choice(len(chance), ROUND_PATCHES, p=chance)
         return chosen, np.full(ROUND_PATCHES, 1 / ROUND_PATCHES)
 
-    def _read(self, patch: int) -> Patch:
-        corners, core = self.positions[patch][:, :2].astype(int), self.settings.core
-        window = Window(*corners.min(axis=0).tolist(), *(corners.max(axis=0) + core).tolist())
-        return Patch.read(self.training_set, window.grow(self.settings.border))
+    def _read_around(self, corners: np.ndarray) -> Patch:
+        ends = corners.max(axis=0) + self.settings.core
+        cores = Window(*corners.min(axis=0).tolist(), *ends.tolist())
+        return self.read(cores.grow(self.settings.border))
 
-    def draw(self, step: int) -> TileBatch:
+    def fixed(self, corners: np.ndarray) -> list[Batch]:
+        """Return the tiles at these corners as they are, in batches on this rank's device."""
+        size = self.batch // self.ranks.size
+        groups = (corners[start : start + size] for start in range(0, len(corners), size))
+        tiles = ([self._read_around(corner[None]).stacks for corner in group] for group in groups)
+        return [self._on_device(self._stacked(group)) for group in tiles]
+
+    def draw(self, step: int) -> Batch:
         """Return this rank's share of a step's tiles, on its device."""
-        if self._ahead:
-            self._cuts = {
-                later: self._cuts.get(later)
-                or self._cutter.submit(self._cut, later, self._hold(later))
-                for later in range(step, step + self._ahead + 1)
-            }
-            parts = self._cuts.pop(step).result()
-        else:
-            parts = self._cut(step, self._hold(step))
-        moved = (part.to(self.ranks.device, non_blocking=True) for part in parts)
-        return TileBatch.of(*moved, border=self.settings.border)
+        if not self._ahead:
+            return self._on_device(self._cut(step, self._hold(step)))
+        self._cuts = {
+            later: self._cuts.get(later) or self._cutter.submit(self._cut, later, self._hold(later))
+            for later in range(step, step + self._ahead + 1)
+        }
+        return self._on_device(self._cuts.pop(step).result())
+
+    def _on_device(self, parts: list[Tensor]) -> Batch:
+        return self.assemble([part.to(self.ranks.device, non_blocking=True) for part in parts])
+
+    def _stacked(self, tiles: list[list[Tensor]]) -> list[Tensor]:
+        return [_pinned(torch.stack(part), self.ranks.device) for part in zip(*tiles, strict=True)]
 
     def _hold(self, step: int) -> dict[int, Future[Patch]]:
         """Keep or start reading the patches of a step's round and the next, and drop the rest."""
         number = step // self._round_steps
         wanted = dict.fromkeys([*self._round(number)[0], *self._round(number + 1)[0]])
         self._patches = {
-            patch: self._patches.get(patch) or self._loader.submit(self._read, patch)
+            patch: self._patches.get(patch)
+            or self._loader.submit(self._read_around, self.positions[patch].corners)
             for patch in wanted
         }
         return self._patches
 
     def _cut(self, step: int, held: dict[int, Future[Patch]]) -> list[Tensor]:
-        """Return the features, layers, jitter and any hidden picks of a step, on the CPU."""
-        settings, vectors = self.settings, self.training_set.features.cnn_vectors
+        """Return this rank's tiles of a step, on the CPU."""
+        settings = self.settings
         patches, chance = self._round(step // self._round_steps)
         tiles = []
         for index in range(self.ranks.rank, self.batch, self.ranks.size):
             random = np.random.default_rng([settings.seed, _TILES, step, index])
             patch = random.choice(patches, p=chance)
-            positions = self.positions[patch]
-            top, left, *_ = map(
-                int, random.choice(positions, p=positions[:, 2] / self._weight[patch])
-            )
+            corners, weight, _ = self.positions[patch]
+            top, left = random.choice(corners, p=weight / self._weight[patch]).tolist()
             core = Window(top, left, top + settings.core, left + settings.core)
-            features, layers = held[patch].result().cut(core.grow(settings.border))
+            stacks = held[patch].result().cut(core.grow(settings.border))
             which = int(random.choice(TRANSFORMS)) if random.random() < settings.augment else 0
-            turned = transform(features, which, vectors), transform(layers, which, LAYER_VECTORS)
-            tiles.append((*turned, self._jitter(random), *self._hidden(core, which, random)))
-        return [_pinned(torch.stack(part), self.ranks.device) for part in zip(*tiles, strict=True)]
-
-    def _jitter(self, random: np.random.Generator) -> Tensor:
-        """Return a shift of each feature or, for a task, of each feature of each cell."""
-        if self._noise is None:
-            shape = len(self.training_set.features.for_cnn), 1, 1
-            shifts = random.standard_normal(shape, np.float32)
-            return torch.from_numpy(shifts * self.settings.feature_noise)
-        side = self.settings.tile
-        top, left = random.integers(_NOISE_PLAY, size=2).tolist()
-        return self._noise[:, top : top + side, left : left + side]
-
-    def _hidden(self, core: Window, which: int, random: np.random.Generator) -> list[Tensor]:
-        """Return the task's `HiddenPicks`, in a tile that is turned by the transform `which`."""
-        if self.training_set.task is None:
-            return []
-        tile = core.grow(self.settings.border)
-        hidden = self.training_set.task.hidden(core, tile, random)
-        moved_to = restore(torch.arange(self.settings.tile**2).view(tile.shape), which).flatten()
-        return list(map(torch.from_numpy, hidden._replace(cell=moved_to.numpy().take(hidden.cell))))
+            turned = [
+                transform(stack, which, vectors)
+                for stack, vectors in zip(stacks, self.vectors, strict=True)
+            ]
+            tiles.append(self.dress(turned, core, which, random))
+        return self._stacked(tiles)
 
     def __enter__(self) -> Self:
         return self
@@ -210,14 +257,3 @@ def _pinned(values: Tensor, device: torch.device) -> Tensor:
     # A new thread starts on GPU 0, and would take memory there.
     with torch.cuda.device(device):
         return values.pin_memory()
-
-
-def _noise_field(training_set: TrainingSet) -> Tensor | None:
-    """Return the noise that a task's tiles take pieces of. Fresh noise would cost half a step."""
-    if training_set.task is None:
-        return None
-    settings, features = training_set.settings.train, training_set.features
-    side, random = settings.tile + _NOISE_PLAY, np.random.default_rng([settings.seed, _NOISE])
-    noise = random.standard_normal((len(features.for_cnn), side, side), np.float32)
-    noise[features.shared :] = 0
-    return torch.from_numpy(noise * np.float32(training_set.task.noise))

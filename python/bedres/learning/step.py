@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from math import cos, pi
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -10,13 +11,34 @@ from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
 from bedres.learning.checkpoint import TrainingState
-from bedres.learning.fold_networks import FoldNetworks, Output
-from bedres.learning.mlp import PickBatch, pick_loss
-from bedres.learning.objective import Objective
-from bedres.learning.patches import TileBatch
 from bedres.runtime.devices import autocast
 from bedres.runtime.ranks import Ranks
 from bedres.settings import TrainSettings
+
+
+class Mean(NamedTuple):
+    """A mean in two parts, so that ranks can pool it."""
+
+    total: Tensor
+    weight: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, weight: Tensor) -> Mean:
+        weight = weight.expand_as(values)
+        return cls((values * weight).sum(), weight.sum())
+
+    @property
+    def value(self) -> Tensor:
+        return self.total / self.weight.clamp(min=1e-12)
+
+
+class Loss(Protocol):
+    """A weighted sum of named terms. `progress` is the share of the run that is done."""
+
+    def terms(self, output: Any, batch: Any, progress: float) -> list[tuple[str, Mean]]:
+        """Return the unweighted terms, given the network's output for a batch's `inputs`."""
+
+    def weight(self, term: str, progress: float) -> float: ...
 
 
 def learning_rate(settings: TrainSettings, progress: float) -> float:
@@ -32,23 +54,7 @@ def learning_rate(settings: TrainSettings, progress: float) -> float:
     return settings.learning_rate * (1 + cos(pi * progress / period)) / 2
 
 
-class _Forward(nn.Module):
-    """Every use of the weights in one call, as DistributedDataParallel requires."""
-
-    def __init__(self, network: FoldNetworks, delta: float, mixed: bool) -> None:
-        super().__init__()
-        self.network, self.delta, self.mixed = network, delta, mixed
-
-    def forward(
-        self, features: Tensor, jitter: Tensor, picks: PickBatch | None
-    ) -> tuple[Output, Tensor | None]:
-        with autocast(features.device, self.mixed):
-            output = self.network(features, jitter)
-        mlp = self.network.mlp
-        return output, None if mlp is None or picks is None else pick_loss(mlp, picks, self.delta)
-
-
-def _distributed(forward: nn.Module, ranks: Ranks) -> nn.Module:
+def _distributed(network: nn.Module, ranks: Ranks) -> nn.Module:
     """Average gradients over the ranks: on GPUs while the backward pass goes on, and on CPUs
     through `ranks`, whose waits a signal can end.
     """
@@ -59,7 +65,8 @@ def _distributed(forward: nn.Module, ranks: Ranks) -> nn.Module:
         return result
 
     ranks.wait()
-    parallel = DistributedDataParallel(forward)
+    # No buffer changes in training.
+    parallel = DistributedDataParallel(network, broadcast_buffers=False)
     if ranks.device.type == "cpu":
         parallel.register_comm_hook(None, average)
     return parallel
@@ -67,38 +74,32 @@ def _distributed(forward: nn.Module, ranks: Ranks) -> nn.Module:
 
 class Stepper:
     def __init__(
-        self, state: TrainingState, objective: Objective, settings: TrainSettings, ranks: Ranks
+        self, state: TrainingState, loss: Loss, settings: TrainSettings, ranks: Ranks
     ) -> None:
-        self.state, self.objective, self.settings, self.ranks = state, objective, settings, ranks
-        forward = _Forward(state.network, objective.settings.radar_delta, settings.mixed_precision)
-        self.forward = _distributed(forward, ranks) if ranks.size > 1 else forward
+        self.state, self.loss, self.settings, self.ranks = state, loss, settings, ranks
+        self.forward = _distributed(state.network, ranks) if ranks.size > 1 else state.network
         self.weights = list(state.network.parameters())
         self.averages = list(state.average.parameters())
 
-    def backward(
-        self, batch: TileBatch, picks: PickBatch | None, progress: float
-    ) -> dict[str, Tensor]:
+    def backward(self, batch: Any, progress: float) -> dict[str, Tensor]:
         """Find the gradient. Return the loss and each of its unweighted terms, over all ranks."""
-        output, at_picks = self.forward(batch.features, batch.jitter, picks)
-        terms = self.objective.terms(output.cnn, output.mlp, batch, progress)
+        with autocast(self.ranks.device, self.settings.mixed_precision):
+            output = self.forward(batch.inputs)
+        terms = self.loss.terms(output, batch, progress)
         parts = torch.stack([torch.stack(term) for _, term in terms])
         totals, counts = self.ranks.sum(parts).T
         counts = counts.clamp(min=1e-12)
-        weights = parts.new_tensor([self.objective.weight(name, progress) for name, _ in terms])
+        weights = parts.new_tensor([self.loss.weight(name, progress) for name, _ in terms])
         # Ranks average their gradients, and each holds one share of these means.
         loss = (weights * parts[:, 0] / counts).sum() * self.ranks.size
         report = {"loss": (weights * totals / counts).sum()}
         for (name, _), value in zip(terms, totals / counts, strict=True):
             report[name] = report.get(name, 0) + value
-        if at_picks is not None:
-            loss = loss + self.objective.settings.radar * at_picks
-            report["picks"] = at_picks.detach()
-            report["loss"] = report["loss"] + self.objective.settings.radar * report["picks"]
         self.state.optimiser.zero_grad()
         self.state.scaler.scale(loss).backward()
         if loss.is_cuda:
             # Or the wait for the others' gradients would fall on the next value that is read.
-            self.ranks.wait()
+            self.ranks.sum(loss)
         return report
 
     def gradient_is_finite(self) -> bool:

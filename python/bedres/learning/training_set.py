@@ -11,8 +11,6 @@ import numpy as np
 
 from bedres.errors import BedresError
 from bedres.grids.grid import Window
-from bedres.grids.physics import gradient
-from bedres.learning.gap_task import GapTask
 from bedres.learning.standardising import Standardiser
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
@@ -32,21 +30,16 @@ class TooFewPicks(BedresError):
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """`cells` holds the means of the training picks by cell, and `radar` what is splatted on tiles:
-    the picks, or for a `task` those means.
+    """The default method's training picks, as their means by cell.
 
     Each of `cells` has a validation `fold` and `block`. `studied` are the patches on which
     validation runs, `sampled` indexes the cells in them, and `table` (cell, channel) holds the
-    features there. `offset` and `scale` are the median and 1.4826 MAD of the residual.
-
-    The networks correct the prior, unless they are given another `task`. Beside each CNN stands an
-    MLP of `mlp_width` units, unless that is 0.
+    features there.
     """
 
     region: Region
     settings: Settings
     split: Split
-    radar: LocatedPicks
     cells: LocatedPicks
     fold: np.ndarray
     block: np.ndarray
@@ -54,11 +47,6 @@ class TrainingSet:
     sampled: np.ndarray
     table: np.ndarray
     features: Standardiser
-    offset: float
-    scale: float
-    mlp_width: int
-    steep_slope: float
-    task: GapTask | None = None
 
     @property
     def fold_models(self) -> int:
@@ -69,9 +57,6 @@ class TrainingSet:
         log.info(
             "%d cells of training picks; %d features.", len(self.cells), self.features.standardised
         )
-
-    def fold_of(self, radar: LocatedPicks) -> np.ndarray:
-        return self.fold[np.searchsorted(self.cells.cell, radar.cell)]
 
 
 def training_picks(region: Region, split: Split) -> LocatedPicks:
@@ -96,8 +81,3 @@ def training_cells(region: Region, split: Split) -> tuple[LocatedPicks, LocatedP
             f"{FEWEST_CELLS}. Add picks, or use a finer grid or another split."
         )
     return radar, cells
-
-
-def bed_slope(prior: np.ndarray) -> np.ndarray:
-    """|grad b| per cell, and zero where it is unknown."""
-    return np.nan_to_num(np.hypot(*gradient(prior)))

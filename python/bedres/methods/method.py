@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
+
+from torch import nn
 
 from bedres.learning.calibration import Validated
+from bedres.learning.checkpoint import SavedWork
 from bedres.learning.features import FeatureStack
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.model import Calibrated, Model
-from bedres.learning.standardising import Standardiser
-from bedres.learning.training_set import TrainingSet
 from bedres.mapping.bed import BedMap
+from bedres.model.record import Model, Trained
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.region.splits import Split
@@ -26,16 +26,6 @@ OUTLIERS = "suspect_picks.csv"
 
 _NO_GAIN = 0.98  # validated RMSE over the prior's
 _FEW_CELLS = 200  # of validated picks
-
-Rows = list[dict[str, float]]
-
-
-class Trained(NamedTuple):
-    features: Standardiser
-    network: FoldNetworks
-    history: Rows
-    calibration: Calibrated
-    outliers: Rows
 
 
 class RegionMap(BedMap, Protocol):
@@ -63,7 +53,7 @@ class Predictor:
 
     record: type[Model]
     features: Callable[[FeatureSettings], FeatureStack]
-    networks: Callable[[Model], FoldNetworks]
+    networks: Callable[[Model], nn.Module]
     bed_map: Callable[..., RegionMap]
     members: Callable[[Any, Path, Ranks], MemberSource] | None = None
 
@@ -72,13 +62,11 @@ class Predictor:
 class Method(Predictor):
     """A method that also trains.
 
-    `training_set` serves the baselines. `train` is given the path of its checkpoint, and returns
-    None on every rank but the leader. `describe` tells the user of a new model and of its count of
-    outliers. `ignored` gives, for each setting that this method ignores, the reason.
+    `train` returns None on every rank but the leader. `describe` tells the user of a new model and
+    of its count of outliers. `ignored` gives, for each setting that the method ignores, the reason.
     """
 
-    training_set: Callable[[Region, Settings, Split], TrainingSet]
-    train: Callable[[Region, Settings, Split, Ranks, Path], Trained | None]
+    train: Callable[[Region, Settings, Split, Ranks, SavedWork], Trained | None]
     describe: Callable[[Model, int], None]
     ignored: Callable[[Settings], dict[str, str]]
 

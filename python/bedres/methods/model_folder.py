@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import hashlib
 import json
 from dataclasses import dataclass, replace
@@ -12,16 +11,16 @@ import torch
 from pydantic import TypeAdapter, ValidationError
 from safetensors import SafetensorError
 from safetensors.torch import load, save
-from torch import Tensor
+from torch import Tensor, nn
 
 from bedres.errors import BedresError, check_format
 from bedres.learning.checkpoint import portable
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.model import Model
+from bedres.learning.history import write_table
 from bedres.methods.choose import predictor_of
-from bedres.methods.method import OUTLIERS, Predictor, Rows
+from bedres.methods.method import OUTLIERS, Predictor
+from bedres.model.record import Model, Trained
 from bedres.runtime.memory import shortage
-from bedres.settings import Settings, completed
+from bedres.settings import Settings
 
 FORMAT_VERSION = 4
 RECORD = "model.json"
@@ -39,18 +38,16 @@ class _Header:
     settings: Settings
 
 
-def write(folder: Path, model: Model, network: FoldNetworks, history: Rows, outliers: Rows) -> None:
+def write(folder: Path, model: Model, trained: Trained) -> None:
     folder.mkdir()
-    weights = {name: portable(tensor) for name, tensor in network.state_dict().items()}
+    weights = {name: portable(tensor) for name, tensor in trained.network.state_dict().items()}
     data = save(_renamed(weights, _STORED_NAMES))
     model = replace(model, weights_sha256=hashlib.sha256(data).hexdigest())
     (folder / WEIGHTS).write_bytes(data)
     (folder / RECORD).write_bytes(_schema(model).dump_json(model, indent=1, by_alias=True))
-    _write_table(
-        folder / HISTORY, list(dict.fromkeys(key for row in history for key in row)), history
-    )
+    write_table(folder / HISTORY, trained.history)
     # Even when empty, or that of an overwritten model would be kept as a file of the user's.
-    _write_table(folder / OUTLIERS, ["x", "y", "thickness", "expected"], outliers)
+    write_table(folder / OUTLIERS, trained.outliers, ["x", "y", "thickness", "expected"])
 
 
 def predictor_for(model: Model | _Header) -> Predictor:
@@ -69,13 +66,6 @@ def _renamed(weights: dict[str, Tensor], names: dict[str, str]) -> dict[str, Ten
     }
 
 
-def _write_table(path: Path, columns: list[str], rows: Rows) -> None:
-    with path.open("w", newline="") as file:
-        table = csv.DictWriter(file, columns)
-        table.writeheader()
-        table.writerows(rows)
-
-
 def read(folder: Path) -> Model:
     path = folder / RECORD
     try:
@@ -88,8 +78,6 @@ def read(folder: Path) -> Model:
         raise BedresError(f"{path}: is damaged ({error}). Train the model again.") from None
     version = record.get("format_version") if isinstance(record, dict) else None
     check_format(path, "model", version, FORMAT_VERSION)
-    if isinstance(record.get("settings"), dict):
-        record["settings"] = completed(record["settings"])
     try:
         header = TypeAdapter(_Header).validate_python(record)
         if isinstance(record.get("features"), dict):
@@ -101,7 +89,7 @@ def read(folder: Path) -> Model:
         raise BedresError(f"{path}: is damaged ({key}: {first['msg']}). Train it again.") from None
 
 
-def read_network(folder: Path, model: Model, device: torch.device) -> FoldNetworks:
+def read_network(folder: Path, model: Model, device: torch.device) -> nn.Module:
     if model.format_version <= 2:
         # Their encoders lost the pretrained normalisation, and so have the layers of any other.
         model = replace(model, settings=model.settings.override({"model.pretrained": False}))

@@ -10,19 +10,18 @@ from bedres.constants import FLOATING, GROUNDED
 from bedres.geometry import erode
 from bedres.grids.grid import Window
 from bedres.kernels.kdtree import KDTree
-from bedres.learning.model import Model
 from bedres.mapping.bed import BedMap, layers
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
+from bedres.region.reader import Picks, Region
 from bedres.runtime.console import log
 
 
 class LayoutLayers:
-    def __init__(self, layout: str, method: BedMap, model: Model, region: Region) -> None:
+    def __init__(self, layout: str, method: BedMap, picks: Picks | None, region: Region) -> None:
         self._region, self._cells = region, None
         self._filler = None if layout == "bedmachine" else HoleFiller(method, region)
-        if layout == "igm":
-            self._cells = LocatedPicks.locate(region, model.usable(region)).per_cell()
+        if layout == "igm" and picks is not None:
+            self._cells = LocatedPicks.locate(region, picks).per_cell()
 
     def complete(self, window: Window, layers: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         if self._filler is not None:

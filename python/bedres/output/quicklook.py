@@ -34,10 +34,11 @@ def save_quicklook(path: Path, draw: Callable[[], Figure]) -> None:
         )
 
 
-def draw_quicklook(overview: Overview, region: Region, picks: Picks) -> Figure:
+def draw_quicklook(overview: Overview, region: Region, picks: Picks, *, honoured: bool) -> Figure:
     """Draw the prior and the bed; then, on grounded ice, their difference and the error.
 
-    Without a prior, the surface and the thickness stand in for the first and the third.
+    Without a prior, the surface and the thickness stand in for the first and the third. The picks
+    are `honoured` if they were kriged into the map.
     """
     grid, layers = overview.grid, overview.layers
     bed, ice = layers["bed"], layers["mask"] == GROUNDED
@@ -57,8 +58,9 @@ def draw_quicklook(overview: Overview, region: Region, picks: Picks) -> Figure:
         panel(one, grid, values, name, heights, shaded=True)
         entries += ice_edge(one, grid, ice) + sea_level(one, grid, values, region.datum)
     panel(axes[3], grid, sigma, "Error, one sigma", (0, limits(sigma)[1]), "YlOrBr")
+    label = "Radar picks used" if honoured else "Radar picks, which this map need not meet"
     for one in axes[2:]:
-        entries += dots(one, picks.x, picks.y, "Radar picks used", "black")
+        entries += dots(one, picks.x, picks.y, label, "black")
     key(figure, entries)
     return figure
 

@@ -10,12 +10,11 @@ import numpy as np
 from bedres.files.chunks import Chunks
 from bedres.grids.grid import Window
 from bedres.grids.overview import Overview
-from bedres.learning.model import Model
 from bedres.mapping import bed
 from bedres.output import bed_file
 from bedres.output.glacier_sums import AREA, GlacierSums
 from bedres.output.layouts import LayoutLayers
-from bedres.region.reader import Region
+from bedres.region.reader import Picks, Region
 from bedres.runtime.block_cache import make_files, reading
 from bedres.runtime.console import progress
 from bedres.runtime.outputs import replacing
@@ -48,9 +47,12 @@ class BedWriter:
 
         bed_file.write_geotiff(path, self.region.grid, blocks(), lambda: tags | self.sums.tags())
 
-    def pack(self, model: Model, ranks: Ranks) -> None:
-        """Compress the blocks of a NetCDF bed into the folder. Every rank calls this."""
-        grid, extras = self.region.grid, LayoutLayers(self.layout, self.method, model, self.region)
+    def pack(self, picks: Picks | None, ranks: Ranks) -> None:
+        """Compress the blocks of a NetCDF bed into the folder. Every rank calls this.
+
+        The `picks` that the map may use are needed for the igm layout alone.
+        """
+        grid, extras = self.region.grid, LayoutLayers(self.layout, self.method, picks, self.region)
 
         def save(path: Path) -> None:
             window = self._windows[path]

@@ -6,28 +6,33 @@ import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import monotonic
 
 log = logging.getLogger("bedres")
 
 
 @contextmanager
-def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each piece of work.
-
-    A terminal gets a bar. A log file gets a line at each tenth, if the work is slow.
-    """
-    if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
-        from rich.console import Console
-        from rich.markup import escape
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(escape(label), total=total, completed=done)
-            yield lambda: bar.advance(task)
+def progress_bar(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each piece of work. Only a terminal gets the bar."""
+    if not _has_terminal():
+        yield lambda: None
         return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
 
-    from time import monotonic
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(escape(label), total=total, completed=done)
+        yield lambda: bar.advance(task)
 
+
+@contextmanager
+def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
+    """As `progress_bar`, but a log file gets a line at each tenth, if the work is slow."""
+    if _has_terminal():
+        with progress_bar(label, total, done) as advance_bar:
+            yield advance_bar
+        return
     last_time, last_done = monotonic(), done
 
     def advance() -> None:
@@ -38,3 +43,7 @@ def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[], Non
             last_time, last_done = monotonic(), done
 
     yield advance
+
+
+def _has_terminal() -> bool:
+    return sys.stderr.isatty() and log.isEnabledFor(logging.INFO)

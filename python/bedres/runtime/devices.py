@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import socket
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 
 from bedres.errors import BedresError, first_line
 from bedres.runtime.console import log
+from bedres.runtime.job import was_given_gpu
 
 CPU = torch.device("cpu")
 
@@ -19,31 +22,48 @@ def choose_device(name: str, local_rank: int = 0) -> torch.device:
         raise BedresError(f"Unknown device {name!r}. Choose auto, cpu or cuda.")
     if name == "cpu":
         return CPU
-    if not torch.cuda.is_available():
-        if name == "auto":
-            return CPU
-        raise BedresError("--device cuda: PyTorch finds no CUDA device. Use --device cpu or auto.")
-    # A task to which Slurm has bound one GPU sees that one alone, as number 0.
-    gpu = torch.device("cuda", local_rank % torch.cuda.device_count())
-    try:
-        _try_out(gpu)
-    except Exception as error:
-        fault = (
-            f"PyTorch {torch.__version__} cannot compute on the GPU {gpu} of "
-            f"{socket.gethostname()} ({first_line(error)})."
-        )
-        remedy = "If the GPU is an older one, install a build of PyTorch that supports it"
-        if name == "cuda":
-            raise BedresError(f"--device cuda: {fault} {remedy}, or use --device cpu.") from error
-        log.warning("%s Using the CPU. %s.", fault, remedy)
+    with warnings.catch_warnings(record=True) as caught:
+        # This is how PyTorch tells of a driver that is too old for it.
+        warnings.simplefilter("always")
+        available = torch.cuda.is_available()
+    host = socket.gethostname()
+    if available:
+        # A task to which Slurm has bound one GPU sees that one alone, as number 0.
+        gpu = torch.device("cuda", local_rank % torch.cuda.device_count())
+        try:
+            _try_out(gpu)
+        except Exception as error:
+            fault = f"cannot compute on the GPU {gpu} of {host} ({first_line(error)})"
+            remedy = "If the GPU is an older one, install a build of PyTorch that supports it"
+        else:
+            return gpu
+    elif name == "cuda" or caught or was_given_gpu():
+        cause = f" ({caught[0].message})" if caught else ""
+        fault = f"finds no CUDA device on {host}{cause}"
+        remedy = "Install a build of PyTorch for CUDA that suits the driver which nvidia-smi shows"
+    else:
         return CPU
-    return gpu
+    if name == "cuda":
+        raise BedresError(
+            f"--device cuda: PyTorch {torch.__version__} {fault}. {remedy}, or use --device cpu."
+        )
+    log.warning("PyTorch %s %s. Using the CPU. %s.", torch.__version__, fault, remedy)
+    return CPU
 
 
 def _try_out(device: torch.device) -> None:
     """A convolution needs both PyTorch's own kernels and cuDNN's."""
     ones = torch.ones(1, 2, 3, 3, device=device)
     torch.conv2d(ones, ones).item()
+
+
+def device_name(device: torch.device, ranks: int) -> str:
+    """Say what a run computes on, if each of so many ranks has a device like this."""
+    if device.type == "cuda":
+        name = f"the GPU {torch.cuda.get_device_name(device)} (cuda)"
+    else:
+        name = f"the {device.type.upper()} with {torch.get_num_threads()} thread(s)"
+    return name if ranks == 1 else f"{name}, in each of {ranks} ranks,"
 
 
 def gpu_name(device: torch.device) -> str:
@@ -78,6 +98,17 @@ def reduced_type(device: torch.device) -> torch.dtype | None:
     # Without these instructions bfloat16 is emulated, and slower than float32.
     native = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
     return torch.bfloat16 if native else None
+
+
+@contextmanager
+def true_float32() -> Iterator[None]:
+    """Left to itself, cuDNN rounds the inputs of a 32-bit convolution to 10 bits (TF32)."""
+    before = torch.backends.cudnn.allow_tf32
+    torch.backends.cudnn.allow_tf32 = False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32 = before
 
 
 def autocast(device: torch.device, wanted: bool) -> torch.autocast:

@@ -54,6 +54,19 @@ def launch_name() -> str:
     return ".".join(os.environ.get(name, "") for name in names)
 
 
+def was_given_gpu() -> bool:
+    """Say whether Slurm, or the user, has named some GPU for this process."""
+    names = "CUDA_VISIBLE_DEVICES", "SLURM_STEP_GPUS", "SLURM_JOB_GPUS"
+    named = any(os.environ.get(name, "") not in ("", "-1", "NoDevFiles") for name in names)
+    return named or bool(number("SLURM_GPUS_ON_NODE"))
+
+
+def sees_own_gpu_alone() -> bool:
+    """Say whether Slurm hides the GPUs of a node's other tasks from this one."""
+    asked = any(os.environ.get(name) for name in ("SLURM_GPUS_PER_TASK", "SLURM_GPU_BIND"))
+    return asked or "gpu" in os.environ.get("SLURM_TRES_PER_TASK", "")
+
+
 def number(name: str) -> int | None:
     """Return the whole number in an environment variable, if it holds one."""
     value = os.environ.get(name, "")

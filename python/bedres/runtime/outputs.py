@@ -67,6 +67,11 @@ class Workspace:
         return self.saved / "run.json"
 
     @property
+    def history(self) -> Path:
+        """Shows how a run is going. It lasts as long as the saved work."""
+        return self.folder / "history.csv"
+
+    @property
     def previous(self) -> Path:
         """Holds an earlier output folder for the moment in which the new one takes its name."""
         return self.folder / "previous"
@@ -92,12 +97,12 @@ def claim(
     space = Workspace(Path(os.path.realpath(target)))
     if not space.target.name:
         raise BedresError(f"{target}: cannot be an output. Name a file or a new folder.")
-    with _disk_errors(target):
-        _check_target(target, overwrite, marker, inputs)
-    with _disk_errors(target), _locked(space, target):
+    with disk_errors(target):
+        check_target(target, overwrite, marker, inputs)
+    with disk_errors(target), _locked(space, target):
         if space.previous.exists() and not space.target.exists():
             space.previous.rename(space.target)
-        _check_target(target, overwrite, marker, inputs)
+        check_target(target, overwrite, marker, inputs)
         if space.has_progress() and not (resume or overwrite):
             raise BedresError(
                 f"{target}: an unfinished run is saved in {space.folder.name}. "
@@ -105,13 +110,13 @@ def claim(
             )
         _remove(space.staged, space.previous)
         if not resume:
-            _remove(space.saved)
+            _remove(space.saved, space.history)
         space.saved.mkdir(exist_ok=True)
         try:
-            with _disk_errors(target), memory_errors():
+            with disk_errors(target), memory_errors():
                 yield space
                 _publish(space)
-            _remove(space.saved, space.previous)
+            _remove(space.saved, space.history, space.previous)
         finally:
             _remove(space.staged)
     if not any(parent.suffix == ".partial" for parent in space.target.parents):
@@ -121,14 +126,17 @@ def claim(
 def tidy(target: Path) -> None:
     """Remove what a run left behind if it was killed just after it published `target`."""
     space = Workspace(Path(os.path.realpath(target)))
-    with _disk_errors(target), _locked(space, target):
-        _remove(space.saved, space.previous, space.staged)
+    with disk_errors(target), _locked(space, target):
+        _remove(space.saved, space.history, space.previous, space.staged)
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a name to write to, which replaces the file `path` once it is whole and on disk."""
-    draft = path.with_name(f".{path.name}.draft")
+def replacing(path: Path, writer: str = "") -> Iterator[Path]:
+    """Yield a name to write to, which replaces the file `path` once it is whole and on disk.
+
+    Processes that may write the same file at once each name another `writer`.
+    """
+    draft = path.with_name(f".{path.name}.draft{writer}")
     try:
         yield draft
         _flush(draft)
@@ -139,7 +147,7 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def _check_target(path: Path, overwrite: bool, marker: str | None, inputs: Iterable[Path]) -> None:
+def check_target(path: Path, overwrite: bool, marker: str | None, inputs: Iterable[Path]) -> None:
     if not path.exists():
         return
     if any(source.resolve().is_relative_to(path.resolve()) for source in inputs):
@@ -179,7 +187,7 @@ def _locked(space: Workspace, target: Path) -> Iterator[None]:
         yield
     finally:
         if not space.has_progress():
-            _remove(space.saved, space.folder / "lock")
+            _remove(space.saved, space.history, space.folder / "lock")
         lock.release()
         with suppress(OSError):
             space.folder.rmdir()
@@ -256,7 +264,7 @@ def _file_size_is_limited() -> bool:
 
 
 @contextmanager
-def _disk_errors(target: Path) -> Iterator[None]:
+def disk_errors(target: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
-from time import sleep
+from math import inf
+from time import monotonic, sleep
 from typing import TypeVar
 
 import torch
@@ -18,7 +19,7 @@ from torch import Tensor, distributed
 from bedres.errors import BedresError, first_line
 from bedres.runtime import devices
 from bedres.runtime.console import log
-from bedres.runtime.job import placement
+from bedres.runtime.job import placement, sees_own_gpu_alone
 from bedres.runtime.meeting import Meeting, waits
 from bedres.runtime.memory import memory_errors
 from bedres.runtime.threads import granted, warn_if_confined
@@ -29,8 +30,10 @@ __all__ = ["Ranks", "alone", "join", "placement"]
 T = TypeVar("T")
 Item = TypeVar("Item")
 
-# A rank that fails or exits is noticed at once. This is for one that hangs.
-_PATIENCE = timedelta(minutes=30)
+# A rank that fails or exits is noticed at once. This is for one that hangs in a training step.
+PATIENCE = 1800.0  # s
+# PyTorch's own limit would also end the wait for a rank that validates, or has more blocks to map.
+_NO_LIMIT = timedelta(days=365)
 
 
 @dataclass(frozen=True)
@@ -46,14 +49,18 @@ class Ranks:
         return self.rank == 0
 
     def sum(self, values: Tensor) -> Tensor:
-        """Add up a tensor over the ranks, without gradient."""
-        total = values.detach().clone(memory_format=torch.contiguous_format)
-        if self.size > 1:
-            self._finish(distributed.all_reduce(total, async_op=True), total)
-        return total
+        """Add up a tensor over ranks that keep in step, without gradient."""
+        return self._sum(values, PATIENCE)
 
     def wait(self) -> None:
-        self.sum(torch.zeros(1, device=self.device))
+        """Wait for the other ranks, however long they work."""
+        self._sum(torch.zeros(1, device=self.device), inf)
+
+    def _sum(self, values: Tensor, patience: float) -> Tensor:
+        total = values.detach().clone(memory_format=torch.contiguous_format)
+        if self.size > 1:
+            self._finish(distributed.all_reduce(total, async_op=True), total, patience)
+        return total
 
     def share(self, value: T, source: int = 0) -> T:
         """Return the value of the rank `source`, by default the leader, on every rank."""
@@ -61,9 +68,9 @@ class Ranks:
             return value
         sends = self.rank == source
         pickled = pickle.dumps(value) if sends else b""
-        length = int(self.sum(torch.tensor(len(pickled), device=self.device)))
+        length = int(self._sum(torch.tensor(len(pickled), device=self.device), inf))
         data = torch.frombuffer(bytearray(pickled or length), dtype=torch.uint8).to(self.device)
-        self._finish(distributed.broadcast(data, source, async_op=True), data)
+        self._finish(distributed.broadcast(data, source, async_op=True), data, inf)
         return value if sends else pickle.loads(data.cpu().numpy().tobytes())
 
     def each(self, work: Callable[[Item], T], items: Sequence[Item], label: str) -> list[T]:
@@ -72,11 +79,14 @@ class Ranks:
         shares = [self.share(own, source) for source in range(self.size)]
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
-    def _finish(self, exchange: distributed.Work | None, values: Tensor) -> None:
+    def _finish(self, exchange: distributed.Work | None, values: Tensor, patience: float) -> None:
         """Wait for an exchange of `values`, in a way that a signal or a failed rank can end."""
         assert self.meeting is not None and exchange is not None
+        deadline = monotonic() + patience
         try:
-            self.meeting.wait_until(exchange.is_completed)
+            self.meeting.wait_until(lambda: exchange.is_completed() or monotonic() > deadline)
+            if not exchange.is_completed():
+                raise self.meeting.lost(TimeoutError(f"no answer in {patience / 60:g} minutes"))
         except BaseException:
             _abandon(exchange, values, distributed.group.WORLD)
             raise
@@ -107,7 +117,7 @@ def join(device: str) -> Iterator[Ranks]:
     if rank == 0:
         warn_if_confined()
     if size == 1:
-        with memory_errors():
+        with memory_errors(), devices.true_float32():
             yield Ranks(devices.choose_device(device, local))
         return
     meeting = Meeting(rank, size)
@@ -118,7 +128,8 @@ def join(device: str) -> Iterator[Ranks]:
     ranks = Ranks(chosen, rank, size, meeting)
     # The others hear of a failure before the connections to them close.
     with _connected(ranks, meeting), _silenced(rank != 0), meeting.reporting(), memory_errors():
-        yield ranks
+        with devices.true_float32():
+            yield ranks
         meeting.await_leader()
         ranks.wait()
 
@@ -161,14 +172,22 @@ def _connect(ranks: Ranks, meeting: Meeting, backend: str) -> None:
         torch.cuda.set_device(ranks.device)
     try:
         distributed.init_process_group(
-            backend, store=meeting.store, rank=ranks.rank, world_size=ranks.size, timeout=_PATIENCE
+            backend, store=meeting.store, rank=ranks.rank, world_size=ranks.size, timeout=_NO_LIMIT
         )
         # NCCL connects at the first exchange, and blocks until every rank has got there.
         ranks.wait()
     except RuntimeError as error:
+        remedy = (
+            f"Set {backend.upper()}_SOCKET_IFNAME to the network interface that the nodes share"
+        )
+        if backend == "nccl" and sees_own_gpu_alone():
+            remedy = (
+                "Slurm shows each task its own GPU alone, and NCCL must see all those of its node. "
+                "Ask for them with --gpus-per-node, and not with --gpus-per-task or --gpu-bind"
+            )
         raise BedresError(
             f"Rank {ranks.rank} cannot connect to the others by {backend} ({first_line(error)}). "
-            f"Set {backend.upper()}_SOCKET_IFNAME to the network interface that the nodes share."
+            f"{remedy}."
         ) from error
 
 

@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 from bedres import __version__
 from bedres.errors import BedresError
 from bedres.runtime.console import log
-from bedres.runtime.outputs import Workspace, claim, replacing, tidy
+from bedres.runtime.outputs import Workspace, check_target, claim, disk_errors, replacing, tidy
 from bedres.runtime.ranks import Ranks
 
 Identity = dict[str, Any]
@@ -56,10 +57,33 @@ def run(
         yield ranks.share(space)
 
 
+def shared_work(
+    target: Path,
+    identity: Identity,
+    *,
+    overwrite: bool,
+    made_by: Callable[[Path], str | None],
+    inputs: Iterable[Path],
+    marker: str | None = None,
+) -> Path | None:
+    """Return the folder of saved work, for one of several jobs that each save their own part.
+
+    It takes no lock. Return None if the output is already complete.
+    """
+    if target.exists() and made_by(target) == digest(identity):
+        return None
+    space = Workspace(target.resolve())
+    with disk_errors(target):
+        check_target(target, overwrite, marker, inputs)
+        space.saved.mkdir(parents=True, exist_ok=True)
+        _check_identity(space, target, _versioned(identity))
+    return space.saved
+
+
 def _check_identity(space: Workspace, target: Path, identity: Identity) -> None:
     """Refuse saved work that was done on other inputs or settings, and label new work."""
     if not space.has_progress():
-        with replacing(space.identity) as draft:
+        with replacing(space.identity, writer=uuid4().hex) as draft:
             draft.write_text(json.dumps(identity))
         return
     try:

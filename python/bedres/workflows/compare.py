@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import json
-import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +13,18 @@ import numpy as np
 
 from bedres import settings as presets
 from bedres.evaluation import contenders, report, verdict
-from bedres.evaluation.baselines import fit_baseline
 from bedres.evaluation.contenders import Contender
-from bedres.evaluation.holdout import BLOCK, Fold, Holdout
-from bedres.evaluation.misfit import Fitted, Misfit, measure, needed
-from bedres.evaluation.plan import COMPARISON_SPLITS, Plan, plan_comparison
+from bedres.evaluation.holdout import BLOCK
+from bedres.evaluation.plan import COMPARISON_SPLITS, plan_comparison
 from bedres.evaluation.reference import Reference, open_reference
-from bedres.evaluation.scorecard import PRIOR, JsonObject, score
-from bedres.evaluation.stored_map import stored_map
-from bedres.grids.grid import Window
-from bedres.methods import model_folder
+from bedres.evaluation.scorecard import PRIOR, JsonObject
+from bedres.evaluation.seeds import over_seeds
 from bedres.region.reader import Region
-from bedres.region.splits import Split
 from bedres.runtime import resuming
 from bedres.runtime.console import log
-from bedres.runtime.ranks import Ranks, alone
+from bedres.runtime.ranks import alone
+from bedres.workflows.compare_runs import complete, keep, run_plan, runs_of, share_of
 from bedres.workflows.ignored_settings import ignored_notes
-from bedres.workflows.train import train_model
 
 
 def compare(
@@ -42,27 +34,35 @@ def compare(
     methods: Sequence[str] = (),
     ablate: Sequence[str] = (),
     split: Sequence[str] = (),
+    seeds: int = 1,
+    job: str | None = None,
     preset: str = "default",
     settings: Mapping[str, Any] | None = None,
     reference: Path | str | None = None,
     device: str = "auto",
     resume: bool = False,
     overwrite: bool = False,
-) -> JsonObject:
-    """Write a report on the methods to the folder `output`, and return its metrics."""
+) -> JsonObject | None:
+    """Write a report on the methods to the folder `output`, and return its metrics.
+
+    One `job` of several does its share of the runs, and returns None unless that completes them.
+    """
     output, changes = Path(output), dict(settings or {})
     paper = contenders.paper_settings(preset, changes)
     kinds = contenders.names("--split", split, COMPARISON_SPLITS)
     may_shrink = preset == "default" and not {"train.tile", "train.border"} & set(changes)
     with Region(region) as data, open_reference(reference, data) as other, alone(device) as ranks:
         lineup, notes = contenders.choose(methods, ablate, paper, changes, data.fields)
+        lineup = contenders.with_seeds(lineup, seeds)
         plan, left_out = plan_comparison(kinds, data, other, lineup, may_shrink=may_shrink)
         notes += left_out
-        networks = [one.settings for one in lineup if one.method in contenders.NETWORKS]
+        networks = [one.settings for one in lineup if one.is_network]
         splits = [fold.split for holdout, _ in plan for fold in holdout.folds if fold.split]
+        runs = runs_of(plan)
+        own = runs if job is None else share_of(runs, job)
         for note in notes + ignored_notes(presets.changes(None, changes), networks, splits):
             log.warning("%s", note)
-        # The methods and splits are no part of this, so that a resumed run may add or drop some.
+        # A resumed run may add or drop methods, splits and seeds, so they are no part of this.
         identity = {
             "the region": data.fingerprint,
             "the reference": _digest(other, data),
@@ -70,16 +70,18 @@ def compare(
             "--set": changes,
         }
         wanted = {holdout.name: [contender.name for contender in lineup] for holdout, _ in plan}
-        with resuming.run(
-            output,
-            identity,
-            ranks,
-            overwrite=overwrite,
-            resume=resume,
-            made_by=partial(_made_by, wanted),
-            inputs=[data.path, *([other.path] if other.path else [])],
-            marker=report.METRICS,
-        ) as space:
+        claim: dict[str, Any] = {
+            "overwrite": overwrite,
+            "made_by": partial(_made_by, wanted),
+            "inputs": [data.path, *([other.path] if other.path else [])],
+            "marker": report.METRICS,
+        }
+        if job and (saved := resuming.shared_work(output, identity, **claim)):
+            complete(own, saved, ranks)
+            if not all(run.is_done(saved) for run in runs):
+                log.info("Job %s has done its runs. The last job writes %s.", job, output)
+                return None
+        with resuming.run(output, identity, ranks, resume=resume or bool(job), **claim) as space:
             if space is None:
                 return json.loads((output / report.METRICS).read_bytes())
             results = run_plan(plan, space.saved, ranks)
@@ -88,74 +90,21 @@ def compare(
             metrics["settings"] = {
                 contender.name: contender.settings.flat()
                 for contender in lineup
-                if contender.method in contenders.NETWORKS and not contender.without
+                if contender.is_network and not contender.is_variant
             }
             report.write(space.staged, metrics, results)
+            keep(runs, space.saved, space.staged / report.RUNS)
     return metrics
 
 
-def run_plan(plan: Plan, saved: Path, ranks: Ranks) -> list[report.Result]:
-    """Measure each contender on each fold, unless an earlier run has."""
-    total, number = sum(len(holdout.folds) * len(lineup) for holdout, lineup in plan), count(1)
-
-    def once(contender: Contender, holdout: Holdout, index: int) -> Misfit:
-        folder = saved / f"{holdout.name}-{index}-{contender.name.replace(' ', '-')}"
-        path, at = folder.with_suffix(".npz"), next(number)
-        if not path.exists():
-            fold = f", fold {index + 1}" if len(holdout.folds) > 1 else ""
-            log.info(
-                "[%d of %d] %s on the %s split%s", at, total, contender.name, holdout.name, fold
-            )
-            run_contender(contender, holdout, holdout.folds[index], folder, ranks).save(path)
-        shutil.rmtree(folder, ignore_errors=True)
-        return Misfit.load(path)
-
-    results = []
-    for holdout, lineup in plan:
-        folds = range(len(holdout.folds))
-        measured = {e.name: Misfit.pool([once(e, holdout, i) for i in folds]) for e in lineup}
-        ablations = {contender.name for contender in lineup if contender.without}
-        results.append(report.Result(holdout, measured, score(holdout, measured), ablations))
-    return results
-
-
-def run_contender(
-    contender: Contender, holdout: Holdout, fold: Fold, folder: Path, ranks: Ranks
-) -> Misfit:
-    assert fold.split is not None
-    region = holdout.region if fold.stands_in and contender.method == "bedres" else fold.region
-    pictured = contender.without is None
-    within = needed(holdout, pictured=pictured)
-    method, found = fit(contender, region, fold.split, folder, ranks, within)
-    factor = contender.settings.loss.velocity_factor
-    misfit = measure(method, region, holdout, fold, factor, pictured=pictured)
-    return replace(misfit, fits=[found])
-
-
-def fit(
-    contender: Contender,
-    region: Region,
-    split: Split,
-    folder: Path,
-    ranks: Ranks,
-    within: Window | None = None,
-) -> Fitted:
-    """Fit any method to the split's training picks. Work in `folder` is taken up again."""
-    if contender.method not in contenders.NETWORKS:
-        return fit_baseline(contender.method, region, contender.settings, split)
-    trained = folder / "model"
-    folder.mkdir(exist_ok=True)
-    train_model(region, trained, contender.settings, split, ranks, resume=True)
-    return stored_map(trained, model_folder.read(trained), region, folder, ranks, within)
-
-
 def _judge(results: list[report.Result], lineup: list[Contender], notes: list[str]) -> JsonObject:
-    rivals = [
-        contender.name for contender in lineup if contender.name != PRIOR and not contender.without
-    ]
+    rivals = [one.name for one in lineup if one.name != PRIOR and not one.is_variant]
+    repeats = {one.row: [same.name for same in lineup if same.row == one.row] for one in lineup}
+    ablated = {one.row: one.method for one in lineup if one.without}
     splits = {result.holdout.name: result.scores for result in results}
     for name, scores in splits.items():
         scores["verdict"] = verdict.of_split(scores, rivals)
+        scores["over_seeds"] = over_seeds(scores, repeats, ablated)
         if rivals:
             best, _ = verdict.leader(list(splits.values()), rivals)
             notes = notes + verdict.cautions(scores, best, f"On the {name} split, {best}")

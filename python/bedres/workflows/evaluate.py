@@ -17,8 +17,8 @@ from bedres.evaluation.misfit import measure, needed
 from bedres.evaluation.reference import open_reference
 from bedres.evaluation.scorecard import PRIOR, JsonObject, score
 from bedres.evaluation.stored_map import stored_map
-from bedres.learning.model import Model
 from bedres.methods import model_folder
+from bedres.model.record import Model
 from bedres.region.reader import Region
 from bedres.runtime.console import log
 from bedres.runtime.outputs import claim

@@ -12,7 +12,6 @@ _BUFFER = "train.split_buffer"
 _READ_BY_SIMPLE_METHODS = (
     "features.stack",
     "features.fourier_bands",
-    "loss.normalised",
     "loss.velocity_factor",
     "train.seed",
     "train.folds",
@@ -47,7 +46,9 @@ def _ignored_by(settings: Settings) -> dict[str, str]:
     reasons = method_of(settings).ignored(settings)
     if not settings.model.has_encoder:
         for key in ("model.encoder", "model.pretrained"):
-            reasons[key] = f"the {architecture} architecture has no ResNet encoder"
+            reasons[key] = f"the {architecture} architecture has no separate encoder"
+    if architecture == "compact":
+        reasons["predict.stride"] = "the tiles of the compact architecture need not overlap"
     if architecture in ("cnn", "attention-unet", "fpn"):
         reasons["model.aspp_rates"] = f"the {architecture} architecture has no ASPP"
     if settings.train.first_restart == 1:

@@ -9,11 +9,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from torch import nn
+
 from bedres.learning.calibration import Expected
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.model import Model
 from bedres.methods import model_folder
 from bedres.methods.method import RegionMap
+from bedres.model.record import Model
 from bedres.output.bed_file import Attributes
 from bedres.region.reader import Region
 from bedres.runtime import resuming
@@ -28,7 +29,7 @@ class ModelRun:
 
     folder: Path
     model: Model
-    network: FoldNetworks
+    network: nn.Module
     region: Region
     ranks: Ranks
     space: Workspace
@@ -105,12 +106,12 @@ def _validation_tags(model: Model, region: Region) -> Attributes:
     expected, comment = model.calibration.expected, None
     if not len(model.usable(region)):
         comment = "No radar checked this bed: its region has no picks."
+    elif expected is None:
+        comment = "This model has no validation that can tell whether the prior has seen the picks."
     elif not model.calibration.validated.cells:
         comment = "No radar checked this model: it had too few picks, or none."
     elif region.fingerprint != model.region:
         comment = "The model was validated on another region, so this bed has no validated error."
-    elif expected is None:
-        comment = "This model's validation cannot tell whether the prior has seen the picks."
     if comment or expected is None:
         expected = Expected()
     if not model.settings.predict.condition:

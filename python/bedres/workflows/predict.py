@@ -12,7 +12,6 @@ from bedres.output import bed_file
 from bedres.output.glacier_table import SUFFIX, save_table
 from bedres.output.quicklook import draw_quicklook, save_quicklook
 from bedres.output.writing import BedWriter
-from bedres.runtime.console import log
 from bedres.workflows.model_run import model_run
 
 
@@ -68,12 +67,10 @@ def predict(
     ) as run:
         if run is None:
             return output
-        if run.network.reach is None:
-            log.warning("This network depends on its tile: look for steps between tiles.")
         bed_map = run.bed_map()
         writer = BedWriter(bed_map, run.region, layout, run.space.saved)
         if bed_file.is_netcdf(output):
-            writer.pack(record, run.ranks)
+            writer.pack(record.usable(run.region) if layout == "igm" else None, run.ranks)
         if not run.ranks.leads:
             return output
         bed_map.report()
@@ -81,6 +78,7 @@ def predict(
         write(run.space.staged, {"bedres_bed_version": bed_file.FORMAT_VERSION} | run.tags)
         picks = record.usable(run.region)
         save_table(output.with_suffix(SUFFIX), run.region, picks, writer.sums.values)
-        picture = partial(draw_quicklook, writer.overview, run.region, picks)
+        honoured = record.settings.predict.condition
+        picture = partial(draw_quicklook, writer.overview, run.region, picks, honoured=honoured)
         save_quicklook(output.with_suffix(".png"), picture)
     return output

@@ -141,7 +141,7 @@ def _write(
 ) -> tuple[Picture, np.ndarray]:
     """Return the picture, and each member's sums for each glacier."""
     region = bed_map.region
-    extras = LayoutLayers(layout, bed_map, bed_map.model, region)
+    extras = LayoutLayers(layout, bed_map, bed_map.model.usable(region), region)
     picture = Picture(region, bed_map.cells, store.count)
     totals = np.zeros((store.count, len(volumes.TITLES)))
     sums = [GlacierSums(region) for _ in range(store.count)]

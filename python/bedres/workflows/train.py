@@ -11,11 +11,12 @@ from typing import Any
 from bedres import __version__
 from bedres import settings as presets
 from bedres.errors import BedresError
-from bedres.learning.model import Model
-from bedres.learning.objective import NEEDS, TERMS, active_terms
+from bedres.learning.checkpoint import SavedWork
 from bedres.learning.sampler import whole_batch
 from bedres.methods import model_folder
 from bedres.methods.choose import method_of
+from bedres.model.record import Model
+from bedres.paper.objective import NEEDS, TERMS, active_terms
 from bedres.region.pick_places import PickPlaces
 from bedres.region.reader import Region
 from bedres.region.splits import Split, named_split
@@ -39,6 +40,7 @@ def train(
     seed: int | None = None,
     device: str = "auto",
     resume: bool = False,
+    finish: bool = False,
     overwrite: bool = False,
 ) -> Path:
     """Train a model on a region, and write it to a folder.
@@ -56,6 +58,7 @@ def train(
         seed: Short for the setting "train.seed".
         device: "auto", "cpu" or "cuda".
         resume: Go on from where an interrupted run with the same inputs stopped.
+        finish: Make a model of such a run's saved work as it stands, and train no further.
         overwrite: Replace an existing model.
 
     Returns:
@@ -74,7 +77,8 @@ def train(
         cores = _choose_split(split, data, chosen)
         for note in ignored_notes(presets.changes(config, settings), [chosen], [cores]):
             log.warning("%s", note)
-        train_model(data, Path(output), chosen, cores, ranks, resume=resume, overwrite=overwrite)
+        options = {"resume": resume, "finish": finish, "overwrite": overwrite}
+        train_model(data, Path(output), chosen, cores, ranks, **options)
     return Path(output)
 
 
@@ -96,8 +100,12 @@ def train_model(
     ranks: Ranks,
     *,
     resume: bool = False,
+    finish: bool = False,
     overwrite: bool = False,
 ) -> None:
+    method, active = method_of(settings), active_terms(settings.loss, region.fields)
+    if not active:
+        raise BedresError(f"{region.path}: every loss term is off. Give one a weight.")
     split.check_fit(region.path, settings.train.core)
     identity = {
         "the region": region.fingerprint,
@@ -110,23 +118,26 @@ def train_model(
         identity,
         ranks,
         overwrite=overwrite,
-        resume=resume,
+        resume=resume or finish,
         made_by=_made_by,
         inputs=[region.path],
         marker=model_folder.RECORD,
     ) as space:
         if space is None:
             return
+        saved = SavedWork(space.saved / "checkpoint.safetensors", space.history, finish)
+        if finish and not saved.exists(ranks):
+            raise BedresError(
+                f"{output}: no work is saved in {space.folder.name}, so there is nothing to "
+                "finish. Name the output of the run that was stopped, or leave out --finish."
+            )
         absent = [name for name in _INPUTS if name not in region.fields]
-        off = [term for term in TERMS if term not in active_terms(settings.loss, region.fields)]
+        off = [term for term in TERMS if term not in active]
         if absent:
             lost = [term for term, needs in NEEDS.items() if set(needs) & set(absent)]
             also = f", and so are these loss terms: {', '.join(lost)}" if lost else ""
             log.info("The region has no %s. Their features are off%s.", ", ".join(absent), also)
-        method = method_of(settings)
-        trained = method.train(
-            region, settings, split, ranks, space.saved / "checkpoint.safetensors"
-        )
+        trained = method.train(region, settings, split, ranks, saved)
         if trained is None:
             return
         libraries = ["torch", "numpy"]
@@ -142,14 +153,14 @@ def train_model(
             grid=region.grid,
             split=split,
             settings=settings,
-            fold_models=trained.network.fold_models,
+            fold_models=trained.fold_models,
             fields_absent=absent,
             terms_off=off,
             features=trained.features,
             calibration=trained.calibration,
             picks=PickPlaces.of(region.grid, picks.x, picks.y),
         )
-        model_folder.write(space.staged, model, trained.network, trained.history, trained.outliers)
+        model_folder.write(space.staged, model, trained)
         method.describe(model, len(trained.outliers))
 
 

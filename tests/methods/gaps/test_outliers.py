@@ -10,8 +10,8 @@ import bedres
 from bedres import BedresError
 from bedres.grids.grid import sample
 from glaciers import (
+    BANDPASS_MODEL,
     QUICK,
-    QUICK_BANDPASS,
     make_region,
     predicted,
     scored,
@@ -38,12 +38,10 @@ def sound(small_model, small_region, tmp_path_factory):
     return predicted(small_model, small_region, tmp_path_factory.mktemp("sound") / "bed.nc")
 
 
-@pytest.mark.parametrize(
-    ("settings", "most"), [(QUICK, 10), (QUICK_BANDPASS, 50)], ids=["gaps", "correction"]
-)
-def test_one_pick_does_not_move_distant_ice(small_region, tmp_path, settings, most):
+@pytest.mark.parametrize(("stored", "most"), [(None, 10), (BANDPASS_MODEL, 50)])
+def test_one_pick_does_not_move_distant_ice(small_model, tmp_path, stored, most):
     """A model of the correction method does not doubt the pick, which kriging carries some way."""
-    model, beds = bedres.train(small_region, tmp_path / "model", settings=settings), []
+    model, beds = stored or small_model, []
     for name, metres in (("right", 0), ("wrong", 300)):
         region = make_region(tmp_path / name, replace(TRUTH, picks=moved(10, metres).picks[10:11]))
         beds.append(predicted(model, region, tmp_path / f"{name}.nc").bed.values)

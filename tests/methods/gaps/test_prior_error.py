@@ -9,7 +9,7 @@ from pytest import approx
 
 import bedres
 from bedres.grids.grid import Grid
-from bedres.methods.gaps.prior_error import PriorMisfit
+from bedres.mapping.prior_error import PriorMisfit
 from glaciers import (
     QUICK,
     make_region,

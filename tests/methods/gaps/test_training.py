@@ -5,11 +5,12 @@ import pytest
 import torch
 
 from bedres import settings
+from bedres.cnn.training import train_cnn
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Window, sample
 from bedres.kernels.filters import smooth
 from bedres.kernels.kdtree import KDTree
-from bedres.learning.loop import fit
+from bedres.learning.checkpoint import SavedWork
 from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps import training_data
 from bedres.methods.gaps.cnn_task import CnnTask
@@ -40,7 +41,8 @@ def trained(picks, checkpoint):
     trend_models = fit_trend_models(picks, lattice, pools)
     folds = CrossValidation(picks, trend_models, lattice)
     task = CnnTask(picks, trend_models["surface"], lattice, pools)
-    network, _ = fit(replace(picks.training_set, task=task), CPU, checkpoint, folds.monitor)
+    saved = SavedWork(checkpoint, checkpoint.with_name("history.csv"))
+    network, _ = train_cnn(picks.training_set, task, folds.monitor, CPU, saved)
     return folds, network
 
 

@@ -9,9 +9,9 @@ from pytest import approx
 import bedres
 from bedres.evaluation.metrics import crps
 from bedres.grids.grid import sample
+from bedres.mapping.prior_error import GivenPrior
 from bedres.methods.gaps.error_model import Thickness
 from bedres.methods.gaps.extrapolation import SoundedIce
-from bedres.methods.gaps.prior_error import GivenPrior
 from bedres.methods.gaps.weighing import Place, PriorEvidence, with_prior, without_prior
 from glaciers import (
     FITTED,

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bedres.evaluation.baselines.pick_table import PickTable
 from bedres.geostats.variogram import Variogram
 from bedres.grids.grid import Window
 from bedres.kernels.kdtree import KDTree
-from bedres.learning.training_set import TrainingSet
 from bedres.mapping.bed import Estimate
 
 _MOST_FITTED = 20_000  # cells of picks
@@ -17,13 +17,12 @@ _NEIGHBOURS = 32  # cells of picks
 
 
 class Hybrid:
-    def __init__(self, training_set: TrainingSet) -> None:
+    def __init__(self, picks: PickTable) -> None:
         from sklearn.ensemble import ExtraTreesRegressor
         from sklearn.linear_model import RidgeCV
 
-        self._training_set, seed = training_set, training_set.settings.train.seed
-        table, sampled = training_set.table.astype(float), training_set.sampled
-        points, residual = training_set.cells.points[sampled], training_set.cells.residual[sampled]
+        self._picks, seed = picks, picks.seed
+        table, points, residual = picks.table, picks.points, picks.residual
         some = np.random.default_rng(seed).permutation(len(table))[:_MOST_FITTED]
         self._trees = ExtraTreesRegressor(
             80, min_samples_leaf=5, max_features=1 / 3, random_state=seed
@@ -35,10 +34,10 @@ class Hybrid:
         self.fit: dict[str, Any] = {"alpha": float(self._ridge.alpha_)}
 
     def estimate(self, window: Window) -> Estimate:
-        region = self._training_set.region
+        region = self._picks.region
         ice, change = region.read("mask", window) > 0, np.zeros(window.shape, np.float32)
         if ice.any():
-            table = self._training_set.features.read(region, window)[:, ice].T.astype(float)
+            table = self._picks.read(window, ice)
             targets = np.argwhere(ice) + np.array([window.top, window.left], float)
             kriged, _ = self._variogram.krige(self._tree, self._left, targets, _NEIGHBOURS)
             change[ice] = (self._trees.predict(table) + self._ridge.predict(table) + kriged) / 2

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bedres.errors import BedresError
+from bedres.evaluation.baselines.pick_table import PickTable
 from bedres.grids.grid import Window
-from bedres.learning.training_set import TrainingSet
 from bedres.mapping.bed import Estimate
 
 REGRESSORS = ("ridge", "elasticnet", "knn", "random-forest", "gradient-boosting", "svr")
@@ -60,15 +60,12 @@ def _candidates(name: str, seed: int, fewest: int) -> tuple[Any, dict[str, list[
 class Regression:
     """Tuned on the validation folds, which lie inside the train core, then fitted on all."""
 
-    def __init__(self, name: str, training_set: TrainingSet) -> None:
+    def __init__(self, name: str, picks: PickTable) -> None:
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.model_selection import GridSearchCV, PredefinedSplit
 
-        self._training_set, seed = training_set, training_set.settings.train.seed
-        table, fold = training_set.table.astype(float), training_set.fold[training_set.sampled]
-        target = (
-            training_set.cells.residual[training_set.sampled] - training_set.offset
-        ) / training_set.scale
+        self._picks, seed, table, fold = picks, picks.seed, picks.table, picks.fold
+        target = (picks.residual - picks.mu) / picks.sigma
         order = np.random.default_rng(seed).permutation(len(table))
         tuned, fitted = (
             order[:_MOST_TUNED],
@@ -90,14 +87,13 @@ class Regression:
             self._estimator = estimator.set_params(**best).fit(table[fitted], target[fitted])
         self.fit: dict[str, Any] = {
             **best,
-            "validation_rmse": float(training_set.scale * np.sqrt(-search.best_score_)),
+            "validation_rmse": float(picks.sigma * np.sqrt(-search.best_score_)),
         }
 
     def estimate(self, window: Window) -> Estimate:
-        training_set = self._training_set
-        ice = training_set.region.read("mask", window) > 0
+        picks = self._picks
+        ice = picks.region.read("mask", window) > 0
         change = np.zeros(window.shape, np.float32)
         if ice.any():
-            table = training_set.features.read(training_set.region, window)[:, ice].T.astype(float)
-            change[ice] = training_set.offset + training_set.scale * self._estimator.predict(table)
+            change[ice] = picks.mu + picks.sigma * self._estimator.predict(picks.read(window, ice))
         return Estimate(change)

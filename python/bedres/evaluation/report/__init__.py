@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from bedres import __version__
+from bedres.evaluation import seeds
 from bedres.evaluation.reference import Reference
 from bedres.evaluation.report import page
 from bedres.evaluation.report.result import Result
@@ -17,6 +18,8 @@ from bedres.region.reader import Region
 FORMAT_VERSION = 1
 METRICS = "metrics.json"
 TABLE = "metrics.csv"
+PAPER_TABLE = "table.md"
+RUNS = "runs"
 PAGE = "report.html"
 
 
@@ -39,7 +42,20 @@ def write(folder: Path, metrics: JsonObject, results: Sequence[Result]) -> None:
         table = csv.DictWriter(file, list(rows[0]))
         table.writeheader()
         table.writerows(rows)
+    if "splits" in metrics:
+        (folder / PAPER_TABLE).write_text(_paper_table(metrics), encoding="utf-8")
     (folder / PAGE).write_text(page.render(metrics, results), encoding="utf-8", errors="replace")
+
+
+def _paper_table(metrics: JsonObject) -> str:
+    """Return a comparison's figures in the paper's columns, as Markdown."""
+    lines = []
+    for name, scores in metrics["splits"].items():
+        headings, *rows = seeds.table(scores["over_seeds"])
+        rule = ["---", *["---:"] * (len(headings) - 1)]
+        lines += [f"## The {name} split", ""]
+        lines += [f"| {' | '.join(row)} |" for row in (headings, rule, *rows)] + [""]
+    return "\n".join([*lines, seeds.LEGEND, "", metrics["caveat"], ""])
 
 
 def _csv_rows(scores: JsonObject) -> Iterator[JsonObject]:

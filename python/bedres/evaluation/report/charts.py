@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from bedres.evaluation.metrics import coverage
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import PRIOR
-from bedres.learning.objective import TERMS
+from bedres.paper.objective import TERMS
 
 _LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 _MOST_DOTS = 5000
@@ -24,7 +24,7 @@ def chartable(result: Result) -> tuple[list[str], list[str]]:
     """Return the methods to chart together, and those so far off that they would hide the rest."""
     radar = result.scores["radar"]
     wild = [name for name in result.drawn[1:] if radar[name]["rmse"] > 2 * radar[PRIOR]["rmse"]]
-    return [name for name in result.measured if name not in (*wild, *result.ablations)], wild
+    return [name for name in result.measured if name not in (*wild, *result.variants)], wild
 
 
 def in_km(name: str, spacing: float) -> str:
@@ -100,9 +100,11 @@ def _training(losses: Axes, validation: Axes, history: list[dict[str, float]]) -
         curve(losses, term, term)
     curve(losses, "loss", "weighted sum", color="black")
     losses.set(title="Training loss", yscale="log")
-    curve(validation, "validation_rmse", "network")
+    is_fit = any("fit_rmse" in row for row in history)
+    curve(validation, "fit_rmse" if is_fit else "validation_rmse", "network")
     curve(validation, "prior_rmse", "prior", color="black", linestyle="--")
-    validation.set(title="Validation in the train core", ylabel="RMSE (m)")
+    title = "Fit to the training radar" if is_fit else "Validation in the train core"
+    validation.set(title=title, ylabel="RMSE (m)")
     for axes in (losses, validation):
         axes.set(xlabel="Epoch", xlim=(0, 1.05 * history[-1]["epoch"]))
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))

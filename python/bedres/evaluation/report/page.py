@@ -9,6 +9,7 @@ from io import BytesIO
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from bedres.evaluation import seeds
 from bedres.evaluation.report import charts, maps, sections
 from bedres.evaluation.report.expectation import expectation
 from bedres.evaluation.report.result import Result
@@ -29,7 +30,7 @@ def render(metrics: JsonObject, results: Sequence[Result]) -> str:
     )
     templates.filters.update(number=_number, data_url=_data_url)
     templates.globals.update(PRIOR=PRIOR, standing=standing, expectation=expectation)
-    templates.globals.update(charts=charts, maps=maps, sections=sections)
+    templates.globals.update(charts=charts, maps=maps, sections=sections, seeds=seeds)
     return templates.get_template("report.html").render(metrics=metrics, results=results)
 
 

@@ -12,15 +12,17 @@ from bedres.evaluation.scorecard import PRIOR, JsonObject
 
 @dataclass(frozen=True)
 class Result:
-    """Those of the `measured` that are `ablations` get rows in the tables, but no pictures."""
+    """Those of the `measured` that are `variants`, with fewer terms or another seed, get rows in
+    the tables but no pictures.
+    """
 
     holdout: Holdout
     measured: Mapping[str, Misfit]
     scores: JsonObject
-    ablations: Collection[str] = ()
+    variants: Collection[str] = ()
 
     @property
     def drawn(self) -> list[str]:
         """The methods other than the prior, best first."""
-        names = [name for name in self.measured if name != PRIOR and name not in self.ablations]
+        names = [name for name in self.measured if name != PRIOR and name not in self.variants]
         return sorted(names, key=lambda name: self.scores["radar"][name]["rmse"])

@@ -11,19 +11,18 @@ unit of length.
 
 from __future__ import annotations
 
-from bedres.learning.model import Model
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.features import STACK
 from bedres.methods.gaps.members import member_source
 from bedres.methods.gaps.notes import describe
 from bedres.methods.gaps.predict import GapMap
-from bedres.methods.gaps.train import ignored, networks, train_in_gaps, training_set_in_cells
+from bedres.methods.gaps.train import ignored, networks, train_in_gaps
 from bedres.methods.method import Method
+from bedres.model.record import Model
 
 METHOD = Method(
     record=Model[GapCalibration],
     features=lambda _: STACK,
-    training_set=training_set_in_cells,
     train=train_in_gaps,
     describe=describe,
     networks=networks,

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bedres.cnn.gap_task import HiddenPicks, TrendLayers
 from bedres.geostats.kriging import AnisotropicCovariance, Neighbours
 from bedres.grids.grid import Window
-from bedres.learning.gap_task import HiddenPicks, TrendLayers
 from bedres.methods.gaps.fit import ALONE, feature_noise
 from bedres.methods.gaps.kriging_gradients import Gaps
 from bedres.methods.gaps.lengths import FEW_SOUNDINGS

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from bedres.cnn.fold_networks import FoldNetworks
+from bedres.cnn.inference import Reading
+from bedres.cnn.validation import at_picks
 from bedres.constants import SIGMA_PER_MAD
 from bedres.geostats.kriging import PickTree, block_folds, ordinary_weights
 from bedres.grids.physics import rms
 from bedres.learning.calibration import shrinkage_weights
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.inference import Reading
-from bedres.learning.validation import at_picks
 from bedres.methods.gaps.calibration import GapCalibration, TrendCalibration
 from bedres.methods.gaps.cnn_task import cnn_share
 from bedres.methods.gaps.distillation import distilled

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bedres.cnn.fold_networks import FoldNetworks
+from bedres.cnn.inference import Reading, read_cells
 from bedres.geostats.kriging import ordinary_weights
 from bedres.grids.grid import Window
 from bedres.grids.physics import rms
 from bedres.learning.calibration import DistanceBand, Validated
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.inference import Reading, read_cells
+from bedres.learning.history import Rows
 from bedres.learning.training_set import FEWEST_CELLS
 from bedres.mapping.bed import base_thickness
 from bedres.mapping.passes import Kriged, conserved, conserves_mass
@@ -29,7 +30,6 @@ from bedres.methods.gaps.predict import mass_scheme
 from bedres.methods.gaps.regression_kriging import RegressionKriging
 from bedres.methods.gaps.trends import TrendModels, Trends, in_pieces
 from bedres.methods.gaps.working_grid import WorkingRegion
-from bedres.methods.method import Rows
 from bedres.runtime.workers import two_at_a_time
 
 _PATCHES = 6  # of those that the CNN is validated on

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from bedres.learning.calibration import DistanceBand
-from bedres.learning.model import Model
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.prior_update import PriorAtPicks
 from bedres.methods.method import OUTLIERS, warn_if_weak
+from bedres.model.record import Model
 from bedres.runtime.console import log
 
 _FEW = 0.2  # a share of the picks or of the ice that is too small to mention

@@ -9,13 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from bedres.cnn.fold_networks import FoldNetworks
+from bedres.cnn.inference import read_cells
 from bedres.constants import LATTICE
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid, Window
 from bedres.grids.physics import smoothstep
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.inference import read_cells
-from bedres.learning.model import Model
 from bedres.mapping.bed import Estimate, base_thickness
 from bedres.mapping.mass_conservation import MassScheme
 from bedres.mapping.passes import with_error_off_ice
@@ -29,7 +28,8 @@ from bedres.methods.gaps.training_data import sample_ice
 from bedres.methods.gaps.trend_models import PRIOR, SURFACE, TrendModel
 from bedres.methods.gaps.trends import TrendModels, Trends
 from bedres.methods.gaps.working_grid import WorkingRegion, merged_cells
-from bedres.methods.model_map import ModelMap
+from bedres.model.model_map import ModelMap
+from bedres.model.record import Model
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.runtime.console import log
@@ -53,6 +53,7 @@ def mass_scheme(length: float) -> MassScheme:
 
 class WorkingMap(ModelMap[GapCalibration, Trends]):
     layers = Trends
+    network: FoldNetworks
     kriged_layers = KrigedMap
     # A block holds over a hundred features at once.
     widest_trend = 768

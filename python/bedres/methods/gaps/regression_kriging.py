@@ -17,11 +17,11 @@ from bedres.grids.physics import smoothstep
 from bedres.kernels.filters import blur, smooth
 from bedres.learning.calibration import coverage_factor
 from bedres.mapping.bed import base_thickness
+from bedres.mapping.prior_error import GivenPrior, PriorMisfit
 from bedres.methods.gaps import prior_update, weighing
 from bedres.methods.gaps.error_model import Thickness
 from bedres.methods.gaps.extrapolation import SoundedIce
 from bedres.methods.gaps.lengths import ordinary_range, sounding_shares, whole_cells
-from bedres.methods.gaps.prior_error import GivenPrior, PriorMisfit
 from bedres.methods.gaps.prior_marks import read_marks
 from bedres.methods.gaps.prior_update import Gap
 from bedres.methods.gaps.training_data import SAMPLES

@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from pathlib import Path
 
-import numpy as np
-
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.loop import fit
-from bedres.learning.model import Model
+from bedres.cnn.fold_networks import FoldNetworks
+from bedres.cnn.training import train_cnn
+from bedres.learning.checkpoint import SavedWork
 from bedres.learning.training_set import (
     FEWEST_CELLS,
     TooFewPicks,
@@ -27,7 +24,7 @@ from bedres.methods.gaps.training_data import TrainingData, build_training_data
 from bedres.methods.gaps.trend_models import SURFACE, build_trend_models
 from bedres.methods.gaps.untested import untested_model
 from bedres.methods.gaps.working_grid import WorkingRegion, merged_cells, unit_length
-from bedres.methods.method import Trained
+from bedres.model.record import Model, Trained
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.region.splits import Split
@@ -50,14 +47,12 @@ def working_data(region: Region, settings: Settings, split: Split) -> TrainingDa
 
 def training_set_in_cells(region: Region, settings: Settings, split: Split) -> TrainingSet:
     """The baselines stay on the user's grid, and take its cell for their unit of length."""
-    radar, _ = training_cells(region, split)
-    picks = build_training_data(region, settings, split, region.grid.spacing)
-    wild = np.isin(radar.cell, picks.cells.cell[picks.outlier])
-    return replace(picks.training_set, radar=radar[~wild])
+    training_cells(region, split)
+    return build_training_data(region, settings, split, region.grid.spacing).training_set
 
 
 def train_in_gaps(
-    region: Region, settings: Settings, split: Split, ranks: Ranks, checkpoint: Path
+    region: Region, settings: Settings, split: Split, ranks: Ranks, saved: SavedWork
 ) -> Trained | None:
     try:
         picks = working_data(region, settings, split)
@@ -72,10 +67,10 @@ def train_in_gaps(
     release_memory()
     folds = CrossValidation(picks, trend_models, lattice)
     task = CnnTask(picks, trend_models[SURFACE], lattice, pools)
-    training_set = replace(picks.training_set, task=task, settings=_budget(picks))
+    training_set = replace(picks.training_set, settings=_budget(picks))
     del pools
     release_memory()
-    network, history = fit(training_set, ranks, checkpoint, folds.monitor)
+    network, history = train_cnn(training_set, task, folds.monitor, ranks, saved)
     if not ranks.leads:
         return None
     del task, training_set
@@ -83,7 +78,8 @@ def train_in_gaps(
     validation = MapValidation(folds, network)
     calibration, outliers = validation.calibration(), validation.outliers()
     network.trend_models.update(folds.distilled)
-    return Trained(picks.training_set.features, network, history, calibration, outliers)
+    features = picks.training_set.features
+    return Trained(features, network, network.fold_models, history, calibration, outliers)
 
 
 def _untested(region: Region, settings: Settings, split: Split) -> Trained:
@@ -114,4 +110,7 @@ def networks(model: Model[GapCalibration]) -> FoldNetworks:
 
 
 def ignored(settings: Settings) -> dict[str, str]:
-    return {"features.fourier_bands": "the gaps stack has no Fourier coordinates"}
+    return {
+        "features.fourier_bands": "the gaps stack has no Fourier coordinates",
+        "loss.prior_slope_percentile": "with the gaps stack, the pull is the same on any slope",
+    }

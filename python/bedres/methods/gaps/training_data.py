@@ -151,7 +151,6 @@ def build_training_data(
         region=region,
         settings=settings,
         split=split,
-        radar=cells,
         cells=cells,
         fold=fold,
         block=square,
@@ -159,10 +158,6 @@ def build_training_data(
         sampled=sampled,
         table=table,
         features=features,
-        offset=0.0,
-        scale=1.0,
-        mlp_width=0,
-        steep_slope=np.inf,
     )
     return TrainingData(training_set, scale, outlier, distance, stated, around, side)
 

@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from bedres.cnn.inference import Reading
 from bedres.geostats.kriging import AnisotropicCovariance
 from bedres.grids.grid import Grid, Window
-from bedres.learning.inference import Reading
 from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.features import SPEED, raw_columns

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from bedres.cnn.fold_networks import FoldNetworks
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Window
 from bedres.grids.physics import rms
-from bedres.learning.fold_networks import FoldNetworks
 from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps import error_model
 from bedres.methods.gaps.calibration import GapCalibration, TrendCalibration
@@ -28,7 +28,7 @@ from bedres.methods.gaps.training_data import TrainingData, build_training_data
 from bedres.methods.gaps.transform import SqrtTransform
 from bedres.methods.gaps.trend_models import SURFACE, build_trend_models
 from bedres.methods.gaps.working_grid import WorkingRegion
-from bedres.methods.method import Trained
+from bedres.model.record import Trained
 from bedres.region.picks import LocatedPicks
 from bedres.region.splits import Split
 from bedres.settings import Settings
@@ -76,7 +76,7 @@ def untested_model(view: WorkingRegion, settings: Settings, split: Split) -> Tra
         untested_ice=1.0,
         without_prior=0.0,
     )
-    return Trained(features, network, [], calibration, [])
+    return Trained(features, network, 1, [], calibration, [])
 
 
 def _one_fold(picks: TrainingData) -> TrainingData:

@@ -24,10 +24,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bedres.constants import BLIND_SHARE
+from bedres.mapping.prior_error import GivenPrior
 from bedres.methods.gaps import prior_update
 from bedres.methods.gaps.error_model import Thickness
 from bedres.methods.gaps.extrapolation import SoundedIce
-from bedres.methods.gaps.prior_error import GivenPrior
 
 # Of the thickness: the further error of the surface model where the extrapolation is 1.
 _EXTRAPOLATED_SHARE = 0.09

@@ -6,12 +6,12 @@ are regression kriging with lengths in cells, whose two estimates hand-set `rule
 
 from __future__ import annotations
 
-from bedres.learning.model import Model
 from bedres.methods.gaps_v2.calibration import GapCalibration
 from bedres.methods.gaps_v2.features import STACK
 from bedres.methods.gaps_v2.members import member_source
 from bedres.methods.gaps_v2.predict import GapMap, networks
 from bedres.methods.method import Predictor
+from bedres.model.record import Model
 
 PREDICTOR = Predictor(
     record=Model[GapCalibration],

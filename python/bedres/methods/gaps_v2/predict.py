@@ -7,18 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
+from bedres.cnn.fold_networks import FoldNetworks
+from bedres.cnn.inference import read_cells
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Window
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.inference import read_cells
-from bedres.learning.model import Model
 from bedres.mapping.mass_conservation import MassScheme
 from bedres.mapping.passes import Kriged, warn_if_unfamiliar
 from bedres.methods.gaps_v2.calibration import GapCalibration
 from bedres.methods.gaps_v2.regression_kriging import RegressionKriging
 from bedres.methods.gaps_v2.trend_models import PRIOR, build_trend_models
 from bedres.methods.gaps_v2.trends import TrendModels, Trends, trend_models_of
-from bedres.methods.model_map import ModelMap
+from bedres.model.model_map import ModelMap
+from bedres.model.record import Model
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.runtime.console import log
@@ -28,6 +28,7 @@ _OUTLIER = "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f},
 
 
 class GapMap(ModelMap[GapCalibration, Trends]):
+    network: FoldNetworks
     layers = Trends
     mass = MassScheme(robust=True)
 

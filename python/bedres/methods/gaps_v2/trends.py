@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bedres.cnn.fold_networks import FoldNetworks
+from bedres.cnn.inference import Reading
 from bedres.geostats.kriging import AnisotropicCovariance
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid, Window, spread
 from bedres.kernels.arguments import as_rows
 from bedres.learning.calibration import familiarity
-from bedres.learning.fold_networks import FoldNetworks
-from bedres.learning.inference import Reading
 from bedres.learning.standardising import Standardiser
 from bedres.methods.gaps_v2.calibration import GapCalibration
 from bedres.methods.gaps_v2.trend_models import PIECE, PRIOR, SURFACE, TrendModel

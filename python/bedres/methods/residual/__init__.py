@@ -1,26 +1,20 @@
-"""The paper's method: a network learns the prior's residual at the picks, under physical losses.
+"""Maps with models of format version 3 or older whose networks correct the prior.
 
-    h = (surface - prior) + median + 1.4826 MAD x the network's output      (Tama et al. 2026)
-
-The network is in `learning/networks/deeplab.py`, and the losses are in `learning/losses.py`.
+Those are the default models of release 0.1, those of the paper's method, and mixtures of the two.
 """
 
 from __future__ import annotations
 
-from bedres.learning.model import Model
-from bedres.methods.method import Method
+from bedres.methods.method import Predictor
+from bedres.methods.residual.bandpass import BANDPASS
 from bedres.methods.residual.calibration import ResidualCalibration
-from bedres.methods.residual.predict import ResidualMap
-from bedres.methods.residual.train import describe, ignored, networks, train_networks
-from bedres.methods.residual.training_data import build_training_set, feature_stack
+from bedres.methods.residual.predict import bed_map, networks
+from bedres.model.record import Model
+from bedres.paper.features import PAPER
 
-METHOD = Method(
+PREDICTOR = Predictor(
     record=Model[ResidualCalibration],
-    features=feature_stack,
-    training_set=build_training_set,
-    train=train_networks,
-    describe=describe,
+    features=lambda settings: PAPER if settings.stack == "paper" else BANDPASS,
     networks=networks,
-    bed_map=ResidualMap,
-    ignored=ignored,
+    bed_map=bed_map,
 )

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bedres.cnn.fold_networks import FoldNetworks
+from bedres.cnn.inference import Inferred, infer
 from bedres.geostats.gridding import krige_block
 from bedres.grids.grid import Window, spread
 from bedres.kernels.kdtree import KDTree
-from bedres.learning.inference import Inferred, infer
 from bedres.mapping.passes import Kriged, warn_if_unfamiliar
-from bedres.methods.model_map import ModelMap
 from bedres.methods.residual.calibration import ResidualCalibration
+from bedres.model.model_map import ModelMap
+from bedres.model.record import Model
+from bedres.paper.mapping import PaperFit, PaperMap
 from bedres.region.picks import LocatedPicks
 
 
@@ -31,6 +35,7 @@ class ResidualMap(ModelMap[ResidualCalibration, Learned]):
     """h = h_prior + the networks' correction + simple kriging of what that leaves at the picks."""
 
     layers = Learned
+    network: FoldNetworks
 
     def _trend(self, block: Window) -> Learned:
         region, model, shrinkage = self.region, self.model, self.model.calibration.shrinkage
@@ -108,3 +113,18 @@ class ResidualMap(ModelMap[ResidualCalibration, Learned]):
     def report(self) -> None:
         familiarity = (self.trends.read(block).familiarity for block in self.trends.blocks)
         warn_if_unfamiliar(familiarity)
+
+
+def networks(model: Model[ResidualCalibration]) -> FoldNetworks:
+    chosen = model.settings.model
+    return FoldNetworks(model.features.shared, chosen, model.fold_models, chosen.fine_channels)
+
+
+def bed_map(model: Model[Any], network: FoldNetworks, *rest: Any, **options: Any) -> ModelMap:
+    """One of the paper's networks on its features, with nothing added, maps as the paper's does."""
+    shrinkage, settings = model.calibration.shrinkage, model.settings
+    added = network.mlp is not None or model.fold_models > 1 or shrinkage.fades_novel
+    if added or settings.features.stack != "paper" or settings.model.architecture == "compact":
+        return ResidualMap(model, network, *rest, **options)
+    plain = replace(model, calibration=PaperFit(shrinkage.offset, shrinkage.cnn))
+    return PaperMap(plain, network.cnn[0], *rest, **options)
