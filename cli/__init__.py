@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import atexit
+import errno
 import gc
 import logging
 import os
 import signal
 import sys
 import warnings
+from contextlib import suppress
 
 import click
 
@@ -30,7 +32,9 @@ from bedres.runtime.threads import granted
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        # A log that nobody reads any more, or that has no room, must not cost the run.
+        with suppress(OSError):
+            print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
 class _Commands(click.Group):
@@ -73,6 +77,15 @@ def _skip_last_collection() -> None:
         gc.freeze()
 
 
+def _flush_streams() -> None:
+    """Python would try a stream that has failed again as it exits, and then exit with 120."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, _stop)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "GDAL_NUM_THREADS"):
@@ -85,4 +98,11 @@ def main() -> None:
         logging.getLogger().addHandler(logging.NullHandler())
     reuse_memory()
     atexit.register(_skip_last_collection)
-    commands(prog_name="bedres")
+    try:
+        commands(prog_name="bedres")
+    except OSError as error:
+        if error.filename or error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        sys.exit(f"Error: standard output could not be written ({error.strerror}).")
+    finally:
+        _flush_streams()

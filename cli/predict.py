@@ -19,7 +19,7 @@ from bedres.cli import options
 @options.overwrite
 def predict(**arguments: Any) -> None:
     """Map a region's bed with a trained model."""
-    from bedres.output.bed_file import read_tags
+    from bedres.files.signatures import read_tags
     from bedres.output.glacier_sums import describe_totals
     from bedres.runtime.job import placement
 

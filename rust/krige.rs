@@ -315,6 +315,7 @@ impl<const FMA: bool> Systems<FMA> {
                     block[j][j] = pivot;
                     for i in j + 1..BLOCK {
                         block[j][i] = new[j][i] * pivot;
+                        #[allow(clippy::needless_range_loop)]
                         for m in j + 1..=i {
                             new[m][i] = new[m][i].sub_product(block[j][i], block[j][m]);
                         }
@@ -356,6 +357,7 @@ fn reduced<const FMA: bool>(
     let mut block: [Column<FMA>; BLOCK] = *columns.first_chunk().expect("a whole block");
     for (a, b) in a.iter().zip(b) {
         for j in 0..BLOCK {
+            #[allow(clippy::needless_range_loop)]
             for i in 0..BLOCK {
                 block[j][i] = block[j][i].sub_product(a[i], b[j]);
             }

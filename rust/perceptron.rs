@@ -171,6 +171,7 @@ fn weighted_sums<const FMA: bool, const N: usize>(
     for (input, weights) in inputs.iter().zip(&group.weights) {
         keep_lanes();
         for unit in 0..UNITS {
+            #[allow(clippy::needless_range_loop)]
             for i in 0..N {
                 sums[unit][i] = sums[unit][i].add_product(input[i], Singles::all(weights[unit]));
             }

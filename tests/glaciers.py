@@ -132,9 +132,15 @@ def true_areas(bed):
     return bed.spacing**2 / projection.get_factors(lon, lat).areal_scale
 
 
-def make_region(folder, truth=None):
+def make_region(folder, truth=None, *, unearthly=False):
+    """The manifest of an `unearthly` glacier states what `prepare` would otherwise doubt."""
     folder.mkdir(exist_ok=True)
-    return bedres.prepare((truth or small_glacier()).write(folder), folder / "region.nc")
+    manifest = (truth or small_glacier()).write(folder)
+    if unearthly:
+        text = manifest.read_text().replace("[surface]", "[surface]\nnodata = nan")
+        text = text.replace("[prior]", '[prior]\nnodata = nan\nquantity = "bed"')
+        manifest.write_text(text.replace("[[picks]]", '[[picks]]\nunits = "m"'))
+    return bedres.prepare(manifest, folder / "region.nc")
 
 
 def without_picks(folder, truth):

@@ -71,6 +71,12 @@ def test_overrides_beat_the_file_which_beats_the_preset(tmp_path, encoding):
         ({"train.learning_rate": float("nan")}, "finite"),
         ({"train.border": 32}, "Use a tile of at least"),
         ({"train.batch": 1_000_000}, "Set train.batch to at most 65536"),
+        ({"train.epochs": 10**9}, "train.epochs"),
+        ({"train.warmup_steps": 10**9}, "train.warmup_steps"),
+        ({"train.radar_tile_weight": 1e308}, "train.radar_tile_weight"),
+        ({"train.first_restart": 1e-12}, "train.first_restart"),
+        ({"radar.confidence_decay": 1e5}, "radar.confidence_decay"),
+        ({"model.aspp_rates": [1, 2, 3000]}, "model.aspp_rates"),
         ({"loss.mass_kernels": [[4, 1]]}, "must be odd"),
     ],
 )

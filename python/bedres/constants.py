@@ -26,3 +26,6 @@ FLOATING = 3
 # Tiles start on multiples of this many cells, so that a strided network sees a cell the same way
 # in whichever tile it falls.
 LATTICE = 8  # cells
+
+# The geoid lies within this of the ellipsoid everywhere.
+HIGHEST_GEOID = 110.0  # m

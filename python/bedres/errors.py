@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -9,9 +10,22 @@ from difflib import get_close_matches
 class BedresError(Exception):
     """Something the user can put right. The message gives the file, the cause and the remedy."""
 
+    def __init__(self, message: str) -> None:
+        super().__init__(without_secrets(message))
+
 
 class LostContact(BedresError):
     """Another rank of the job has failed, or cannot be reached."""
+
+
+def without_secrets(text: str) -> str:
+    """Return a text without the login and the query of any address in it.
+
+    >>> without_secrets("no https://ann:p@ss@host/dem.tif?token=abc (404)")
+    'no https://host/dem.tif (404)'
+    """
+    text = re.sub(r"\b((?:https?|ftp|s3):/+)[^\s'\"]*@", r"\1", text, flags=re.I)
+    return re.sub(r"\b((?:https?|ftp|s3):/[^\s'\"?]*)\?[^\s'\"]*", r"\1", text, flags=re.I)
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

@@ -56,9 +56,12 @@ SHORT_BUDGET = {
 # Cells in one step, over all ranks: 128 times the paper's.
 _MOST_BATCH_CELLS = 2**26
 
-Count = Annotated[int, Field(ge=1)]
-Positive = Annotated[float, Field(gt=0)]
-Weight = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+Steps = Annotated[int, Field(ge=0, le=1_000_000)]
+Positive = Annotated[float, Field(ge=1e-9, le=1e6)]
+Weight = Annotated[float, Field(ge=0, le=1e6)]
+Cells = Annotated[float, Field(ge=0.01, le=256)]
+Rate = Annotated[int, Field(ge=1, le=64)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Tile = Annotated[int, Field(ge=32, le=2048, multiple_of=32)]
 Border = Annotated[int, Field(ge=0, multiple_of=LATTICE)]
@@ -78,8 +81,8 @@ class FeatureSettings(_Group):
 class RadarSettings(_Group):
     splat: Literal["residual", "bed"]
     neighbours: Annotated[int, Field(ge=1, le=64)]
-    radius: Positive
-    confidence_decay: Positive
+    radius: Cells
+    confidence_decay: Cells
 
 
 class ModelSettings(_Group):
@@ -87,7 +90,7 @@ class ModelSettings(_Group):
     encoder: str
     pretrained: bool | Annotated[str, Field(min_length=1)]
     channels: Annotated[int, Field(ge=8, le=1024, multiple_of=8)]
-    aspp_rates: tuple[Count, Count, Count]
+    aspp_rates: tuple[Rate, Rate, Rate]
     dropout: Annotated[float, Field(ge=0, lt=1)]
     fine_channels: Annotated[int, Field(ge=0, le=1024)]
 
@@ -111,9 +114,9 @@ class LossSettings(_Group):
     mass: Weight
     mass_delta: Positive
     mass_ramp: tuple[Share, Share]
-    mass_pooling: Annotated[tuple[Literal[1, 2, 4, 8], ...], Field(min_length=1)]
-    mass_kernels: Annotated[tuple[tuple[Count, Positive], ...], Field(min_length=1)]
-    velocity_factor: Positive
+    mass_pooling: Annotated[tuple[Literal[1, 2, 4, 8], ...], Field(min_length=1, max_length=4)]
+    mass_kernels: Annotated[tuple[tuple[Count, Cells], ...], Field(min_length=1)]
+    velocity_factor: Annotated[float, Field(ge=0.1, le=2)]
     flow_tv: Weight
     tv_across: Weight
     tv_along: Weight
@@ -160,19 +163,19 @@ class TrainSettings(Tiling):
     batch: Count
     learning_rate: Positive
     weight_decay: Weight
-    first_restart: Annotated[float, Field(gt=0, le=1)]
+    first_restart: Annotated[float, Field(ge=1e-4, le=1)]
     restart_growth: Count
     ema: Annotated[float, Field(ge=0, lt=1)]
-    patience: Annotated[int, Field(ge=0)]
+    patience: Steps
     validate_every: Count
     radar_tile_weight: Positive
     augment: Share
-    feature_noise: Weight
-    warmup_steps: Annotated[int, Field(ge=0)]
+    feature_noise: Annotated[float, Field(ge=0, le=10)]
+    warmup_steps: Annotated[int, Field(ge=0, le=100_000)]
     folds: Annotated[int, Field(ge=2, le=10)]
     ensemble: bool
     shrink: bool
-    split_buffer: Annotated[int, Field(ge=0)]
+    split_buffer: Steps
     mixed_precision: bool
 
     @model_validator(mode="after")

@@ -192,6 +192,7 @@ fn sums<const FMA: bool, const N: usize, const U: usize>(
         keep_lanes();
         let cells = &input.vectors[1 + channel * input.length + index..][..N];
         for unit in 0..U {
+            #[allow(clippy::needless_range_loop)]
             for i in 0..N {
                 sums[unit][i] = sums[unit][i].add_product(cells[i], Singles::all(weights[unit]));
             }

@@ -40,7 +40,7 @@ def test_tiling_a_pointwise_model_equals_the_untiled_result(tmp_path, shape, til
     tiling = {"train.tile": tile, "train.border": border, "train.stride": stride}
     small = {"model.architecture": "compact", "model.channels": 8, "train.mixed_precision": False}
     chosen = settings.load("paper", overrides=tiling | small)
-    with Region(make_region(tmp_path, small_glacier(0, *shape))) as region:
+    with Region(make_region(tmp_path, small_glacier(0, *shape), unearthly=True)) as region:
         found = PickTable.of(PAPER, region, chosen, named_split("none", region.grid, 0))
         network = FoldNetworks(
             len(found.features.names), chosen.model, 1, chosen.model.fine_channels

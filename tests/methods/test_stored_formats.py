@@ -39,9 +39,11 @@ from safetensors.torch import load_file
 import bedres
 from bedres import _core
 from bedres.evaluation.independent import learned_from
+from bedres.grids import tiling
 from bedres.methods import model_folder
 from bedres.methods.gaps.predict import GapMap
 from bedres.model.record import Trained
+from bedres.paper import stitching
 from bedres.paper.stitching import Layout
 from bedres.region.reader import Region
 from bedres.runtime.ranks import Ranks
@@ -184,6 +186,7 @@ def test_a_stored_paper_model_gives_its_stored_bed_if_tiles_count_alike(
 ):
     model, region = inputs(STORED / case, tmp_path)
     monkeypatch.setattr(Layout, "weights", lambda _, shape: np.ones(shape))
+    monkeypatch.setattr(stitching, "cores", lambda *first: tiling.cores(*first[:4]))
     stride = model_folder.read(model).settings.train.stride
     bed = predicted(model, region, tmp_path / "bed.nc", stride=stride)
     xr.testing.assert_allclose(bed.bed, xr.load_dataset(STORED / case / "bed.nc").bed, 0, 0.05)

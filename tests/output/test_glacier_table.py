@@ -142,7 +142,7 @@ def test_a_file_of_the_users_is_not_replaced_by_the_table(tmp_path, caplog):
     (tmp_path / "bed.glaciers.csv").write_text("id,mine\n")
     mapped(range_region(tmp_path, generate(2)))
     assert (tmp_path / "bed.glaciers.csv").read_text() == "id,mine\n"
-    assert "is not a table of glaciers" in caplog.text
+    assert "bed.glaciers.csv: exists and bedres did not write it" in caplog.text
 
 
 def test_the_total_of_an_ensemble_allows_for_shared_errors(tmp_path):

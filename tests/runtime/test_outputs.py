@@ -1,11 +1,24 @@
 import errno
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
 from bedres import BedresError
-from bedres.runtime.outputs import Workspace, claim
+from bedres.runtime import outputs, publishing
+from bedres.runtime.outputs import Kind, Workspace, claim
+
+MODEL = Kind(marker="model.json")
+
+
+@pytest.fixture(autouse=True)
+def signed_texts(monkeypatch):
+    """Here any text is one of ours, but for one that says "mine"."""
+    for module in (outputs, publishing):
+        monkeypatch.setattr(
+            module, "written_by_bedres", lambda path: path.is_file() and path.read_text() != "mine"
+        )
 
 
 def write(path, text, **options):
@@ -66,7 +79,7 @@ def test_inputs_and_other_folders_are_never_replaced(tmp_path):
     with pytest.raises(BedresError, match="an input"):
         write(precious, "", overwrite=True, inputs=[precious])
     with pytest.raises(BedresError, match="holds other files"):
-        write(tmp_path, "", overwrite=True, marker="model.json")
+        write(tmp_path, "", overwrite=True, kind=MODEL)
     with pytest.raises(BedresError, match="is a folder"):
         write(tmp_path, "", overwrite=True)
     assert precious.read_text() == "years"
@@ -87,7 +100,7 @@ def test_a_folder_that_a_kill_left_set_aside_comes_back(tmp_path):
     space.previous.mkdir(parents=True)
     (space.previous / "model.json").write_text("earlier")
     with pytest.raises(BedresError, match="already exists"):
-        write(space.target, "", marker="model.json")
+        write(space.target, "", kind=MODEL)
     assert (space.target / "model.json").read_text() == "earlier"
 
 
@@ -96,7 +109,7 @@ def test_replacing_a_folder_keeps_the_user_s_files_in_it(tmp_path):
     model.mkdir()
     for name in ("model.json", "notes.txt"):
         (model / name).write_text("earlier")
-    with claim(model, overwrite=True, marker="model.json") as space:
+    with claim(model, overwrite=True, kind=MODEL) as space:
         space.staged.mkdir()
         (space.staged / "model.json").write_text("later")
     assert [path.read_text() for path in sorted(model.iterdir())] == ["later", "earlier"]
@@ -123,3 +136,63 @@ def test_a_path_that_cannot_be_written(tmp_path):
         write(tmp_path / "file" / "out", "")
     with pytest.raises(BedresError, match="name is too long"):
         write(tmp_path / ("a" * 300), "")
+
+
+BED = Kind(suffixes=(".csv", ".png"))
+
+
+def write_result(path, text, suffixes=BED.suffixes, **options):
+    with claim(path, kind=BED, **{"overwrite": True} | options) as space:
+        space.staged.write_text(text)
+        for suffix in suffixes:
+            (space.companions / path.with_suffix(suffix).name).write_text(text)
+
+
+def texts(folder):
+    return {path.name: path.read_text() for path in folder.iterdir() if path.is_file()}
+
+
+@pytest.mark.parametrize("kill_at", range(5))
+def test_a_result_is_of_one_run_wherever_it_is_killed(tmp_path, monkeypatch, kill_at):
+    """A kill runs no cleaning up, so the folder is copied as it stands before each move."""
+    folder, killed = tmp_path / "run", tmp_path / "killed"
+    write_result(folder / "bed.nc", "old")
+    moves = iter(range(99))
+
+    def watched(real):
+        def move(path, *rest, **options):
+            if path.exists() and next(moves) == kill_at:
+                shutil.copytree(folder, killed)
+            return real(path, *rest, **options)
+
+        return move
+
+    with monkeypatch.context() as patch:
+        for name in ("replace", "unlink"):
+            patch.setattr(Path, name, watched(getattr(Path, name)))
+        write_result(folder / "bed.nc", "new")
+    (run,) = set(texts(killed).values())
+    assert run == ("old" if kill_at < 3 else "new")
+    outputs.tidy(killed / "bed.nc", BED)
+    assert set(texts(killed).values()) == {run}
+    assert run == "old" or len(texts(killed)) == 3
+
+
+def test_no_companion_is_replaced_unasked_or_outlives_its_run(tmp_path):
+    write_result(tmp_path / "bed.nc", "old")
+    with pytest.raises(BedresError, match=r"bed\.csv: already exists"):
+        write_result(tmp_path / "bed.tif", "new", overwrite=False)
+    (tmp_path / "bed.png").write_text("mine")
+    (tmp_path / "bed.nc").chmod(0o600)
+    write_result(tmp_path / "bed.nc", "new", [".png"])
+    assert texts(tmp_path) == {"bed.nc": "new", "bed.png": "mine"}
+    assert (tmp_path / "bed.nc").stat().st_mode & 0o777 == 0o600
+
+
+def test_the_users_files_come_back_into_a_folder_after_a_kill(tmp_path):
+    space = Workspace(tmp_path / "model")
+    for folder, name in ((space.previous, "notes.txt"), (space.target, "model.json")):
+        folder.mkdir(parents=True)
+        (folder / name).write_text(name)
+    outputs.tidy(space.target, MODEL)
+    assert sorted(texts(space.target)) == ["model.json", "notes.txt"]

@@ -116,14 +116,14 @@ def test_a_rank_that_dies_fails_the_job(start, small_region, tmp_path):
 def test_running_out_of_room_keeps_the_earlier_bed(
     start, small_region, small_model, tmp_path, name
 ):
-    path = tmp_path / name
-    path.write_text("earlier")
+    path = bedres.predict(small_model, small_region, tmp_path / name)
+    earlier = path.read_bytes()
     words = "predict", small_model, small_region, "-o", path, "--overwrite"
     # Room for each 64-cell block, but not for the bed.
     status, message = finish(start(*words, settings={"predict.block": 64}, limit=70_000))
     assert status == 1
     assert f"{name}: could not be written" in message
-    assert path.read_text() == "earlier"
+    assert path.read_bytes() == earlier
     assert not (tmp_path / f"{name}.partial" / "unfinished").exists()
 
 

@@ -101,7 +101,11 @@ def toml(sections):
     def literal(value):
         if isinstance(value, list):
             return f"[{', '.join(map(literal, value))}]"
-        return str(value) if isinstance(value, date) else json.dumps(value, ensure_ascii=False)
+        if isinstance(value, dict):
+            return f"{{{', '.join(f'{json.dumps(k)} = {literal(v)}' for k, v in value.items())}}}"
+        return (
+            str(value) if isinstance(value, date | float) else json.dumps(value, ensure_ascii=False)
+        )
 
     lines = []
     for name, tables in sections.items():

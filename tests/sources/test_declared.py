@@ -54,9 +54,9 @@ def test_a_datum_in_the_crs(site):
     assert lowered_by(site, {"path": tiff}) == 50
 
 
-def test_a_datum_in_doubt_or_in_conflict_is_warned_of(site):
+def test_a_datum_in_doubt_is_refused_and_a_stated_one_believed(site):
     both = surface_with(site, {"long_name": "height, converted between geoid and ellipsoid"})
-    assert "both the geoid and the ellipsoid" in site.prepare(surface=both).warnings
+    assert "both the geoid and the ellipsoid" in site.refusal(surface=both)
     surface = surface_with(site, {"long_name": "ellipsoidal height"}) | {"datum": "geoid"}
     assert "its file says the ellipsoid" in site.prepare(surface=surface).warnings
 
@@ -157,11 +157,14 @@ def test_without_a_mask_an_antarctic_shelf_is_afloat_however_thick(southern):
 
 
 @pytest.mark.parametrize("void", [np.s_[2:4, 20:24], np.s_[:, 30:]])
-def test_voids_filled_with_zero_are_warned_of_until_declared(site, void):
+def test_voids_filled_with_zero_are_holes_or_at_the_edge_refused(site, void):
     dem = site.surface.copy()
     dem[void] = 0
     surface = site.layer("surface", dem)
-    assert "set nodata = 0" in site.prepare(surface=surface).warnings
+    if dem[:, -1].all():
+        assert np.isnan(site.prepare(surface=surface)["surface"][void]).all()
+    else:
+        assert "set nodata = 0" in site.refusal(surface=surface)
     result = site.prepare(surface=surface | {"nodata": 0})
     assert np.isnan(result["surface"][void]).all() and not result.warnings
 
@@ -178,12 +181,17 @@ def test_missing_velocities_filled_with_zero_are_warned_of(site):
     known = site.x < site.grid.x[28]
     vx, vy = site.layer("vx", 100.0 * known, "m/yr"), site.layer("vy", -200.0 * known, "m/yr")
     assert "On 12% of the ice, the velocity is exactly 0" in site.prepare(vx=vx, vy=vy).warnings
+    rates = {"smb": site.layer("smb", 1.0, "m ice/yr"), "dhdt": site.layer("dhdt", -1.0, "m/yr")}
+    assert "the velocity is exactly 0" in site.refusal(vx=vx, vy=vy, **rates)
     vx, vy = site.layer("vx", 0.0, "m/yr"), site.layer("vy", -200.0, "m/yr")
     assert "exactly 0" not in site.prepare(vx=vx, vy=vy).warnings
 
 
-@pytest.mark.parametrize(("bias", "noise", "warned"), [(0, 0, False), (0, 4, True), (48, 1, True)])
-def test_rock_that_is_taken_for_ice_is_warned_of(site, bias, noise, warned):
+@pytest.mark.parametrize(("bias", "noise", "refused"), [(0, 0, False), (0, 4, True), (48, 1, True)])
+def test_rock_that_is_taken_for_ice_is_refused(site, bias, noise, refused):
     gap = np.random.default_rng(0).normal(bias, noise, site.grid.shape)
     prior = site.layer("bed", np.where(site.x < site.grid.x[18], site.bed, site.surface - gap))
-    assert ("taken for ice" in site.prepare(prior=prior, picks=None).warnings) == warned
+    if refused:
+        assert "taken for ice" in site.refusal(prior=prior, picks=None)
+    else:
+        assert not site.prepare(prior=prior, picks=None).warnings

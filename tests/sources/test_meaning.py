@@ -1,5 +1,7 @@
 """Units, datums and masks, and the warnings when they look wrong."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -81,9 +83,10 @@ def test_metres_of_mass_balance_that_may_be_water_are_warned_of(site):
 
 
 @pytest.mark.parametrize("value", [400.0, 30.0, 0.0004])
-def test_a_mass_balance_of_the_wrong_size_is_warned_of(site, value):
-    warnings = site.prepare(smb=site.layer("smb", value, "m ice/yr")).warnings
-    assert "[smb]" in warnings and "units are wrong" in warnings
+def test_a_mass_balance_of_the_wrong_size_is_refused_until_its_units_are_stated(site, value):
+    smb = site.layer("smb", value, "m ice/yr")
+    assert re.search(r"\[smb\].* with units", site.refusal(smb=smb))
+    assert "unusually" not in site.prepare(smb=smb | {"units": "m ice/yr"}).warnings
 
 
 def test_a_velocity_in_unlabelled_metres_a_day_is_warned_of(site):
@@ -101,9 +104,15 @@ def test_a_velocity_in_unlabelled_metres_a_day_is_warned_of(site):
         (-100, 200, "both signs"),
     ],
 )
-def test_flow_that_runs_uphill_is_warned_of(site, vx, vy, cause):
-    result = site.prepare(vx=site.layer("vx", vx, "m/yr"), vy=site.layer("vy", vy, "m/yr"))
-    assert cause in result.warnings if cause else not result.warnings
+def test_flow_that_runs_uphill_is_refused_until_settled(site, vx, vy, cause):
+    vx, vy = site.layer("vx", vx, "m/yr"), site.layer("vy", vy, "m/yr")
+    if cause:
+        assert cause in site.refusal(vx=vx, vy=vy)
+        vx["reversed"], vy["reversed"] = "[vx] has" in cause, "[vy] has" in cause
+    result = site.prepare(vx=vx, vy=vy)
+    assert not result.warnings
+    if "has its sign" in (cause or ""):
+        assert (result["vx"] == 100).all() and (result["vy"] == -200).all()
 
 
 def bed_picks(site, raised=0.0, **keys):
@@ -139,25 +148,25 @@ def test_datums_that_cannot_be_reconciled_are_refused(site):
 
 
 @pytest.mark.parametrize("with_geoid", [True, False])
-def test_picks_that_are_off_by_the_geoid_are_warned_of(site, with_geoid):
+def test_picks_that_are_off_by_the_geoid_are_refused(site, with_geoid):
     geoid = site.layer("geoid", 50.0) if with_geoid else None
-    assert "+50 m from the prior" in site.prepare(picks=bed_picks(site, 50), geoid=geoid).warnings
+    assert "+50 m from the prior" in site.refusal(picks=bed_picks(site, 50), geoid=geoid)
     assert not site.prepare(picks=bed_picks(site, 3), geoid=geoid).warnings
 
 
-def test_a_surface_that_stands_a_geoid_above_bare_land_is_warned_of(site):
+def test_a_surface_that_stands_a_geoid_above_bare_land_is_refused(site):
     bare = site.y < site.grid.y[-3] + 1
-    result = site.prepare(
+    message = site.refusal(
         surface=site.layer("surface", np.where(bare, site.bed, site.surface) + 50),
         mask=site.layer("mask", (~bare).astype("i1")),
         geoid=site.layer("geoid", 50.0),
     )
-    assert "On bare land the surface is +50 m" in result.warnings
+    assert "On bare land the surface is +50 m" in message
 
 
-def test_picks_in_unlabelled_feet_are_warned_of(site):
+def test_picks_in_unlabelled_feet_are_refused(site):
     picks = site.table(site.picks | {"thickness": site.picks["thickness"] / 0.3048}, crs=NORTH)
-    assert "Check the units" in site.prepare(picks=picks).warnings
+    assert "with units" in site.refusal(picks=picks)
     result = site.prepare(picks=picks | {"units": "ft"})
     assert_allclose(result["pick_thickness"], site.picks["thickness"])
 
@@ -203,14 +212,15 @@ def test_without_a_mask_a_shelf_in_a_thickness_prior_is_left_out(site):
     assert (result["cover"][0] == 3).all() and (result["cover"][1:] == 2).all()
 
 
-def test_a_mask_that_takes_in_a_shelf_is_warned_of(site):
+def test_a_shelf_floats_though_the_mask_takes_it_in(site):
     shelf = site.y < site.grid.y[-3] + 1
     result = site.prepare(
         surface=site.layer("surface", np.where(shelf, 40, site.surface)),
         prior=site.layer("bed", np.where(shelf, -800, site.bed)),
         mask=site.layer("mask", 1),
     )
-    assert "12% of the ice in [mask] is thin enough to float" in result.warnings
+    assert (result["cover"] == np.where(shelf, 3, 2)).all()
+    assert not result.warnings
 
 
 def test_mask_codes_without_a_legend_need_the_manifest(site):

@@ -41,9 +41,12 @@ def test_picks_that_state_no_error_have_nan():
     np.testing.assert_array_equal(picks[np.array([0, 2])].error, [np.nan, np.nan])
 
 
-def test_without_a_prior_picks_too_thick_for_the_slope_are_warned_of(site):
+def test_without_a_prior_picks_too_thick_for_the_slope_are_refused(site):
     steep = site.layer("surface", 3000 - 0.15 * (site.x - site.grid.west))
-    for thickness, warned in ((150, False), (150 / 0.084, True)):
-        picks = site.table(site.picks | {"thickness": np.full(20, thickness)}, crs=site.grid.crs)
-        result = site.prepare(surface=steep, prior=None, mask=site.layer("ice", 1), picks=picks)
-        assert ("no glacier of this slope" in result.warnings) == warned
+    sections = {"surface": steep, "prior": None, "mask": site.layer("ice", 1)}
+
+    def picks(thickness):
+        return site.table(site.picks | {"thickness": np.full(20, thickness)}, crs=site.grid.crs)
+
+    assert not site.prepare(**sections, picks=picks(150)).warnings
+    assert "no glacier of this slope" in site.refusal(**sections, picks=picks(150 / 0.084))

@@ -113,7 +113,7 @@ def test_rema_loses_geoid_and_firn_beside_bedmachine(southern, antarctic_bedmach
     result = southern.prepare(surface={"path": rema, "datum": "ellipsoid"}, **sections)
     assert_allclose(result["surface"], southern.surface, atol=1e-3)
     assert "[geoid] subtracted" in result.notes and "[firn] subtracted" in result.notes
-    assert "ArcticDEM or REMA" in southern.prepare(surface={"path": rema}, **sections).warnings
+    assert "ArcticDEM or REMA" in southern.refusal(surface={"path": rema}, **sections)
 
 
 def test_bedmap3(southern):
@@ -159,7 +159,7 @@ def test_measures_antarctica(southern):
         "ERRX": field(ones, "meter/year"),
     }
     product = {"path": write_netcdf(southern / "velocity.nc", variables)}
-    result = southern.prepare(vx=product, vy=product)
+    result = southern.prepare(vx=product, vy=product, mask=southern.layer("mask", 1))
     assert (result["vx"] == 10).all() and (result["vy"] == -20).all()
 
 
@@ -251,8 +251,8 @@ def test_racmo_at_1_km(site, period):
     assert not result.warnings
 
 
-def test_a_mass_balance_over_part_of_a_year_is_warned_of(site):
-    assert "cover 1.50 years" in site.prepare(smb=racmo_1km(site, slice(18))).warnings
+def test_a_mass_balance_over_part_of_a_year_is_refused(site):
+    assert "cover 1.50 years" in site.refusal(smb=racmo_1km(site, slice(18)))
 
 
 @pytest.mark.parametrize("steps", [[0], [5, 6, 7, 17, 18, 19]])

@@ -82,9 +82,10 @@ def test_order_units_and_format_do_not_change_the_region(
             "vy": (noise[2] / rate[1], rate[0]),
             "mask": (codes, "1"),
         }
-        return shared.prepare(
-            **{n: save(shared / f"{n}.grid", grid, *f, *layout) for n, f in fields.items()}
-        )
+        sections = {n: save(shared / f"{n}.grid", grid, *f, *layout) for n, f in fields.items()}
+        # Noise flows every way.
+        sections["vx"]["reversed"] = sections["vy"]["reversed"] = False
+        return shared.prepare(**sections)
 
     plain = prepared(("m", 1), ("m/yr", 1), "netcdf", (False, False), False, False)
     varied = prepared(length, rate, form, flips, x_first, km)

@@ -180,7 +180,11 @@ def test_a_rebuilt_prior_keeps_nothing_that_the_old_one_says_of_itself(tmp_path)
         dataid.grid_mapping, dataid[:] = "mapping", 2
     with Region(bedres.prepare(manifest, tmp_path / "region.nc")) as region:
         rebuilt = RebuiltPrior(region, LocatedPicks.locate(region, region.picks()).per_cell())
-        assert set(region.fields) - set(rebuilt.fields) == {"prior_error", "prior_radar"}
+        assert set(region.fields) - set(rebuilt.fields) == {
+            "prior_error",
+            "prior_radar",
+            "prior_dataid",
+        }
 
 
 def test_without_a_prior_one_is_kriged_from_the_training_picks(tmp_path, no_page):

@@ -184,7 +184,7 @@ def test_a_model_knows_its_picks_in_another_crs(run, unsplit, tmp_path):
 def test_an_older_model_doubts_every_pick_on_its_ground(run, unsplit, region, tmp_path):
     older = shutil.copytree(unsplit, tmp_path / "older")
     record = json.loads((older / "model.json").read_text())
-    del record["picks"]
+    del record["picks"], record["record_sha256"]
     (older / "model.json").write_text(json.dumps(record | {"format_version": 3}))
     new = write_picks(tmp_path / "new.csv", new_line(45))
     assert run(older, region, picks=new)["test"]["picks"] == 10

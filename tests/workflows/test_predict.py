@@ -106,7 +106,9 @@ def test_thin_ice_never_gets_a_negative_thickness(small_model, tmp_path):
     prior = truth.fields["surface"] - 3
     picks = truth.picks * [1, 1, 0] + [0, 0, 1]
     region = make_region(
-        tmp_path, replace(truth, fields=truth.fields | {"prior": prior}, picks=picks)
+        tmp_path,
+        replace(truth, fields=truth.fields | {"prior": prior}, picks=picks),
+        unearthly=True,
     )
     bed = predicted(small_model, region, tmp_path / "bed.nc")
     assert (bed.bed <= bed.surface).all()

@@ -230,7 +230,7 @@ def test_a_region_without_radar_has_an_ensemble(small_model, tmp_path):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("beds.nc", {"count": 2_000_000_000}, "beds.nc: 2,000,000,000 members need about .* GB"),
+        ("beds.nc", {"count": 2_000_000_000}, "--count: .* to 1000000"),
         ("beds.nc", {"count": 0}, "--count"),
         ("beds.nc", {"count": 2.5}, "--count"),
         ("beds.nc", {"seed": -1}, "--seed"),
@@ -243,6 +243,14 @@ def test_what_cannot_be_done_is_refused_and_leaves_nothing(
 ):
     with pytest.raises(BedresError, match=message):
         simulate(tmp_path / name, **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_more_members_than_the_disk_holds_are_refused(simulate, tmp_path, monkeypatch):
+    usage = shutil.disk_usage(tmp_path)._replace(free=10**9)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    with pytest.raises(BedresError, match=r"beds.nc: 1,000,000 members need about .* GB"):
+        simulate(tmp_path / "beds.nc", count=1_000_000)
     assert not list(tmp_path.iterdir())
 
 

@@ -105,7 +105,7 @@ def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, small_region, monke
 
 def test_a_diverging_run_stops_and_keeps_a_finite_checkpoint(tmp_path, small_region):
     with pytest.raises(BedresError, match=r"not finite.*checkpoint"):
-        bedres.train(small_region, tmp_path / "m", settings=QUICK | {"train.learning_rate": 1e30})
+        bedres.train(small_region, tmp_path / "m", settings=QUICK | {"train.learning_rate": 1e6})
     saved = load_file(tmp_path / "m.partial" / "saved" / "checkpoint.safetensors")
     assert all(tensor.isfinite().all() for tensor in saved.values())
     assert not (tmp_path / "m").exists()

@@ -13,6 +13,7 @@ from bedres.cnn.fold_networks import FoldNetworks
 from bedres.cnn.steered import SteeredDeepLab
 from bedres.grids.grid import Grid, Window
 from bedres.grids.tiling import align
+from bedres.learning.augmentation import TRANSFORMS
 from bedres.learning.standardising import Standardiser
 from bedres.paper.stitching import Inputs, Layout, stitch
 from bedres.region.reader import Region
@@ -108,7 +109,7 @@ def run_tiles(
         return torch.cat(network(inputs, layout.border), dim=1)[:, :count]
 
     inputs = Inputs(stack[features.for_cnn], span, features.cnn_vectors)
-    return stitch(forward, inputs, layout, tiles, window, device, tta=tta)
+    return stitch(forward, inputs, layout, tiles, window, device, TRANSFORMS if tta else range(1))
 
 
 def _run_kernel(

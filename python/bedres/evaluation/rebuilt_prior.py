@@ -13,7 +13,7 @@ from bedres.grids.grid import Window
 from bedres.grids.tiling import blocks
 from bedres.kernels.filters import smooth
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import PRIOR_RADAR, Region
+from bedres.region.reader import PRIOR_CODES, PRIOR_RADAR, Region
 
 _NEIGHBOURS = 30  # cells of picks
 # Compilations are smoother than their radar: this is the Gaussian's sigma, in cells.
@@ -31,7 +31,8 @@ class RebuiltPrior(Region):
     def __init__(self, region: Region, cells: LocatedPicks) -> None:
         vars(self).update(vars(region))
         self.has_prior, self.prior_error_is_calibrated = True, False
-        self.fields = tuple(one for one in region.fields if one not in ("prior_error", PRIOR_RADAR))
+        its_own = ("prior_error", PRIOR_RADAR, *PRIOR_CODES)
+        self.fields = tuple(name for name in region.fields if name not in its_own)
         digest = hashlib.sha256(region.fingerprint.encode() + cells.cell.tobytes())
         self.fingerprint = digest.hexdigest()
         self._cells, self._points = cells, cells.points

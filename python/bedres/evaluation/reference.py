@@ -52,7 +52,7 @@ def open_reference(path: Path | str | None, region: Region) -> Iterator[Referenc
     with RasterOpener(notes) as opener:
         try:
             tiles = opener.rasters(files, spec, _SECTION, quantity)
-            field = Field(tiles, quantity, spec.units, region.grid, notes)
+            field = Field(tiles, quantity, spec, region.grid, notes)
         except Unjoinable as error:
             raise error.explained(path, _SECTION, len(files)) from None
         except BedresError as error:
@@ -79,8 +79,11 @@ def open_reference(path: Path | str | None, region: Region) -> Iterator[Referenc
                 return region.read("surface", window) - values
             return values + shift * region.read("geoid", window) if shift else values
 
+        with notes.refusing(path):
+            for block in region.grid.window.blocks(1024):
+                field.read(block)
+            field.report(notes)
         yield Reference(path, read)
-        field.report(notes)
 
 
 def _locate(path: Path) -> tuple[list[Path], PriorSpec]:

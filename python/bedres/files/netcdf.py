@@ -52,6 +52,15 @@ def _library_works() -> bool:
     return True
 
 
+def check_spelling(path: Path) -> None:
+    """NetCDF and GDAL take only names in UTF-8."""
+    if any("\udc80" <= letter <= "\udcff" for letter in str(path)):
+        raise BedresError(
+            f"{str(path)!a}: a name in this path is not in UTF-8, so its files cannot be opened. "
+            "Rename it."
+        )
+
+
 def create(path: Path, grid: Grid, title: str, *, ascending: bool = False) -> netCDF4.Dataset:
     """Start a file with `x`, `y` and `mapping`. y descends unless `ascending`."""
     file = open_file(path, "w")

@@ -33,10 +33,13 @@ def blocks(grid: Grid, size: int) -> list[Window]:
     return [block.clip(grid.window) for block in align(grid, grid.window).blocks(size)]
 
 
-def cores(grid: Grid, core: int, stride: int, window: Window) -> list[Window]:
-    """Return the cores of those of the grid's tiles that meet the window."""
+def cores(grid: Grid, core: int, stride: int, window: Window, shift: int = 0) -> list[Window]:
+    """Return the cores of those of the grid's tiles that meet the window.
+
+    They lie `shift` cells north and west of their usual places.
+    """
     whole = align(grid, grid.window)
-    found = schedule_tiles(grid.shape, core, stride, (whole.top, whole.left))
+    found = schedule_tiles(grid.shape, core, stride, (whole.top - shift, whole.left - shift))
     top, left, bottom, right = found.T
     meets = (top < window.bottom) & (bottom > window.top)
     meets &= (left < window.right) & (right > window.left)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from pyproj import Proj
+from numpy.typing import ArrayLike
+from pyproj import CRS, Proj
 from scipy.sparse import csr_array
 
 from bedres.grids.grid import Grid, Window, sample
@@ -35,12 +36,23 @@ def ground_share(grid: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return sample(_nodes(grid), *at) / grid.spacing**2
 
 
+def areal_scale(system: CRS, lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """Return the area on a map of a unit of area on the ground, at longitudes from Greenwich.
+
+    PROJ counts those of its scale factors from the CRS's own prime meridian, such as Ferro.
+    """
+    meridian = system.prime_meridian
+    east = (
+        np.degrees(meridian.longitude * float(meridian.unit_conversion_factor)) if meridian else 0
+    )
+    return np.asarray(Proj(system).get_factors(np.subtract(lon, east), lat).areal_scale)
+
+
 @lru_cache(4)
 def _nodes(grid: Grid) -> np.ndarray:
     rows, cols = np.meshgrid(*(np.linspace(0, n - 1, _NODES) for n in grid.shape), indexing="ij")
-    projection = Proj(grid.crs)
-    lon, lat = projection(*grid.coordinates(rows, cols), inverse=True)
-    scale = np.asarray(projection.get_factors(lon, lat).areal_scale)
+    lon, lat = Proj(grid.crs)(*grid.coordinates(rows, cols), inverse=True)
+    scale = areal_scale(CRS(grid.crs), lon, lat)
     # A corner of the grid may lie off the Earth.
     return grid.spacing**2 / np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
 

@@ -16,7 +16,7 @@ from bedres.learning.checkpoint import Network, Progress, SavedWork, TrainingSta
 from bedres.learning.history import Notes, write_table
 from bedres.learning.sampler import TileSampler
 from bedres.learning.step import Loss, Stepper, learning_rate
-from bedres.runtime.console import log, progress_bar
+from bedres.runtime.console import log, progress_bar, warn
 from bedres.runtime.devices import device_name
 from bedres.runtime.interrupts import Interrupted, deferred
 from bedres.runtime.ranks import Ranks
@@ -106,7 +106,7 @@ class _Loop:
                 notes.add(record.step, losses, record.history)
                 advance()
         if self.settings.patience and record.best_step <= _EARLY * record.step:
-            log.warning(
+            warn(
                 "The weights of step %d of %d are kept, since no later ones did as well. So this "
                 "model has learned little. history.csv has the curves.",
                 record.best_step,

@@ -50,7 +50,7 @@ class Standardiser:
     scale: tuple[float, ...] = field(default=(), repr=False)
     low: tuple[float, ...] = field(default=(), repr=False)
     high: tuple[float, ...] = field(default=(), repr=False)
-    length: float | None = None
+    length: Annotated[float, Field(ge=0.1, le=1e6)] | None = None
     regimes: tuple[Regime, ...] = ()
 
     @classmethod

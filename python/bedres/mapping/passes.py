@@ -16,7 +16,7 @@ from bedres.mapping.mass_conservation import Continuity, MassScheme
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.runtime.block_cache import BlockCache, Layers
-from bedres.runtime.console import log
+from bedres.runtime.console import warn
 from bedres.runtime.ranks import Ranks
 from bedres.runtime.threads import Each, in_turn
 from bedres.settings import Settings
@@ -164,7 +164,7 @@ def warn_if_unfamiliar(familiarity: Iterable[np.ndarray]) -> None:
         unfamiliar += int((block < 0.5).sum())
         ice += int(np.isfinite(block).sum())
     if unfamiliar > 0.1 * ice:
-        log.warning(
+        warn(
             "On %.0f%% of the ice the inputs are unlike those at any training pick. There errbed "
             "is wide, and any correction to a prior fades.",
             100 * unfamiliar / ice,

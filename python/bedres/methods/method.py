@@ -17,7 +17,7 @@ from bedres.model.record import Model, Trained
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
 from bedres.region.splits import Split
-from bedres.runtime.console import log
+from bedres.runtime.console import warn
 from bedres.runtime.ranks import Ranks
 from bedres.settings import FeatureSettings, Settings
 from bedres.simulation.store import MemberSource
@@ -74,17 +74,17 @@ class Method(Predictor):
 def warn_if_weak(validated: Validated, rmse: float | None, *, fair: bool = True) -> None:
     """Warn of few picks, and of an `rmse` no better than the prior's, in a `fair` test or not."""
     if validated.cells < _FEW_CELLS:
-        log.warning("So few cells say little about the rest of the ice: doubt this, and errbed.")
+        warn("So few cells say little about the rest of the ice: doubt this, and errbed.")
     if rmse is None or validated.prior is None or rmse <= _NO_GAIN * validated.prior:
         return
     if fair:
-        log.warning(
+        warn(
             "No gain over the prior (%.1f m against its %.1f m). Between flight lines, do not "
             "expect this model's bed to be better than the prior.",
             rmse,
             validated.prior,
         )
     else:
-        log.warning(
+        warn(
             "No gain over the prior at picks which it may have seen. That says little of the gaps."
         )

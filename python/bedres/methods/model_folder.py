@@ -6,6 +6,7 @@ import hashlib
 import json
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from pydantic import TypeAdapter, ValidationError
@@ -25,6 +26,8 @@ from bedres.settings import Settings
 FORMAT_VERSION = 4
 RECORD = "model.json"
 WEIGHTS = "weights.safetensors"
+_CHECKSUM = "record_sha256"
+_LARGEST = 1e30  # of any number in a record
 HISTORY = "history.csv"
 # The first part of a weight's name in `FoldNetworks`, and in the file.
 _STORED_NAMES = {"cnn": "deep", "mlp": "fine", "trend_models": "experts"}
@@ -44,10 +47,23 @@ def write(folder: Path, model: Model, trained: Trained) -> None:
     data = save(_renamed(weights, _STORED_NAMES))
     model = replace(model, weights_sha256=hashlib.sha256(data).hexdigest())
     (folder / WEIGHTS).write_bytes(data)
-    (folder / RECORD).write_bytes(_schema(model).dump_json(model, indent=1, by_alias=True))
+    record = json.loads(_schema(model).dump_json(model, by_alias=True))
+    (folder / RECORD).write_text(json.dumps(record | {_CHECKSUM: _checksum(record)}, indent=1))
     write_table(folder / HISTORY, trained.history)
     # Even when empty, or that of an overwritten model would be kept as a file of the user's.
     write_table(folder / OUTLIERS, trained.outliers, ["x", "y", "thickness", "expected"])
+
+
+def _checksum(record: dict[str, Any]) -> str:
+    """It depends on the values alone, so the file may be formatted in any way."""
+    values = {key: value for key, value in record.items() if key != _CHECKSUM}
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def _number(text: str) -> float:
+    if not abs(value := float(text)) <= _LARGEST:
+        raise ValueError(f"it holds the number {text:.20}")
+    return value
 
 
 def predictor_for(model: Model | _Header) -> Predictor:
@@ -69,24 +85,31 @@ def _renamed(weights: dict[str, Tensor], names: dict[str, str]) -> dict[str, Ten
 def read(folder: Path) -> Model:
     path = folder / RECORD
     try:
-        record = json.loads(path.read_bytes())
+        record = json.loads(path.read_bytes(), parse_float=_number, parse_constant=_number)
     except OSError as error:
         raise BedresError(
             f"{folder}: not a model ({RECORD}: {error.strerror}). Make one with `bedres train`."
         ) from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise BedresError(f"{path}: is damaged ({error}). Train the model again.") from None
     version = record.get("format_version") if isinstance(record, dict) else None
     check_format(path, "model", version, FORMAT_VERSION)
+    is_intact = record.get(_CHECKSUM) in (None, _checksum(record))
     try:
         header = TypeAdapter(_Header).validate_python(record)
         if isinstance(record.get("features"), dict):
             record["features"]["stack"] = predictor_for(header).features(header.settings.features)
-        return _schema(header).validate_python(record)
+        model = _schema(header).validate_python(record)
     except ValidationError as error:
         first = error.errors()[0]
         key = ".".join(str(part) for part in first["loc"])
         raise BedresError(f"{path}: is damaged ({key}: {first['msg']}). Train it again.") from None
+    if not is_intact:
+        raise BedresError(
+            f"{path}: is damaged or was edited: its values do not match its checksum. Copy the "
+            "model again. To map with other settings, use --set."
+        )
+    return model
 
 
 def read_network(folder: Path, model: Model, device: torch.device) -> nn.Module:

@@ -19,6 +19,7 @@ from bedres.learning.history import Rows
 from bedres.learning.standardising import Standardiser
 from bedres.region.pick_places import PickPlaces
 from bedres.region.picks import LocatedPicks
+from bedres.region.provenance import Provenance
 from bedres.region.reader import Picks, Region
 from bedres.region.splits import Split
 from bedres.runtime.threads import Each, in_turn
@@ -56,7 +57,8 @@ class Model(Generic[Calibration]):
 
     `run` is a digest of the inputs and settings, and `region` the training region's fingerprint.
     `fields_absent` and `terms_off` name what that region or the settings left out. Models of
-    version 1 have no `weights_sha256`, and those before version 4 lack the places of their `picks`.
+    version 1 have no `weights_sha256`, and those before version 4 lack the places of their `picks`,
+    and the `provenance` of the training region with the warnings of training.
     """
 
     format_version: int
@@ -66,13 +68,14 @@ class Model(Generic[Calibration]):
     grid: Grid
     split: Split
     settings: Settings
-    fold_models: Annotated[int, Field(alias="members")]
+    fold_models: Annotated[int, Field(alias="members", ge=1, le=10)]
     fields_absent: list[str]
     terms_off: list[str]
     features: Standardiser
     calibration: Calibration
     weights_sha256: str | None = None
     picks: PickPlaces | None = None
+    provenance: Provenance | None = None
 
     @property
     def in_cells(self) -> bool:

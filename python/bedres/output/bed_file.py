@@ -5,13 +5,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyproj
 
 from bedres.errors import BedresError
 from bedres.files import chunks, netcdf
+from bedres.files.signatures import read_tags
 from bedres.grids.grid import Grid, Window
 from bedres.runtime.threads import granted
 
@@ -42,6 +42,13 @@ _OBSERVED = {
     "thkobs": {"long_name": "mean ice thickness at the radar picks in a cell", "units": "m"},
     "uvelsurfobs": {"long_name": "observed surface velocity along x", "units": "m year-1"},
     "vvelsurfobs": {"long_name": "observed surface velocity along y", "units": "m year-1"},
+}
+# What the bedmachine layout takes over from the region, under BedMachine's names.
+CARRIED = {
+    "geoid": {"standard_name": "geoid_height_above_reference_ellipsoid", "units": "m"},
+    "firn": {"long_name": "firn air content", "units": "m"},
+    "source": {"long_name": "how the prior was made in this cell"},
+    "dataid": {"long_name": "the data that the prior had in this cell"},
 }
 _MODEL_NAMES = {"topg": "bed", "thk": "thickness", "usurf": "surface", "filled": "filled"}
 _BEDMACHINE_NAMES = ("bed", "thickness", "surface", "errbed", "mask", "correction")
@@ -100,6 +107,9 @@ def pack(
         name: np.asarray(layers[layer][rows], np.int8 if layer in _FLAGS else np.float32)
         for name, layer in _VARIABLES[layout].items()
     }
+    for name in CARRIED.keys() & layers.keys():
+        is_code = "units" not in CARRIED[name]
+        fields[name] = np.nan_to_num(layers[name]).astype(np.int8) if is_code else layers[name]
     return chunks.pack_block(grid, _as_stored(grid, layout, window), fields)
 
 
@@ -110,10 +120,12 @@ def write_netcdf(
     layout: str,
     tags: Tags,
     realization: int | None = None,
+    carried: Mapping[str, str] | None = None,
 ) -> None:
     """PISM and IGM get ascending y and no fill value, so their blocks must have no holes.
 
-    A member of an ensemble gives its number as `realization`.
+    A member of an ensemble gives its number as `realization`. `carried` names those of `CARRIED`
+    that the blocks hold, each with the legend of its codes.
     """
     for_model = layout != "bedmachine"
     names = _VARIABLES[layout]
@@ -135,6 +147,11 @@ def write_netcdf(
                     # PISM refuses a file in which two variables share a standard name.
                     del attributes["standard_name"]
                 netcdf.add_field(file, name, attributes, fill=None if for_model else np.nan)
+        for name, legend in (carried or {}).items():
+            if "units" in CARRIED[name]:
+                netcdf.add_field(file, name, CARRIED[name])
+            else:
+                netcdf.add_field(file, name, CARRIED[name] | {"comment": legend}, "i1", fill=None)
         if realization is not None:
             netcdf.add_realization(file, ())[...] = realization
             for name in names:
@@ -192,20 +209,12 @@ def write_geotiff(path: Path, grid: Grid, blocks: Blocks, tags: Tags) -> None:
         plain.unlink(missing_ok=True)
 
 
-def read_tags(path: Path) -> dict[str, Any]:
-    """Return the attributes of a bed, or none if the file cannot be read."""
-    try:
-        if is_geotiff(path):
-            import rasterio
-
-            with rasterio.open(path) as file:
-                return dict(file.tags())
-        with netcdf.open_file(path) as file:
-            return {name: file.getncattr(name) for name in file.ncattrs()}
-    except OSError:
-        return {}
-
-
 def made_by(path: Path) -> str | None:
     """Return the digest of the run that wrote a bed, if it is one."""
     return read_tags(path).get("run")
+
+
+def has_twin(path: Path, result: str) -> bool:
+    """Tell whether the same `result` stands beside a path in another format."""
+    others = (path.with_suffix(suffix) for suffix in _NETCDF + _GEOTIFF)
+    return any(read_tags(other).get("result") == result for other in others if other != path)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bedres.constants import GROUNDED, ICE_DENSITY, SEA_DENSITY
+from bedres.constants import GROUNDED, HIGHEST_GEOID, ICE_DENSITY, SEA_DENSITY
 from bedres.grids.grid import Window
 from bedres.grids.true_area import cell_areas
 from bedres.region.inventory import GLACIER
@@ -41,6 +41,10 @@ class GlacierSums:
             BELOW_SEA: np.clip(-bed, 0, thickness),
             ABOVE_FLOTATION: above_flotation(thickness, bed),
         }
+        if self.region.datum == "ellipsoid":
+            # Sea level is unknown, and may be above any bed that is this low.
+            for column in (BELOW_SEA, ABOVE_FLOTATION):
+                heights[column] = np.where(bed < HIGHEST_GEOID, np.nan, heights[column])
         if self.region.inventory:
             glacier = np.nan_to_num(self.region.read(GLACIER, window)[ice]).astype(int)
             for column, height in heights.items():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,7 +17,6 @@ from bedres.runtime.outputs import replacing
 
 SUFFIX = ".glaciers.csv"
 POINTS = (5, 50, 95)  # percentiles of an ensemble
-_HEADER = b"id,name,area_km2,outline_area_km2,volume_km3"
 _FEW_CELLS = 10
 _PARTLY = 0.9  # of an outline's area
 # A spreadsheet takes a field that starts with one of these for a formula.
@@ -28,15 +26,9 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
 def save_table(path: Path, region: Region, picks: Picks, sums: np.ndarray) -> None:
     """Write the `GlacierSums.values` of a bed or, given those of each member, their percentiles.
 
-    A file of the user's that has this name is left alone.
+    A region without polygons has no table.
     """
-    inventory, ours = region.inventory, path.is_file() and _is_table(path)
-    if inventory is None:
-        if ours:
-            log.warning("%s: is from an earlier run. This region has no polygons to list.", path)
-        return
-    if path.exists() and not ours:
-        log.warning("%s: exists and is not a table of glaciers, so none is saved.", path)
+    if (inventory := region.inventory) is None:
         return
     sums = sums[..., 1:, :]
     area = sums.reshape(-1, *sums.shape[-2:])[0, :, AREA]
@@ -117,8 +109,3 @@ def _number(value: float) -> str:
     if np.isnan(value):
         return ""
     return np.format_float_positional(value, 7, fractional=False, trim="-")
-
-
-def _is_table(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(256).removeprefix(codecs.BOM_UTF8).startswith(_HEADER)

@@ -13,7 +13,7 @@ from bedres.kernels.kdtree import KDTree
 from bedres.mapping.bed import BedMap, layers
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Picks, Region
-from bedres.runtime.console import log
+from bedres.runtime.console import warn
 
 
 class LayoutLayers:
@@ -50,7 +50,7 @@ class HoleFiller:
             holes += int((~known[inner]).sum())
         self._rim, self._beds = KDTree(np.vstack(points)), np.concatenate(beds)
         if holes:
-            log.warning(
+            warn(
                 "%s: the bed is unknown on %d cells, and this layout allows no holes. They get "
                 "no ice and the nearest bed, and are marked in `filled`.",
                 region.path,

@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from bedres.constants import GROUNDED
+from bedres.files import signatures
 from bedres.grids.overview import Overview
 from bedres.output.plotting import dots, ice_edge, key, limits, map_figure, panel, sea_level
 from bedres.region.reader import Picks, Region
-from bedres.runtime.console import log
 from bedres.runtime.outputs import replacing
 
-_SIGNATURE = "bedres quick-look"
+SUFFIX = ".png"
 
 
-def save_quicklook(path: Path, draw: Callable[[], Figure]) -> None:
-    """Save a picture, unless a file that is no quick-look has its name."""
-    if path.exists() and not (path.is_file() and _is_quicklook(path)):
-        log.warning("%s: exists and is not a quick-look, so none is saved.", path)
-        return
-    figure = draw()
+def save_quicklook(path: Path, figure: Figure) -> None:
     with replacing(path) as draft:
-        figure.savefig(
-            draft,
-            format="png",
-            dpi=110,
-            metadata={"Software": _SIGNATURE},
-            pil_kwargs={"compress_level": 2},
-        )
+        metadata, quick = {"Software": signatures.PICTURE}, {"compress_level": 2}
+        figure.savefig(draft, format="png", dpi=110, metadata=metadata, pil_kwargs=quick)
 
 
 def draw_quicklook(overview: Overview, region: Region, picks: Picks, *, honoured: bool) -> Figure:
@@ -63,8 +52,3 @@ def draw_quicklook(overview: Overview, region: Region, picks: Picks, *, honoured
         entries += dots(one, picks.x, picks.y, label, "black")
     key(figure, entries)
     return figure
-
-
-def _is_quicklook(path: Path) -> bool:
-    with path.open("rb") as file:
-        return _SIGNATURE.encode() in file.read(256)

@@ -14,7 +14,7 @@ from bedres.mapping import bed
 from bedres.output import bed_file
 from bedres.output.glacier_sums import AREA, GlacierSums
 from bedres.output.layouts import LayoutLayers
-from bedres.region.reader import Picks, Region
+from bedres.region.reader import PRIOR_CODES, Picks, Region
 from bedres.runtime.block_cache import make_files, reading
 from bedres.runtime.console import progress
 from bedres.runtime.outputs import replacing
@@ -30,6 +30,9 @@ class BedWriter:
         self.method, self.region, self.layout, self.folder = method, region, layout, folder
         self.overview = Overview(region.grid)
         self.sums = GlacierSums(region)
+        fields = {PRIOR_CODES.get(name, name): name for name in region.fields}
+        wanted = bed_file.CARRIED if layout == "bedmachine" else ()
+        self._carried = {name: fields[name] for name in wanted if name in fields}
         self._windows = {
             folder / f"packed-{window.top}-{window.left}.npz": window
             for window in bed_file.windows(region.grid, layout)
@@ -61,6 +64,7 @@ class BedWriter:
             sums.add(window, layers)
             present = np.flatnonzero(sums.values[:, AREA])
             thinned = self.overview.thin(window, layers)
+            layers |= {name: self.region.read(own, window) for name, own in self._carried.items()}
             chunks = bed_file.pack(grid, self.layout, window, extras.complete(window, layers))
             with replacing(path) as draft, draft.open("wb") as file:
                 np.savez(
@@ -86,8 +90,14 @@ class BedWriter:
                     yield self._load(saved, window)
                     advance()
 
+        legends = {name: self.region.legends.get(own, "") for name, own in self._carried.items()}
         bed_file.write_netcdf(
-            path, self.region.grid, packed(), self.layout, lambda: tags | self.sums.tags()
+            path,
+            self.region.grid,
+            packed(),
+            self.layout,
+            lambda: tags | self.sums.tags(),
+            carried=legends,
         )
 
     def _load(self, path: Path, window: Window) -> Chunks:

@@ -13,6 +13,7 @@ from bedres.geostats.gridding import krige_block
 from bedres.geostats.variogram import Variogram
 from bedres.grids.grid import Window, spread
 from bedres.kernels.kdtree import KDTree
+from bedres.learning.augmentation import TRANSFORMS
 from bedres.learning.calibration import Validated
 from bedres.mapping.bed import base_thickness
 from bedres.mapping.passes import Kriged
@@ -23,9 +24,10 @@ from bedres.paper.networks import build_network
 from bedres.paper.stitching import Inputs, Layout, stitch
 from bedres.region.picks import LocatedPicks
 
-# A prior that was made from the picks misses the ice between them by about this share of its
-# thickness: see the priors of the `reused` test in docs/accuracy.md.
-_MISS_IN_GAPS = 0.2
+# A map that is kriged from some picks misses others in its gaps by about this share of the spread
+# of their thickness: from 0.43 to 0.91 on eight of the regions of docs/accuracy.md.
+_MISS_IN_GAPS = 0.6
+_LEAST_MISS = 0.1  # of the thickness
 
 
 @dataclass(frozen=True)
@@ -70,16 +72,18 @@ class PaperMap(ModelMap[PaperFit, Correction]):
     def _trend(self, block: Window) -> Correction:
         model, region = self.model, self.region
         layout, ice = Layout.like_training(model.settings), region.read("mask", block) > 0
-        tiles = layout.cores(region.grid, block, ice)
-        span = layout.span(tiles)
+        transforms = TRANSFORMS if model.settings.predict.tta else range(1)
+        tiles = {which: layout.cores(region.grid, block, ice, which) for which in transforms}
+        span = layout.span([tile for own in tiles.values() for tile in own])
         inputs = Inputs(model.features.read(region, span), span, model.features.vectors)
+        device = next(self.network.parameters()).device
 
         def forward(stack: Tensor) -> Tensor:
             core = slice(layout.border, layout.border + layout.core)
             return self.network(stack)[..., core, core]
 
-        device, tta = next(self.network.parameters()).device, model.settings.predict.tta
-        (output,) = stitch(forward, inputs, layout, tiles, block, device, tta=tta)
+        maps = [stitch(forward, inputs, layout, tiles[one], block, device, [one]) for one in tiles]
+        (output,) = np.mean(maps, axis=0)
         change = model.calibration.mu + model.calibration.sigma * output
         return Correction(np.where(ice, np.maximum(change, -base_thickness(region, block)), np.nan))
 
@@ -92,6 +96,8 @@ class PaperMap(ModelMap[PaperFit, Correction]):
         sounded = LocatedPicks.locate(self.region, self.model.usable(self.region)).per_cell()
         self._sounded = KDTree(sounded.points) if len(sounded) else None
         self._misfit = PriorMisfit.of(sounded, soundings=len(sounded))
+        variation = sounded.thickness.std() / self._misfit.mean if len(sounded) else np.inf
+        self._miss = float(np.clip(_MISS_IN_GAPS * variation, _LEAST_MISS, BLIND_SHARE))
 
     def _krige(self, targets: np.ndarray) -> dict[str, np.ndarray]:
         neighbours = self.model.settings.predict.neighbours
@@ -118,8 +124,8 @@ class PaperMap(ModelMap[PaperFit, Correction]):
     def _prior_error(self, block: Window, ice: np.ndarray) -> np.ndarray:
         """Return p, from the error that the prior states and from how it fits the picks.
 
-        It may have been made from those picks. So if it states no error, p grows to a fifth of
-        the thickness as the confidence c = exp(-d / decay) falls with the distance d from them.
+        It may have been made from those picks. So if it states no error, p grows to what such a map
+        misses in its gaps, as the confidence exp(-d / decay) falls with the distance d from them.
         """
         region, confidence = self.region, np.zeros(np.count_nonzero(ice))
         if self._sounded is not None:
@@ -130,7 +136,7 @@ class PaperMap(ModelMap[PaperFit, Correction]):
             stated = region.read("prior_error", block)[ice]
         # Where the prior has next to no ice, there may yet be as much as it misses at the picks.
         thickness = np.maximum(base_thickness(region, block)[ice], self._misfit.rmse)
-        unseen = (1 - confidence) * _MISS_IN_GAPS / BLIND_SHARE
+        unseen = (1 - confidence) * self._miss / BLIND_SHARE
         return self._misfit.error(thickness, stated, unseen, region.prior_error_is_calibrated)
 
     def prior_rmse(self) -> float:

@@ -48,9 +48,14 @@ class Layout(NamedTuple):
             )
         return cls(core, train.border, stride)
 
-    def cores(self, grid: Grid, window: Window, wanted: np.ndarray) -> list[Window]:
-        """Return the cores that hold a `wanted` cell of the window."""
-        found = cores(grid, self.core, self.stride, window)
+    def cores(self, grid: Grid, window: Window, wanted: np.ndarray, which: int = 0) -> list[Window]:
+        """Return the cores that hold a `wanted` cell of the window, for the transform `which`.
+
+        A network has a slight bias at each place in its tile, which would repeat across the map.
+        So if tiles overlap, each transform's are shifted by another eighth of a stride.
+        """
+        shift = which * min(self.stride, self.core - self.stride) // len(TRANSFORMS)
+        found = cores(grid, self.core, self.stride, window, shift)
         return [core for core in found if wanted[core.clip(window).within(window)].any()]
 
     def span(self, tiles: Sequence[Window]) -> Window:
@@ -89,16 +94,15 @@ def stitch(
     tiles: list[Window],
     window: Window,
     device: torch.device,
-    *,
-    tta: bool,
+    transforms: Sequence[int],
 ) -> np.ndarray:
     """Return the (layer, row, col) outputs over a window, and NaN where none of the `tiles` lies.
 
     `forward` takes (tile, channel, row, col) inputs to (tile, layer, row, col) outputs over their
-    cores. With `tta`, each output is the mean over the eight rotations and reflections of its tile.
+    cores. Each output is the mean over some of the eight `transforms` of its tile.
     The arithmetic has 32 bits, since 16 would move the bed by a metre.
     """
-    transforms, cells = TRANSFORMS if tta else range(1), cells_at_once(device)
+    cells = cells_at_once(device)
     weight, layers = Stitcher(window.shape), list[Stitcher]()
     for batch in _batches(tiles, layout.border, cells // len(transforms)):
         cut = [inputs.stack[:, *tile.grow(layout.border).within(inputs.span)] for tile in batch]

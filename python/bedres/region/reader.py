@@ -16,10 +16,11 @@ import numpy as np
 from bedres.errors import BedresError, check_format
 from bedres.files import chunks
 from bedres.files.chunk_reader import ChunkReader
-from bedres.files.netcdf import open_file
+from bedres.files.netcdf import check_spelling, open_file
 from bedres.grids.grid import Grid, Window
 from bedres.region import fingerprint, resaved
 from bedres.region.inventory import GLACIER, VARIABLES, Inventory
+from bedres.region.provenance import Provenance
 
 FORMAT_VERSION = 4
 
@@ -29,7 +30,16 @@ OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
 THICKNESS_OFF_GROUNDED = "thickness_off_grounded"
 # 1 where the prior product says that it had a sounding, and 0 elsewhere.
 PRIOR_RADAR = "prior_radar"
-_FIELDS = (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, THICKNESS_OFF_GROUNDED, PRIOR_RADAR, GLACIER)
+# BedMachine's codes of how it made each cell, and of the data there, under its names for them.
+PRIOR_CODES = {"prior_source": "source", "prior_dataid": "dataid"}
+_FIELDS = (
+    *REQUIRED_FIELDS,
+    *OPTIONAL_FIELDS,
+    THICKNESS_OFF_GROUNDED,
+    PRIOR_RADAR,
+    *PRIOR_CODES,
+    GLACIER,
+)
 
 # Neither netCDF-C nor HDF5 may be entered by two threads at once.
 _LIBRARY = threading.Lock()
@@ -65,10 +75,13 @@ class Region:
     surface and, if the region `has_prior`, a prior; it is 0 elsewhere. Without a prior, the field
     `prior` is the surface on bare land and NaN elsewhere. There is an `inventory` if the mask came
     from polygons. The `prior_error_is_calibrated` if it is the errbed of a bed that bedres wrote.
+    It `is_ice_equivalent` if the air in the firn is out of its surface and its thicknesses.
+    `legends` say what the `PRIOR_CODES` mean, where it has them.
     """
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
+        check_spelling(self.path)
         if not self.path.is_file():
             raise BedresError(f"{path}: no such file. Make a region with `bedres prepare`.")
         try:
@@ -117,6 +130,14 @@ class Region:
         with self._damage("the inventory"):
             self.inventory = Inventory.read(file) if outlined else None
         self.datum = str(getattr(file, "vertical_datum", "unknown"))
+        coded = (name for name in PRIOR_CODES if name in self.fields)
+        self.legends = {name: str(getattr(file[name], "comment", "")) for name in coded}
+        attributes = {name: file.getncattr(name) for name in file.ncattrs()}
+        self.is_ice_equivalent = attributes.get("ice_equivalent") == "true" or "firn" in self.fields
+        try:
+            self.provenance = Provenance.of(attributes)
+        except (ValueError, TypeError):
+            raise BedresError(f"{self.path}: its `inputs` are damaged. Prepare it again.") from None
         for name in self.fields:
             if not resaved.is_as_written(file[name]):
                 self._chunks.fields.pop(name, None)

@@ -6,9 +6,34 @@ import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
 from time import monotonic
 
 log = logging.getLogger("bedres")
+_kept: ContextVar[tuple[list[str], ...]] = ContextVar("warnings", default=())
+
+
+def warn(message: str, *values: object) -> None:
+    """Warn of something that whoever is handed the result should know, and not only the log.
+
+    A result keeps it whatever the log's level is, and with no folder in its paths.
+    """
+    log.warning(message, *values, stacklevel=2)
+    bare = tuple(value.name if isinstance(value, Path) else value for value in values)
+    for lines in _kept.get():
+        lines.append(message % bare)
+
+
+@contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """Yield a list that gathers what `warn` is told."""
+    lines: list[str] = []
+    token = _kept.set((*_kept.get(), lines))
+    try:
+        yield lines
+    finally:
+        _kept.reset(token)
 
 
 @contextmanager

@@ -19,8 +19,12 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from bedres.errors import BedresError
+from bedres.files.netcdf import check_spelling
+from bedres.files.signatures import written_by_bedres
 from bedres.runtime.console import log
+from bedres.runtime.interrupts import deferred
 from bedres.runtime.memory import memory_errors, shortage
+from bedres.runtime.publishing import complete, flush, publish
 
 _NEARLY_FULL = 2**20  # bytes
 # How Lustre, NFS and Cray DVS refuse a lock. 524 is ENOTSUPP, which has no name outside the kernel.
@@ -42,6 +46,30 @@ _CAUSES = {
 
 
 @dataclass(frozen=True)
+class Kind:
+    """What an output consists of.
+
+    A folder has a `marker`, the name of a file that it always holds. That, or else the file
+    `signed`, shows that bedres wrote it. Its other `parts`, given as
+    patterns, may be fewer in the next run. A file may have companions beside it, with these
+    `suffixes`. They are `shared` if they already stand there for the same result in another format.
+    """
+
+    marker: str | None = None
+    signed: str | None = None
+    parts: tuple[str, ...] = ()
+    suffixes: tuple[str, ...] = ()
+    shared: bool = False
+
+    def companions(self, target: Path) -> list[Path]:
+        """Return those that bedres wrote beside a `target`."""
+        return list(filter(written_by_bedres, map(target.with_suffix, self.suffixes)))
+
+
+FILE = Kind()
+
+
+@dataclass(frozen=True)
 class Workspace:
     """Where a run on the output `target` keeps its files."""
 
@@ -55,6 +83,11 @@ class Workspace:
     def staged(self) -> Path:
         """Write the result here, as a file or a folder."""
         return self.folder / "unfinished"
+
+    @property
+    def companions(self) -> Path:
+        """A folder for the files that go beside the result, under their own names."""
+        return self.folder / "companions"
 
     @property
     def saved(self) -> Path:
@@ -86,48 +119,61 @@ def claim(
     *,
     overwrite: bool,
     resume: bool = False,
-    marker: str | None = None,
+    kind: Kind = FILE,
     inputs: Iterable[Path] = (),
 ) -> Iterator[Workspace]:
-    """Reserve `target`, and publish the workspace's `staged` under that name on success.
+    """Reserve `target`, and publish the workspace's `staged` and `companions` on success.
 
-    An output that is a folder gives as `marker` the name of a file that it always holds: no other
-    folder is ever replaced. Nor is one of the `inputs`.
+    Nothing is ever replaced that bedres did not write, or that is one of the `inputs`.
     """
     space = Workspace(Path(os.path.realpath(target)))
     if not space.target.name:
         raise BedresError(f"{target}: cannot be an output. Name a file or a new folder.")
+    check_spelling(space.target)
     with disk_errors(target):
-        check_target(target, overwrite, marker, inputs)
+        check_target(target, overwrite, kind, inputs)
     with disk_errors(target), _locked(space, target):
-        if space.previous.exists() and not space.target.exists():
-            space.previous.rename(space.target)
-        check_target(target, overwrite, marker, inputs)
+        _recover(space, target, kind)
+        check_target(target, overwrite, kind, inputs)
         if space.has_progress() and not (resume or overwrite):
             raise BedresError(
                 f"{target}: an unfinished run is saved in {space.folder.name}. "
                 "Add --resume to continue it, or --overwrite to start again."
             )
-        _remove(space.staged, space.previous)
         if not resume:
             _remove(space.saved, space.history)
         space.saved.mkdir(exist_ok=True)
+        space.companions.mkdir()
         try:
             with disk_errors(target), memory_errors():
                 yield space
-                _publish(space)
-            _remove(space.saved, space.history, space.previous)
+                stale = kind.companions(target) if overwrite else []
+                with deferred():
+                    publish(space.staged, space.target, space.previous, stale)
+                    complete(target, space.previous, space.companions, kind.parts)
+                    _remove(space.saved, space.history, space.previous)
         finally:
-            _remove(space.staged)
+            # In this order, since companions without a staged output count as published.
+            _remove(space.companions, space.staged)
     if not any(parent.suffix == ".partial" for parent in space.target.parents):
         log.info("Wrote %s.", target)
 
 
-def tidy(target: Path) -> None:
-    """Remove what a run left behind if it was killed just after it published `target`."""
+def _recover(space: Workspace, target: Path, kind: Kind) -> None:
+    """Finish what a killed run had begun to publish, and clear away what it had not."""
+    if space.previous.exists() and not space.target.exists():
+        space.previous.rename(space.target)
+    if space.target.exists() and not space.staged.exists():
+        complete(target, space.previous, space.companions, kind.parts)
+    _remove(space.companions, space.staged, space.previous)
+
+
+def tidy(target: Path, kind: Kind) -> None:
+    """Finish a run that was killed just after it published `target`."""
     space = Workspace(Path(os.path.realpath(target)))
     with disk_errors(target), _locked(space, target):
-        _remove(space.saved, space.history, space.previous, space.staged)
+        _recover(space, target, kind)
+        _remove(space.saved, space.history)
 
 
 @contextmanager
@@ -139,7 +185,7 @@ def replacing(path: Path, writer: str = "") -> Iterator[Path]:
     draft = path.with_name(f".{path.name}.draft{writer}")
     try:
         yield draft
-        _flush(draft)
+        flush(draft)
         draft.replace(path)
     except Exception as error:
         raise _failed_write(path, error) or error from error.__cause__
@@ -147,9 +193,15 @@ def replacing(path: Path, writer: str = "") -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def check_target(path: Path, overwrite: bool, marker: str | None, inputs: Iterable[Path]) -> None:
+def check_target(path: Path, overwrite: bool, kind: Kind, inputs: Iterable[Path]) -> None:
     if not path.exists():
+        if not (overwrite or kind.shared) and (beside := kind.companions(path)):
+            raise BedresError(
+                f"{beside[0]}: already exists, and is of another result. Add --overwrite to "
+                "replace it, or choose another name."
+            )
         return
+    marker = kind.marker
     if any(source.resolve().is_relative_to(path.resolve()) for source in inputs):
         raise BedresError(f"{path}: this is or holds an input of the run. Choose another output.")
     if path.is_dir() != (marker is not None):
@@ -157,12 +209,19 @@ def check_target(path: Path, overwrite: bool, marker: str | None, inputs: Iterab
         raise BedresError(f"{path}: is a {found}, and this output is a {wanted}. Choose another.")
     if not (path.is_dir() or path.is_file()):
         raise BedresError(f"{path}: is not an ordinary file. Choose another output.")
-    if marker is not None and not (path / marker).exists():
-        if not any(path.iterdir()):
-            return
+    if path.is_dir() and not any(path.iterdir()):
+        return
+    if marker and not (
+        (path / marker).exists() and written_by_bedres(path / (kind.signed or marker))
+    ):
         raise BedresError(
-            f"{path}: this folder holds other files (it has no {marker}), so it is never "
+            f"{path}: this folder holds other files (it has no {marker} of bedres), so it is never "
             "replaced. Choose another output."
+        )
+    if marker is None and path.stat().st_size and not written_by_bedres(path):
+        raise BedresError(
+            f"{path}: already exists, and is not a file that bedres wrote, so it is never "
+            "replaced. Choose another output, or delete it yourself."
         )
     if not overwrite:
         raise BedresError(f"{path}: already exists. Add --overwrite to replace it.")
@@ -191,24 +250,6 @@ def _locked(space: Workspace, target: Path) -> Iterator[None]:
         lock.release()
         with suppress(OSError):
             space.folder.rmdir()
-
-
-def _publish(space: Workspace) -> None:
-    for path in space.staged.rglob("*") if space.staged.is_dir() else [space.staged]:
-        if path.is_file():
-            _flush(path)
-    if space.target.is_dir():
-        space.target.rename(space.previous)
-    space.staged.replace(space.target)
-    # What the user kept in the earlier folder is theirs.
-    for entry in list(space.previous.glob("*")):
-        if not (space.target / entry.name).exists():
-            entry.rename(space.target / entry.name)
-
-
-def _flush(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
 
 
 def _remove(*paths: Path) -> None:
@@ -246,7 +287,9 @@ def _likely_cause(path: Path, error: Exception) -> str | None:
         return _CAUSES[named]
     if shutil.disk_usage(folder).free < _NEARLY_FULL:
         return _CAUSES[errno.ENOSPC]
-    if not (named or re.search("NetCDF: HDF error|[Ww]rite (failed|error)", str(error))):
+    if not (
+        named or re.search("NetCDF: HDF error|[Ww]rite (failed|error)|requested and", str(error))
+    ):
         return None
     if _file_size_is_limited():
         return _CAUSES[errno.EFBIG]

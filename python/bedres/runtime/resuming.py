@@ -13,7 +13,16 @@ from uuid import uuid4
 from bedres import __version__
 from bedres.errors import BedresError
 from bedres.runtime.console import log
-from bedres.runtime.outputs import Workspace, check_target, claim, disk_errors, replacing, tidy
+from bedres.runtime.outputs import (
+    FILE,
+    Kind,
+    Workspace,
+    check_target,
+    claim,
+    disk_errors,
+    replacing,
+    tidy,
+)
 from bedres.runtime.ranks import Ranks
 
 Identity = dict[str, Any]
@@ -38,7 +47,7 @@ def run(
     resume: bool,
     made_by: Callable[[Path], str | None],
     inputs: Iterable[Path],
-    marker: str | None = None,
+    kind: Kind = FILE,
 ) -> Iterator[Workspace | None]:
     """Yield the leader's workspace on every rank, or None if a resumed run is already complete.
 
@@ -47,11 +56,11 @@ def run(
     with ExitStack() as stack:
         space = None
         if ranks.leads and resume and target.exists() and made_by(target) == digest(identity):
-            tidy(target)
+            tidy(target, kind)
             log.info("%s is already complete.", target)
         elif ranks.leads:
             space = stack.enter_context(
-                claim(target, overwrite=overwrite, resume=resume, marker=marker, inputs=inputs)
+                claim(target, overwrite=overwrite, resume=resume, kind=kind, inputs=inputs)
             )
             _check_identity(space, target, _versioned(identity))
         yield ranks.share(space)
@@ -64,7 +73,7 @@ def shared_work(
     overwrite: bool,
     made_by: Callable[[Path], str | None],
     inputs: Iterable[Path],
-    marker: str | None = None,
+    kind: Kind = FILE,
 ) -> Path | None:
     """Return the folder of saved work, for one of several jobs that each save their own part.
 
@@ -74,7 +83,7 @@ def shared_work(
         return None
     space = Workspace(target.resolve())
     with disk_errors(target):
-        check_target(target, overwrite, marker, inputs)
+        check_target(target, overwrite, kind, inputs)
         space.saved.mkdir(parents=True, exist_ok=True)
         _check_identity(space, target, _versioned(identity))
     return space.saved

@@ -5,6 +5,10 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from math import ceil
+from pathlib import Path
 from typing import Protocol, TypeVar
 
 from bedres.runtime.console import log
@@ -34,12 +38,12 @@ def confine(threads: int) -> None:
 
 
 def granted() -> int:
-    """Return the CPUs that affinity, Slurm, torchrun and OMP_NUM_THREADS leave to this process,
-    or the share of them that this thread is confined to.
+    """Return the CPUs that affinity, a container, Slurm, torchrun and OMP_NUM_THREADS leave to this
+    process, or the share of them that this thread is confined to.
     """
     if share := getattr(_own, "threads", 0):
         return share
-    cpus = _allowed()
+    cpus = min(_allowed(), _quota() or _allowed())
     cpus = min(cpus, number("SLURM_CPUS_PER_TASK") or cpus)
     cpus = max(1, cpus // (number("LOCAL_WORLD_SIZE") or 1))
     return min(cpus, number("OMP_NUM_THREADS") or cpus)
@@ -59,3 +63,13 @@ def warn_if_confined() -> None:
 
 def _allowed() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _quota(root: Path = Path("/sys/fs/cgroup")) -> int | None:
+    """Return the CPUs that a container may keep busy, by version 2 or 1 of Linux's cgroups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((root / name).read_text() for name in names).split())
+            return ceil(quota / period) if quota > 0 else None
+    return None

@@ -15,6 +15,7 @@ from bedres.files.text import open_text
 from bedres.grids.grid import Grid
 from bedres.output import bed_file
 from bedres.output.bed_file import Attributes, Blocks
+from bedres.runtime.outputs import Kind
 from bedres.simulation import volumes
 
 FORMAT_VERSION = 1
@@ -22,6 +23,7 @@ RECORD = "ensemble.json"
 VOLUMES = "volumes.csv"
 GLACIERS = "glaciers.csv"
 PICTURE = "ensemble.png"
+FOLDER = Kind(marker=RECORD, parts=("bed_[0-9][0-9][0-9]*[0-9].nc", GLACIERS))
 _CUBE_VARIABLES = ("bed", "thickness")
 _COLUMNS = [f"{name}_km3" for name in volumes.TITLES]
 
@@ -114,14 +116,6 @@ def made_by(path: Path) -> str | None:
         return str(json.loads((path / RECORD).read_bytes())["run"])
     except (OSError, ValueError, KeyError, TypeError):
         return None
-
-
-def remove_members(folder: Path, first: int, run: str) -> None:
-    """Remove the members from `first` on that a `run` wrote, and that nobody has renamed."""
-    for path in folder.glob("bed_*.nc"):
-        number = path.stem.removeprefix("bed_")
-        if number.isdecimal() and int(number) >= first and bed_file.made_by(path) == run:
-            path.unlink()
 
 
 def read_volumes(path: Path) -> np.ndarray:

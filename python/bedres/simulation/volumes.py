@@ -22,6 +22,7 @@ def summary(volumes: np.ndarray) -> Attributes:
         f"{name}_km3_p{point:02d}": float(np.percentile(values, point))
         for name, values in zip(TITLES, volumes.T, strict=True)
         for point in POINTS
+        if np.isfinite(values).all()
     }
 
 
@@ -31,4 +32,6 @@ def describe(volumes: np.ndarray) -> str:
     rows += [(f"{point}%", np.percentile(volumes, point, axis=0)) for point in POINTS]
     header = "Member" + "".join(f"{title + ' (km3)':>30}" for title in TITLES.values())
     lines = [f"{label:<6}" + "".join(f"{value:>30.7g}" for value in row) for label, row in rows]
+    if np.isnan(volumes).any():
+        lines.append("Flotation needs heights above sea level. Give the manifest a [geoid].")
     return "\n".join([header, *lines])

@@ -18,6 +18,7 @@ from bedres.errors import BedresError
 from bedres.grids.crs_label import crs_label
 from bedres.grids.grid import Grid
 from bedres.sources import units
+from bedres.sources.notes import Notes
 
 Transform = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -152,6 +153,22 @@ def transform(source: CRS, target: CRS) -> Transform:
         return moved[0].reshape(x.shape), moved[1].reshape(x.shape)
 
     return apply
+
+
+def check_datums(source: CRS, target: CRS, section: str, notes: Notes) -> None:
+    """A national grid lies up to hundreds of metres from GPS, and only its datum says how far."""
+    for one, other in ((source, target), (target, source)):
+        if one.is_bound or not (one.datum and one.ellipsoid and other.ellipsoid):
+            continue
+        radius, flat = one.ellipsoid.semi_major_metre, one.ellipsoid.inverse_flattening
+        # Spheres and Hughes's ellipsoid go with GPS positions, in climate models and at NSIDC.
+        is_national = flat and min(abs(radius - 6378137), abs(radius - 6378273)) > 1
+        is_unknown = re.search("unknown|not.specified|undefined", one.datum.name, re.I)
+        if is_national and is_unknown and abs(other.ellipsoid.semi_major_metre - radius) > 1:
+            notes.refuse(
+                f"{section} cannot be placed on the grid: a CRS gives the ellipsoid "
+                f'{one.ellipsoid.name} but no datum. Set crs = "EPSG:..." for each file in it.'
+            )
 
 
 def coincide(first: CRS, second: CRS, x: np.ndarray, y: np.ndarray) -> bool:

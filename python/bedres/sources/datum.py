@@ -31,11 +31,15 @@ _NOT_ABOUT_THE_VALUES = re.compile(r"history|source|citation|references|provenan
 
 @dataclass(frozen=True)
 class Datums:
-    """`region` is the datum of every height that is written; `prior` the one the prior came on."""
+    """`region` is the datum of every height that is written; `prior` the one the prior came on.
+
+    They `are_stated` if no grid's had to be assumed.
+    """
 
     region: str
     prior: str
     has_geoid: bool
+    are_stated: bool = True
 
     def shift(self, datum: str) -> int | None:
         """Return how many geoid heights to add to heights on `datum`; None if that is unknown."""
@@ -92,8 +96,11 @@ def _declared(raster: Raster) -> str | None:
     return next((clue for clue in given if clue != UNKNOWN), UNKNOWN) if given else None
 
 
-def datum_of(tiles: Sequence[Raster], stated: str | None, notes: Notes) -> str:
-    """Return the datum that the manifest or the files give a height."""
+def datum_of(tiles: Sequence[Raster], stated: str | None, notes: Notes, alone: bool = False) -> str:
+    """Return the datum that the manifest or the files give a height.
+
+    One that is `alone` is held against no other grid, so a doubt about it moves nothing.
+    """
     first, found = tiles[0], {_declared(tile) for tile in tiles}
     section, declared = first.section, sorted(filter(None, found - {UNKNOWN}))
     choice = 'Say which holds with datum = "ellipsoid" or datum = "geoid".'
@@ -113,10 +120,11 @@ def datum_of(tiles: Sequence[Raster], stated: str | None, notes: Notes) -> str:
     if declared:
         notes.say(f"{section} is above the {declared[0]}, by its file")
         return declared[0]
+    doubt = notes.warn if alone else notes.refuse
     if UNKNOWN in found:
-        notes.warn(f"{section} its file speaks of both the geoid and the ellipsoid. {choice}")
+        doubt(f"{section} its file speaks of both the geoid and the ellipsoid. {choice}")
     elif re.search(r"arcticdem|(?<![a-z])rema(?![a-z])", first.path.name.lower()):
-        notes.warn(f"{section} looks like ArcticDEM or REMA, which are on the ellipsoid. {choice}")
+        doubt(f"{section} looks like ArcticDEM or REMA, which are on the ellipsoid. {choice}")
     return UNKNOWN
 
 
@@ -141,11 +149,10 @@ def reconcile(
     else:
         region = next(iter(known), UNKNOWN)
     for name in silent if region != UNKNOWN else ():
-        (notes.warn if "ellipsoid" in known else notes.say)(
-            f"[{name}] gives no datum: taken as above the geoid. If it is not, set "
-            'datum = "ellipsoid".'
-        )
+        if "ellipsoid" in known:
+            notes.refuse(f'[{name}] gives no datum. Set datum = "ellipsoid" or datum = "geoid".')
+        notes.say(f"[{name}] gives no datum: taken as above the geoid")
     if region == UNKNOWN:
         notes.say("No vertical datum is given: all heights are taken to share one")
     settled = given | dict.fromkeys(silent, region)
-    return Datums(region, settled.get("prior", settled["surface"]), has_geoid), settled
+    return Datums(region, settled.get("prior", settled["surface"]), has_geoid, not silent), settled

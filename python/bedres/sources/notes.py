@@ -1,10 +1,12 @@
-"""What a run tells the user, kept for the region's provenance."""
+"""What `prepare` tells the user, and what it will not go on without."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
-from bedres.runtime.console import log
+from bedres.errors import BedresError
+from bedres.runtime.console import log, warn
 
 
 class Notes:
@@ -13,14 +15,34 @@ class Notes:
     def __init__(self, *, silent: bool = False) -> None:
         self._silent = silent
         self._lines: dict[str, None] = {}
+        self._refusals: dict[str, None] = {}
 
     def say(self, line: str) -> None:
         if self._is_new(line):
             log.info("%s", line)
 
     def warn(self, line: str) -> None:
+        """Tell of a result that is right, but that the user may not expect."""
         if self._is_new(f"Warning: {line}"):
-            log.warning("%s", line)
+            warn("%s", line)
+
+    def refuse(self, line: str, unless: object = None) -> None:
+        """Tell of a doubt that would move the bed, `unless` the manifest states what settles it."""
+        if unless is None:
+            self._refusals[line] = None
+
+    @contextmanager
+    def refusing(self, source: object) -> Iterator[None]:
+        """Raise all the refusals of a block at its end, so that a manifest is edited once."""
+        try:
+            yield
+        except BedresError as error:
+            if not self._refusals:
+                raise
+            self.refuse(str(error))
+        if lines := list(self._refusals):
+            numbered = (f"({number}) {line}" for number, line in enumerate(lines, 1))
+            raise BedresError(f"{source}: {' '.join(numbered if lines[1:] else lines)}")
 
     def _is_new(self, line: str) -> bool:
         new = line not in self._lines

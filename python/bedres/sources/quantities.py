@@ -118,6 +118,7 @@ QUANTITIES = {
     "firn": Quantity("firn air content", "length", (-5, 90), "firn"),
 }
 
+IN_FEET = 'gives no units, and its coordinates are in feet. Set units = "ft" or units = "m".'
 _EXAMPLES = {
     "length": units.LENGTHS,
     "rate": "m/yr or m/day",
@@ -142,9 +143,9 @@ def _declared_units(quantity: Quantity, raster: Raster, notes: Notes) -> str:
     if raster.units:
         own, other = units.length(raster.units), units.length(in_crs)
         if quantity.is_elevation and own and other and abs(own / other - 1) > 1e-3:
-            notes.warn(
-                f"{raster.section} is labelled {raster.units!r}, which is used, but its CRS gives "
-                f'heights in {in_crs!r}. Say which is true with units = "...".'
+            notes.refuse(
+                f"{raster.section} is labelled {raster.units!r}, but its CRS gives heights in "
+                f'{in_crs!r}. Say which is true with units = "...".'
             )
         return raster.units
     if is_length and in_crs:
@@ -155,10 +156,7 @@ def _declared_units(quantity: Quantity, raster: Raster, notes: Notes) -> str:
         notes.say(f"{raster.section} takes the whole file's units, {shared}")
         return shared
     if is_length and crs.is_in_feet(raster.layout.crs):
-        notes.warn(
-            f"{raster.section} gives no units, and is taken as metres although its coordinates are "
-            'in feet. Say which is true with units = "...".'
-        )
+        notes.refuse(f"{raster.section} {IN_FEET}")
     return ""
 
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import netCDF4
 import numpy as np
@@ -16,7 +16,14 @@ from bedres.files import chunks, netcdf
 from bedres.grids.grid import Grid, Window
 from bedres.region import fingerprint
 from bedres.region.inventory import GLACIER, Inventory
-from bedres.region.reader import FORMAT_VERSION, PRIOR_RADAR, THICKNESS_OFF_GROUNDED, Picks, Region
+from bedres.region.reader import (
+    FORMAT_VERSION,
+    PRIOR_CODES,
+    PRIOR_RADAR,
+    THICKNESS_OFF_GROUNDED,
+    Picks,
+    Region,
+)
 from bedres.runtime.threads import granted
 from bedres.sources.quantities import QUANTITIES
 
@@ -64,11 +71,13 @@ class RegionWriter:
         self._pool = ThreadPoolExecutor(granted())
         self._pending: deque[tuple[str, Future[_Packed]]] = deque()
 
-    def declare(self, name: str) -> None:
+    def declare(self, name: str, legend: str | None = None) -> None:
         if name in self._file.fields:
             return
         attributes = _OTHERS.get(name)
-        if attributes is None:
+        if legend is not None:
+            attributes = {"long_name": f"the prior's {PRIOR_CODES[name]}", "comment": legend}
+        elif attributes is None:
             quantity = QUANTITIES[name]
             attributes = {"long_name": quantity.long_name, "units": quantity.units}
             if quantity.standard_name:
@@ -104,12 +113,9 @@ class RegionWriter:
         self,
         picks: Picks,
         inventory: Inventory | None,
-        datum: str,
-        has_prior: bool,
-        provenance: str,
-        *,
-        calibrated: bool,
+        attributes: dict[str, Any],
     ) -> None:
+        """The `attributes` hold `vertical_datum` and `prior_error_is_calibrated`, among others."""
         while self._pending:
             self._store_next()
         self._file.close()
@@ -118,15 +124,13 @@ class RegionWriter:
             if inventory:
                 inventory.write(file)
             self._digests |= fingerprint.of_lists(vars(picks), inventory)
-            attributes = {
-                "bedres_region_version": FORMAT_VERSION,
-                "has_prior": int(has_prior),
-                "prior_error_is_calibrated": int(calibrated),
-                "vertical_datum": datum,
-                "fingerprint": fingerprint.whole(self.grid, datum, self._digests, calibrated),
-                "provenance": provenance,
-            }
-            netcdf.set_attributes(file, attributes)
+            datum, calibrated = (
+                attributes["vertical_datum"],
+                attributes["prior_error_is_calibrated"],
+            )
+            digest = fingerprint.whole(self.grid, datum, self._digests, bool(calibrated))
+            own = {"bedres_region_version": FORMAT_VERSION, "fingerprint": digest}
+            netcdf.set_attributes(file, own | attributes)
         with Region(self.path) as region:
             seal = region.seal()
         with netcdf.open_file(self.path, "a") as file:

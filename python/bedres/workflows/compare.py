@@ -74,7 +74,7 @@ def compare(
             "overwrite": overwrite,
             "made_by": partial(_made_by, wanted),
             "inputs": [data.path, *([other.path] if other.path else [])],
-            "marker": report.METRICS,
+            "kind": report.KIND,
         }
         if job and (saved := resuming.shared_work(output, identity, **claim)):
             complete(own, saved, ranks)

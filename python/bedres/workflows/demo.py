@@ -8,7 +8,7 @@ import numpy as np
 
 from bedres.files.netcdf import open_file
 from bedres.output.plotting import limits, map_figure, panel
-from bedres.runtime.outputs import claim
+from bedres.runtime.outputs import Kind, claim
 from bedres.runtime.ranks import alone
 from bedres.sources.synthetic import Glacier, glacier
 from bedres.workflows.predict import predict
@@ -16,6 +16,7 @@ from bedres.workflows.prepare import prepare
 from bedres.workflows.train import train
 
 FIGURE = "demo.png"
+_KIND = Kind(marker=FIGURE, signed="bed.png")
 
 
 def run_demo(
@@ -23,7 +24,7 @@ def run_demo(
 ) -> dict[str, float]:
     """Fill the folder `output`, and return the RMSE of the prior and of the result."""
     truth = glacier(seed)
-    with alone(device) as ranks, claim(output, overwrite=overwrite, marker=FIGURE) as space:
+    with alone(device) as ranks, claim(output, overwrite=overwrite, kind=_KIND) as space:
         folder, device = space.staged, ranks.device.type
         folder.mkdir()
         region = prepare(truth.write(folder), folder / "region.nc")

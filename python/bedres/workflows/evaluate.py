@@ -79,7 +79,7 @@ def evaluate(
         if data.fingerprint != record.region:
             notes.append("This is not the model's training region.")
         holdout = Holdout.of(name, data, other, [fold])
-        with claim(output, overwrite=overwrite, marker=report.METRICS, inputs=inputs) as space:
+        with claim(output, overwrite=overwrite, kind=report.KIND, inputs=inputs) as space:
             scratch = space.staged / "blocks"
             scratch.mkdir(parents=True)
             method, found = stored_map(folder, record, mapped, scratch, ranks, needed(holdout))

@@ -2,42 +2,87 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+import numpy as np
+from matplotlib.figure import Figure
 from torch import nn
 
+from bedres.errors import BedresError
+from bedres.files.checksum import sha256_of
+from bedres.files.signatures import written_by_bedres
 from bedres.learning.calibration import Expected
 from bedres.methods import model_folder
 from bedres.methods.method import RegionMap
 from bedres.model.record import Model
-from bedres.output.bed_file import Attributes
+from bedres.output import glacier_table, quicklook
+from bedres.output.bed_file import Attributes, has_twin
+from bedres.output.glacier_table import save_table
+from bedres.output.quicklook import save_quicklook
+from bedres.region.provenance import Provenance, inputs_as_text
 from bedres.region.reader import Region
 from bedres.runtime import resuming
-from bedres.runtime.console import log
-from bedres.runtime.outputs import Workspace
+from bedres.runtime.console import kept_warnings, log, warn
+from bedres.runtime.outputs import Kind, Workspace
 from bedres.runtime.ranks import Ranks, join
+
+_COMPANIONS = (glacier_table.SUFFIX, quicklook.SUFFIX)
 
 
 @dataclass(frozen=True)
 class ModelRun:
-    """A stored model and a region, with the workspace of the output and the tags for it."""
+    """A stored model and a region, with the `output` and its workspace.
+
+    `digests` name the run, its result and the model. `warnings` gathers those of this run.
+    """
 
     folder: Path
     model: Model
     network: nn.Module
     region: Region
     ranks: Ranks
+    output: Path
     space: Workspace
-    tags: Attributes
+    digests: Attributes
+    warnings: list[str]
+
+    def tags(self) -> Attributes:
+        """Return the attributes that say where the result came from, and what to doubt of it."""
+        model, region = self.model, self.region
+        own, learned_from = region.provenance, model.provenance or Provenance([], [])
+        tags: Attributes = {
+            **self.digests,
+            "vertical_datum": region.datum,
+            "ice_equivalent": json.dumps(region.is_ice_equivalent),
+            "settings": json.dumps(model.settings.flat()),
+            "model_release": f"bedres {model.versions.get('bedres', 'unknown')}",
+            "inputs": inputs_as_text(own.inputs),
+            "picks_used": len(model.usable(region)),
+            "split": model.split.name,
+            **_validation_tags(model, region),
+        }
+        if learned_from.inputs and learned_from.inputs != own.inputs:
+            tags["training_inputs"] = inputs_as_text(learned_from.inputs)
+        lines = dict.fromkeys([*own.warnings, *learned_from.warnings, *self.warnings])
+        return tags | ({"warnings": "\n".join(lines)} if lines else {})
+
+    def save_companions(self, sums: np.ndarray, figure: Figure) -> None:
+        """Stage the table of glaciers and the picture that go beside an output that is a file."""
+        paths = [self.output.with_suffix(suffix) for suffix in _COMPANIONS]
+        table, picture = (self.space.companions / path.name for path in paths)
+        save_table(table, self.region, self.model.usable(self.region), sums)
+        save_quicklook(picture, figure)
+        for path, staged in zip(paths, (table, picture), strict=True):
+            if staged.exists() and path.exists() and not written_by_bedres(path):
+                log.warning("%s: exists and bedres did not write it, so none is saved.", path)
 
     def bed_map(self) -> RegionMap:
         if self.model.in_cells and self.region.fingerprint != self.model.region:
-            log.warning(
+            warn(
                 "%s is not the region that %s was trained on. Its validated error, and so errbed, "
                 "may not hold here.",
                 self.region.path,
@@ -60,30 +105,33 @@ def model_run(
     overwrite: bool,
     made_by: Callable[[Path], str | None],
     inputs: Iterable[Path] = (),
-    marker: str | None = None,
+    folder_kind: Kind | None = None,
 ) -> Iterator[ModelRun | None]:
     """Yield the run on every rank, or None if a resumed one is already complete.
 
-    `options` are the command's own, which a resumed run must repeat. The rest is `resuming.run`'s.
+    `options` are the command's own, which a resumed run must repeat. The output is a file unless
+    it has a `folder_kind`. The rest is `resuming.run`'s.
     """
-    with Region(region) as data, join(device) as ranks:
+    with Region(region) as data, join(device) as ranks, kept_warnings() as warnings:
         model.check(folder, data)
         network = model_folder.read_network(folder, model, ranks.device)
-        settings = model.settings.flat()
+        stored = [sha256_of(folder / name) for name in (model_folder.RECORD, model_folder.WEIGHTS)]
+        texts = [data.inventory.ids, data.inventory.names] if data.inventory else []
         identity = {
-            "the model": [
-                _hash(folder / name) for name in (model_folder.RECORD, model_folder.WEIGHTS)
-            ],
+            "the model": stored,
             "the region": data.fingerprint,
-            **{key: value for key, value in settings.items() if key.startswith("predict.")},
+            "the list of outlines": resuming.digest({"texts": texts}),
+            "an input of the region": resuming.digest(asdict(data.provenance)),
+            **{
+                key: one for key, one in model.settings.flat().items() if key.startswith("predict.")
+            },
             **options,
         }
-        tags: Attributes = {
-            "run": resuming.digest(identity),
-            "vertical_datum": data.datum,
-            "settings": json.dumps(settings),
-            **_validation_tags(model, data),
-        }
+        # Another layout or format holds the same result, and shares its table and its picture.
+        result = resuming.digest(identity | {"the layout": None})
+        kind = folder_kind or Kind(suffixes=_COMPANIONS, shared=has_twin(output, result))
+        if ranks.leads:
+            _check_not_an_input(output, data)
         with resuming.run(
             output,
             identity,
@@ -92,13 +140,24 @@ def model_run(
             resume=resume,
             made_by=made_by,
             inputs=[data.path, *inputs],
-            marker=marker,
+            kind=kind,
         ) as space:
-            yield (
-                None
-                if space is None
-                else ModelRun(folder, model, network, data, ranks, space, tags)
-            )
+            if space is None:
+                yield None
+                return
+            digests: Attributes = {"run": resuming.digest(identity), "result": result}
+            digests["model_sha256"] = stored[1]
+            yield ModelRun(folder, model, network, data, ranks, output, space, digests, warnings)
+
+
+def _check_not_an_input(output: Path, region: Region) -> None:
+    """Last year's bed may be this year's prior."""
+    alike = [one for one in region.provenance.inputs if one.name == output.name]
+    if alike and output.is_file() and sha256_of(output) in [one.sha256 for one in alike]:
+        raise BedresError(
+            f"{output}: is an input of {region.path}, under [{alike[0].section}], so it is never "
+            "replaced. Choose another output."
+        )
 
 
 def _validation_tags(model: Model, region: Region) -> Attributes:
@@ -121,8 +180,3 @@ def _validation_tags(model: Model, region: Region) -> Attributes:
     }
     tags = {"validated_rmse": json.dumps(errors)}
     return {**tags, "comment": comment} if comment else {**tags}
-
-
-def _hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from bedres.methods import model_folder
 from bedres.output import bed_file
-from bedres.output.glacier_table import SUFFIX, save_table
-from bedres.output.quicklook import draw_quicklook, save_quicklook
+from bedres.output.quicklook import draw_quicklook
 from bedres.output.writing import BedWriter
 from bedres.workflows.model_run import model_run
 
@@ -75,10 +73,8 @@ def predict(
             return output
         bed_map.report()
         write = writer.write_netcdf if bed_file.is_netcdf(output) else writer.write_geotiff
-        write(run.space.staged, {"bedres_bed_version": bed_file.FORMAT_VERSION} | run.tags)
-        picks = record.usable(run.region)
-        save_table(output.with_suffix(SUFFIX), run.region, picks, writer.sums.values)
-        honoured = record.settings.predict.condition
-        picture = partial(draw_quicklook, writer.overview, run.region, picks, honoured=honoured)
-        save_quicklook(output.with_suffix(".png"), picture)
+        write(run.space.staged, {"bedres_bed_version": bed_file.FORMAT_VERSION} | run.tags())
+        picks, honoured = record.usable(run.region), record.settings.predict.condition
+        picture = draw_quicklook(writer.overview, run.region, picks, honoured=honoured)
+        run.save_companions(writer.sums.values, picture)
     return output

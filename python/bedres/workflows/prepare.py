@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -10,7 +11,9 @@ import numpy as np
 
 from bedres.errors import BedresError
 from bedres.files import chunks
+from bedres.files.netcdf import check_spelling
 from bedres.grids.grid import Grid, Window
+from bedres.region.provenance import describe_inputs, inputs_as_text
 from bedres.region.reader import OPTIONAL_FIELDS, Picks
 from bedres.runtime import outputs
 from bedres.runtime.console import progress
@@ -50,10 +53,14 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
     """
     manifest, output, notes = Path(manifest), Path(output), Notes()
     spec = load(manifest, Manifest)
-    files, groups = find_files(spec, manifest), find_picks(spec.picks, manifest)
-    inputs = [manifest, *chain(*files.values(), *(group.paths for group in groups))]
+    files = find_files(spec, manifest)
+    groups = find_picks(spec.picks, manifest, bounded=bool(spec.grid.bounds))
+    inputs = files | {"picks": [path for group in groups for path in group.paths]}
+    for path in (paths := [manifest, *chain(*inputs.values())]):
+        check_spelling(path)
     with (
-        outputs.claim(output, overwrite=overwrite, inputs=inputs) as space,
+        outputs.claim(output, overwrite=overwrite, inputs=paths) as space,
+        notes.refusing(manifest),
         RasterOpener(notes, lender=files["surface"][0] if spec.surface else None) as opener,
     ):
         outline = None
@@ -82,19 +89,22 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
                     f"{manifest}: the grid has no grounded ice with {needed}. Check ice under "
                     "[mask], quantity under [prior], units, and [grid]."
                 )
-            picks = keep_on_ice(
-                groups, grid, writer.read, sections, notes, prior_is_bed=heights.prior_is_bed
-            )
-            _write_extras(optional, picks, writer, summary)
+            _write_optional(optional, writer, summary)
             _report(sections, heights, optional, summary, notes)
-            writer.finish(
-                picks,
-                heights.inventory,
-                heights.datums.region,
-                heights.has_prior,
-                str(notes),
-                calibrated=optional.prior_error_is_calibrated,
+            datums, prior_is_bed = heights.datums, heights.prior_is_bed
+            picks = keep_on_ice(
+                groups, grid, writer.read, sections, notes, datums, prior_is_bed=prior_is_bed
             )
+            _write_radar_maps(picks, writer, summary)
+            attributes = {
+                "has_prior": int(heights.has_prior),
+                "prior_error_is_calibrated": int(optional.prior_error_is_calibrated),
+                "vertical_datum": datums.region,
+                "ice_equivalent": json.dumps(heights.is_ice_equivalent),
+                "provenance": str(notes),
+                "inputs": inputs_as_text(describe_inputs(inputs)),
+            }
+            writer.finish(picks, heights.inventory, attributes)
     return output
 
 
@@ -108,7 +118,7 @@ def _blocks(grid: Grid, label: str) -> Iterator[Window]:
 
 def _write_heights(heights: Heights, writer: RegionWriter, summary: Summary) -> None:
     for name in heights.names:
-        writer.declare(name)
+        writer.declare(name, heights.legends.get(name))
     for block in _blocks(writer.grid, "Surface, prior and mask"):
         values = heights.read(block)
         ice = values["mask"] == 1
@@ -117,22 +127,25 @@ def _write_heights(heights: Heights, writer: RegionWriter, summary: Summary) -> 
         summary.add(block, values, ice)
 
 
-def _write_extras(
-    optional: OptionalFields, picks: Picks, writer: RegionWriter, summary: Summary
-) -> None:
-    radar = radar_maps.RadarMaps(picks, writer.grid) if len(picks) else None
-    for name in (*optional.fields, *radar_maps.NAMES):
+def _write_optional(optional: OptionalFields, writer: RegionWriter, summary: Summary) -> None:
+    for name in optional.fields:
         writer.declare(name)
-    for block in _blocks(writer.grid, "Other fields and radar maps"):
+    for block in _blocks(writer.grid, "Other fields"):
         near_ice = summary.near_ice(block)
         values = optional.read(block, near_ice)
         writer.write(block, values)
         if near_ice.any():
             summary.add(block, values, writer.read("mask", block) == 1)
-        if radar and near_ice.any():
-            writer.write(
-                block, {n: np.where(near_ice, v, np.nan) for n, v in radar.read(block).items()}
-            )
+
+
+def _write_radar_maps(picks: Picks, writer: RegionWriter, summary: Summary) -> None:
+    radar = radar_maps.RadarMaps(picks, writer.grid) if len(picks) else None
+    for name in radar_maps.NAMES:
+        writer.declare(name)
+    for block in _blocks(writer.grid, "Radar maps"):
+        if radar and (near_ice := summary.near_ice(block)).any():
+            layers = radar.read(block).items()
+            writer.write(block, {name: np.where(near_ice, one, np.nan) for name, one in layers})
 
 
 def _report(
@@ -147,17 +160,4 @@ def _report(
         notes.say(f"Not given: {', '.join(absent)}")
     for field in optional.fields.values():
         field.report(notes)
-    vx, legend = sections.get("vx"), heights.legend
-    checks.check_sizes(
-        summary.overview.layers, bool(vx and (vx.spec.units or vx.raster.units)), notes
-    )
-    checks.check_zeros(summary.overview.layers, notes)
-    if heights.prior_is_bed and not legend:
-        checks.check_ice_without_mask(summary.overview.layers, notes)
-    checks.check_flow(summary.overview.layers, notes)
-    checks.check_heights(
-        summary.overview.layers,
-        bool(legend and legend.tells_floating),
-        heights.datums.region,
-        notes,
-    )
+    checks.check(summary.overview.layers, summary.spacing, sections, heights, notes)

@@ -15,16 +15,16 @@ from bedres.methods import model_folder
 from bedres.methods.method import RegionMap
 from bedres.output import bed_file
 from bedres.output.glacier_sums import GlacierSums
-from bedres.output.glacier_table import SUFFIX, save_table
+from bedres.output.glacier_table import save_table
 from bedres.output.layouts import LayoutLayers
 from bedres.output.quicklook import save_quicklook
-from bedres.runtime.console import log, progress
+from bedres.runtime.console import progress
 from bedres.simulation import ensemble_file, volumes
 from bedres.simulation.picture import Picture
 from bedres.simulation.store import Member, MemberStore, check_room
-from bedres.workflows.model_run import model_run
+from bedres.workflows.model_run import ModelRun, model_run
 
-_MOST_MEMBERS = 2**31 - 1
+_MOST_MEMBERS = 1_000_000
 _LARGEST_SEED = 2**63 - 1
 
 
@@ -91,35 +91,25 @@ def simulate(
         overwrite=overwrite,
         made_by=ensemble_file.made_by,
         inputs=[folder],
-        marker=None if is_cube else ensemble_file.RECORD,
+        folder_kind=None if is_cube else ensemble_file.FOLDER,
     ) as run:
         if run is None:
             return output
         data, space, ranks = run.region, run.space, run.ranks
-        earlier = ensemble_file.made_by(output) if ranks.leads and output.is_dir() else None
         if ranks.leads:
             check_room(output, space.saved, data, count, ensemble_file.variables(output, layout))
-        if data.datum == "ellipsoid":
-            log.warning(
-                "%s: heights are above the ellipsoid, which stands in for sea level in the "
-                "volume above flotation. Give the manifest a [geoid] to correct that.",
-                data.path,
-            )
         bed_map = run.bed_map()
         store = MemberStore(bed_map, data, record.settings.predict.block, space.saved, count, seed)
         store.fill(members(bed_map, space.saved, ranks), ranks)
         if not ranks.leads:
             return output
         bed_map.report()
-        picture, sums = _write(
-            space.staged, bed_map, store, is_cube, layout, run.tags | {"seed": seed}
-        )
-        table = output.with_suffix(SUFFIX) if is_cube else space.staged / ensemble_file.GLACIERS
-        save_table(table, data, record.usable(data), sums)
-        beside = output.with_suffix(".png") if is_cube else space.staged / ensemble_file.PICTURE
-        save_quicklook(beside, picture.draw)
-    if earlier is not None:
-        ensemble_file.remove_members(output, count, earlier)
+        picture, sums = _write(run, bed_map, store, is_cube, layout, seed)
+        if is_cube:
+            run.save_companions(sums, picture.draw())
+        else:
+            save_table(space.staged / ensemble_file.GLACIERS, data, record.usable(data), sums)
+            save_quicklook(space.staged / ensemble_file.PICTURE, picture.draw())
     return output
 
 
@@ -132,16 +122,17 @@ def _whole(name: str, value: int, least: int, most: int) -> int:
 
 
 def _write(
-    path: Path,
+    run: ModelRun,
     bed_map: RegionMap,
     store: MemberStore,
     is_cube: bool,
     layout: str,
-    tags: bed_file.Attributes,
+    seed: int,
 ) -> tuple[Picture, np.ndarray]:
     """Return the picture, and each member's sums for each glacier."""
     region = bed_map.region
     extras = LayoutLayers(layout, bed_map, bed_map.model.usable(region), region)
+    path, tags = run.space.staged, run.tags() | {"seed": seed}
     picture = Picture(region, bed_map.cells, store.count)
     totals = np.zeros((store.count, len(volumes.TITLES)))
     sums = [GlacierSums(region) for _ in range(store.count)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,8 @@ from bedres.region.pick_places import PickPlaces
 from bedres.region.reader import Region
 from bedres.region.splits import Split, named_split
 from bedres.runtime import resuming
-from bedres.runtime.console import log
+from bedres.runtime.console import kept_warnings, log
+from bedres.runtime.outputs import Kind
 from bedres.runtime.ranks import Ranks, join
 from bedres.settings import Settings
 from bedres.workflows.ignored_settings import ignored_notes
@@ -113,16 +114,19 @@ def train_model(
         **settings.flat(),
         "the batch over all ranks": whole_batch(settings.train, ranks),
     }
-    with resuming.run(
-        output,
-        identity,
-        ranks,
-        overwrite=overwrite,
-        resume=resume or finish,
-        made_by=_made_by,
-        inputs=[region.path],
-        marker=model_folder.RECORD,
-    ) as space:
+    with (
+        resuming.run(
+            output,
+            identity,
+            ranks,
+            overwrite=overwrite,
+            resume=resume or finish,
+            made_by=_made_by,
+            inputs=[region.path],
+            kind=Kind(marker=model_folder.RECORD),
+        ) as space,
+        kept_warnings() as warnings,
+    ):
         if space is None:
             return
         saved = SavedWork(space.saved / "checkpoint.safetensors", space.history, finish)
@@ -160,8 +164,10 @@ def train_model(
             calibration=trained.calibration,
             picks=PickPlaces.of(region.grid, picks.x, picks.y),
         )
-        model_folder.write(space.staged, model, trained)
         method.describe(model, len(trained.outliers))
+        given = region.provenance
+        model = replace(model, provenance=replace(given, warnings=[*given.warnings, *warnings]))
+        model_folder.write(space.staged, model, trained)
 
 
 def _made_by(folder: Path) -> str | None:

@@ -48,7 +48,7 @@ def test_radar_on_another_glacier_does_not_narrow_the_error(tmp_path):
     fields["prior"] = fields["surface"] - np.hstack([thickness / 1.1, gap, 2.5 * thickness])
     fields["prior_error"] = np.hstack([0 * thickness + 20, gap, 0 * thickness + 150])
     both = replace(one, grid=replace(one.grid, cols=540), fields={}, bed=fields["prior"])
-    bed = mapped(make_region(tmp_path, with_fields(both, **fields)), QUICK)
+    bed = mapped(make_region(tmp_path, with_fields(both, **fields), unearthly=True), QUICK)
     other = bed.isel(x=slice(370, None)).where(bed.mask == 2)
     assert abs(other.correction).median() < 150 / 4
     assert other.errbed.min() >= 150 and other.errbed.max() < 310

@@ -50,11 +50,8 @@ def test_a_fold_model_never_sees_its_own_fold(small_region, tmp_path):
     with Region(small_region) as region:
         honest = table_of(region, **{"train.warmup_steps": 10})
         found = honest.training_set
-
-        def raised(picks):
-            return replace(picks, thickness=picks.thickness + 200 * (found.fold_of(picks) == 0))
-
-        changed = replace(found, cells=raised(found.cells), radar=raised(found.radar))
+        raised = found.cells.thickness + 200 * (found.fold == 0)
+        changed = replace(found, cells=replace(found.cells, thickness=raised))
         runs = [
             trained(picks, tmp_path / name)
             for name, picks in (("a", honest), ("b", replace(honest, training_set=changed)))
@@ -136,7 +133,7 @@ def test_picks_are_drawn_from_all_of_a_large_region(tmp_path, monkeypatch):
 
 
 def raw_channels(folder, truth):
-    with Region(make_region(folder, truth)) as region:
+    with Region(make_region(folder, truth, unearthly=True)) as region:
         features = Standardiser.unfitted(STACK, settings.load().features, region)
         return dict(features.raw(region, region.grid.window))
 

@@ -37,7 +37,8 @@ def test_test_picks_stay_out_of_merged_cells(tmp_path):
     withheld = split.tests(*truth.grid.locate(truth.picks[:, 0], truth.picks[:, 1]))
     for name, metres in (("right", 0), ("wrong", 300)):
         picks = truth.picks + np.outer(withheld, [0, 0, metres])
-        with Region(make_region(tmp_path / name, replace(truth, picks=picks))) as region:
+        path = make_region(tmp_path / name, replace(truth, picks=picks), unearthly=True)
+        with Region(path) as region:
             found.append(working_data(region, settings.load(overrides=QUICK), split))
     assert found[0].grid.spacing >= 3 * truth.grid.spacing
     assert found[0].grid == found[1].grid

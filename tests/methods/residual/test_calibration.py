@@ -9,7 +9,7 @@ from glaciers import BANDPASS_MODEL, make_region, predicted, small_glacier
 
 def test_unfamiliar_inputs_fall_back_to_the_offset(tmp_path, caplog):
     truth = small_glacier()
-    rough = np.random.default_rng(0).normal(0, 100, (2, *truth.grid.shape)).astype("f4")
+    rough = np.random.default_rng(0).normal(0, 300, (2, *truth.grid.shape)).astype("f4")
     changed = {
         "surface": truth.fields["surface"] + rough[0],
         "prior": truth.fields["prior"] + rough[1],

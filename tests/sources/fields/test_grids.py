@@ -83,7 +83,8 @@ def test_longitudes_and_latitudes_around_the_pole(tmp_path):
         "lat": (("lat",), lat, {}),
         "z": (("lat", "lon"), values, {}),
     }
-    result = site.prepare(surface={"path": write_netcdf(site / "dem.nc", variables)})
+    surface = {"path": write_netcdf(site / "dem.nc", variables)}
+    result = site.prepare(surface=surface, mask=site.layer("mask", 1))
     assert_allclose(result["surface"], site.surface, atol=0.1)
 
 
@@ -149,11 +150,12 @@ def test_a_packed_geotiff_with_a_mask_band(site):
     assert_allclose(result["prior"][:, 1:], site.bed[:, 1:], atol=0.02)
 
 
-def test_a_fill_that_could_be_a_bed_is_reported_until_it_is_declared(site):
+def test_a_fill_that_could_be_a_bed_is_refused_until_it_is_declared(site):
     bed = site.bed.copy()
     bed[-2:] = -999
     prior = site.layer("bed", bed, "m")
-    assert "set nodata = -999" in site.prepare(prior=prior).warnings
+    assert "set nodata = -999" in site.refusal(prior=prior)
+    assert (site.prepare(prior=prior | {"nodata": np.nan})["prior"][-2:] == -999).all()
     assert np.isnan(site.prepare(prior=prior | {"nodata": -999})["prior"][-2:]).all()
 
 

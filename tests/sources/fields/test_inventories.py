@@ -50,12 +50,17 @@ def test_of_several_surveys_the_newest_is_the_ice(alps, fields):
     assert "from 1850 are left out" in result.warnings
 
 
-def test_surveys_are_dated_by_their_files_or_else_warned_of(alps):
+def test_surveys_are_dated_by_their_files_or_else_chosen(alps):
     write_outline(alps / "ice_2016.shp", [ICE])
     write_outline(alps / "ice_1973.shp", [OLDER])
     assert_array_equal(alps.prepare(mask={"path": "ice_*.shp"})["mask"], ice_on(ALPS))
-    undated = alps.prepare(mask=write_outline(alps / "both.shp", [ICE, OLDER]))
-    assert "overlap others by more than half" in undated.warnings
+    undated = write_outline(alps / "both.shp", [ICE, OLDER], state=["now", "then"])
+    assert "overlap others by more than half" in alps.refusal(mask=undated)
+    chosen = alps.prepare(mask=undated | {"where": {"State": "now"}})
+    assert_array_equal(chosen["mask"], ice_on(ALPS))
+    assert not chosen.warnings
+    assert "all count as ice" in alps.prepare(mask=undated | {"where": {}}).warnings
+    assert "has no field 'era'" in alps.refusal(mask=undated | {"where": {"era": 1}})
 
 
 def test_neighbours_of_other_dates_are_all_ice(alps):
@@ -130,7 +135,7 @@ def test_of_the_layers_in_an_archive_only_the_glaciers_are_ice(alps):
     assert "its layers are ice, lakes" in alps.refusal(mask=mask)
     assert_array_equal(alps.prepare(mask=mask | {"layer": "ice"})["mask"], ice_on(ALPS))
     alike = archive(alps, ice=([ICE], {}), lakes=([NUNATAK], {}))
-    assert "all are taken as ice" in alps.prepare(mask=alike).warnings
+    assert "its layers are ice, lakes" in alps.refusal(mask=alike)
 
 
 def test_ice_that_a_dem_a_prior_or_the_grid_cuts_is_warned_of(alps):

@@ -1,13 +1,12 @@
 """Files by URL, from a server on the loopback interface."""
 
 import hashlib
+import os
 import threading
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import pooch
 import pytest
-
-from bedres.sources.manifest import downloads
 
 
 @pytest.fixture
@@ -27,13 +26,13 @@ def served(site, monkeypatch):
                 self.send_header("Content-Length", "9999")
                 self.end_headers()
             else:
-                self.path = "/" + self.path.rpartition("/")[2]
+                self.path = "/" + self.path.partition("?")[0].rpartition("/")[2]
                 super().do_GET()
 
         def log_request(self, *_):
             requests.append(self.path)
 
-    monkeypatch.setattr(downloads, "_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(pooch.core.time, "sleep", lambda _: None)
     monkeypatch.delenv("BEDRES_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(pooch, "os_cache", lambda name: site / "cache" / name)
@@ -90,3 +89,26 @@ def test_a_401_speaks_of_logging_in(site, served):
     prior, requests = served
     assert "log in" in site.refusal(prior=under(prior, "private"))
     assert len(requests) == 1
+
+
+@pytest.mark.parametrize("folder", ["private", "drops9", "fine"])
+@pytest.mark.parametrize("key", ["url", "path", "band"])
+def test_no_message_or_output_holds_a_login_or_a_token(site, served, caplog, folder, key):
+    caplog.set_level("INFO", "bedres")
+    prior = under(served[0], folder)
+    secret = prior["url"].replace("//", "//ann:" + "hunter2" * 12 + "@") + "?token=hunter2"
+    if (folder, key) == ("fine", "url"):
+        told = str(site.prepare(prior=prior | {"url": secret}).attributes)
+    else:
+        told = site.refusal(prior=(prior if key != "path" else {}) | {key: secret})
+    assert "hunter" not in told + caplog.text
+
+
+def test_a_download_is_as_open_as_the_cache(site, served):
+    before = os.umask(0o022)
+    try:
+        site.prepare(prior=served[0])
+    finally:
+        os.umask(before)
+    (cached,) = (site / "cache").rglob("bed.nc")
+    assert cached.stat().st_mode & 0o777 == 0o644

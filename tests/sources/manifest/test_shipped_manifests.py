@@ -37,8 +37,8 @@ def ice_sheet(site, bedmachine, smb, atl15, picks):
     }
     variables = axes(site.grid) | {name: field(values) for name, values in heights.items()}
     write_netcdf(site / bedmachine, variables, {"Title": "BedMachine"})
-    years = {"time": (("time",), [2010, 2011], {"units": "yr"})}
-    balance = ("time", "y", "x"), [filled(site, 917)] * 2, {"units": "mmWE"}
+    years = {"time": (("time",), list(range(2010, 2020)), {"units": "yr"})}
+    balance = ("time", "y", "x"), [filled(site, 917)] * 10, {"units": "mmWE"}
     write_netcdf(site / smb, axes(site.grid) | years | {"smb": balance})
     change = axes(site.grid) | {"dhdt": field(filled(site, -1), "m/yr")}
     write_netcdf(site / atl15, {f"dhdt_lag4/{name}": value for name, value in change.items()})
@@ -59,7 +59,7 @@ def test_greenland(site):
 
 def test_antarctica(southern):
     ice_sheet(
-        southern, "BedMachineAntarctica-v3.nc", "smb_monthly.nc", "ATL15.nc", "bedmap3-points/a.csv"
+        southern, "BedMachineAntarctica-v4.nc", "smb_monthly.nc", "ATL15.nc", "bedmap3-points/a.csv"
     )
     velocity = {
         "VX": field(filled(southern, 100), "m/yr"),

@@ -135,16 +135,20 @@ def test_points_hold_over_stale_fields(site, crs):
     assert_whole(site, {"path": "gpr.gpkg"})
 
 
-def test_columns_that_disagree_with_the_wkt_beside_them_are_warned_of(site):
-    for shift, warned in ((0, ""), (250, "in 20 rows the geometry and the columns")):
+def test_columns_that_disagree_with_the_wkt_beside_them_must_be_named(site):
+    def table(shift):
         body = rows(site, "POINT ({moved} {y}),{x},{y},{thickness}", moved=site.picks["x"] + shift)
-        assert_whole(site, saved(site, "WKT,x,y,thickness\n" + body), warned=warned)
+        return saved(site, "WKT,x,y,thickness\n" + body)
+
+    assert_whole(site, table(0))
+    assert "in 20 rows the geometry and the columns" in site.refusal(picks=table(250))
+    assert_whole(site, table(250) | {"x": "x", "y": "y"})
 
 
 def test_coordinates_in_feet_cast_doubt_on_a_thickness_without_units(site):
     feet = "+proj=stere +lat_0=90 +lat_ts=70 +lon_0=-45 +datum=WGS84 +units=ft"
     picks = site.table({name: values / 0.3048 for name, values in site.picks.items()}, crs=feet)
-    assert "coordinates are in feet" in site.prepare(picks=picks).warnings
+    assert "coordinates are in feet" in site.refusal(picks=picks)
     assert_whole(site, picks | {"units": "ft"})
 
 
@@ -155,16 +159,19 @@ def with_two_horizons(site, column, bed, other):
 
 def test_of_several_horizons_only_the_bed_is_picked(site):
     named = saved(site, with_two_horizons(site, "Layer", "Ice base", "temperate_ice"))
-    assert_whole(site, named, 40, warned="Only ice base is taken as the bed")
+    assert_whole(site, named, 40)
+    assert "only ice base is taken as the bed" in site.prepare(picks=named).notes
     assert_whole(site, named | {"layer": "ice base"}, 40)
     numbered = saved(site, with_two_horizons(site, "horizon", "2", "1"))
     assert_whole(site, numbered | {"horizon": 2}, 40)
     assert "20 of another horizon" in site.prepare(picks=numbered | {"horizon": "2"}).notes
-    assert "All are taken as the bed" in site.prepare(picks=numbered).warnings
+    assert "Choose the bed with horizon" in site.refusal(picks=numbered)
     assert "of another horizon" in site.refusal(picks=numbered | {"horizon": "3"})
-    unnamed = saved(site, with_two_horizons(site, "code", "b", "t"), horizon="b")
-    warnings = site.prepare(picks=unnamed).warnings
-    assert "20 rows at the same place" in warnings and "chooses nothing" in warnings
+    unnamed = saved(site, with_two_horizons(site, "code", "b", "t"))
+    assert "20 rows at the same place" in site.refusal(picks=unnamed)
+    assert_whole(site, unnamed | {"horizon": "b"}, 40)
+    assert_whole(site, unnamed | {"where": {"code": ["b", "c"]}}, 40)
+    assert "write where = { COLUMN = 2 }" in site.refusal(picks=unnamed | {"horizon": 2})
 
 
 def test_the_layers_that_a_gis_merged_are_no_horizons(site):
@@ -181,13 +188,18 @@ def test_an_old_thickness_is_held_against_its_own_surface(site):
         "surface_elevation": surface + 60,
     }
     picks = site.table(old, crs=NORTH)
-    assert "own surface lies about +60 m" in site.prepare(picks=picks).warnings
-    assert_whole(site, picks | {"surface": "surface_elevation"}, warned="+60 m from [surface]")
+    assert "own surface lies about +60 m" in site.refusal(picks=picks)
+    assert "surface = " in site.refusal(picks=picks | {"thickness": "thickness"})
+    assert_whole(site, picks | {"surface": "surface_elevation"})
+    as_it_is = site.prepare(picks=picks | {"surface": False})
+    assert_allclose(as_it_is["pick_thickness"], old["thickness"])
 
 
-def test_zeros_on_the_ice_are_warned_of_and_those_off_it_are_not(site):
+def test_zeros_on_the_ice_are_asked_about_and_those_off_it_are_not(site):
     zeros = site.picks | {"thickness": site.picks["thickness"] * (np.arange(20) < 14)}
     picks = site.table(zeros, crs=NORTH)
-    assert "6 rows on the ice have a thickness of 0" in site.prepare(picks=picks).warnings
+    assert "6 rows on the ice have a thickness of 0" in site.refusal(picks=picks)
+    assert len(site.prepare(picks=picks | {"nodata": 0})["pick_x"]) == 14
+    assert (site.prepare(picks=picks | {"nodata": np.nan})["pick_thickness"][14:] == 0.5).sum() == 6
     mask = site.layer("mask", (site.y > site.grid.y[15]).astype("i1"))
     assert "thickness of 0" not in site.prepare(picks=picks, mask=mask).warnings

@@ -54,10 +54,10 @@ def test_cresis_gives_its_own_bed(site, more):
     assert not result.warnings
 
 
-def test_cresis_without_a_geoid_falls_back_on_thickness_and_says_so(site):
-    result = site.prepare(picks=site.table(cresis(site)))
-    assert_picks(result, site, thinned=30)
-    assert "so its thickness is used" in result.warnings
+def test_cresis_without_a_geoid_gives_its_thickness_only_if_asked(site):
+    picks = site.table(cresis(site))
+    assert "its bed is above the ellipsoid" in site.refusal(picks=picks)
+    assert_picks(site.prepare(picks=picks | {"thickness": "THICK"}), site, thinned=30)
 
 
 def test_a_glob_of_flights_of_which_one_is_only_a_header(site):
@@ -229,23 +229,23 @@ def test_dropped_rows_are_counted_by_cause(site):
     }
 
 
-def test_a_fill_that_could_be_a_picked_bed_is_reported_until_it_is_declared(site):
+def test_a_fill_that_could_be_a_picked_bed_is_refused_until_it_is_declared(site):
     bed = np.where(np.arange(20) < 8, -999, site.pick_bed)
     picks = site.table({"lon": site.lon, "lat": site.lat, "bed": bed})
-    assert "set nodata = -999" in site.prepare(picks=picks).warnings
+    assert "set nodata = -999" in site.refusal(picks=picks)
     assert_picks(site.prepare(picks=picks | {"nodata": -999}), site, slice(8, None))
 
 
-def test_degrees_taken_for_metres_at_the_pole_are_warned_of(tmp_path):
+def test_degrees_taken_for_metres_at_the_pole_are_refused(tmp_path):
     site = Site(tmp_path, replace(ANTARCTICA, west=-8000.0, north=6000.0))
     picks = site.table(site.picks | {"x": site.lon, "y": site.lat}, crs=site.grid.crs)
-    assert "look like degrees" in site.prepare(picks=picks).warnings
+    assert "look like degrees" in site.refusal(picks=picks)
 
 
 def test_a_pick_is_kept_whatever_the_others_hold(site):
     columns = {name: np.tile(values, 2) for name, values in site.picks.items()}
     columns["thickness"][21:] = 5000
-    result = site.prepare(picks=site.table(columns, crs=NORTH))
+    result = site.prepare(picks=site.table(columns, crs=NORTH, where={}))
     assert_array_equal(result["pick_thickness"], columns["thickness"])
 
 

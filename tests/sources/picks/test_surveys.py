@@ -10,6 +10,7 @@ import scipy.io
 import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bedres import BedresError
 from sources.builders import NORTH, axes, field, write_csv, write_netcdf
 
 ONES = np.ones(20)
@@ -43,7 +44,9 @@ def glathida(site, **changes):
 def test_common_column_names_are_no_product(site, header):
     top = site.pick_bed + site.picks["thickness"] + 48
     values = site.lon, site.lat, top, site.picks["thickness"], site.pick_bed
-    result = on_geoid(site, picks=site.table(dict(zip(header.split(), values, strict=False))))
+    result = on_geoid(
+        site, picks=site.table(dict(zip(header.split(), values, strict=False)), surface=False)
+    )
     assert_thickness(result, site.picks["thickness"])
     assert "recognised" not in result.notes
 
@@ -81,12 +84,14 @@ def test_a_files_own_bed_comes_first_unless_it_is_a_fill(site):
 def test_glathidas_flags_and_uncertainty(site):
     flags = ["erroneous", "Erroneous", "partial", "doubtful", *[""] * 16]
     errors = np.array([1, 1, 0, np.nan, *range(1, 17)])
-    result = on_geoid(
-        site, picks=site.table(glathida(site, flag=flags, thickness_uncertainty=errors))
-    )
+    picks = site.table(glathida(site, flag=flags, thickness_uncertainty=errors))
+    with pytest.raises(BedresError, match="1 rows have a flag that is not understood"):
+        on_geoid(site, picks=picks)
+    result = on_geoid(site, picks=picks | {"where": {"flag": ["", "partial", "doubtful"]}})
     assert_thickness(result, site.picks["thickness"][2:])
     assert_array_equal(result["pick_error"], [np.nan, np.nan, *range(1, 17)])
-    assert "2 flagged as bad" in result.notes and "1 rows have a flag" in result.warnings
+    picks = site.table(glathida(site, flag=[*flags[:3], *[""] * 17]))
+    assert "2 flagged as bad" in on_geoid(site, picks=picks).notes
 
 
 @pytest.mark.parametrize(
@@ -152,8 +157,11 @@ def test_the_geoid_alarm_tells_a_datum_from_a_biased_thickness(site, bias, raise
     values = {"thickness": 200 * ONES, "bed": surface - 200, "surface": surface}
     table = {"lon": site.lon, "lat": site.lat} | {name: values[name] for name in columns.split()}
     prior = None if bias is None else site.layer("thickness", 200.0 + bias)
-    result = site.prepare(prior=prior, mask=site.layer("mask", 1), picks=site.table(table))
-    assert ("ellipsoid" in result.warnings) == alarm
+    sections = {"prior": prior, "mask": site.layer("mask", 1), "picks": site.table(table)}
+    if alarm:
+        assert "ellipsoid" in site.refusal(**sections)
+        sections["picks"]["datum"] = "geoid"
+    assert not site.prepare(**sections).warnings
 
 
 @pytest.mark.parametrize(

@@ -58,13 +58,15 @@ def test_zeros_beyond_a_tiles_share_are_not_averaged_in(site, name, value, shift
 
 @pytest.mark.parametrize("shift", [0, 60])
 @pytest.mark.parametrize(("offset", "rows"), [(1, 24), (45, 24), (45, 2)])
-def test_tiles_that_disagree_are_warned_of(site, shift, offset, rows):
+def test_tiles_that_disagree_are_refused(site, shift, offset, rows):
     def values(x, y, tile):
         return surface_at(x, y) + tile * offset * (y >= site.grid.y[rows - 1])
 
-    result = site.prepare(**two_tiles(site, "surface", values, shift))
+    sections = two_tiles(site, "surface", values, shift)
+    result = site.prepare(**sections | {"surface": sections["surface"] | {"blend": True}})
     assert "[surface] where its files overlap, they are averaged" in result.notes
-    found = re.findall(r"part1.tif differs from the rest by (\S+) m", result.warnings)
+    told = site.refusal(**sections) if offset > 1 else site.prepare(**sections).warnings
+    found = re.findall(r"part1.tif differs from the rest by (\S+) m", told)
     expected = [offset * rows / 24] if offset > 1 else []
     assert list(map(float, found)) == pytest.approx(expected, abs=0.1)
 
@@ -101,11 +103,11 @@ def test_rates_count_by_the_length_of_their_periods(site, name, units):
     assert not result.warnings
 
 
-def test_periods_that_overlap_or_are_not_given_are_warned_of(site):
+def test_periods_that_overlap_or_are_not_given_are_refused(site):
     overlapping = rates(site, [[0, 20], [15, 20]], [-1.0, -2.5])
-    assert "periods of its steps overlap" in site.prepare(**overlapping).warnings
+    assert "periods of its steps overlap" in site.refusal(**overlapping)
     uneven = rates(site, [[0, 15], [15, 19], [19, 20]], [-1.0, -2, -3], bounded=False)
-    assert "time steps are uneven" in site.prepare(**uneven).warnings
+    assert "time steps are uneven" in site.refusal(**uneven)
 
 
 @pytest.mark.parametrize("form", ["{}-01-01_{}-01-01", "{}_{}", "{}0101_{}0101"])
@@ -133,6 +135,6 @@ def test_a_picture_is_no_data(site):
     plain = {"path": write_tiff(site / "grey.tif", grey, site.grid)}
     thickness = plain | {"quantity": "thickness"}
     for sections in ({"dhdt": plain}, {"prior": thickness}):
-        assert "as a picture does" in site.prepare(**sections).warnings
+        assert "as a picture does" in site.refusal(**sections)
     write_tiff(site / "grey.tif", grey // 2 + 9, site.grid)
-    assert "picture" not in site.prepare(prior=thickness).warnings
+    assert "picture" not in site.prepare(prior=thickness, picks=None).warnings

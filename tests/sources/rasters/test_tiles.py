@@ -89,8 +89,8 @@ def test_one_file_a_year(site, steps):
     result = site.prepare(smb={"path": "mar*.nc", "period": [2010, 2011]})
     assert_allclose(result["smb"], 1.5)
     assert not result.warnings
-    result = site.prepare(smb={"path": "mar*.nc", "period": [2011, 2019]})
-    assert "only 2 of the period's 9 years" in result.warnings
+    message = site.refusal(smb={"path": "mar*.nc", "period": [2011, 2019]})
+    assert "only 2 of the period's 9 years" in message
 
 
 def test_geotiffs_are_dated_by_their_names(site):
@@ -99,14 +99,15 @@ def test_geotiffs_are_dated_by_their_names(site):
     assert (site.prepare(dhdt={"path": "dhdt_*", "period": [2015, 2016]})["dhdt"] == -1.5).all()
 
 
-def test_files_that_are_not_one_map_are_refused_or_warned_of(site):
+def test_files_that_are_not_one_map_are_refused(site):
     ones = np.ones(site.grid.shape)
     for name in ("N46_2000_2020_dhdt.tif", "N46_2000_2020_dhdt_err.tif"):
         write_tiff(site / name, ones, site.grid)
     assert "cover the same ground" in site.refusal(dhdt={"path": "N46*"})
     assert "cover the same ground" in site.refusal(surface={"path": "N46*"})
-    write_tiff(site / "N46_2000_2020_dhdt_err.tif", ones[1:], site.grid)
-    assert "lies mostly on" in site.prepare(dhdt={"path": "N46*"}).warnings
+    write_tiff(site / "N46_2000_2020_dhdt_err.tif", 0.2 * ones[1:], site.grid)
+    assert "disagree where they overlap" in site.refusal(dhdt={"path": "N46*"})
+    assert "differ in extent" in site.refusal(dhdt={"path": "N46*", "period": [2000, 2020]})
     a_year(site, 2010, 917)
     a_year(site, 2010, 917, name="mar_again.nc")
     assert "at the same time" in site.refusal(smb={"path": "mar*"})

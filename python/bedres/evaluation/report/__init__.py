@@ -14,6 +14,7 @@ from bedres.evaluation.report import page
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import JsonObject
 from bedres.region.reader import Region
+from bedres.runtime.outputs import Kind
 
 FORMAT_VERSION = 1
 METRICS = "metrics.json"
@@ -21,6 +22,7 @@ TABLE = "metrics.csv"
 PAPER_TABLE = "table.md"
 RUNS = "runs"
 PAGE = "report.html"
+KIND = Kind(marker=METRICS)
 
 
 def header(region: Region, reference: Reference) -> JsonObject:

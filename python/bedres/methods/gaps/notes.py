@@ -7,7 +7,7 @@ from bedres.methods.gaps.calibration import GapCalibration
 from bedres.methods.gaps.prior_update import PriorAtPicks
 from bedres.methods.method import OUTLIERS, warn_if_weak
 from bedres.model.record import Model
-from bedres.runtime.console import log
+from bedres.runtime.console import log, warn
 
 _FEW = 0.2  # a share of the picks or of the ice that is too small to mention
 
@@ -31,7 +31,7 @@ def describe(model: Model[GapCalibration], outliers: int) -> None:
         _describe_prior(calibration.prior, calibration.with_prior)
     _describe_gaps(calibration, model.features.length or calibration.spacing)
     if outliers:
-        log.warning(
+        warn(
             "%d cell(s) of picks disagree sharply with all around them, and hardly count. See "
             "%s in the model.",
             outliers,
@@ -44,13 +44,13 @@ def describe(model: Model[GapCalibration], outliers: int) -> None:
 def _describe_untested(calibration: GapCalibration) -> None:
     start = "the prior" if calibration.prior else "a first guess from each glacier's size and shape"
     if calibration.reach.soundings:
-        log.warning(
+        warn(
             "The picks are too few to check the model by. They correct %s, and errbed has its "
             "usual size, which nothing here has tested.",
             start,
         )
     else:
-        log.warning("There are no picks, so no radar checks this model. Its bed is %s.", start)
+        warn("There are no picks, so no radar checks this model. Its bed is %s.", start)
 
 
 def _describe_prior(known: PriorAtPicks, with_prior: float | None) -> None:
@@ -84,7 +84,7 @@ def _describe_gaps(calibration: GapCalibration, length: float) -> None:
     log.info("  %-16s%6s%8s%10s%10s  %s", "From radar", "ice", "cells", "bedres", "kriging", prior)
     for band in calibration.by_distance:
         log.info("%s", _row(band))
-    say = log.warning if calibration.untested_ice > _FEW else log.info
+    say = warn if calibration.untested_ice > _FEW else log.info
     say(
         "%.0f%% of the ice lies more than %.2g km from radar, further than validation could test. "
         "There %s.",

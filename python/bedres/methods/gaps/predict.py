@@ -32,7 +32,7 @@ from bedres.model.model_map import ModelMap
 from bedres.model.record import Model
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
-from bedres.runtime.console import log
+from bedres.runtime.console import warn
 from bedres.runtime.ranks import Ranks
 
 _MASS_SMOOTHING = 3.5  # lengths over which continuity is asked for
@@ -120,7 +120,7 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
 
     def report(self) -> None:
         if not self.model.calibration.reach.soundings and not len(self.cells):
-            log.warning(
+            warn(
                 "No radar checked this bed: %s has no picks. It is %s.",
                 self.region.path,
                 "the prior, and errbed follows its stated error or else its thickness"
@@ -128,9 +128,9 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
                 else "a first guess, and errbed is what such a guess errs by on other glaciers",
             )
         elif not self.region.has_prior and not len(self.cells) and not self.kriging.trend_alone:
-            log.warning("No radar checked this bed: %s has no picks.", self.region.path)
+            warn("No radar checked this bed: %s has no picks.", self.region.path)
         elif self.region.has_prior and not len(self.cells) and not self.kriging.trend_alone:
-            log.warning(
+            warn(
                 "%s has no picks to test the model by, so the bed stays with the prior. "
                 "predict.condition=false applies the model all the same.",
                 self.region.path,
@@ -138,7 +138,7 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
         self._warn_if_cut()
         self._warn_if_unlike()
         if (inflation := max(self.kriging.inflation.values())) > 1.2:
-            log.warning(
+            warn(
                 "In gaps cut into this region's picks, the model errs %.1f times as much as where "
                 "it was trained. errbed allows for that. Training on this region should do better.",
                 inflation,
@@ -151,7 +151,7 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
             unlike += int((extrapolation > 1).sum())
             ice += int(np.isfinite(extrapolation).sum())
         if unlike > _MUCH * ice:
-            log.warning(
+            warn(
                 "On %.0f%% of the ice the inputs are unlike those at any training pick. There "
                 "errbed is wide, and the bed stays near the prior if there is one.",
                 100 * unlike / ice,
@@ -162,7 +162,7 @@ class WorkingMap(ModelMap[GapCalibration, Trends]):
         cut = self.models.transform.guessed(flux.whole) - flux.whole > 0.5
         share = flux.cells[cut].sum() / max(flux.cells.sum(), 1)
         if share > _MUCH and not self.region.has_prior:
-            log.warning(
+            warn(
                 "%.0f%% of the ice is in glaciers that the edge of the data cuts, and has next to "
                 "no radar. Its first guess misses the ice that flows in, and may be far too thin. "
                 "errbed is very wide there. Give whole glaciers, a prior or picks.",
@@ -231,9 +231,7 @@ class GapMap:
             rows := self.working.kriging.outliers.rows(self.view)
         ):
             wildest = "; ".join(_OUTLIER.format(**row) for row in rows[:5])
-            log.warning(
-                "%d cell(s) of picks are outliers, and hardly count: %s.", len(rows), wildest
-            )
+            warn("%d cell(s) of picks are outliers, and hardly count: %s.", len(rows), wildest)
 
 
 def _with_prior_of(region: WorkingRegion, model: Model[GapCalibration]) -> Model[GapCalibration]:

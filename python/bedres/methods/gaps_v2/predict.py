@@ -21,7 +21,7 @@ from bedres.model.model_map import ModelMap
 from bedres.model.record import Model
 from bedres.region.picks import LocatedPicks
 from bedres.region.reader import Region
-from bedres.runtime.console import log
+from bedres.runtime.console import warn
 
 _OUTLIERS_SHOWN = 5
 _OUTLIER = "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f}, y {y:.0f}"
@@ -82,17 +82,13 @@ class GapMap(ModelMap[GapCalibration, Trends]):
 
     def report(self) -> None:
         if self.region.has_prior and PRIOR not in self.models.trend_models:
-            log.warning(
-                "The model was trained without a prior, so the prior does not shape this bed."
-            )
+            warn("The model was trained without a prior, so the prior does not shape this bed.")
         name = list(self.models.trend_models)[-1]
         warn_if_unfamiliar(self.trends.read(block).of(name)[2] for block in self.trends.blocks)
         # `train` has listed those of its own region.
         if self.foreign and (rows := self.kriging.outliers.rows(self.region)):
             wildest = "; ".join(_OUTLIER.format(**row) for row in rows[:_OUTLIERS_SHOWN])
-            log.warning(
-                "%d cell(s) of picks are outliers, and hardly count: %s.", len(rows), wildest
-            )
+            warn("%d cell(s) of picks are outliers, and hardly count: %s.", len(rows), wildest)
 
 
 def _trend_models(

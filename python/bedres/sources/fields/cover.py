@@ -14,6 +14,10 @@ from bedres.sources.rasters.hdf import numbers_in
 from bedres.sources.rasters.raster import Raster
 
 LEAST_THICKNESS = 0.5  # m
+# Tides, sea ice and a DEM's errors lift open water by up to this. A shelf stands higher.
+_HIGHEST_SEA = 3.0  # m
+# Ice in a mask floats only if it would with a surface this much higher.
+_FLOATS_SURELY = 5.0  # m
 # A shelf's own thickness puts it just at flotation, where rounding would otherwise decide.
 SHELF_MARGIN = 2.0  # m
 # Antarctic products float their shelves on denser water, which lifts them by this share more.
@@ -42,6 +46,7 @@ def from_heights(
     cover = np.where(ice, np.int8(GROUNDED), np.int8(LAND))
     cover[ice & afloat(surface - margin, bed)] = FLOATING
     cover[(bed < 0) & ~(surface > LEAST_THICKNESS)] = OCEAN
+    cover[afloat(surface, bed) & (surface <= _HIGHEST_SEA)] = OCEAN
     return cover
 
 
@@ -58,7 +63,7 @@ class Legend:
             raise BedresError(
                 f"{raster.path}: is a grid, and id under [mask] is for polygons. Remove it."
             )
-        words = _words(raster) if raster else {}
+        words = words_of(raster) if raster else {}
         self._codes = {
             code: kind for code, text in words.items() if (kind := _meaning(text)) is not None
         }
@@ -67,6 +72,8 @@ class Legend:
         own_ice = [code for code, kind in self._codes.items() if kind == GROUNDED]
         self._codes = {code: kind for code, kind in self._codes.items() if kind != GROUNDED}
         self._ice, self._whole = ice or own_ice, 1.0
+        # Otherwise it says only where there is ice, which may be afloat.
+        self.means_grounded = self.tells_floating or bool(ice)
         if raster is None:
             return
         # "Over 50% ice" describes a mask of 0 and 1.
@@ -94,16 +101,22 @@ class Legend:
             )
         return codes >= self._whole / 2
 
-    def cover(self, codes: np.ndarray, surface: np.ndarray, bed: np.ndarray) -> np.ndarray:
+    def cover(
+        self, codes: np.ndarray, surface: np.ndarray, bed: np.ndarray, is_true_bed: bool
+    ) -> np.ndarray:
+        """A bed that is only the surface less a thickness cannot show water under the ice."""
         cover = from_heights(surface, bed)
         cover[cover == GROUNDED] = LAND
         for code, kind in self._codes.items():
             cover[codes == code] = kind
-        cover[self.is_ice(codes)] = GROUNDED
+        ice = self.is_ice(codes)
+        if is_true_bed and not self.means_grounded:
+            ice &= ~afloat(surface + _FLOATS_SURELY, bed)
+        cover[ice] = GROUNDED
         return cover
 
 
-def _words(raster: Raster) -> dict[float, str]:
+def words_of(raster: Raster) -> dict[float, str]:
     attributes = raster.attributes
     meanings = str(attributes.get("flag_meanings", "")).lower().split()
     values = attributes.get("flag_values")

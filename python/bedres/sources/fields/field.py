@@ -7,9 +7,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from pyproj import CRS
 
 from bedres.grids.grid import Grid, Window
+from bedres.sources import crs
 from bedres.sources.impossible_values import RangeCheck
+from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import Quantity, conversion
 from bedres.sources.rasters import mosaic, overlap
@@ -28,21 +31,24 @@ class Field:
         self,
         tiles: Sequence[Raster],
         quantity: Quantity,
-        units: str | None,
+        spec: FieldSpec,
         grid: Grid,
         notes: Notes,
     ) -> None:
-        section, self._quantity = tiles[0].section, quantity
-        self._range, self._overlaps = RangeCheck(section, quantity), Overlaps(section, quantity)
+        section, self._quantity, self._spec = tiles[0].section, quantity, spec
+        self._range, self._overlaps = (
+            RangeCheck(section, quantity, spec),
+            Overlaps(section, quantity),
+        )
         lattices = mosaic.lattices(tiles)
         wholes = [replace(own[0], layout=mosaic.layout_of(own)) for own in lattices]
         lattices = [lattices[number] for number in overlap.meeting(wholes, grid)]
-        factors = [conversion(quantity, own[0], units, notes) for own in lattices]
+        factors = [conversion(quantity, own[0], spec.units, notes) for own in lattices]
         self.rasters = [
             mosaic.join(own, self._overlaps, factor)
             for own, factor in zip(lattices, factors, strict=True)
         ]
-        self.resamplers = []
+        self.resamplers, self._sign = [], -1 if getattr(spec, "reversed", None) else 1
         for raster, factor in zip(self.rasters, factors, strict=True):
             others = [other for other in self.rasters if other is not raster]
             if others and quantity.kind != "class":
@@ -52,11 +58,8 @@ class Field:
             self.resamplers.append(resampler)
             stored = f" ({', '.join(raster.remarks)})" if raster.remarks else ""
             notes.say(f"{section} {raster.path.name}, {raster.name}{stored}: {resampler}")
-        if len(tiles) > 1 and not quantity.zero_off_ice and (pair := overlap.stacked(tiles, grid)):
-            notes.warn(
-                f"{section} {pair[0].path.name} lies mostly on {pair[1].path.name}, and they are "
-                "averaged there. If they are not tiles of one map, narrow path."
-            )
+            if quantity.kind in ("length", "class"):
+                crs.check_datums(raster.layout.crs, CRS(grid.crs), section, notes)
 
     @property
     def copies(self) -> bool:
@@ -67,7 +70,7 @@ class Field:
         return min(resampler.cell_size for resampler in self.resamplers)
 
     def _converted(self, raster: Raster, factor: float, window: Window) -> np.ndarray:
-        return self._range.convert(raster.read_strictly(window), factor)
+        return self._range.convert(raster.read_strictly(window), self._sign * factor)
 
     def read(self, window: Window) -> np.ndarray:
         if len(self.resamplers) == 1:
@@ -93,13 +96,42 @@ class Field:
     def report(self, notes: Notes, *, has_sea: bool = False) -> None:
         """Tell what reading has shown. `has_sea` says that the sea is known to reach the grid."""
         self._range.report(notes, has_sea=has_sea)
-        self._overlaps.report(notes)
+        self._overlaps.report(notes, self._spec.blend)
         quantity = self._quantity
         # A thickness may well be whole metres, but hardly up to the very top of a byte.
         doubted = quantity.is_elevation or quantity.units != "m" or self._range.greatest >= 254
         for raster in self.rasters if doubted and quantity.kind != "class" else ():
             if raster.in_bytes:
-                notes.warn(
+                notes.refuse(
                     f"{raster.section} {raster.path.name} holds 8-bit numbers from 0 to 255, as a "
-                    "picture does. If it is a rendered image, export the raw data."
+                    'picture does. Export the raw data or, if these are it, set units = "...".',
+                    unless=self._spec.units,
                 )
+
+
+class SharpField(Field):
+    """A field whose exact zeros lie beyond the ice, as the sea does, and are not blended into it.
+
+    A cell is 0 if most of it is, and otherwise takes the mean of the rest.
+    """
+
+    def __init__(
+        self, tiles: Sequence[Raster], quantity: Quantity, spec: FieldSpec, grid: Grid, notes: Notes
+    ) -> None:
+        super().__init__(tiles, quantity, spec, grid, notes)
+        self._has_zeros, self._nonzero = False, None
+        if not self.copies:
+            holed = [replace(tile, zero_is_fill=True) for tile in tiles]
+            self._nonzero = Field(holed, quantity, spec, grid, Notes(silent=True))
+
+    def _converted(self, raster: Raster, factor: float, window: Window) -> np.ndarray:
+        values = super()._converted(raster, factor, window)
+        self._has_zeros |= bool((values == 0).any())
+        return values
+
+    def read(self, window: Window) -> np.ndarray:
+        self._has_zeros = False
+        values = super().read(window)
+        if self._nonzero and self._has_zeros:
+            return np.where(np.isnan(values), np.nan, np.nan_to_num(self._nonzero.read(window)))
+        return values

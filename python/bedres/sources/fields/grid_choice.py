@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from pyproj import CRS, Proj
+from pyproj import CRS
 
 from bedres.errors import BedresError
 from bedres.grids.crs_label import crs_label
 from bedres.grids.grid import Grid
+from bedres.grids.true_area import areal_scale
 from bedres.sources import crs
 from bedres.sources.manifest.schema import GridSpec
 from bedres.sources.notes import Notes
@@ -67,7 +68,7 @@ def choose_grid(
     )
     if spec.bounds:
         _check_bounds(grid, [tile for tiles in heights for tile in tiles], where, notes)
-    _check_scale(grid, system, notes)
+    _check_scale(grid, system, spec.crs, notes)
     notes.say(
         f"Grid: {cols} x {rows} cells of {spacing:g} m in {crs_label(system)}, "
         + crs.extent(grid.bounds[::2], grid.bounds[1::2])
@@ -152,15 +153,15 @@ def _check_bounds(grid: Grid, tiles: Sequence[Raster], where: str, notes: Notes)
 
 def stretch(system: CRS, lon: float, lat: float) -> float | None:
     """Return the factor by which a projection stretches distances at a point, if it is too much."""
-    scale = Proj(system).get_factors(lon, lat).areal_scale ** 0.5
+    scale = float(areal_scale(system, lon, lat)) ** 0.5
     return scale if math.isfinite(scale) and not 0.85 < scale < 1.15 else None
 
 
-def _check_scale(grid: Grid, system: CRS, notes: Notes) -> None:
+def _check_scale(grid: Grid, system: CRS, stated: str | None, notes: Notes) -> None:
     middle = grid.coordinates(np.array([grid.rows / 2]), np.array([grid.cols / 2]))
     lon, lat = crs.transform(system, crs.LONLAT)(*middle)
     if scale := stretch(system, lon[0], lat[0]):
-        notes.warn(
+        (notes.warn if stated else notes.refuse)(
             f"[grid] here {crs_label(system)} stretches distances by {scale:.2f}, which distorts "
             "slopes and fluxes. Set crs to a local projection."
         )

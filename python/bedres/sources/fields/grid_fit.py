@@ -189,7 +189,7 @@ def _ice_in_mask(mask: GridSection, system: CRS, area: Bounds, picks: Pair) -> B
     spacing = max(width, height) / _PROBE_CELLS
     shape = math.ceil(height / spacing), math.ceil(width / spacing)
     probe, quiet = Grid(system.to_wkt(), spacing, box[0], box[3], *shape), Notes(silent=True)
-    codes = Field(mask.tiles, QUANTITIES["mask"], None, probe, quiet).read(probe.window)
+    codes = Field(mask.tiles, QUANTITIES["mask"], mask.spec, probe, quiet).read(probe.window)
     ice = Legend(mask.raster, mask.spec, quiet).is_ice(codes)
     bodies, _ = ndimage.label(ice, np.ones((3, 3)))
     rows, cols = probe.locate(*picks)
@@ -206,7 +206,7 @@ def _ice_in_mask(mask: GridSection, system: CRS, area: Bounds, picks: Pair) -> B
 def check_edge(mask: GridSection, grid: Grid, notes: Notes) -> None:
     """Warn if a gridded mask has ice just beyond a grid that the user did not choose."""
     wide, quiet = grid.subgrid(grid.window.grow(2)), Notes(silent=True)
-    field, (rows, cols) = Field(mask.tiles, QUANTITIES["mask"], None, wide, quiet), wide.shape
+    field, (rows, cols) = Field(mask.tiles, QUANTITIES["mask"], mask.spec, wide, quiet), wide.shape
     legend = Legend(mask.raster, mask.spec, quiet)
     rims = (0, 0, 1, cols), (rows - 1, 0, rows, cols), (0, 0, rows, 1), (0, cols - 1, rows, cols)
     if any(legend.is_ice(field.read(Window(*rim))).any() for rim in rims):

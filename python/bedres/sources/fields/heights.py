@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -11,19 +10,21 @@ from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.errors import BedresError
 from bedres.grids.grid import Grid, Window
 from bedres.region.inventory import GLACIER
-from bedres.region.reader import PRIOR_RADAR, THICKNESS_OFF_GROUNDED
+from bedres.region.reader import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED
 from bedres.sources.datum import datum_of, reconcile
 from bedres.sources.fields import cover
-from bedres.sources.fields.field import Field
+from bedres.sources.fields.field import Field, SharpField
 from bedres.sources.fields.outline import Outline
 from bedres.sources.fields.outline_mask import OutlineMask
 from bedres.sources.fields.prior_radar import PriorRadar
-from bedres.sources.fields.sections import GridSection, thickness_beside
+from bedres.sources.fields.sections import GridSection, beside, is_thickness, thickness_beside
+from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters.opener import RasterOpener
-from bedres.sources.rasters.raster import Raster
+from bedres.sources.rasters.products import title_of
 
+_SAY_WHICH = "Say which with ice_equivalent = true or ice_equivalent = false."
 NAMES = ("surface", "prior", "mask", "geoid", "firn")
 
 
@@ -43,16 +44,18 @@ class Heights:
         if prior and surface.identity == prior.identity:
             raise BedresError(f"{manifest}: [surface] and [prior] name the same grid. Correct one.")
         self.has_prior = prior is not None
-        self.prior_is_bed = bool(
-            prior and not _is_thickness(prior.raster, prior.key("quantity"), notes)
-        )
+        self.prior_is_bed = self.has_prior and not is_thickness(prior)
+        if prior and not self.prior_is_bed:
+            notes.say("[prior] is a thickness: the bed is the surface less it")
         self.names = ["surface", "prior", "mask", "cover"]
         self.names += [name for name in ("geoid", "firn") if name in sections]
         given = {name: section for name, section in sections.items() if name in NAMES}
         if prior and not self.prior_is_bed:
             given["thickness"] = given.pop("prior")
         self.fields = {
-            name: Field(section.tiles, QUANTITIES[name], section.spec.units, grid, notes)
+            name: (SharpField if name == "surface" else Field)(
+                section.tiles, QUANTITIES[name], section.spec, grid, notes
+            )
             for name, section in given.items()
         }
         self._outline = outline and OutlineMask(outline, grid, notes)
@@ -62,12 +65,21 @@ class Heights:
         self.legend = _legend(sections.get("mask"), outline, notes)
         self._own_thickness = None
         if prior and self.prior_is_bed and (tiles := thickness_beside(prior, opener)):
-            quiet = Notes(silent=True)
-            self._own_thickness = Field(tiles, QUANTITIES["thickness"], None, grid, quiet)
-            given["thickness"] = GridSection(prior.spec, tiles)
+            given["thickness"] = GridSection(FieldSpec(path=tiles[0].path.name), tiles)
+        if own := given.get("thickness"):
+            quiet, thickness = Notes(silent=True), QUANTITIES["thickness"]
+            self._own_thickness = SharpField(own.tiles, thickness, own.spec, grid, quiet)
         self._radar = prior and PriorRadar.find(prior, grid, opener, notes)
         if self._radar:
             self.names.append(PRIOR_RADAR)
+        self.legends, self._codes = {}, {}
+        for name, own_name in PRIOR_CODES.items():
+            if prior and (tiles := beside(prior, [own_name], QUANTITIES["mask"], opener)):
+                words = cover.words_of(tiles[0]).items()
+                self.legends[name] = ", ".join(f"{code:g} = {text}" for code, text in words)
+                quiet = Notes(silent=True)
+                self._codes[name] = Field(tiles, QUANTITIES["mask"], prior.spec, grid, quiet)
+        self.names += self._codes
         self._settle_datums(given, manifest, notes)
         self._settle_firn(given, notes)
 
@@ -78,8 +90,10 @@ class Heights:
         return min(self.fields[name].cell_size for name in names)
 
     def _settle_datums(self, given: dict[str, GridSection], manifest: Path, notes: Notes) -> None:
+        self.datum_is_in_manifest = given["surface"].key("datum") is not None
+        alone = not (self.prior_is_bed or "geoid" in given)
         datums = {
-            name: datum_of(section.tiles, section.key("datum"), notes)
+            name: datum_of(section.tiles, section.key("datum"), notes, alone)
             for name, section in given.items()
             if QUANTITIES[name].is_elevation
         }
@@ -89,16 +103,25 @@ class Heights:
             notes.say(f"[{name}] from the ellipsoid to the geoid: [geoid] subtracted")
 
     def _settle_firn(self, given: dict[str, GridSection], notes: Notes) -> None:
-        self._with_air = []
-        for name in ("surface", "thickness") if "firn" in given else ():
-            if name not in given:
-                continue
-            raster = given[name].raster
-            if raster.attributes.get("ice_equivalent") is not True:
-                self._with_air.append(name)
-                notes.say(f"{raster.section} {name} to ice equivalent: [firn] subtracted")
-            elif name == "surface":
-                notes.say("[surface] is ice equivalent already")
+        """`is_ice_equivalent` tells that the region's surface has lost the air in its firn."""
+        names = [name for name in ("surface", "thickness") if name in given]
+        self._with_air = [n for n in names if "firn" in given and not given[n].is_ice_equivalent]
+        for name in self._with_air:
+            section, raster = given[name], given[name].raster
+            notes.say(f"{raster.section} {name} to ice equivalent: [firn] subtracted")
+            if "bedmachine" in raster.path.name.lower():
+                line = f"{raster.section} may be BedMachine's, which has lost its firn already"
+                notes.refuse(f"{line}. {_SAY_WHICH}", unless=section.key("ice_equivalent"))
+        # Of Greenland, BedMachine has no firn to take off.
+        without_air = {
+            name: given[name].key("ice_equivalent")
+            or (given[name].is_ice_equivalent and "antarc" in title_of(given[name].raster))
+            for name in names
+        }
+        self.is_ice_equivalent = "firn" in given or bool(without_air["surface"])
+        if "thickness" in self.fields and without_air["thickness"] and not self.is_ice_equivalent:
+            line = "[prior] is an ice-equivalent thickness, and [surface] has the air in its firn"
+            notes.refuse(f"{line}. Add [firn], or else ice_equivalent = true under [surface].")
 
     def read(self, window: Window) -> dict[str, np.ndarray]:
         """Return the fields of `names`, and the product's thickness of any floating ice."""
@@ -117,6 +140,8 @@ class Heights:
         values = {name: array.astype(np.float32) for name, array in values.items()}
         surface, bed = values["surface"], values["prior"]
         kinds = self._cover(values.get("mask"), surface, bed)
+        if self._outline:
+            kinds[self._outline.floating(window) & (kinds != OCEAN)] = FLOATING
         self._bare_the_land(kinds, values.get("mask"), surface, bed)
         grounded = (kinds == GROUNDED) & np.isfinite(surface)
         if self.has_prior:
@@ -124,6 +149,7 @@ class Heights:
         values |= {"cover": kinds, "mask": grounded.astype(np.int8)}
         if self._radar:
             values[PRIOR_RADAR] = self._radar.read(window)
+        values |= {name: field.read(window) for name, field in self._codes.items()}
         afloat = kinds == FLOATING
         if self._own_thickness and afloat.any():
             thickness = self._without_air("thickness", self._own_thickness.read(window), values)
@@ -144,7 +170,7 @@ class Heights:
 
     def _cover(self, codes: np.ndarray | None, surface: np.ndarray, bed: np.ndarray) -> np.ndarray:
         if self.legend and codes is not None:
-            return self.legend.cover(codes, surface, bed)
+            return self.legend.cover(codes, surface, bed, self.prior_is_bed)
         if self.prior_is_bed:
             return cover.from_heights(surface, bed)
         margin = cover.SHELF_MARGIN + cover.SHELF_SHARE * (surface - bed)
@@ -172,28 +198,9 @@ def _legend(mask: GridSection | None, outline: Outline | None, notes: Notes) -> 
     if mask:
         return cover.Legend(mask.raster, mask.spec, notes)
     if outline:
-        return cover.Legend(None, None, notes)
+        return cover.Legend(None, outline.spec, notes)
     notes.say(
         f"No [mask]: grounded ice is taken to be where the prior is over "
         f"{cover.LEAST_THICKNESS:g} m thick and too thick to float"
     )
     return None
-
-
-def _is_thickness(prior: Raster, stated: str | None, notes: Notes) -> bool:
-    label = f"{prior.attributes.get('standard_name', '')} {prior.name}".lower()
-    suggested = bool(re.search("thick|thk", label))
-    if (
-        stated is None
-        and not suggested
-        and re.search("thick|thk", prior.path.name.lower())
-        and prior.name.startswith("band ")
-    ):
-        raise BedresError(
-            f"{prior.path}: its name suggests a thickness, and [prior] is a bed unless it says "
-            'otherwise. Add quantity = "thickness" or quantity = "bed".'
-        )
-    thickness = stated == "thickness" or (stated is None and suggested)
-    if thickness:
-        notes.say("[prior] is a thickness: the bed is the surface less it")
-    return thickness

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from pyproj import CRS
+from pyproj import CRS, Proj
 
 from bedres.errors import BedresError
 from bedres.grids.crs_label import crs_label
@@ -20,8 +20,11 @@ from bedres.sources.quantities import QUANTITIES
 from bedres.sources.rasters import lattice
 from bedres.sources.rasters.layouts import Pair, spread
 from bedres.sources.rasters.mesh import Mesh
+from bedres.sources.rasters.overlap import meeting
 from bedres.sources.rasters.raster import Raster
-from bedres.sources.rasters.resample import sums_of
+from bedres.sources.rasters.resample import Resampler, sums_of
+
+_LEAST_TURN = 10.0  # degrees
 
 
 class OptionalFields:
@@ -30,7 +33,7 @@ class OptionalFields:
         if "vx" in sections:
             self._velocity = Velocity(sections["vx"], sections["vy"], grid, notes)
         self._scalars = {
-            name: Field(section.tiles, QUANTITIES[name], section.spec.units, grid, notes)
+            name: _scalar(name, section, grid, notes)
             for name, section in sections.items()
             if name in ("prior_error", "smb", "dhdt")
         }
@@ -52,6 +55,19 @@ class OptionalFields:
         }
 
 
+def _scalar(name: str, section: GridSection, grid: Grid, notes: Notes) -> Field:
+    """A rate of exactly 0 is what models write off the ice, so it is a hole when resampling."""
+    tiles, quantity = section.tiles, QUANTITIES[name]
+    if name != "prior_error" and _may_blend_zeros(section, grid):
+        tiles = [replace(tile, zero_is_fill=True) for tile in tiles]
+    return Field(tiles, quantity, section.spec, grid, notes)
+
+
+def _may_blend_zeros(section: GridSection, grid: Grid) -> bool:
+    near = [section.tiles[number] for number in meeting(section.tiles, grid)]
+    return section.spec.nodata is None and not all(Resampler(one, grid).copies for one in near)
+
+
 def _is_ours(raster: Raster) -> bool:
     return "bedres_bed_version" in raster.file_attributes | raster.attributes
 
@@ -64,18 +80,19 @@ class Velocity:
             )
         east, north = vx.tiles, vy.tiles
         paired = [tile.window for tile in east] == [tile.window for tile in north]
-        if paired and all(tile.zero_is_fill for tile in (*east, *north)):
-            notes.say("[vx] and [vy] declare 0 as a fill: taken as one only where both are 0")
+        declared = all(tile.zero_is_fill for tile in (*east, *north))
+        if paired and (declared or _may_blend_zeros(vx, grid)):
+            notes.say("[vx] and [vy] have a hole wherever both are exactly 0")
             east = list(map(_fill_where_both_zero, vx.tiles, vy.tiles))
             north = list(map(_fill_where_both_zero, vy.tiles, vx.tiles))
         self.fields = {
-            "vx": Field(east, QUANTITIES["vx"], vx.spec.units, grid, notes),
-            "vy": Field(north, QUANTITIES["vy"], vy.spec.units, grid, notes),
+            "vx": Field(east, QUANTITIES["vx"], vx.spec, grid, notes),
+            "vy": Field(north, QUANTITIES["vy"], vy.spec, grid, notes),
         }
         self._grid, self._target = grid, CRS(grid.crs)
         self._corners = grid.coordinates(*spread(grid.shape, 3))
-        bases = [_basis(raster, vx.spec, notes) for raster in self.fields["vx"].rasters]
-        others = [_basis(raster, vy.spec, notes) for raster in self.fields["vy"].rasters]
+        bases = [_basis(raster, vx.spec, grid, notes) for raster in self.fields["vx"].rasters]
+        others = [_basis(raster, vy.spec, grid, notes) for raster in self.fields["vy"].rasters]
         self._turns = not all(self._agree(self._target, basis) for basis in bases + others)
         if self._turns:
             if len(bases) != len(others) or not all(map(self._agree, bases, others)):
@@ -122,15 +139,21 @@ class Velocity:
             return *(along_x / np.hypot(*along_x)), *(along_y / np.hypot(*along_y))
 
 
-def _basis(raster: Raster, spec: FieldSpec, notes: Notes) -> CRS:
+def _basis(raster: Raster, spec: FieldSpec, grid: Grid, notes: Notes) -> CRS:
     """Return the CRS whose axes a component follows."""
     compass = "eastward" in raster.description or "northward" in raster.description
     if not isinstance(raster.layout, Mesh):
         if compass and raster.layout.crs.is_projected:
-            notes.warn(
-                f"{raster.section} is labelled eastward or northward, but is taken to follow the "
-                "axes of its projection, as in the usual products. If it does not, rotate it first."
-            )
+            middle = grid.coordinates(*spread(grid.shape, 3))
+            lon, lat = crs.transform(CRS(grid.crs), crs.LONLAT)(*middle)
+            turn = np.abs(Proj(raster.layout.crs).get_factors(lon, lat).meridian_convergence).max()
+            if turn > _LEAST_TURN:
+                notes.refuse(
+                    f"{raster.section} is labelled eastward or northward, and its grid is turned "
+                    f"by {turn:.0f} degrees. If it follows the grid's axes, as the usual products "
+                    'do, confirm its projection with crs = "EPSG:...". If not, rotate it first.',
+                    unless=spec.crs,
+                )
         return raster.layout.crs
     if spec.crs:
         return crs.stated(spec.crs, raster.section)

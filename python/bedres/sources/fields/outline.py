@@ -10,6 +10,7 @@ import numpy as np
 from pyproj import CRS
 
 from bedres.errors import BedresError
+from bedres.sources import crs
 from bedres.sources.fields.outline_file import SECTION, OutlineFile, read_outline
 from bedres.sources.fields.polygons import moved
 from bedres.sources.formats.archives import unpacked
@@ -43,9 +44,9 @@ def is_outline(path: Path) -> bool:
 
 class Outline:
     def __init__(self, paths: Sequence[Path], spec: MaskSpec, notes: Notes) -> None:
-        self.path = paths[0]
+        self.path, self.spec = paths[0], spec
         given = spec.model_dump(
-            exclude_none=True, exclude={"path", "url", "sha256", "crs", "layer", "id"}
+            exclude_none=True, exclude={"path", "url", "sha256", "crs", "layer", "id", "where"}
         )
         if given and given != {"ice": [1]}:
             raise BedresError(
@@ -56,7 +57,7 @@ class Outline:
         if not any(len(file.ice) for file in self._files):
             raise BedresError(
                 f"{self.path}: holds no polygons, and {SECTION} needs them. If the outline is "
-                "drawn as lines or points, convert them to polygons."
+                "drawn as lines or points, convert them to polygons. Check any where, too."
             )
         # Features that share an id are one glacier. One that has none goes by its number.
         ids = [text for file in self._files for text in file.ids]
@@ -70,6 +71,14 @@ class Outline:
         for text, name in zip(ids, (n for file in self._files for n in file.names), strict=True):
             self.names[place[text]] = self.names[place[text]] or name
         self._glacier = np.array([place[text] for text in ids])
+
+    def shelves(self, system: CRS) -> np.ndarray:
+        """Return the polygons that their fields call floating, in the coordinates of `system`."""
+        return np.concatenate([moved(file.shelves, file.system, system)[0] for file in self._files])
+
+    def check_datums(self, system: CRS, notes: Notes) -> None:
+        for file in self._files:
+            crs.check_datums(file.system, system, SECTION, notes)
 
     def polygons(self, system: CRS) -> Polygons:
         """Return the polygons of ice that `system` can hold, in its coordinates."""
@@ -89,20 +98,13 @@ def _layers(path: Path, spec: MaskSpec, notes: Notes) -> list[OutlineFile]:
             members, spec = named, spec.model_copy(update={"layer": None})
         elif len(members) > 1 and spec.layer and members[0].suffix.lower() != ".gpkg":
             raise which_layer(path, [member.stem for member in members], SECTION)
-        files = [file for member in members if (file := read_outline(member, spec))]
+        files = [file for member in members if (file := read_outline(member, spec, notes))]
     if len(files) < 2:
         return files
-    names = [file.path.stem for file in files]
     if inventories := [file for file in files if file.is_inventory]:
         read = listing((file.path.stem for file in inventories), 5)
         notes.say(
             f"{SECTION} of the {len(files)} layers in {path.name}, the glaciers are in {read}"
         )
         return inventories
-    if len({file.fields for file in files}) > 1:
-        raise which_layer(path, names, SECTION)
-    notes.warn(
-        f"{SECTION} {path.name} has the layers {listing(names, 5)}, and all are taken as ice. If "
-        'only one is, choose it with layer = "...".'
-    )
-    return files
+    raise which_layer(path, [file.path.stem for file in files], SECTION)

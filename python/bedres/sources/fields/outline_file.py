@@ -17,8 +17,9 @@ from bedres.sources.fields.polygons import sound_polygons
 from bedres.sources.formats.kinds import format_of, reading
 from bedres.sources.formats.vectors import open_layer
 from bedres.sources.manifest.schema import MaskSpec
-from bedres.sources.notes import listing
+from bedres.sources.notes import Notes, listing
 from bedres.sources.rasters.raster import no_crs
+from bedres.sources.where import one_of
 
 SECTION = "[mask]"
 # GLIMS keeps nunataks, lakes and debris as polygons of their own, told apart by this field.
@@ -29,6 +30,11 @@ _GLIMS_ROCK = "intrnl_rock"
 _INVENTORY_IDS = ("rgi_id", "rgiid", "glac_id", "glimsid", "glims_id")
 _NAME_FIELDS = ("glac_name", "name")
 _DATE_FIELDS = ("src_date", "bgndate", "date", "year")
+_FLOATING = re.compile(
+    r"(floating|ice).?(shelf|tongue)|shelf|floating(.ice(.shelf)?)?|afloat", re.I
+)
+_LONGEST_NAME = 200  # characters
+_USUAL_LOST = 0.05  # share of an inventory's features whose shape may be unreadable
 _LIKE_A_DATE = re.compile(r"(?<!up)date|year|^yr|jahr|ann[eé]e|anno|epoch", re.I)
 _DATE = re.compile(r"(?<!\d)(1[6-9]\d\d|20\d\d)(?:[-/]?(\d\d)[-/]?(\d\d))?(?!\d)")
 
@@ -37,24 +43,22 @@ _DATE = re.compile(r"(?<!\d)(1[6-9]\d\d|20\d\d)(?:[-/]?(\d\d)[-/]?(\d\d))?(?!\d)
 class OutlineFile:
     """Each polygon of `ice` is part of a `feature`, which has an id, a name and a date in years.
 
-    The file `is_inventory` if one of its `fields` is the id of a known inventory.
+    `shelves` are the polygons that a field calls floating. The file `is_inventory` if one of its
+    fields is the id of a known inventory.
     """
 
     path: Path
     system: CRS
-    fields: frozenset[str]
+    is_inventory: bool
+    shelves: np.ndarray
     ice: np.ndarray
     feature: np.ndarray
     ids: list[str]
     names: list[str]
     dates: np.ndarray
 
-    @property
-    def is_inventory(self) -> bool:
-        return not self.fields.isdisjoint(_INVENTORY_IDS)
 
-
-def read_outline(path: Path, spec: MaskSpec) -> OutlineFile | None:
+def read_outline(path: Path, spec: MaskSpec, notes: Notes) -> OutlineFile | None:
     """Return None if the file has no polygons."""
     if format_of(path) not in ("vector", "parquet"):
         raise BedresError(f"{path}: is not a file of polygons. If it is a grid, unpack it.")
@@ -65,18 +69,18 @@ def read_outline(path: Path, spec: MaskSpec) -> OutlineFile | None:
         chosen = [
             _field(layer.fields, names) for names in ([_GLIMS_FIELD], keys, _NAME_FIELDS, dated)
         ]
-        fields = list(dict.fromkeys(field for field in chosen if field))
-        pieces = list(layer.read(fields, True)) if layer.has_shapes else []
+        pieces = list(layer.read(layer.fields, True)) if layer.has_shapes else []
         stored = np.concatenate([np.empty(0, object), *(shapes for _, shapes in pieces)])
         shapes = shapely.from_wkb(stored, on_invalid="fix")
     if not (shapely.get_dimensions(shapes) == 2).any():
         return None
     key = chosen[1]
-    if spec.id and not key:
-        raise BedresError(
-            f"{path}: has no field {spec.id!r}, which id under {SECTION} names. Its fields "
-            f"are: {listing(layer.fields, 30)}."
-        )
+    for name in [*filter(None, [spec.id]), *(spec.where or ())]:
+        if not _field(layer.fields, [name]):
+            raise BedresError(
+                f"{path}: has no field {name!r}, which {SECTION} names. Its fields are: "
+                f"{listing(layer.fields, 30)}."
+            )
 
     def texts(field: str | None) -> np.ndarray:
         values = [_text(value) for arrays, _ in pieces for value in arrays[field]] if field else []
@@ -86,6 +90,22 @@ def read_outline(path: Path, spec: MaskSpec) -> OutlineFile | None:
     dates = np.array([_date(day or path.stem) for day in days])
     system = _system(path, spec, layer.crs, shapes)
     is_ice = kinds == _GLIMS_ICE if _GLIMS_ICE in kinds else np.ones(len(shapes), bool)
+    for name, wanted in (spec.where or {}).items():
+        is_ice &= np.array([*map(one_of(wanted), texts(_field(layer.fields, [name])))], bool)
+    worded = [name for name in layer.fields if pieces[0][0][name].dtype == object]
+    floats = np.zeros(len(shapes), bool)
+    for values in (texts(name) for name in worded if name not in chosen):
+        floats |= np.isin(values, _words_for_floating(set(values)))
+    # What `where` chooses is taken as grounded.
+    floats &= ~is_ice if spec.where is not None else True
+    is_ice &= ~floats
+    lost = is_ice & (shapely.is_missing(shapes) | shapely.is_empty(shapes)) & (ids + names != "")
+    if lost.any():
+        is_much = lost.mean() > _USUAL_LOST and spec.where is None
+        (notes.refuse if is_much else notes.warn)(
+            f"{SECTION} the features {listing(np.where(ids != '', ids, names)[lost], 5)} have no "
+            "usable shape, and cannot be mapped. Mend them, or go on without them by where = {}."
+        )
     # A GIS gives a new shapefile a field "id", which is often left at one value.
     if not spec.id and key and key.lower() == "id" and len(set(ids[is_ice])) < is_ice.sum():
         ids[:] = ""
@@ -100,13 +120,20 @@ def read_outline(path: Path, spec: MaskSpec) -> OutlineFile | None:
     return OutlineFile(
         path,
         system,
-        frozenset(name.casefold() for name in layer.fields),
+        _field(layer.fields, _INVENTORY_IDS) is not None,
+        sound_polygons(shapes[floats], system)[0],
         ice,
         feature,
         ids[is_ice].tolist(),
-        names[is_ice].tolist(),
+        [name[:_LONGEST_NAME] for name in names[is_ice]],
         dates[is_ice],
     )
+
+
+def _words_for_floating(values: set[str]) -> list[str]:
+    """The MEaSUREs boundaries of Antarctica have the codes GR and FL."""
+    coded = ["FL"] if values <= {"GR", "FL", "IS"} else []
+    return [*coded, *filter(_FLOATING.fullmatch, values)]
 
 
 def _system(path: Path, spec: MaskSpec, declared: str | None, shapes: np.ndarray) -> CRS:

@@ -23,11 +23,10 @@ class OutlineMask:
 
     def __init__(self, outline: Outline, grid: Grid, notes: Notes) -> None:
         self._grid, system, box = grid, CRS(grid.crs), shapely.box(*grid.bounds)
-        every = outline.polygons(system)
+        every, self._shelves = outline.polygons(system), shapely.STRtree(outline.shelves(system))
+        outline.check_datums(system, notes)
         near = every.glacier[shapely.STRtree(every.shapes).query(box)]
-        polygons, glacier, _ = newest(
-            every.select(np.isin(every.glacier, near)), outline.ids, notes
-        )
+        polygons, glacier, _ = newest(every.select(np.isin(every.glacier, near)), outline, notes)
         inside = shapely.area(shapely.intersection(polygons, box))
         chosen = np.unique(glacier[inside > 0])
         if not len(chosen):
@@ -62,17 +61,24 @@ class OutlineMask:
 
     def read(self, window: Window) -> np.ndarray:
         """Return each cell's place in the inventory, counted from 1, or NaN off the ice."""
+        return self._burnt(self._polygons, self._values, window)
+
+    def floating(self, window: Window) -> np.ndarray:
+        ones = np.ones(len(self._shelves.geometries))
+        return np.isfinite(self._burnt(self._shelves, ones, window))
+
+    def _burnt(self, polygons: shapely.STRtree, values: np.ndarray, window: Window) -> np.ndarray:
         x, y = self._grid.x[window.slices[1]], self._grid.y[window.slices[0]]
         found = np.full(window.shape, np.nan, np.float32)
         block = shapely.box(*self._grid.subgrid(window).bounds)
-        for number in np.sort(self._polygons.query(block)):
-            polygon = self._polygons.geometries[number]
+        for number in np.sort(polygons.query(block)):
+            polygon = polygons.geometries[number]
             west, south, east, north = polygon.bounds
             rows, cols = (y >= south) & (y <= north), (x >= west) & (x <= east)
             shapely.prepare(polygon)
             within = shapely.intersects_xy(polygon, x[cols], y[rows, None])
             part = np.ix_(rows, cols)
-            found[part] = np.where(within, self._values[number], found[part])
+            found[part] = np.where(within, values[number], found[part])
         return found
 
 

@@ -5,14 +5,16 @@ from __future__ import annotations
 import numpy as np
 import shapely
 
-from bedres.sources.fields.outline import Polygons
+from bedres.sources.fields.outline import Outline, Polygons
 from bedres.sources.notes import Notes, listing
 
 # Few glaciers have shrunk to less than this share of an outline that an inventory holds.
 _REMNANT = 0.2
+# The share of all the ice that may lie in outlines around others, and be no ice.
+_USUAL_DOUBT = 0.05
 
 
-def newest(polygons: Polygons, ids: list[str], notes: Notes) -> Polygons:
+def newest(polygons: Polygons, outline: Outline, notes: Notes) -> Polygons:
     """Drop each survey, which is one glacier on one date, that a later one has replaced.
 
     The later one lies on it, and is of the same glacier or covers a fifth of it.
@@ -35,11 +37,17 @@ def newest(polygons: Polygons, ids: list[str], notes: Notes) -> Polygons:
         )
     doubled = kept[first] & kept[second] & (shared > 0.5 * area[first])
     if doubled.any():
-        names = [ids[number] for number in np.unique(glacier[first[doubled]])]
-        notes.warn(
-            f"[mask] the outlines {listing(names, 3)} overlap others by more than half, and all "
-            "count as ice. If they are of several years, or are not all glaciers, keep one set."
-        )
+        names = [outline.ids[number] for number in np.unique(glacier[first[doubled]])]
+        covered = np.bincount(second[doubled], shared[doubled], len(area))
+        doubtful = np.maximum(area - covered, 0)[covered > 0].sum()
+        line = f"[mask] the outlines {listing(names, 3)} overlap others by more than half"
+        if doubtful > _USUAL_DOUBT * area[kept].sum() and outline.spec.where is None:
+            notes.refuse(
+                f"{line}. If they are of several years, or are not all glaciers, keep one set with "
+                'where = { FIELD = "..." }. If all are ice, set where = {}.'
+            )
+        else:
+            notes.warn(f"{line}, and all count as ice.")
     return polygons.select(kept)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from bedres.sources.manifest.locations import find
 from bedres.sources.manifest.schema import FIELDS, FieldSpec, FileSpec, Manifest
 from bedres.sources.quantities import QUANTITIES, Quantity
 from bedres.sources.rasters.opener import RasterOpener
-from bedres.sources.rasters.products import BEDMACHINE, BEDMACHINE_HEIGHTS
+from bedres.sources.rasters.products import BEDMACHINE, BEDMACHINE_HEIGHTS, is_ice_equivalent
 from bedres.sources.rasters.raster import Raster
 from bedres.sources.rasters.series import Unjoinable
 
@@ -32,6 +33,11 @@ class GridSection:
     def key(self, key: str) -> Any:
         """Return a key that only some sections take, or None."""
         return getattr(self.spec, key, None)
+
+    @property
+    def is_ice_equivalent(self) -> bool:
+        stated = self.key("ice_equivalent")
+        return is_ice_equivalent(self.raster) if stated is None else bool(stated)
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -66,7 +72,20 @@ def open_grids(
         for tile in tiles if name not in files else ():
             tile.attributes.update(BEDMACHINE_HEIGHTS | tile.attributes)
         sections[name] = GridSection(spec, tiles)
+    # A product that has lost the air in its firn says how much, and other thicknesses lose as much.
+    products = [sections["surface"], *filter(is_thickness, [sections.get("prior")])]
+    for product in (one for one in products if one and one.is_ice_equivalent):
+        if tiles := beside(product, ["firn"], QUANTITIES["firn"], opener, "[firn]"):
+            sections.setdefault("firn", GridSection(FieldSpec(path=tiles[0].path.name), tiles))
     return sections
+
+
+def is_thickness(prior: GridSection | None) -> bool:
+    if prior is None:
+        return False
+    label = f"{prior.raster.attributes.get('standard_name', '')} {prior.raster.name}".lower()
+    stated = prior.key("quantity")
+    return bool(stated == "thickness" if stated else re.search("thick|thk", label))
 
 
 def _from_bedmachine(
@@ -81,21 +100,25 @@ def _from_bedmachine(
 
 
 def beside(
-    prior: GridSection, names: list[str], quantity: Quantity, opener: RasterOpener
+    prior: GridSection,
+    names: list[str],
+    quantity: Quantity,
+    opener: RasterOpener,
+    name: str = "[prior]",
 ) -> list[Raster]:
     """Return the one variable of these `names` that the prior's own files hold on its grid."""
     paths = [tile.path for tile in prior.tiles]
     if prior.spec.period or format_of(paths[0]) != "netcdf":
         return []
     file = opener.container(paths[0])
-    found = [key for name in names for key in file.matching(name)]
+    found = [key for one in names for key in file.matching(one)]
     dimensions = file.variables[prior.raster.name].dimensions
     if len(found) != 1 or file.variables[found[0]].dimensions != dimensions:
         return []
     if not all(found[0] in opener.container(path).variables for path in paths):
         return []
     spec = prior.spec.model_copy(update={"variable": found[0]})
-    return opener.rasters(paths, spec, "[prior]", quantity)
+    return opener.rasters(paths, spec, name, quantity)
 
 
 def thickness_beside(prior: GridSection, opener: RasterOpener) -> list[Raster]:

@@ -12,7 +12,7 @@ from bedres.files.netcdf import CHUNK
 from bedres.grids.grid import Grid, Window
 from bedres.grids.overview import Overview
 from bedres.region.inventory import GLACIER
-from bedres.region.reader import PRIOR_RADAR, THICKNESS_OFF_GROUNDED
+from bedres.region.reader import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
 
@@ -23,10 +23,11 @@ class Summary:
     def __init__(self, grid: Grid, has_prior: bool, *, outlined: bool) -> None:
         self._outlined = outlined
         self._untabled = {"mask", "cover", GLACIER, PRIOR_RADAR, THICKNESS_OFF_GROUNDED}
+        self._untabled |= set(PRIOR_CODES)
         if not has_prior:
             self._untabled.add("prior")
         step = math.ceil(math.sqrt(grid.rows * grid.cols / _OVERVIEW_CELLS))
-        self.overview = Overview(grid, step)
+        self.overview, self.spacing = Overview(grid, step), step * grid.spacing
         self.ice_cells = 0
         self._covers = np.zeros(4, np.int64)
         self._ranges: dict[str, tuple[float, float, int]] = {}
@@ -82,5 +83,5 @@ class Summary:
             if count < 0.5 * self.ice_cells:
                 notes.warn(
                     f"[{name}] covers only {count / self.ice_cells:.0%} of the ice. Check its "
-                    "extent, units and nodata."
+                    "extent and units. If its zeros are true values, set nodata = nan."
                 )

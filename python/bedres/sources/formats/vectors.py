@@ -38,7 +38,12 @@ def layer_names(path: Path) -> list[str]:
     import pyogrio
 
     with warnings.catch_warnings(action="ignore"):
-        return [str(name) for name, _ in pyogrio.list_layers(path)]
+        return [str(name) for name, _ in pyogrio.list_layers(_for_gdal(path))]
+
+
+def _for_gdal(path: Path) -> str:
+    """pyogrio reads a path as a URL, in which "!" opens an archive. It leaves GDAL's own alone."""
+    return f"/vsisubfile/0,{path}" if {"!", ";"} & set(str(path)) else str(path)
 
 
 def which_layer(path: Path, layers: list[str], section: str) -> BedresError:
@@ -80,12 +85,12 @@ def _gis(path: Path, name: str | None, section: str) -> Layer:
     if name not in layers:
         raise which_layer(path, layers, section)
     with warnings.catch_warnings(action="ignore"):
-        info = pyogrio.read_info(path, layer=name)
+        info = pyogrio.read_info(_for_gdal(path), layer=name)
 
     def read(fields: list[str], with_shapes: bool) -> Iterator[tuple[Arrays, np.ndarray | None]]:
         with warnings.catch_warnings(action="ignore"):
             meta, _, shapes, values = pyogrio.raw.read(
-                path, layer=name, columns=fields, read_geometry=with_shapes
+                _for_gdal(path), layer=name, columns=fields, read_geometry=with_shapes
             )
         yield dict(zip(meta["fields"], values, strict=True)), shapes
 

@@ -1,19 +1,14 @@
-"""Downloads a file into the cache, and tries again if the connection drops.
-
-pooch's own retries would also repeat a refused login, and a whole download with the wrong hash.
-"""
+"""Downloads a file into the cache. No message repeats its address, which may hold a login."""
 
 from __future__ import annotations
 
-import time
 from pathlib import Path
 from typing import Any
 
 from bedres.errors import BedresError
 from bedres.runtime.console import log
 
-_PAUSES = (0.5, 2.0, 5.0)  # seconds before each further attempt
-_BY_HAND = "fetch it yourself and put it under $BEDRES_DATA"
+_RETRIES = 3
 
 
 def download(url: str, sha256: str, name: str, where: str) -> Path:
@@ -22,57 +17,42 @@ def download(url: str, sha256: str, name: str, where: str) -> Path:
 
     cache = Path(pooch.os_cache("bedres")) / sha256[:16]
     pooch.get_logger().setLevel("WARNING")
-    if not (cache / name).exists():
+    if is_new := not (cache / name).exists():
         log.info("Downloading %s to %s", name, cache)
     replies: list[Any] = []
-    get = pooch.HTTPDownloader(hooks={"response": lambda reply, **_: replies.append(reply)})
-    pauses = list(_PAUSES)
-    while True:
-        try:
-            return Path(pooch.retrieve(url, f"sha256:{sha256}", name, cache, downloader=get))
-        except (OSError, ValueError) as error:
-            reply = replies[-1] if replies else None
-            cause = "its sha256 is not the manifest's" if _is_mismatch(error) else str(error)
-            if not (pauses and _may_pass(error, reply)):
-                raise BedresError(
-                    f"{where} {name} could not be downloaded ({cause:.200}). "
-                    f"{_remedy(error, reply)}, or {_BY_HAND}."
-                ) from None
-        finally:
-            # pooch leaves the connection open after an error.
-            while replies:
-                replies.pop().close()
-        log.info("The download of %s broke off. Trying again.", name)
-        time.sleep(pauses.pop(0))
 
+    def check(reply: Any, **_: object) -> None:
+        """End at once on an answer that asking again would not change."""
+        replies.append(reply)
+        status, is_page = reply.status_code, "html" in reply.headers.get("Content-Type", "")
+        if status in (401, 403) or (status == 200 and is_page):
+            raise failure(
+                f"status {status}",
+                "The server seems to want you to log in, as NSIDC does with an Earthdata login. "
+                "Put the login in ~/.netrc",
+            )
+        if 400 <= status < 500 and status not in (408, 429):
+            raise failure(f"status {status}", "Check url")
 
-def _is_mismatch(error: Exception) -> bool:
-    return "SHA256" in str(error)
-
-
-def _is_page(reply: Any) -> bool:
-    return reply is not None and "html" in reply.headers.get("Content-Type", "")
-
-
-def _may_pass(error: Exception, reply: Any) -> bool:
-    from requests import exceptions
-
-    if isinstance(error, exceptions.HTTPError):
-        return bool(reply.status_code >= 500 or reply.status_code in (408, 429))
-    if _is_mismatch(error):
-        # Without a stated length, a body that was cut short looks whole.
-        return reply is not None and "Content-Length" not in reply.headers and not _is_page(reply)
-    dropped = (exceptions.ConnectionError, exceptions.ChunkedEncodingError, exceptions.Timeout)
-    return isinstance(error, dropped) and not isinstance(error, exceptions.SSLError)
-
-
-def _remedy(error: Exception, reply: Any) -> str:
-    refused = reply is not None and reply.status_code in (401, 403)
-    if refused or (_is_mismatch(error) and _is_page(reply)):
-        return (
-            "The server seems to want you to log in, as NSIDC does with an Earthdata login. Put "
-            "the login in ~/.netrc"
+    def failure(cause: str, remedy: str) -> BedresError:
+        return BedresError(
+            f"{where} {name} could not be downloaded ({cause}). {remedy}, or fetch it yourself and "
+            "put it under $BEDRES_DATA."
         )
-    if _may_pass(error, reply) and not _is_mismatch(error):
-        return f"It was tried {len(_PAUSES) + 1} times. Check the network and run again"
-    return "Check url and sha256"
+
+    files = pooch.Pooch(cache, "", {name: sha256}, {name: url}, retry_if_failed=_RETRIES)
+    try:
+        path = Path(files.fetch(name, downloader=pooch.HTTPDownloader(hooks={"response": check})))
+    except (OSError, ValueError) as error:
+        if "SHA256" in str(error):
+            raise failure("its sha256 is not the manifest's", "Check url and sha256") from None
+        cause = getattr(error, "strerror", None) or type(error).__name__
+        remedy = f"It was tried {_RETRIES + 1} times. Check the network and run again"
+        raise failure(cause, remedy) from None
+    finally:
+        for reply in replies:
+            reply.close()  # pooch leaves the connection open after an error.
+    if is_new:
+        # pooch makes a private file. This one is as open as its folder, so a group can share it.
+        path.chmod(cache.stat().st_mode & 0o666)
+    return path

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import glob
-import hashlib
 import os
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from bedres.errors import BedresError, nearest
+from bedres.files.checksum import sha256_of
 from bedres.runtime.console import log
 from bedres.sources.formats.kinds import reading
 from bedres.sources.manifest.downloads import download
@@ -31,9 +31,9 @@ def find(spec: FileSpec, manifest: Path, section: str) -> list[Path]:
             f"{wanted}: no such file, for {section}. Paths are relative to {manifest.name}.{hint}"
         )
     for path in paths:
-        if spec.sha256 and _digest(path) != spec.sha256:
+        if spec.sha256 and checksum(path) != spec.sha256:
             raise BedresError(
-                f"{path}: its sha256 is {_digest(path)}, not the one in {section}. "
+                f"{path}: its sha256 is {checksum(path)}, not the one in {section}. "
                 "Download it again, or correct the checksum."
             )
     return paths
@@ -51,9 +51,9 @@ def _match(typed: str, folder: Path) -> list[Path]:
     return []
 
 
-def _digest(path: Path) -> str:
-    with reading(path), path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def checksum(path: Path) -> str:
+    with reading(path):
+        return sha256_of(path)
 
 
 def _fetch(url: str, sha256: str, where: str) -> Path:
@@ -67,7 +67,7 @@ def _fetch(url: str, sha256: str, where: str) -> Path:
         raise BedresError(f"{where} url must start with https:// and end with a file's name.")
     if data := os.environ.get("BEDRES_DATA"):
         for path in sorted(Path(data).rglob(glob.escape(name))):
-            if path.is_file() and _digest(path) == sha256:
+            if path.is_file() and checksum(path) == sha256:
                 return path
             log.warning("%s: passed over, as its sha256 is not the manifest's.", path)
     return download(url, sha256, name, where)

@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from bedres.errors import BedresError, nearest
+from bedres.errors import BedresError, nearest, without_secrets
 from bedres.files.text import read_toml
 
 FIELDS = ("surface", "prior", "prior_error", "vx", "vy", "smb", "dhdt", "mask", "geoid", "firn")
@@ -29,6 +29,7 @@ Datum = Annotated[Literal["geoid", "ellipsoid"], _LOWER]
 Name = Annotated[str, Field(min_length=1)]
 Number = Annotated[int, Field(ge=1)]
 Year = Annotated[int, Field(ge=1, le=9998)]
+Where = dict[Name, Annotated[list[str | bool | int | float | date], _LISTED, Field(min_length=1)]]
 Crs = Annotated[Name, BeforeValidator(lambda code: f"EPSG:{code}" if type(code) is int else code)]
 
 
@@ -52,7 +53,7 @@ class _Table(BaseModel):
 
 class GridSpec(_Table):
     crs: Crs | None = None
-    spacing: Annotated[FiniteFloat, Field(gt=0)] | None = None
+    spacing: Annotated[FiniteFloat, Field(gt=0, le=1e6)] | None = None
     bounds: Annotated[list[FiniteFloat], Field(min_length=4, max_length=4)] | None = None
     around: Annotated[Literal["picks", "all"], _LOWER] | None = None
 
@@ -76,6 +77,8 @@ class FileSpec(_Table):
     def _one_place(self) -> Self:
         if (self.path is None) == (self.url is None):
             raise ValueError('give one of path = "..." and url = "..."')
+        if "://" in (self.path or ""):
+            raise ValueError('path is an address. Write it as url = "...", with its sha256')
         if (self.url or self.sha256) and not re.fullmatch("[0-9a-f]{64}", self.sha256 or ""):
             raise ValueError('sha256 = "..." must give the 64 hexadecimal digits of the checksum')
         return self
@@ -92,6 +95,7 @@ class FieldSpec(_ValuesSpec):
     x: Name | None = None
     y: Name | None = None
     period: Annotated[list[Year | date], Field(min_length=2, max_length=2)] | None = None
+    blend: Literal[True] | None = None
 
     @model_validator(mode="after")
     def _both_axes(self) -> Self:
@@ -100,8 +104,13 @@ class FieldSpec(_ValuesSpec):
         return self
 
 
+class VelocitySpec(FieldSpec):
+    reversed: bool | None = None
+
+
 class HeightSpec(FieldSpec):
     datum: Datum | None = None
+    ice_equivalent: bool | None = None
 
 
 class PriorSpec(HeightSpec):
@@ -112,6 +121,7 @@ class MaskSpec(FieldSpec):
     ice: Annotated[list[FiniteFloat], _LISTED, Field(min_length=1)] | None = None
     layer: Name | None = None
     id: Name | None = None
+    where: Where | None = None
 
 
 class PicksSpec(_ValuesSpec):
@@ -119,12 +129,15 @@ class PicksSpec(_ValuesSpec):
     y: Name | Number | None = None
     thickness: Name | Number | None = None
     bed: Name | Number | None = None
-    surface: Name | Number | None = None
+    surface: Name | Number | Literal[False] | None = None
     horizon: (
         Annotated[Name, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
         | None
     ) = None
-    error: Name | Annotated[int, Field(gt=0)] | Annotated[FiniteFloat, Field(gt=0)] | None = None
+    error: Name | Annotated[int | FiniteFloat, Field(gt=0, le=1e6)] | None = None
+    where: Where | None = None
+    reversed: bool | None = None
+    ice_equivalent: bool | None = None
     datum: Datum | None = None
     layer: Name | None = None
 
@@ -132,9 +145,7 @@ class PicksSpec(_ValuesSpec):
     def _consistent(self) -> Self:
         if (self.x is None) != (self.y is None):
             raise ValueError("give both x and y, or neither")
-        named = [
-            c for c in (self.x, self.y, self.thickness, self.bed, self.surface) if c is not None
-        ]
+        named = [c for c in (self.x, self.y, self.thickness, self.bed, self.surface) if c]
         if len({str(column).casefold() for column in named}) < len(named):
             raise ValueError("x, y, thickness, bed and surface must name different columns")
         if isinstance(self.error, str) and self.error.casefold() in (
@@ -150,8 +161,8 @@ class _Sections(_Table):
     surface: HeightSpec | None = None
     prior: PriorSpec | None = None
     prior_error: FieldSpec | None = None
-    vx: FieldSpec | None = None
-    vy: FieldSpec | None = None
+    vx: VelocitySpec | None = None
+    vy: VelocitySpec | None = None
     smb: FieldSpec | None = None
     dhdt: FieldSpec | None = None
     mask: MaskSpec | None = None
@@ -209,11 +220,11 @@ def _explain(error: ValidationError) -> str:
         place = f"[[picks]] number {int(rest.pop(0)) + 1}: "
     if first["type"] == "value_error":
         return place + str(first["ctx"]["error"])
+    # A text is cut short, which could leave a login that no longer looks like one.
+    given = f"{without_secrets(repr(first['input'])):.60}"
     if not rest:
-        return f"{place}must be a section with keys under it, not {first['input']!r:.60}"
+        return f"{place}must be a section with keys under it, not {given}"
     if rest[0] == "error":
-        return (
-            f"{place}error must be a column's name or a number above 0, not {first['input']!r:.60}"
-        )
+        return f"{place}error must be a column's name or a number above 0, up to 1e6, not {given}"
     wanted = first["msg"].removeprefix("Input ").lower()
-    return f"{place}{rest[0]} cannot be {first['input']!r:.60}: {wanted}"
+    return f"{place}{rest[0]} cannot be {given}: {wanted}"

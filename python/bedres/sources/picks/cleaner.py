@@ -21,6 +21,7 @@ from bedres.sources.picks.groups import NOT_POSITIVE, OFF_GRID, ROW, Group
 from bedres.sources.picks.position_checks import PositionChecks
 from bedres.sources.picks.positions import Placer
 from bedres.sources.picks.tables import ColumnChunk, Table
+from bedres.sources.quantities import IN_FEET
 from bedres.sources.rasters.layouts import inside
 from bedres.sources.rasters.raster import unpack
 
@@ -39,7 +40,9 @@ class Cleaner:
         plan, section = table.plan, group.section
         if plan.product:
             notes.say(f"{section} recognised as {plan.product.name}")
+            group.is_product = True
         self._placer = Placer(table, group, CRS(grid.crs))
+        crs.check_datums(self._placer.system, CRS(grid.crs), section, notes)
         if crs_label(self._placer.system) != crs_label(CRS(grid.crs)):
             notes.say(f"{section} projected from {crs_label(self._placer.system)}")
         for axis, scale in self._placer.scales.items():
@@ -50,12 +53,14 @@ class Cleaner:
         if "own_surface" in roles and not units.length(self._unit("own_surface")):
             roles.remove("own_surface")
         self._factors = {role: self._factor(role) for role in roles}
+        if group.spec.reversed:
+            self._factors["bed" if "bed" in roles else "thickness"] *= -1
         self._error = np.nan
         if isinstance(group.spec.error, int | float):
             self._error = group.spec.error * self._factor("error")
         self._shift = _bed_shift(table, group, datums, notes)
         self._spikes, self._bed_spikes = Spikes(section), Spikes(section, (*DOUBTFUL, 0.0))
-        self._positions, self._odd_flags = PositionChecks(table, section, self._placer), 0
+        self._positions, self._odd_flags = PositionChecks(table, group, self._placer, grid), 0
 
     def _unit(self, role: str) -> str:
         """An error or a surface with no unit of its own shares that of the values."""
@@ -66,10 +71,7 @@ class Cleaner:
         in_crs = crs.vertical(spec.crs).unit or self._table.vertical.unit
         unit = spec.units or plan.units.get(role) or in_crs
         if not unit and crs.is_in_feet(self._placer.system):
-            self._notes.warn(
-                f"{self._group.section} gives no units, and is taken as metres although its "
-                'coordinates are in feet. Say which is true with units = "...".'
-            )
+            self._notes.refuse(f"{self._group.section} {IN_FEET}")
         return unit or "m"
 
     def _factor(self, role: str) -> float:
@@ -117,15 +119,24 @@ class Cleaner:
                 np.isnan(rows["bed"]), values["own_surface"], rows["surface"]
             )
         rows["horizon"] = batch.get("horizon", 0)
+        # Two digits are all that a date is sure to have kept, and few soundings predate 1950.
+        rows["year"] = np.nan_to_num(1950 + (values["date"] - 50) % 100)
+        wheres, anys = (
+            [batch[r] for r in batch if r.startswith(kind)] for kind in ("where", "any")
+        )
         placed = np.isfinite(x) & np.isfinite(y)
-        self._positions.watch(batch, placed)
+        on_grid = inside(*self._grid.locate(x, y), self._grid.shape)
+        self._positions.watch(batch, placed, on_grid)
         if placed.any():
             self._group.corners += [(end(x[placed]), end(y[placed])) for end in (np.min, np.max)]
         kept = self._group.passing(
             {
+                "that where does not choose": ~np.all([np.ones(len(x)), *wheres], axis=0),
+                horizons.OTHER: ~np.any(anys or [np.ones(len(x))], axis=0),
+                "that did not reach the bed": values["to_bed"] == 1,
                 "with a missing or impossible position": ~placed,
                 "with a missing value": np.isnan(rows["bed"]) & np.isnan(rows["thickness"]),
-                OFF_GRID: ~inside(*self._grid.locate(x, y), self._grid.shape),
+                OFF_GRID: ~on_grid,
                 "flagged as bad": values["flag"] == products.BAD,
                 # A 0 is counted later, once it is known whether it lies on the ice.
                 NOT_POSITIVE: rows["thickness"] < 0,
@@ -137,26 +148,22 @@ class Cleaner:
     def of_the_bed(self, rows: np.ndarray) -> np.ndarray:
         """Return those of all the file's rows that are of the bed, and not of another horizon."""
         plan, where = self._table.plan, f"{self._group.section} {self._table.path.name}"
-        if plan.horizons:
+        if plan.horizons and "horizon" in plan.columns:
             codes = plan.horizons.of_the_bed(plan.horizon, where, self._notes)
             if codes is not None:
                 rows = rows[self._group.passing({horizons.OTHER: ~np.isin(rows["horizon"], codes)})]
-        elif plan.horizon:
-            self._notes.warn(
-                f"{where} has no column called layer or horizon, so {plan.horizon!r} chooses "
-                "nothing, and every row is read."
-            )
-        horizons.check_one_depth(rows[rows["thickness"] != 0], where, self._notes)
+        sounded = rows[rows["thickness"] != 0]
+        horizons.check_one_depth(sounded, self._group.spec, where, self._notes)
         return rows
 
     def report(self) -> None:
         self._positions.report(self._notes)
-        self._spikes.report(self._notes)
-        self._bed_spikes.report(self._notes)
+        for spikes in (self._spikes, self._bed_spikes):
+            spikes.report(self._notes, self._group.spec.nodata)
         if self._odd_flags:
-            self._notes.warn(
+            self._notes.refuse(
                 f"{self._table.path.name}: {self._odd_flags:,} rows have a flag that is not "
-                "understood, and are kept. If it marks them as bad, remove them."
+                'understood. List the flags of good rows, as in where = { flag = ["", "partial"] }.'
             )
 
 
@@ -205,8 +212,8 @@ def _bed_shift(table: Table, group: Group, datums: Datums, notes: Notes) -> int 
         remedy += f', or datum = "{datum}" under [surface] and [prior] if that is true'
     if "thickness" not in plan.columns:
         raise BedresError(f"{table.path}: {cause}. To compare them, {remedy}.")
-    notes.warn(
-        f"{section} {cause}, so its thickness is used, which is off by any thinning since the "
-        f"survey. To use its bed, {remedy}."
+    notes.refuse(
+        f"{section} {cause}. To use its bed, {remedy}. To use its thickness, which is off by any "
+        'thinning since the survey, name only that, with thickness = "...".'
     )
     return None

@@ -12,8 +12,9 @@ from bedres.sources.notes import listing
 from bedres.sources.picks import horizons, products
 from bedres.sources.picks.coordinates import point_x, point_y
 from bedres.sources.picks.horizons import Horizons
-from bedres.sources.picks.numbers import loose_number
+from bedres.sources.picks.numbers import is_number, loose_number
 from bedres.sources.picks.products import PRODUCTS, Converter, Product
+from bedres.sources.where import one_of
 
 ESSENTIAL = ("x", "y", "thickness", "bed")
 TRAVEL_TIME = (
@@ -43,6 +44,10 @@ _KNOWN = {
     *(name for p in PRODUCTS for name in (*p.marks, *p.columns.values(), *p.extras.values())),
 }
 _TIME = re.compile(r"(^|_)(twt+|owt+|tt|travel_?times?|two_way|[nu\u03bc]s(ec)?$)(_|$)")
+_DOWNWARD = re.compile(r"depth|below|bsl")
+_DATE = re.compile(r"(survey_)?(date|year)")
+_TO_BED = re.compile(r"(to|at|hit|reache[ds]|reach)_?(bed(rock)?|base|bottom)|(\w+_)?reached")
+_FALLS_SHORT = one_of([False, "no", "n", "f"])
 _SHAPEFILE_LETTERS = 10
 
 
@@ -55,6 +60,7 @@ class Plan:
     """The column of each role, and the unit that its header gives.
 
     `description` holds what the file says of its bed. `horizon` is the one that is asked for.
+    A row is chosen if it passes all `tests` whose role starts with "where", and one with "any".
     """
 
     columns: dict[str, int] = field(default_factory=dict)
@@ -64,6 +70,7 @@ class Plan:
     description: str = ""
     horizon: str | None = None
     horizons: Horizons | None = None
+    tests: dict[str, Converter] = field(default_factory=dict)
 
     @property
     def words(self) -> dict[str, Converter]:
@@ -72,6 +79,7 @@ class Plan:
         year = products.year_in_century
         converters: dict[str, Converter] = {"flag": flag, "date": year, "top_date": year}
         converters |= {"point_x": point_x, "point_y": point_y, "own_surface": loose_number}
+        converters |= self.tests | {"to_bed": _FALLS_SHORT}
         if self.columns["x"] == self.columns["y"]:
             converters |= {"x": point_x, "y": point_y}
         if self.horizons:
@@ -154,15 +162,21 @@ def plan_columns(headers: Sequence[str], spec: PicksSpec, section: str, projecte
     plan = Plan({role: header.column(name, role) for role, name in wanted.items()}, product=product)
     plan.horizon = spec.horizon
     _add_checks(plan, header)
+    _add_tests(plan, header, spec)
     plan.units = {role: header.parts[index][1] for role, index in plan.columns.items()}
     for role in plan.columns.keys() & _VALUES.keys():
         name, unit = header.parts[plan.columns[role]]
+        if role == "bed" and _DOWNWARD.search(name) and spec.reversed is None:
+            raise Unmatched(
+                f"{name} may be positive downward, and a bed is a height. Under {section}, set "
+                "reversed = true to change its sign, or reversed = false"
+            )
         if _TIME.search(name) and not (units.length(unit) and "travel" not in name):
             timed = f"{unit!r} is not a known unit of length, and " if is_time(unit) else ""
             raise Unmatched(f"{timed}{name} is a travel time. {TRAVEL_TIME}")
     if height := "bed" if "bed" in plan.columns else spec.surface and "top":
         plan.description = f"height {header.texts[plan.columns[height]]}"
-    checks = ("own_surface", "horizon")
+    checks = ("own_surface", "horizon", *plan.tests)
     unused = set(range(len(headers))) - {
         n for role, n in plan.columns.items() if role not in checks
     }
@@ -180,7 +194,8 @@ def plan_columns(headers: Sequence[str], spec: PicksSpec, section: str, projecte
 
 def _add_checks(plan: Plan, header: _Header) -> None:
     """Add the columns that can show a pick to be misread: the table's own surface beside its
-    thickness, the horizon of each row, and a point beside its x and y.
+    thickness, the horizon and date of each row, whether a borehole reached the bed, and a point
+    beside its x and y.
     """
     spare = {name: n for n, name in enumerate(header.names) if n not in plan.columns.values()}
     surfaces = [n for name, n in spare.items() if name in _SURFACES]
@@ -188,8 +203,32 @@ def _add_checks(plan: Plan, header: _Header) -> None:
         plan.columns["own_surface"] = surfaces[0]
     if named := sorted(filter(horizons.COLUMNS.fullmatch, spare), key=lambda n: "layer" in n):
         plan.columns["horizon"], plan.horizons = spare[named[0]], Horizons(named[0])
+    for role, pattern in (("to_bed", _TO_BED), ("date", _DATE)):
+        if found := [n for name, n in spare.items() if pattern.fullmatch(name)]:
+            plan.columns.setdefault(role, found[0])
     if shapes := [n for name, n in spare.items() if name in _SHAPES]:
         plan.columns |= {"point_x": shapes[0], "point_y": shapes[0]}
+
+
+def _add_tests(plan: Plan, header: _Header, spec: PicksSpec) -> None:
+    """Add the columns of `where`. They, and no guess, then decide what they tell of a row."""
+    for name, wanted in (spec.where or {}).items():
+        column = header.column(name, "where")
+        plan.columns[f"where {name}"], plan.tests[f"where {name}"] = column, one_of(wanted)
+        for role in ("horizon", "to_bed", "flag"):
+            if plan.columns.get(role) == column:
+                del plan.columns[role]
+    if spec.horizon and "horizon" not in plan.columns:
+        if is_number(spec.horizon):
+            raise Unmatched(
+                f"no column is called layer or horizon. {header.present}. Under {header.section}, "
+                f"write where = {{ COLUMN = {spec.horizon} }} in place of horizon"
+            )
+        for column in set(range(len(header.names))) - set(plan.columns.values()):
+            plan.columns[f"any {column}"], plan.tests[f"any {column}"] = (
+                column,
+                one_of([spec.horizon]),
+            )
 
 
 def _coordinates(

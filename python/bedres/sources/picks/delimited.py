@@ -16,7 +16,7 @@ from bedres.files.text import lines_of, open_text
 from bedres.sources import units
 from bedres.sources.notes import Notes
 from bedres.sources.picks.columns import Plan, Unmatched
-from bedres.sources.picks.numbers import is_number
+from bedres.sources.picks.numbers import is_number, is_position
 from bedres.sources.picks.rows import BLANKS, COMMENT, Dialect, batches, split
 from bedres.sources.picks.unnamed import Start, find_start
 
@@ -79,12 +79,15 @@ def _by_header(head: list[str], planner: Planner) -> Dialect:
 
 
 def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
-    """R starts each row with a name, in quotes or a rising number, that has no header."""
+    """R starts each row with a name, which is a word or a rising number, that has no header."""
     lines = [line for line in lines[:50] if line.strip() and not COMMENT.match(line)]
     rows = list(split(lines, delimiter))
     if not rows or any(len(row) != width + 1 for row in rows) or not any(row[-1] for row in rows):
         return False
-    if all(line.startswith('"') for line in lines):
+    has_points = delimiter != "," or any("." in line for line in lines)
+    if all(line.startswith('"') for line in lines) or (
+        has_points and not any(is_position(row[0]) for row in rows) and rows[0][0][:1].isalpha()
+    ):
         return True
     # Between commas, the first field may be the whole part of a number with a decimal comma.
     numbers = [int(row[0]) if row[0].isdecimal() else -1 for row in rows]

@@ -11,6 +11,7 @@ from pyproj import CRS
 
 from bedres.errors import BedresError
 from bedres.grids.grid import Grid
+from bedres.kernels.kdtree import KDTree
 from bedres.region.reader import Picks, Region
 from bedres.runtime.console import progress
 from bedres.sources.datum import Datums
@@ -19,6 +20,7 @@ from bedres.sources.notes import Notes
 from bedres.sources.picks.cleaner import Cleaner
 from bedres.sources.picks.groups import ROW, Group, find_picks, no_picks
 from bedres.sources.picks.on_ice import keep_on_ice
+from bedres.sources.picks.report import check_size
 from bedres.sources.picks.tables import Table, read_tables
 
 MOST_PICKS = 500_000_000
@@ -67,8 +69,13 @@ def read_picks(path: Path | str, region: Region) -> Picks:
     else:
         groups = [Group("[[picks]]", PicksSpec(path=path.name), [path], CRS(region.grid.crs))]
     datums = Datums(region.datum, region.datum, "geoid" in region.fields)
-    gather(groups, region.grid, datums, notes)
     fields = [name for name in region.fields if name != "prior" or region.has_prior]
-    return keep_on_ice(
-        groups, region.grid, region.read, fields, notes, prior_is_bed=region.has_prior
-    )
+    with notes.refusing(path):
+        gather(groups, region.grid, datums, notes)
+        picks = keep_on_ice(
+            groups, region.grid, region.read, fields, notes, datums, prior_is_bed=region.has_prior
+        )
+        if not region.has_prior and len(own := region.picks()):
+            nearest = KDTree(np.c_[own.x, own.y]).query(np.c_[picks.x, picks.y], 1)[1][:, 0]
+            check_size(groups[0], picks.thickness, own.thickness[nearest], np.zeros(1), notes)
+    return picks

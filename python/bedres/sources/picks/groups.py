@@ -31,7 +31,7 @@ OTHER_YEAR = 2
 DISAGREEING = 3
 
 # `shift` geoid heights are to be added to `bed` and `surface`, the survey's own. `file` numbers the
-# tables as they are read. Any of the heights may be NaN.
+# tables as they are read. Any of the heights may be NaN, and an unknown year is 0.
 ROW = np.dtype(
     [
         *((name, "f8") for name in ("x", "y", "thickness", "bed", "error")),
@@ -41,27 +41,31 @@ ROW = np.dtype(
         ("shift", "i1"),
         ("derived", "?"),
         ("doubt", "u1"),
+        ("year", "u2"),
     ]
 )
 
 
 @dataclass
 class Group:
-    """`usual_crs` serves x and y that have no other.
+    """`usual_crs` serves x and y that have no other. It `may_miss_grid` if the user chose a part.
 
     Reading fills in the `rows` on the grid, the count of those `dropped` by cause, the `corners` of
-    each batch, the names of its `files` by number, and whether its beds' datum had to be assumed.
+    each batch, the names of its `files` by number, whether its beds' datum had to be assumed, and
+    whether it is of a known product.
     """
 
     section: str
     spec: PicksSpec
     paths: list[Path]
     usual_crs: CRS | None = None
+    may_miss_grid: bool = False
     rows: list[np.ndarray] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     corners: list[tuple[float, float]] = field(default_factory=list)
     files: dict[int, str] = field(default_factory=dict)
     datum_assumed: bool = False
+    is_product: bool = False
 
     def __str__(self) -> str:
         more = len(self.paths) - 1
@@ -76,11 +80,11 @@ class Group:
         return kept
 
 
-def find_picks(specs: list[PicksSpec], manifest: Path) -> list[Group]:
+def find_picks(specs: list[PicksSpec], manifest: Path, *, bounded: bool = False) -> list[Group]:
     groups = []
     for number, spec in enumerate(specs, 1):
         section = "[[picks]]" + (f" number {number}" if len(specs) > 1 else "")
-        groups.append(Group(section, spec, find(spec, manifest, section)))
+        groups.append(Group(section, spec, find(spec, manifest, section), None, bounded))
     return groups
 
 
@@ -99,7 +103,9 @@ def no_picks(groups: list[Group], grid: Grid) -> BedresError:
             f"{files}: no usable picks overlap the grid. {crs.extents(x, y, grid)}. "
             "Check crs, x and y under [[picks]]."
         )
-    remedy = "Check the columns, units and datum under [[picks]], and ice under [mask]"
+    remedy = "Check the columns, where, units and datum under [[picks]], and ice under [mask]"
     if dropped.most_common(1)[0][0] == NOT_POSITIVE:
-        remedy += ". If depths are written as negative numbers, reverse their sign"
+        remedy += (
+            ". If depths are written as negative numbers, set reversed = true to change their sign"
+        )
     return BedresError(f"{files}: there are no usable picks. Dropped: {causes(dropped)}. {remedy}.")

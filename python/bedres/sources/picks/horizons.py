@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 
 import numpy as np
 
+from bedres.sources.manifest.schema import PicksSpec
 from bedres.sources.notes import Notes, listing
+from bedres.sources.where import plain
 
 # What the column that names a row's horizon is called. A GIS also calls the file that a row was
 # merged from its "layer".
 COLUMNS = re.compile(
-    r"(layer|horizon|reflector|interface)(_?(name|id|no|nr|number|type))?|pick_name"
+    r"(layer|horizon|reflector|interface|interpretation)(_?(name|id|no|nr|number|type))?|pick_name"
 )
 OTHER = "of another horizon"
 
@@ -22,7 +23,8 @@ _BED = re.compile(
 _MOST_NAMES = 1000
 # Soundings of the bed at one place agree within this, in metres and as a share of the thickness.
 _AGREEMENT, _AGREEMENT_SHARE = 10.0, 0.15
-_USUAL_SHARE = 0.02  # of a file's picks, that may disagree all the same
+# The share of a file's picks that disagree all the same: as a rule, and if its GPS often stuck.
+_USUAL_SHARE, _MOST_SHARE = 0.02, 0.1
 
 
 class Horizons:
@@ -32,49 +34,40 @@ class Horizons:
         self.column, self._codes = column, dict[str, int]()
 
     def __call__(self, cell: str) -> float:
-        name = _plain(cell)
+        name = plain(cell)
         if name in self._codes or len(self._codes) < _MOST_NAMES:
             return self._codes.setdefault(name, len(self._codes))
         return _MOST_NAMES
 
-    def of_the_bed(self, wanted: str | None, where: str, notes: Notes) -> list[int] | None:
+    def of_the_bed(self, wanted: str | None, file: str, notes: Notes) -> list[int] | None:
         """Return the codes of the `wanted` horizon, or else of the bed, or None to keep all."""
         names = [name for name in self._codes if name]
+        line = f"{file} has the horizons {listing(names, 8)} in its column {self.column}"
         if wanted:
-            if _plain(wanted) not in self._codes:
-                notes.warn(f"{where} has no horizon {wanted!r}. It has {listing(names, 8)}.")
-            return [code for name, code in self._codes.items() if name == _plain(wanted)]
+            if plain(wanted) not in self._codes:
+                notes.warn(f"{line}, and no horizon {wanted!r}.")
+            return [code for name, code in self._codes.items() if name == plain(wanted)]
         beds = [name for name in names if _BED.fullmatch(name)]
-        if len(names) < 2 or len(beds) == len(names):
-            return None
-        if beds or not self.column.startswith("layer"):
-            used = f"Only {listing(beds)} is" if beds else "All are"
-            notes.warn(
-                f"{where} has the horizons {listing(names, 8)} in its column {self.column}. "
-                f'{used} taken as the bed. Choose with horizon = "...".'
-            )
-        return [self._codes[name] for name in beds] or None
+        if beds and len(beds) < len(names):
+            notes.say(f"{line}: only {listing(beds)} is taken as the bed")
+            return [self._codes[name] for name in beds]
+        if len(names) > 1 and not beds and not self.column.startswith("layer"):
+            notes.refuse(f'{line}. Choose the bed with horizon = "...", or with where.')
+        return None
 
 
-def _plain(name: str) -> str:
-    """Return a name in small letters and digits, with single spaces.
-
-    >>> _plain(" Ice_Base\\0"), _plain("2.0")
-    ('ice base', '2')
-    """
-    folded = unicodedata.normalize("NFKC", name).casefold().strip()
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"\.0*$", "", folded)))
-
-
-def check_one_depth(rows: np.ndarray, where: str, notes: Notes) -> None:
-    """Warn if a file gives unlike depths at the very same places, whatever its columns say."""
+def check_one_depth(rows: np.ndarray, spec: PicksSpec, file: str, notes: Notes) -> None:
+    """Catch a file that gives unlike depths at the very same places, whatever its columns say."""
     depth = np.where(np.isnan(rows["thickness"]), -rows["bed"], rows["thickness"])
     order = np.lexsort((depth, rows["y"], rows["x"]))
     same = (np.diff(rows["x"][order]) == 0) & (np.diff(rows["y"][order]) == 0)
     allowed = _AGREEMENT + _AGREEMENT_SHARE * np.nan_to_num(rows["thickness"][order][1:])
     unlike = np.count_nonzero(same & (np.diff(depth[order]) > allowed))
-    if unlike > max(_USUAL_SHARE * len(rows), 4):
-        notes.warn(
-            f"{where} has {unlike:,} rows at the same place as another, but at another depth, and "
-            "all are taken as the bed. If they are several horizons or years, keep one."
+    line = f"{file} has {unlike:,} rows at the same place as another, but at another depth"
+    if unlike > max(_MOST_SHARE * len(rows), 4) and spec.where is None:
+        notes.refuse(
+            f"{line}. If they are several horizons or years, keep one with where = "
+            '{ COLUMN = "..." }. If all are of the bed, set where = {}.'
         )
+    elif unlike > max(_USUAL_SHARE * len(rows), 4):
+        notes.warn(f"{line}, and all are taken as the bed.")

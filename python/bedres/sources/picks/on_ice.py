@@ -7,8 +7,11 @@ from collections.abc import Callable, Collection, Iterator
 import numpy as np
 
 from bedres.constants import FLOATING, GROUNDED
+from bedres.geometry import erode
 from bedres.grids.grid import Grid, Window, sample
 from bedres.region.reader import Picks
+from bedres.sources.datum import Datums
+from bedres.sources.fields.cover import LEAST_THICKNESS
 from bedres.sources.notes import Notes
 from bedres.sources.picks.groups import DISAGREEING, NOT_POSITIVE, ROW, Group, no_picks
 from bedres.sources.picks.repeats import report_repeats
@@ -18,6 +21,7 @@ from bedres.sources.rasters.layouts import nearest_cell
 
 BLOCK = 512  # cells a side
 _SLOPE_REACH = 100.0  # metres to each side
+_MARGIN = 1.5  # cells
 _THICKEST = QUANTITIES["thickness"].possible[1]
 
 Reader = Callable[[str, Window], np.ndarray]
@@ -29,6 +33,7 @@ def keep_on_ice(
     read: Reader,
     fields: Collection[str],
     notes: Notes,
+    datums: Datums,
     *,
     prior_is_bed: bool,
 ) -> Picks:
@@ -41,7 +46,7 @@ def keep_on_ice(
         rows = np.concatenate([np.empty(0, ROW), *group.rows])
         group.rows.clear()
         kept, compared = np.zeros(len(rows), bool), np.zeros(len(rows), COMPARISON)
-        negative = group.dropped[NOT_POSITIVE]
+        bare, nodata = 0, group.spec.nodata
         for window, members in _by_block(rows, grid):
             block = rows[members]
             down, across = grid.locate(block["x"], block["y"])
@@ -50,7 +55,7 @@ def keep_on_ice(
             under = {
                 name: sample(read(name, window), *at)
                 for name in ("surface", "prior", "geoid", "firn")
-                if name in fields
+                if name in fields and not (name == "firn" and group.spec.ice_equivalent)
             }
             zero = block["thickness"] == 0
             compared["surface_gap"][members] = _settle_thickness(block, under)
@@ -59,25 +64,31 @@ def keep_on_ice(
                 compared["slope"][members] = _slope(read("surface", window), *at, grid.spacing)
             compared["geoid"][members] = under.get("geoid", np.nan)
             thickness, cover = block["thickness"], read("cover", window)[cell]
+            ice = read("mask", window) == 1
+            # Along the margin no ice is what anyone would expect.
+            is_bare = (zero | (thickness <= 0)) & erode(ice, _MARGIN)[cell]
+            bare += int(np.count_nonzero(is_bare))
+            if nodata is not None and np.isnan(nodata):
+                thickness[is_bare], zero = LEAST_THICKNESS, zero & ~is_bare
             failures = {
                 "on floating ice": cover == FLOATING,
                 "off the ice": cover != GROUNDED,
-                "in a hole of the grids": (read("mask", window)[cell] != 1) | np.isnan(thickness),
+                "in a hole of the grids": ~ice[cell] | np.isnan(thickness),
                 NOT_POSITIVE: zero | (thickness <= 0),
                 f"over {_THICKEST:g} m thick": thickness > _THICKEST,
             }
             kept[members], rows[members] = group.passing(failures), block
         rows = rows[kept]
-        if "firn" in fields and np.isnan(rows["bed"]).any():
+        if "firn" in fields and not group.spec.ice_equivalent and np.isnan(rows["bed"]).any():
             notes.say(f"{group.section} thickness to ice equivalent: [firn] subtracted")
-        report(group, rows, compared[kept], prior_is_bed, notes)
-        report_bare(group, group.dropped[NOT_POSITIVE] - negative, len(rows), notes)
+        report(group, rows, compared[kept], datums, prior_is_bed, notes)
+        report_bare(group, bare, len(rows), notes)
         parts.append(rows)
     x, y, thickness, error, files = (
         np.concatenate([rows[name] for rows in parts])
         for name in ("x", "y", "thickness", "error", "file")
     )
-    picks = Picks(x, y, thickness, error)
+    picks = Picks(x, y, thickness, np.minimum(error, _THICKEST))
     if len(picks):
         names = {number: name for group in groups for number, name in group.files.items()}
         report_repeats(picks, files, names, notes)
@@ -93,7 +104,7 @@ def _by_block(rows: np.ndarray, grid: Grid) -> Iterator[tuple[Window, np.ndarray
     order = np.argsort(blocks, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(rows) else ():
         top, left = (BLOCK * int(index) for index in divmod(blocks[members[0]], grid.cols))
-        yield Window(top, left, top + BLOCK, left + BLOCK).grow(1).clip(grid.window), members
+        yield Window(top, left, top + BLOCK, left + BLOCK).grow(2).clip(grid.window), members
 
 
 def _slope(surface: np.ndarray, rows: np.ndarray, cols: np.ndarray, spacing: float) -> np.ndarray:

@@ -46,8 +46,11 @@ def find_positions(
     for group in groups:
 
         def use(table: Table, group: Group = group) -> None:
-            for x, y in map(Placer(table, group, target).place, table.batches):
-                found.append(np.array([x, y])[:, wanted(x, y)])
+            placer = Placer(table, group, target)
+            for batch in table.batches:
+                x, y = placer.place(batch)
+                tests = [batch[role] for role in batch if role.startswith("where")]
+                found.append(np.array([x, y])[:, np.all([wanted(x, y), *tests], axis=0)])
 
         for path in group.paths:
             read_tables(path, group, None, Notes(silent=True), use)

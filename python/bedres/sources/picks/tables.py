@@ -38,6 +38,7 @@ _IN_ARCHIVES = (
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".xyz", ".xlsx", ".mat", ".nc", ".parquet"),
     *(suffix for suffix in SUFFIXES["vector"] if suffix != ".json"),
 )
+_SMALL_TABLE = 0.1  # share of an archive; a larger table may be another survey
 
 
 class NotPicks(BedresError):
@@ -66,6 +67,9 @@ def read_tables(
     Of a grid of picks, only what `grid` needs is read.
     """
     with unpacked(path, _IN_ARCHIVES) as members:
+        if len(members) > 1 and (named := [one for one in members if one.stem == group.spec.layer]):
+            spec = group.spec.model_copy(update={"layer": None})
+            members, group = named, replace(group, spec=spec)
         others: dict[Path, NotPicks] = {}
         for member in members:
             try:
@@ -73,14 +77,16 @@ def read_tables(
                     use(_open(member, group, grid, opener, notes))
             except NotPicks as error:
                 others[member] = error
+        sizes = {member: member.stat().st_size for member in members}
         if len(others) == len(members):
-            raise others[max(others, key=lambda member: member.stat().st_size)]
+            raise others[max(others, key=sizes.__getitem__)]
     for member in others:
+        line = f"{group.section} {member.name} in {path.name} lacks the columns of picks"
         is_prose = member.stem.lower().startswith(("readme", "licen"))
-        (notes.say if is_prose else notes.warn)(
-            f"{group.section} {member.name} in {path.name} was passed over, as it lacks the "
-            "columns of picks."
-        )
+        if is_prose or sizes[member] < _SMALL_TABLE * sum(sizes.values()):
+            notes.say(f"{line}, and was passed over")
+        else:
+            notes.refuse(f'{line}. Give each table a [[picks]] of its own, with layer = "NAME".')
 
 
 def _open(path: Path, group: Group, grid: Grid | None, opener: RasterOpener, notes: Notes) -> Table:
@@ -195,9 +201,9 @@ def _cells(
     """Make a pick at the centre of each cell that has a value."""
     spec, section = group.spec, group.section
     role, source = ("bed", spec.bed) if spec.bed else ("thickness", spec.thickness or spec.variable)
-    if isinstance(spec.x, int) or isinstance(spec.y, int):
+    if isinstance(spec.x, int) or isinstance(spec.y, int) or spec.where:
         raise BedresError(
-            f"{path}: is a grid, so it has no columns. Remove x and y from {section}."
+            f"{path}: is a grid, so it has no columns. Remove x and y or where from {section}."
         )
     keys = spec.model_dump(include={"crs", "band", "nodata", "x", "y"})
     keys["band" if isinstance(source, int) else "variable"] = source

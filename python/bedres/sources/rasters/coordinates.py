@@ -79,9 +79,9 @@ def place(
         if not degrees or _agree(placement.layout, *degrees):
             return placement
         if spec.crs or degrees[0].size > _MOST_NODES:
-            notes.warn(
-                f"{section} its crs disagrees with the longitudes and latitudes in the file."
-            )
+            line = f"{section} its crs disagrees with the longitudes and latitudes in the file."
+            notes.warn(line)
+            notes.refuse(f'{line} Set crs = "EPSG:...".', unless=spec.crs)
             return placement
     if degrees:
         if degrees[0].ndim > 1:

@@ -70,7 +70,7 @@ class Overlaps:
             far = np.abs(difference) > _LOCAL_TIMES * allowed
             self._sums[raster.path.name] += both.sum(), difference.sum(), allowed.sum(), far.sum()
 
-    def report(self, notes: Notes) -> None:
+    def report(self, notes: Notes, blend: bool | None) -> None:
         rule = "the greatest value holds" if self.quantity.zero_off_ice else "they are averaged"
         if self._sums:
             notes.say(f"{self.section} where its files overlap, {rule}")
@@ -83,12 +83,13 @@ class Overlaps:
         ]
         if faults:
             name, offset, far = max(faults, key=lambda fault: abs(fault[1]))
-            notes.warn(
+            line = (
                 f"{self.section} its files disagree where they overlap: {name} differs from the "
                 f"rest by {offset:+.3g} {self.quantity.units} on average"
                 + (f", and widely on {far:.0%} of the overlap" if far > _LOCAL_SHARE else "")
-                + f". There {rule}, which leaves steps. Use files of one time and one datum."
             )
+            remedy = "Use files of one time and one datum, or accept the steps with blend = true"
+            notes.refuse(f"{line}. {remedy}.", unless=blend)
 
 
 def giving_way(raster: Raster, others: Sequence[Raster], overlaps: Overlaps) -> Raster:

@@ -19,6 +19,7 @@ from bedres.sources.rasters.hdf import Container
 from bedres.sources.rasters.layouts import Layout, spread
 from bedres.sources.rasters.raster import Raster
 from bedres.sources.rasters.series import Series, Unjoinable, mean_over_time
+from bedres.sources.rasters.timeline import in_name
 
 
 class RasterOpener(ExitStack):
@@ -45,6 +46,12 @@ class RasterOpener(ExitStack):
         grounds: dict[object, list[Series]] = {}
         for file in files:
             grounds.setdefault(_ground(file.raster.layout), []).append(file)
+        lone = [series[0].raster.path.name for series in grounds.values() if not series[1:]]
+        if spec.period and len(grounds) > 1 and not files[0].timeline and any(map(in_name, lone)):
+            raise Unjoinable(
+                f"{listing(lone, 3)} are dated by their names, but differ in extent. Put them on "
+                "the same cells, or remove period"
+            )
         return [
             mean_over_time(series, spec, quantity, self._notes).north_up()
             for series in grounds.values()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import permutations
 
 import numpy as np
 from pyproj import CRS
@@ -47,18 +46,6 @@ def meeting(rasters: Sequence[Raster], grid: Grid) -> list[int]:
         f"{first.path}: {first.name} does not overlap the grid. {crs.extents(x, y, grid)}. Check "
         f"crs under {first.section} and bounds under [grid]."
     )
-
-
-def stacked(rasters: Sequence[Raster], grid: Grid) -> tuple[Raster, Raster] | None:
-    """Return two rasters of which one lies mostly on the other, within the grid, if any do."""
-    points = [np.array(_on_grid(raster, grid)) for raster in rasters]
-    needed = [i for i, xy in enumerate(points) if inside(*grid.locate(*xy), grid.shape).any()]
-    for first, second in permutations(needed, 2):
-        layout = rasters[second].layout
-        cells = layout.locate(*crs.transform(CRS(grid.crs), layout.crs)(*points[first][:, ::7]))
-        if inside(*cells, layout.shape).mean() > 0.75:
-            return rasters[first], rasters[second]
-    return None
 
 
 def _on_grid(raster: Raster, grid: Grid) -> Pair:

@@ -11,6 +11,7 @@ from pyproj import CRS
 from bedres.sources import units
 from bedres.sources.notes import Notes
 from bedres.sources.rasters.hdf import Attributes, Container, Variable, attributes_of, units_of
+from bedres.sources.rasters.raster import Raster
 
 # The sections that [bedmachine] stands for, and their variables.
 BEDMACHINE = {
@@ -67,7 +68,7 @@ _YEARLY = re.compile(r"hugonnet_dhdt\w*|(millan|itslive)_v[xy]|obs_icevel_[xy]")
 def corrected(file: Container, name: str, section: str, notes: Notes) -> Attributes:
     """Return a variable's attributes, completed from what is known of its product."""
     found = attributes_of(file.variables[name])
-    if "bedres_region_version" in file.attributes:
+    if "bedres_region_version" in file.attributes and "firn" in file.variables:
         found["ice_equivalent"] = True
     title = str(file.attributes.get("title", "")).lower()
     for product in _CORRECTIONS:
@@ -78,6 +79,23 @@ def corrected(file: Container, name: str, section: str, notes: Notes) -> Attribu
         notes.say(f"{section} OGGM labels {name} 'm': taken as m/yr")
         found["units"] = "m/yr"
     return found
+
+
+def is_ice_equivalent(raster: Raster) -> bool:
+    """Tell whether a file says that the air in the firn is already out of a height or a thickness.
+
+    GDAL keeps a product's title when it saves one of its variables as a GeoTIFF.
+    """
+    tags = raster.file_attributes | raster.attributes
+    says = str(tags.get("ice_equivalent")).lower() == "true"
+    is_ours = any(key.startswith("bedres_") for key in tags)
+    worded = not is_ours and re.search(r"ice.equivalent", raster.description)
+    return says or bool(worded) or "bedmachine" in title_of(raster)
+
+
+def title_of(raster: Raster) -> str:
+    tags = raster.file_attributes | raster.attributes
+    return str(tags.get("title") or tags.get("nc_global#title") or "").lower()
 
 
 def implied_crs(name: str, y: Variable, section: str, notes: Notes) -> CRS | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -115,9 +116,9 @@ def _choose(
             )
         chosen = timeline.within(spec.period, where)
         if shortfall := timeline.shortfall(chosen, spec.period):
-            notes.warn(
-                f"{section} {shortfall} ({timeline.span(chosen)}), and stand for all of it. Add "
-                "the other years' files with a glob, or change period."
+            notes.refuse(
+                f"{section} {shortfall} ({timeline.span(chosen)}). Add the other years' files with "
+                "a glob, or change period."
             )
     if len(chosen) > 1 and (
         quantity.kind == "class" or (quantity.kind == "length" and not spec.period)
@@ -131,10 +132,13 @@ def _choose(
         span = f", {timeline.span(chosen)}" if timeline else ""
         notes.say(f"{section} mean of {len(chosen)} of its {count} time steps{span}")
     if timeline and (doubt := timeline.doubt(chosen)):
-        notes.warn(f"{section} {doubt}. Choose steps with period = [first, last], or average them.")
+        remedy = "Choose steps with period = [first, last], or average them"
+        notes.refuse(f"{section} {doubt}. {remedy}.", unless=spec.period)
+    by_days = spec.period if spec.period and isinstance(spec.period[0], date) else None
     if quantity.kind == "balance" and timeline and (cause := timeline.seasonal_bias(chosen)):
-        notes.warn(
-            f"{section} {cause}, so some seasons may count more than others. Average whole years, "
-            "as with period = [first, last]."
+        notes.refuse(
+            f"{section} {cause}, so some seasons would count more than others. Choose whole years "
+            "with period = [first, last], or give two dates there if these seasons are meant.",
+            unless=by_days,
         )
     return chosen

@@ -98,7 +98,7 @@ class Timeline:
             years = float(self.lengths[steps].sum())
         else:
             return None
-        whole = abs(years - max(1, round(years))) <= 0.02
+        whole = abs(years - max(1, round(years))) <= 0.02 * max(1, years)
         return None if whole else f"the time steps cover {years:.2f} years"
 
     def span(self, steps: np.ndarray | slice = slice(None)) -> str:
