@@ -12,6 +12,7 @@ dependencies:
   - rust >=1.89
   - pytorch-cpu >=2.6
   - torchvision >=0.21 cpu*
+  - charset-normalizer >=3.3
   - click >=8.2
   - filelock >=3.30
   - h5py >=3.16

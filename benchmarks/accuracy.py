@@ -31,11 +31,13 @@ from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import JsonObject
 from bedres.evaluation.verdict import leader
 from bedres.grids.grid import Window
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
+from bedres.region.region import Region, RegionView
 from bedres.region.splits import MEDIAN_SPLITS
 from bedres.runtime.ranks import alone
 from bedres.settings import parse_assignment
 from bedres.workflows.compare_runs import run_plan
+from benchmarks.cases import print_row
 
 # The splits of `bedres compare` that each protocol starts from.
 PROTOCOLS = {
@@ -48,11 +50,11 @@ PROTOCOLS = {
 METHODS = "kriging,hybrid,drift,bedres"
 
 
-class WithoutPrior(Region):
+class WithoutPrior(RegionView):
     """A view of an open region, as if its manifest had named no prior."""
 
     def __init__(self, region: Region) -> None:
-        vars(self).update(vars(region))
+        super().__init__(region)
         self.has_prior = False
         self.fields = tuple(name for name in region.fields if name != "prior_error")
         self.fingerprint = hashlib.sha256(f"{region.fingerprint} bare".encode()).hexdigest()
@@ -104,7 +106,7 @@ def score_region(manifest: Path, options: argparse.Namespace) -> Iterator[Result
     paper = contenders.paper_settings("default", changes)
     with tempfile.TemporaryDirectory() as scratch, alone(options.device) as ranks:
         folder = Path(scratch)
-        with Region(bedres.prepare(manifest, folder / "region.nc")) as region:
+        with RegionFile(bedres.prepare(manifest, folder / "region.nc")) as region:
             lineup, _ = contenders.choose([options.methods], (), paper, changes, region.fields)
             for protocol in options.protocols:
                 try:
@@ -120,10 +122,6 @@ def figure(errors: JsonObject) -> str:
     if errors["coverage"] is None:
         return f"{errors['rmse']:.1f}"
     return f"{errors['rmse']:.1f} ({errors['coverage']:.0%}, {errors['crps']:.1f})"
-
-
-def print_row(*cells: str) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def print_table(options: argparse.Namespace) -> None:

@@ -7,7 +7,7 @@ import io
 import json
 import logging
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,8 +25,9 @@ from bedres.files import netcdf
 from bedres.grids.grid import Grid, nearest_cell, sample
 from bedres.grids.physics import rms
 from bedres.kernels.filters import smooth
+from bedres.region.file import RegionFile
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Picks, Region
+from bedres.region.region import Picks
 from bedres.region.splits import Split
 from bedres.sources.synthetic import UNITS
 
@@ -77,7 +78,10 @@ class Case:
     @classmethod
     def whole(cls, manifest: Path) -> Case:
         """Return a region with all its picks, and none withheld."""
-        with scratch() as folder, Region(bedres.prepare(manifest, folder / "region.nc")) as region:
+        with (
+            scratch() as folder,
+            RegionFile(bedres.prepare(manifest, folder / "region.nc")) as region,
+        ):
             names = [name for name in _FIELDS if name in region.fields]
             fields = region.read_all(names, region.grid.window)
             fields["mask"] = (region.read("cover") == GROUNDED).astype(np.float32)
@@ -135,7 +139,7 @@ class Case:
 
     def kriged(self) -> Case:
         """Make the prior from the kept picks, so that it has surely not seen the others."""
-        with scratch() as folder, Region(self.prepare(folder)) as region:
+        with scratch() as folder, RegionFile(self.prepare(folder)) as region:
             rebuilt = RebuiltPrior(region, LocatedPicks.locate(region, region.picks()).per_cell())
             return self.with_prior(self.fields["surface"] - rebuilt.read("prior"))
 
@@ -210,9 +214,13 @@ class Case:
         radar = self.withheld
         return rms(radar.at(self.grid, self.fields["prior"]) - radar.means(radar.bed))
 
-    def score(self, model: Path, region: Path) -> Score:
+    def score(
+        self, model: Path, region: Path, settings: Mapping[str, object] | None = None
+    ) -> Score:
         """Map the prepared `region`, into bed.nc beside it, and score that."""
-        bed = bedres.predict(model, region, region.with_name("bed.nc"), overwrite=True)
+        bed = bedres.predict(
+            model, region, region.with_name("bed.nc"), settings=settings, overwrite=True
+        )
         grid, radar = grid_of(region), self.withheld
         found, sigma = (radar.at(grid, read(bed, name)) for name in ("bed", "errbed"))
         error = found - radar.means(radar.bed)
@@ -230,7 +238,7 @@ def reused(manifest: Path) -> Case:
 
 
 def grid_of(path: Path) -> Grid:
-    with Region(path) as region:
+    with RegionFile(path) as region:
         return region.grid
 
 

@@ -19,7 +19,7 @@ import numpy as np
 import bedres
 from bedres.grids.grid import sample
 from bedres.grids.tiling import square_numbers
-from bedres.methods.gaps import shallow_ice
+from bedres.stages.trend import shallow_ice
 from benchmarks.cases import Case, each, grid_of, print_head, print_row, read, scratch
 from benchmarks.methods.first_guess import FAMILY, fitted_without
 

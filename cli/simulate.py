@@ -21,7 +21,7 @@ from bedres.cli import options
 @options.overwrite
 def simulate(**arguments: Any) -> None:
     """Draw equally likely rough beds, and a volume with its error."""
-    from bedres.runtime.ranks import placement
+    from bedres.runtime.job import placement
     from bedres.simulation.ensemble_file import read_volumes
     from bedres.simulation.volumes import describe
 

@@ -10,6 +10,8 @@ import xarray as xr
 from scipy.interpolate import RBFInterpolator
 
 import bedres
+from bedres.fitting.train import working_region
+from bedres.fitting.training_data import build_training_data
 from bedres.grids.grid import Grid, sample
 from bedres.kernels.filters import smooth
 from bedres.sources.synthetic import Glacier, glacier
@@ -119,9 +121,15 @@ def rms(values):
 
 
 def scored(bed, truth, where=True):
-    """Return the RMSE on the ice, and the share of it inside the 90% interval."""
+    """Return the RMSE on the ice, and the share of it inside the 90% interval.
+
+    Any wide interval covers, so errbed must also be under four times the error. Where a map happens
+    to be nearly exact, a fifth of the thickness is allowed.
+    """
     ice = (truth.fields["mask"] > 0) & where
     error = (bed.bed.values - truth.bed)[ice]
+    thickness = (truth.fields["surface"] - truth.bed)[ice]
+    assert rms(bed.errbed.values[ice]) < max(4 * rms(error), rms(thickness) / 5)
     return rms(error), float(np.mean(np.abs(error) <= 1.645 * bed.errbed.values[ice]))
 
 
@@ -141,6 +149,11 @@ def make_region(folder, truth=None, *, unearthly=False):
         text = text.replace("[prior]", '[prior]\nnodata = nan\nquantity = "bed"')
         manifest.write_text(text.replace("[[picks]]", '[[picks]]\nunits = "m"'))
     return bedres.prepare(manifest, folder / "region.nc")
+
+
+def working_data(region, settings, split):
+    working, _ = working_region(region, settings, split)
+    return build_training_data(working, settings, working.split(split), working.length)
 
 
 def without_picks(folder, truth):

@@ -14,7 +14,7 @@ ROOT = Path(bedres.__file__).parent
 LAYERS = [
     *("constants", "errors", "kernels", "geometry", "grids", "files", "runtime", "settings"),
     *("region", "geostats", "sources", "mapping", "learning", "model", "output", "simulation"),
-    *("paper", "cnn", "methods", "evaluation", "workflows", "cli"),
+    *("paper", "cnn", "stages", "methods", "fitting", "evaluation", "workflows", "cli"),
 ]
 FILES = {
     ".".join(["bedres", *path.relative_to(ROOT).with_suffix("").parts]): path
@@ -60,37 +60,35 @@ def test_the_architecture_page_lists_the_layers_in_order():
     assert re.findall(r"(?m)^  (\w+)(?:/|\.py) ", page) == LAYERS[::-1]
 
 
-def method(module):
-    """Return the folder of the method that a module belongs to, if any."""
-    parts = module.split(".")
-    inside = parts[1:2] == ["methods"] and len(parts) > 2 and (ROOT / "methods" / parts[2]).is_dir()
-    return parts[2] if inside else None
-
-
-def test_one_file_alone_imports_a_method_from_outside_it():
-    outside = {
-        module
-        for module, others in GRAPH.items()
-        if {method(other) for other in others & set(GRAPH)} - {None, method(module)}
-    }
-    assert outside == {"bedres.methods.choose"}
-
-
 def test_no_files_import_each_other():
     ours = {module: others & set(GRAPH) for module, others in GRAPH.items()}
     assert set(TopologicalSorter(ours).static_order()) == set(GRAPH)
+
+
+def reached_from(start):
+    reached, waiting = set(), [start]
+    while waiting:
+        reached.add(module := waiting.pop())
+        waiting += GRAPH.get(module, set()) - reached
+    return reached
 
 
 @pytest.mark.parametrize(
     "start", ["bedres.workflows.prepare", "bedres.geometry", "bedres.geostats.kriging"]
 )
 def test_no_import_leads_to_torch(start):
-    reached, waiting = set(), [start]
-    while waiting:
-        reached.add(module := waiting.pop())
-        waiting += GRAPH.get(module, set()) - reached
+    reached = reached_from(start)
     assert "numpy" in reached
     assert not [name for name in reached if name.split(".")[0] == "torch"]
+
+
+@pytest.mark.parametrize("command", ["predict", "simulate"])
+def test_no_stored_model_needs_the_code_that_fits(command):
+    reached = reached_from(f"bedres.workflows.{command}")
+    assert "bedres.stages.chain" in reached
+    assert not [
+        name for name in reached if name.startswith(("bedres.fitting", "bedres.paper.train"))
+    ]
 
 
 def test_the_papers_method_can_be_read_alone():

@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from bedres import BedresError, settings
+from bedres import BedresError
+from bedres.methods import presets
+from bedres.paper.settings import SHORT_BUDGET
 
 
 def test_paper_preset_holds_the_published_constants():
@@ -48,7 +50,7 @@ def test_paper_preset_holds_the_published_constants():
         "predict.tta": True,
         "predict.condition": False,
     }
-    flat = settings.load("paper").flat()
+    flat = presets.load("paper").flat()
     assert {key: flat[key] for key in published} == published
 
 
@@ -56,7 +58,7 @@ def test_paper_preset_holds_the_published_constants():
 def test_overrides_beat_the_file_which_beats_the_preset(tmp_path, encoding):
     config = tmp_path / "mine.toml"
     config.write_text("[train]\nepochs = 3\nbatch = 7\nborder = 32\n", encoding=encoding)
-    train = settings.load("default", config, {"train.epochs": 4, "train.tile": 128}).train
+    train = presets.load("default", config, {"train.epochs": 4, "train.tile": 128}).train
     assert (train.epochs, train.batch, train.core, train.seed) == (4, 7, 64, 42)
 
 
@@ -69,7 +71,7 @@ def test_overrides_beat_the_file_which_beats_the_preset(tmp_path, encoding):
         ({"train.epochs": "many"}, "train.epochs = 'many'"),
         ({"train.epochs": True}, "cannot be true or false"),
         ({"train.learning_rate": float("nan")}, "finite"),
-        ({"train.border": 32}, "Use a tile of at least"),
+        ({"train.border": 32, "train.tile": 64}, "Use a tile of at least"),
         ({"train.batch": 1_000_000}, "Set train.batch to at most 65536"),
         ({"train.epochs": 10**9}, "train.epochs"),
         ({"train.warmup_steps": 10**9}, "train.warmup_steps"),
@@ -82,31 +84,43 @@ def test_overrides_beat_the_file_which_beats_the_preset(tmp_path, encoding):
 )
 def test_bad_settings_name_the_key(overrides, message):
     with pytest.raises(BedresError, match=message):
-        settings.load(overrides=overrides)
+        presets.load(overrides=overrides)
 
 
 def test_bad_files_are_named(tmp_path):
     (tmp_path / "bad.toml").write_text("[train\n")
     for name in ("bad.toml", "absent.toml"):
         with pytest.raises(BedresError, match=name):
-            settings.load(config=tmp_path / name)
+            presets.load(config=tmp_path / name)
 
 
 def test_the_manual_lists_every_key_with_its_default():
     page = (Path(__file__).parents[1] / "docs" / "settings.md").read_text()
     listed = dict(re.findall(r"^\| `(\w+\.\w+)` \| (.*?) \|", page, re.M))
+    private = {"train.fewer_epochs", "train.without", "predict.without"}
     assert listed == {
         key: "none" if value is None else f"`{json.dumps(value)}`"
-        for key, value in settings.load().flat().items()
+        for key, value in (presets.PAPER.flat() | presets.DEFAULT.flat()).items()
+        if key not in private
     }
+
+
+def test_each_method_has_only_its_own_settings():
+    default, paper = presets.DEFAULT.flat(), presets.PAPER.flat()
+    assert paper.keys() - default.keys() == {
+        "features.fourier_bands",
+        "loss.prior_slope_percentile",
+    }
+    assert {"train.folds", "model.fine_channels"} < default.keys() - paper.keys()
+    assert presets.load("paper", overrides={"train.folds": 3}) == presets.PAPER
 
 
 @pytest.mark.parametrize("change", [{"train.border": 24}, {"train.stride": 64}])
 def test_a_border_or_a_stride_that_needs_a_larger_tile_gets_one(change):
-    assert settings.load().train.tile == 32
-    assert settings.load(overrides=change).train.tile == 64
+    assert presets.load().train.tile == 32
+    assert presets.load(overrides=change).train.tile == 64
 
 
 def test_the_papers_features_under_the_default_preset_are_the_papers_method_made_short():
-    chosen = settings.load(overrides={"features.stack": "paper", "train.epochs": 2})
-    assert chosen == settings.load("paper", None, settings.SHORT_BUDGET | {"train.epochs": 2})
+    chosen = presets.load(overrides={"features.stack": "paper", "train.epochs": 2})
+    assert chosen == presets.load("paper", None, SHORT_BUDGET | {"train.epochs": 2})

@@ -18,15 +18,14 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import bedres
-from bedres import settings
+from bedres.fitting.levels import unit_length
 from bedres.grids.grid import sample
-from bedres.learning.standardising import Standardiser
-from bedres.methods.gaps import shallow_ice
-from bedres.methods.gaps.features import STACK
-from bedres.methods.gaps.shallow_ice import Fitted
-from bedres.methods.gaps.working_grid import WorkingRegion, merged_cells, unit_length
+from bedres.region.file import RegionFile
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
+from bedres.stages.trend import shallow_ice
+from bedres.stages.trend.features import unfitted_features
+from bedres.stages.trend.shallow_ice import Fitted
+from bedres.stages.working_grid import WorkingRegion
 from benchmarks.cases import print_head, print_row, scratch
 
 FAMILY = "urumqi"
@@ -49,12 +48,12 @@ class Terms(NamedTuple):
 
 def read_terms(path: Path) -> Terms:
     """Read the features as they are for a region without picks."""
-    with Region(path) as region:
+    with RegionFile(path) as region:
         picks = region.picks()
         none = picks[np.zeros(len(picks), bool)]
         length = unit_length(region, LocatedPicks.locate(region, none))
-        view = WorkingRegion(region, length, none, merged_cells(length, region.grid.spacing))
-        features = Standardiser.unfitted(STACK, settings.load().features, view, length)
+        view = WorkingRegion(region, none, length)
+        features = unfitted_features(view, length)
         at, found = view.grid.locate(picks.x, picks.y), []
         for convexity in (0, 1):
             with patch.object(shallow_ice, "FITTED", Fitted(1, convexity, 1)):

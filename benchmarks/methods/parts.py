@@ -9,138 +9,61 @@ describes the kinds of case that are cut from them.
 from __future__ import annotations
 
 import argparse
-import contextlib
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 
 import bedres
-from bedres.geostats.outliers import Outliers
-from bedres.geostats.smooth_field import SmoothField
-from bedres.mapping import passes
 from bedres.methods import model_folder
-from bedres.methods.gaps import prior_update, regimes, regression_kriging, train, transform, trends
-from bedres.methods.gaps.extrapolation import SoundedIce
-from bedres.methods.gaps.trend_models import SURFACE, TrendModel
 from bedres.paper.objective import TERMS
 from bedres.settings import parse_assignment
+from bedres.stages.trend.trend_model import SURFACE
 from benchmarks.cases import Case, Score, each, manifest_in, print_head, print_row, reused, scratch
 
 
 class Part(NamedTuple):
-    """`off` or `settings` switch it off, in the `kinds` of case that need it, and in `training`
-    or after.
-    """
+    """These `settings` leave it out, in the `kinds` of case that need it."""
 
     name: str
     kinds: str
-    off: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext
-    training: bool = False
-    settings: Mapping[str, object] = {}
+    settings: Mapping[str, object]
+
+    @property
+    def needs_training(self) -> bool:
+        return not all(key.startswith("predict.") for key in self.settings)
 
 
-def _without(layer: str) -> AbstractContextManager[object]:
-    whole = trends.parts_of
-
-    def parts_of(*given: object) -> trends.Parts:
-        parts = whole(*given)
-        return parts._replace(**{layer: 0 * parts.start})
-
-    return patch.object(trends, "parts_of", parts_of)
+def _mapped_without(part: str) -> dict[str, object]:
+    return {"predict.without": [part]}
 
 
-def _constant(owner: object, name: str, value: float, like: Callable) -> AbstractContextManager:
-    return patch.object(owner, name, lambda *given: np.full(len(like(*given)), value))
+def _trained_without(part: str) -> dict[str, object]:
+    return {"train.without": [part]}
 
 
-def _no_local_regression() -> AbstractContextManager[object]:
-    return patch.object(TrendModel, "coefficients", property(lambda one: 0 * one.local[0].numpy()))
-
-
-def _no_marks() -> AbstractContextManager[object]:
-    read = regression_kriging.read_marks
-    return patch.object(
-        regression_kriging,
-        "read_marks",
-        lambda region, window, *rest: read(region, window, *rest)._replace(
-            radar=np.zeros(window.shape)
-        ),
-    )
-
-
-def _one_mean() -> AbstractContextManager[object]:
-    return patch.object(
-        transform, "mean_thickness", lambda _, cells, __: SmoothField(cells.thickness.mean())
-    )
-
-
+_NO_PHYSICS = {f"loss.{term}": 0 for term in TERMS if term != "radar"}
 PARTS = [
-    Part("The MLP, with its local terms", "reused", lambda: _without("learned")),
-    Part("The CNN", "reused", lambda: _without("cnn")),
-    Part(
-        "The CNN's five physics losses",
-        "reused",
-        training=True,
-        settings={f"loss.{term}": 0 for term in TERMS if term != "radar"},
-    ),
-    Part("Local regression and stretch", "reused joined", _no_local_regression),
-    Part(
-        "Regimes",
-        "joined",
-        lambda: patch.object(regimes, "find_regimes", lambda *_: []),
-        training=True,
-    ),
-    Part("A local mean thickness", "joined", _one_mean, training=True),
-    Part(
-        "Physical lengths",
-        "fine",
-        lambda: patch.object(train, "unit_length", lambda region, _: 1.4 * region.grid.spacing),
-        training=True,
-    ),
-    Part(
-        "Mass conservation",
-        "reused",
-        lambda: patch.object(passes, "conserves_mass", lambda *_: False),
-    ),
-    Part(
-        "The test of the prior",
-        "reused",
-        lambda: _constant(prior_update, "informed", 1.0, lambda gap, *_: gap.d),
-    ),
-    Part(
-        "An informed prior",
-        "published",
-        lambda: _constant(prior_update, "informed", 0.0, lambda gap, *_: gap.d),
-    ),
-    Part("The prior's marks of radar", "published", _no_marks),
-    Part(
-        "Extrapolation by distance",
-        "corner alone",
-        lambda: _constant(SoundedIce, "by_distance", 0.0, lambda _, distance, __: distance),
-    ),
-    Part(
-        "Extrapolation by speed and novelty",
-        "slow",
-        lambda: patch.object(SoundedIce, "by_surface", lambda _, found: 0 * found.speed),
-    ),
-    Part(
-        "Extrapolation by depth",
-        "slow deep",
-        lambda: _constant(SoundedIce, "by_depth", 0.0, lambda _, thickness: thickness),
-    ),
-    Part(
-        "Discounting outliers",
-        "reused",
-        lambda: patch.object(Outliers, "spilled_noise", lambda *_: 0.0),
-    ),
+    Part("The MLP, with its local terms", "reused", _mapped_without("mlp")),
+    Part("The CNN", "reused", _mapped_without("cnn")),
+    Part("The CNN's five physics losses", "reused", _NO_PHYSICS),
+    Part("Local regression and stretch", "reused joined", _mapped_without("local terms")),
+    Part("Regimes", "joined", _trained_without("regimes")),
+    Part("A local mean thickness", "joined", _trained_without("local mean")),
+    Part("Physical lengths", "fine", _trained_without("physical lengths")),
+    Part("Mass conservation", "reused", {"predict.balance": 0}),
+    Part("The test of the prior", "reused", _mapped_without("test of the prior")),
+    Part("An informed prior", "published", _mapped_without("informed prior")),
+    Part("The prior's marks of radar", "published", _mapped_without("marks of radar")),
+    Part("Extrapolation by distance", "corner alone", _mapped_without("extrapolation by distance")),
+    Part("Extrapolation by speed and novelty", "slow", _mapped_without("extrapolation by surface")),
+    Part("Extrapolation by depth", "slow deep", _mapped_without("extrapolation by depth")),
+    Part("Discounting outliers", "reused", _mapped_without("outliers")),
 ]
 
 
@@ -171,14 +94,15 @@ def run(
     with scratch() as folder:
         region = case.prepare(folder)
         learn = partial(bedres.train, region, seed=seed)
-        whole = model = learn(folder / "whole", settings=settings)
+        whole = learn(folder / "whole", settings=settings)
         with_all = case.score(whole, region)
         weight = model_folder.read(whole).calibration.trend_models[SURFACE].cnn
         for number, part in enumerate(parts):
-            with part.off():
-                if part.training:
-                    model = learn(folder / str(number), settings={**settings, **part.settings})
-                without = case.score(model if part.training else whole, region)
+            if part.needs_training:
+                model = learn(folder / str(number), settings={**settings, **part.settings})
+                without = case.score(model, region)
+            else:
+                without = case.score(whole, region, part.settings)
             found[part.name, kind] = [*with_all, *without]
     others = ", ".join(f"{row[3]:.1f}" for row in found.values())
     print(

@@ -12,29 +12,29 @@ import numpy as np
 import torch
 
 import bedres
-from bedres import settings
 from bedres.cnn.steered import SteeredDeepLab
 from bedres.grids.grid import Window
 from bedres.learning.checkpoint import TrainingState
 from bedres.learning.step import Stepper
+from bedres.methods import presets
 from bedres.paper.networks import build_network
 from bedres.paper.objective import TERMS, Objective
 from bedres.paper.tiles import Tiles
 from bedres.paper.training_data import training_data
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.region.splits import named_split
 from bedres.runtime.devices import reduced_type
 from bedres.runtime.ranks import join
 from benchmarks.ice_sheet import generate
 from benchmarks.timing import Row, best_of, compare, print_table
 
-PAPER = settings.load("paper")
+PAPER = presets.load("paper")
 
 
 def steered_network(_: Path) -> Row:
     """The five fold models on 1024 x 1024 cells. PyTorch gets the tiles that suit it best."""
     torch.manual_seed(0)
-    network = SteeredDeepLab(72, settings.load().model, 5).requires_grad_(False)
+    network = SteeredDeepLab(72, presets.load().model, 5).requires_grad_(False)
     for weight in (network.head.weight, network.linear.weight):
         torch.nn.init.normal_(weight, std=0.1)
     side, core, reach = 1024, 128, network.reach
@@ -60,7 +60,7 @@ def steered_network(_: Path) -> Row:
 def training_step(folder: Path) -> Row:
     """One step of 8 tiles, from the same weights and with the same losses and dropout rate."""
     path = bedres.prepare(generate(folder, 400, 400, None), folder / "region.nc")
-    with Region(path) as region, join("cpu") as ranks:
+    with RegionFile(path) as region, join("cpu") as ranks:
         data = training_data(region, PAPER, named_split("none", region.grid, 0))
         with Tiles(data, ranks) as tiles:
             batch = tiles.draw(0)

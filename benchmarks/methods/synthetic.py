@@ -11,8 +11,8 @@ import numpy as np
 from bedres.evaluation.metrics import coverage, crps
 from bedres.geostats.variogram import Variogram
 from bedres.kernels.kdtree import KDTree
+from bedres.region.file import RegionFile
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
 from bedres.sources.synthetic import glacier
 from bedres.workflows.demo import run_demo
 
@@ -24,7 +24,7 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name) / "demo"
             errors = run_demo(folder, seed=seed)
-            with Region(folder / "region.nc") as region:
+            with RegionFile(folder / "region.nc") as region:
                 cells = LocatedPicks.locate(region, region.picks()).per_cell()
             with netCDF4.Dataset(folder / "bed.nc") as file:
                 bed, sigma = (file[name][:].filled(np.nan)[ice] for name in ("bed", "errbed"))

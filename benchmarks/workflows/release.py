@@ -48,6 +48,7 @@ def trained(python: str, folder: Path, name: str) -> list[str]:
     run(folder, python, *f"-m bedres train {name}.nc -o {name} --set train.epochs=1".split())
     path = folder / name / "model.json"
     record = json.loads(path.read_text())
+    record.pop("record_sha256", None)
     if record["format_version"] <= 2:
         record["calibration"]["experts"]["surface"]["deep"] = 0.5
     else:

@@ -1,11 +1,10 @@
-"""Settings: one typed tree, filled from a preset, then a file, then single overrides."""
+"""The settings that both methods have, as a typed tree. Each method adds its own."""
 
 from __future__ import annotations
 
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -21,38 +20,8 @@ from pydantic import (
 
 from bedres.constants import LATTICE
 from bedres.errors import BedresError, nearest
-from bedres.files.text import read_toml
 
-PRESETS = {"default": "presets/default.toml", "paper": "paper/settings.toml"}
-
-# The default's small tiles and quick steps suit its own CNN alone. Whoever sets one of these keys
-# starts from the values that suit any network.
-_NEED_LARGE_TILES = {"model.architecture", "train.border", "train.stride"}
-_LARGE_TILES = {
-    "train.epochs": 16,
-    "train.tile": 64,
-    "train.stride": 16,
-    "train.learning_rate": 6e-3,
-    "train.weight_decay": 0.3,
-}
-
-# What changes in the paper's preset so that its networks train in minutes on a CPU.
-SHORT_BUDGET = {
-    "model.encoder": "resnet18",
-    "model.channels": 64,
-    "model.aspp_rates": [1, 2, 3],
-    "train.tile": 64,
-    "train.border": 8,
-    "train.stride": 48,
-    "train.batch": 2,
-    "train.epoch_size": "root",
-    "train.epochs": 6,
-    "train.learning_rate": 1e-3,
-    "train.validate_every": 3,
-    "train.split_buffer": 8,
-    "predict.tta": False,
-}
-
+TILE_STEP = 32  # cells, of which the side of a tile is a multiple
 # Cells in one step, over all ranks: 128 times the paper's.
 _MOST_BATCH_CELLS = 2**26
 
@@ -63,36 +32,34 @@ Weight = Annotated[float, Field(ge=0, le=1e6)]
 Cells = Annotated[float, Field(ge=0.01, le=256)]
 Rate = Annotated[int, Field(ge=1, le=64)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Tile = Annotated[int, Field(ge=32, le=2048, multiple_of=32)]
+Tile = Annotated[int, Field(ge=TILE_STEP, le=2048, multiple_of=TILE_STEP)]
 Border = Annotated[int, Field(ge=0, multiple_of=LATTICE)]
 Stride = Annotated[int, Field(ge=LATTICE, multiple_of=LATTICE)]
 Architecture = Literal["compact", "deeplabv3plus", "cnn", "unet", "attention-unet", "fpn"]
 
 
-class _Group(BaseModel):
+class Group(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class FeatureSettings(_Group):
+class FeatureSettings(Group):
     stack: Literal["gaps", "bandpass", "paper"]
-    fourier_bands: Annotated[int, Field(ge=0, le=16)]
 
 
-class RadarSettings(_Group):
+class RadarSettings(Group):
     splat: Literal["residual", "bed"]
     neighbours: Annotated[int, Field(ge=1, le=64)]
     radius: Cells
     confidence_decay: Cells
 
 
-class ModelSettings(_Group):
+class ModelSettings(Group):
     architecture: Architecture
     encoder: str
     pretrained: bool | Annotated[str, Field(min_length=1)]
     channels: Annotated[int, Field(ge=8, le=1024, multiple_of=8)]
     aspp_rates: tuple[Rate, Rate, Rate]
     dropout: Annotated[float, Field(ge=0, lt=1)]
-    fine_channels: Annotated[int, Field(ge=0, le=1024)]
 
     @field_validator("pretrained", mode="before")
     @classmethod
@@ -107,8 +74,7 @@ class ModelSettings(_Group):
         return self.architecture in ("deeplabv3plus", "fpn")
 
 
-class LossSettings(_Group):
-    normalised: bool
+class LossSettings(Group):
     radar: Weight
     radar_delta: Positive
     mass: Weight
@@ -125,7 +91,6 @@ class LossSettings(_Group):
     prior: Weight
     prior_delta: Positive
     prior_ramp: tuple[Share, Share]
-    prior_slope_percentile: Annotated[float, Field(gt=0, le=100)]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -136,7 +101,7 @@ class LossSettings(_Group):
         return self
 
 
-class Tiling(_Group):
+class Tiling(Group):
     tile: Tile
     border: Border
     stride: Stride
@@ -170,11 +135,6 @@ class TrainSettings(Tiling):
     validate_every: Count
     radar_tile_weight: Positive
     augment: Share
-    feature_noise: Annotated[float, Field(ge=0, le=10)]
-    warmup_steps: Annotated[int, Field(ge=0, le=100_000)]
-    folds: Annotated[int, Field(ge=2, le=10)]
-    ensemble: bool
-    shrink: bool
     split_buffer: Steps
     mixed_precision: bool
 
@@ -188,7 +148,7 @@ class TrainSettings(Tiling):
         return self
 
 
-class PredictSettings(_Group):
+class PredictSettings(Group):
     tta: bool
     condition: bool
     neighbours: Annotated[int, Field(ge=1, le=128)]
@@ -198,7 +158,7 @@ class PredictSettings(_Group):
     block: Annotated[int, Field(ge=64, le=2048, multiple_of=64)]
 
 
-class Settings(_Group):
+class Settings(Group):
     features: FeatureSettings
     radar: RadarSettings
     model: ModelSettings
@@ -208,12 +168,12 @@ class Settings(_Group):
 
     def flat(self) -> dict[str, Any]:
         """Return every value under its dotted key."""
-        return dict(_flatten(self.model_dump(mode="json")))
+        return dict(flatten(self.model_dump(mode="json")))
 
-    def override(self, values: Mapping[str, Any], source: str = "--set") -> Settings:
+    def override(self, values: Mapping[str, Any], source: str = "--set") -> Self:
         """Return a copy with other values, given under dotted keys or as nested tables."""
         tree, known = self.model_dump(mode="json"), self.flat()
-        for key, value in _flatten(values):
+        for key, value in flatten(values):
             if key not in known:
                 raise BedresError(
                     f"{source}: unknown setting {key!r}. Did you mean {nearest(key, known)!r}?"
@@ -226,48 +186,14 @@ class Settings(_Group):
             ):
                 raise BedresError(f"{source}: {key} cannot be true or false.")
             tree[section][name] = value
-        return validate(tree, source)
-
-
-def validate(tree: Any, source: str) -> Settings:
-    try:
-        return Settings.model_validate(tree)
-    except ValidationError as error:
-        first = error.errors()[0]
-        key = ".".join(str(part) for part in first["loc"][:2])
-        seen = "" if isinstance(first["input"], dict) else f" = {first['input']!r}"
-        cause = first["msg"].removeprefix("Value error, ")
-        raise BedresError(f"{source}: {key}{seen}: {cause}.") from None
-
-
-def load(
-    preset: str = "default",
-    config: Path | str | None = None,
-    overrides: Mapping[str, Any] | None = None,
-) -> Settings:
-    if preset not in PRESETS:
-        raise BedresError(f"Unknown preset {preset!r}. Choose one of: {', '.join(PRESETS)}.")
-    values = changes(config)
-    sources = ([str(config)] if values else []) + (["--set"] if overrides else [])
-    values |= changes(None, overrides)
-    if preset == "default" and values.get("features.stack") == "paper":
-        preset, values = "paper", SHORT_BUDGET | values
-    elif preset == "default" and not _NEED_LARGE_TILES.isdisjoint(values):
-        values = _LARGE_TILES | values
-    settings = validate(_preset(preset), f"preset {preset}")
-    return settings.override(values, " with ".join(sources))
-
-
-def changes(
-    config: Path | str | None, overrides: Mapping[str, Any] | None = None
-) -> dict[str, Any]:
-    """Return what the user has set, under dotted keys."""
-    values = dict(_flatten(read_toml(Path(config)))) if config is not None else {}
-    return values | dict(_flatten(overrides or {}))
-
-
-def _preset(name: str) -> dict[str, Any]:
-    return tomllib.loads((files("bedres") / PRESETS[name]).read_text(encoding="utf-8"))
+        try:
+            return self.model_validate(tree)
+        except ValidationError as error:
+            first = error.errors()[0]
+            key = ".".join(str(part) for part in first["loc"][:2])
+            seen = "" if isinstance(first["input"], dict) else f" = {first['input']!r}"
+            cause = first["msg"].removeprefix("Value error, ")
+            raise BedresError(f"{source}: {key}{seen}: {cause}.") from None
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -285,9 +211,10 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return key.strip(), value.strip()
 
 
-def _flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the values of nested tables under dotted keys."""
     for key, value in tree.items():
         if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{key}.")
+            yield from flatten(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value

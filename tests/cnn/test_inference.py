@@ -4,32 +4,27 @@ import numpy as np
 import pytest
 import torch
 
-from bedres import settings
 from bedres.cnn.fold_networks import FoldNetworks
-from bedres.cnn.inference import infer
+from bedres.cnn.inference import run_cnn
 from bedres.evaluation.baselines.pick_table import PickTable
 from bedres.grids.grid import Window
 from bedres.grids.tiling import align
-from bedres.methods.residual.bandpass import BANDPASS
+from bedres.learning.bandpass import BANDPASS
+from bedres.methods import presets
 from bedres.paper import stitching
 from bedres.paper.features import PAPER
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.region.splits import named_split
 from glaciers import make_region, small_glacier
+
+COMPACT = {"model.architecture": "compact", "model.channels": 16, "model.aspp_rates": (1, 2, 4)}
 
 
 def run(network, found, chosen, tta=False):
     region = found.region
     everywhere = np.ones(region.grid.shape, bool)
-    return infer(
-        network.eval(),
-        found.features.ranged(found.table.T),
-        region,
-        region.grid.window,
-        chosen,
-        tta=tta,
-        wanted=everywhere,
-    )[0]
+    window, chosen = region.grid.window, chosen.override({"predict.tta": tta})
+    return run_cnn(network.eval(), found.features, region, window, everywhere, chosen)[0][0]
 
 
 @pytest.mark.parametrize(
@@ -39,12 +34,10 @@ def run(network, found, chosen, tta=False):
 def test_tiling_a_pointwise_model_equals_the_untiled_result(tmp_path, shape, tile, border, stride):
     tiling = {"train.tile": tile, "train.border": border, "train.stride": stride}
     small = {"model.architecture": "compact", "model.channels": 8, "train.mixed_precision": False}
-    chosen = settings.load("paper", overrides=tiling | small)
-    with Region(make_region(tmp_path, small_glacier(0, *shape), unearthly=True)) as region:
-        found = PickTable.of(PAPER, region, chosen, named_split("none", region.grid, 0))
-        network = FoldNetworks(
-            len(found.features.names), chosen.model, 1, chosen.model.fine_channels
-        )
+    chosen = presets.PAPER.override(tiling | small)
+    with RegionFile(make_region(tmp_path, small_glacier(0, *shape), unearthly=True)) as region:
+        found = PickTable.of(PAPER, region, chosen, named_split("none", region.grid, 0), 5)
+        network = FoldNetworks(len(found.features.names), chosen.model, 1)
         network.cnn[0] = layer = torch.nn.Conv2d(len(found.features.names), 1, 1)
         layer.requires_grad_(False)
         whole = torch.from_numpy(found.features.read(region, region.grid.window))
@@ -60,14 +53,13 @@ def test_tiling_a_pointwise_model_equals_the_untiled_result(tmp_path, shape, til
 
 @pytest.mark.parametrize("rates", [(1, 2, 3), (2, 4, 6)])
 def test_the_compact_network_does_not_depend_on_the_tile(small_region, rates):
-    chosen = settings.load(overrides={"model.aspp_rates": rates, "features.stack": "bandpass"})
-    with Region(small_region) as region:
-        found = PickTable.of(BANDPASS, region, chosen, named_split("none", region.grid, 0))
+    chosen = presets.PAPER.override(COMPACT | {"model.aspp_rates": rates})
+    with RegionFile(small_region) as region:
+        found = PickTable.of(BANDPASS, region, chosen, named_split("none", region.grid, 0), 5)
         torch.manual_seed(0)
-        network = FoldNetworks(
-            len(found.features.names), chosen.model, 1, chosen.model.fine_channels
-        )
-        torch.nn.init.normal_(network.cnn[0].head.weight)
+        network = FoldNetworks(len(found.features.names), chosen.model, 1)
+        for weight in network.parameters():
+            torch.nn.init.normal_(weight, std=0.2)
         whole = run(network, found, chosen)
         tiled = run(network, found, chosen.override({"predict.tile": 32}))
         assert whole.std() > 0.1
@@ -75,7 +67,7 @@ def test_the_compact_network_does_not_depend_on_the_tile(small_region, rates):
 
 
 def test_tiles_keep_to_the_map_when_the_grid_is_cropped(small_region):
-    with Region(small_region) as region:
+    with RegionFile(small_region) as region:
         grid = replace(region.grid, west=-652_925.0, north=-632_675.0)
     cropped = grid.subgrid(Window(3, 5, 60, 60))
     whole = grid.subgrid(align(grid, Window(20, 20, 30, 30)))
@@ -89,13 +81,13 @@ def test_batches_give_the_result_of_single_tiles_and_are_bounded(
 ):
     """The compact network's tiles are cut to the grid, so they differ in shape."""
     tiling = {"train.tile": 64, "train.border": 16, "train.stride": 24, "predict.tile": 32}
-    small = {"model.architecture": architecture, "model.channels": 8, "model.fine_channels": 4}
-    chosen = settings.load(overrides=tiling | small | {"features.stack": "bandpass"})
-    with Region(small_region) as region:
-        found = PickTable.of(BANDPASS, region, chosen, named_split("none", region.grid, 0))
+    small = {"model.architecture": architecture, "model.channels": 8}
+    chosen = presets.PAPER.override(COMPACT | tiling | small)
+    with RegionFile(small_region) as region:
+        found = PickTable.of(BANDPASS, region, chosen, named_split("none", region.grid, 0), 5)
         torch.manual_seed(0)
         network, shapes = (
-            FoldNetworks(len(found.features.names), chosen.model, 1, chosen.model.fine_channels),
+            FoldNetworks(len(found.features.names), chosen.model, 1),
             [],
         )
         for weight in network.parameters():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bedres.evaluation import contenders
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.workflows.compare import compare
 from evaluation.cases import GLACIER, write_region
 
@@ -18,7 +18,7 @@ SET_OF_BLOCKS = (np.floor(np.add(GLACIER.grid.locate(*GLACIER.picks.T[:2]), 0.5)
 
 @cache
 def prior_given(protocol, path):
-    with Region(path) as region:
+    with RegionFile(path) as region:
         (fold,) = SCRIPT["holdout_of"](protocol, region, LINEUP, True).folds
         return fold.region.read("prior")[ICE]
 
@@ -35,7 +35,7 @@ def test_a_rebuilt_prior_knows_only_the_blocks_of_its_protocol(region, tmp_path,
 
 
 def test_with_none_bedres_is_given_no_prior(region):
-    with Region(region) as data:
+    with RegionFile(region) as data:
         holdout = SCRIPT["holdout_of"]("none", data, LINEUP, False)
         assert [fold.stands_in for fold in holdout.folds] == [True] * 3
         assert not holdout.region.has_prior

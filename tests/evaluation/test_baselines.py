@@ -8,8 +8,9 @@ from bedres.evaluation import contenders
 from bedres.evaluation.baselines.interpolation import InverseDistance, Kriging
 from bedres.grids.grid import Window
 from bedres.mapping.bed import layers
+from bedres.region.file import RegionFile
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Picks, Region
+from bedres.region.region import Picks
 from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
 from bedres.workflows.compare_runs import fit
@@ -20,7 +21,7 @@ WINDOW = Window(20, 30, 26, 37)
 
 @pytest.fixture
 def data(region):
-    with Region(region) as opened:
+    with RegionFile(region) as opened:
         yield opened
 
 
@@ -46,7 +47,7 @@ def test_ordinary_kriging_matches_pykrige(data):
     method = Kriging(data, cells, ordinary=True)
     fitted = method.variogram
     # PyKrige's range is three decay lengths.
-    model = {"psill": fitted.sill, "range": 3 * fitted.lengths[0], "nugget": fitted.nugget}
+    model = {"psill": fitted.sill, "range": 3 * fitted.ranges[0], "nugget": fitted.nugget}
     peer = OrdinaryKriging(cells.cols, cells.rows, cells.residual, "exponential", model)
     rows, cols = np.mgrid[WINDOW.slices].reshape(2, -1).astype(float)
     expected, variance = peer.execute("points", cols, rows, backend="loop", n_closest_points=32)
@@ -63,7 +64,7 @@ def test_simple_kriging_solves_its_equations(data):
     near = np.argsort(np.linalg.norm(cells.points - target, axis=1))[:32]
     points = np.vstack([target, cells.points[near]])
     lags = np.linalg.norm(points[:, None] - points, axis=2)
-    covariance = fitted.sill * np.exp(-lags / fitted.lengths[0])
+    covariance = fitted.sill * np.exp(-lags / fitted.ranges[0])
     weights = np.linalg.solve(covariance[1:, 1:] + fitted.nugget * np.eye(32), covariance[1:, 0])
     assert method.estimate(WINDOW).change[0, 0] == approx(weights @ cells.residual[near], abs=1e-3)
 
@@ -98,7 +99,7 @@ def test_only_training_picks_affect_a_map(method, split, region, tampered, tmp_p
     )[0][-1]
 
     def mapped(path, name):
-        with Region(path) as data:
+        with RegionFile(path) as data:
             fitted, _ = fit(
                 contender, data, SPLITS[split], tmp_path / name, Ranks(torch.device("cpu"))
             )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bedres.grids.grid import sample
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from benchmarks import small_glaciers, steadiness
 from benchmarks.cases import Case, reused
 from glaciers import small_glacier
@@ -19,7 +19,7 @@ def manifest(tmp_path_factory):
 def test_a_changed_case_holds_the_kept_picks_and_none_of_the_withheld(manifest, tmp_path, change):
     plain = reused(manifest)
     case = steadiness.CHANGES[change](plain, plain)
-    with Region(case.prepare(tmp_path)) as region:
+    with RegionFile(case.prepare(tmp_path)) as region:
         picks, grid, surface = region.picks(), region.grid, region.read("surface")
     copies = 2 if "same grid" in change else 1
     assert len(picks) == pytest.approx(copies * len(plain.picks), abs=3)

@@ -13,8 +13,8 @@ import bedres
 from bedres.evaluation.report import charts, maps, sections
 from bedres.evaluation.report.expectation import expectation
 from bedres.methods import model_folder
-from bedres.model import model_map
 from bedres.output import plotting
+from bedres.stages import chain
 from bedres.workflows.compare import compare
 from evaluation.cases import BUFFER, CUT, GLACIER
 from glaciers import predicted
@@ -131,13 +131,13 @@ def test_folds_each_give_their_own_part_of_a_profile(region, tmp_path):
 def test_of_a_large_region_only_the_scored_part_is_mapped(
     model, region, report, tmp_path, monkeypatch
 ):
-    asked, real = [], model_map.plan_blocks
-    monkeypatch.setattr(model_map, "plan_blocks", lambda *a: asked.append(a[-1]) or real(*a))
+    asked, real = [], chain.conserved
+    monkeypatch.setattr(chain, "conserved", lambda *a: asked.append(a[-1]) or real(*a))
     small_blocks = {"predict.block": 64}
     result, atlas = reported(
         bedres.evaluate, model, region, tmp_path / "report", block=64, settings=small_blocks
     )
-    assert asked[0].left > CUT - 2 * BUFFER
+    assert min(block.left for block in asked) > CUT - 2 * BUFFER
     assert result.measured["model"].error == approx(report[0].measured["model"].error, abs=1e-3)
     shown = drawn(atlas.beds("model"), "Predicted bed")
     assert shown.shape == ICE.shape

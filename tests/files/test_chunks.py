@@ -7,7 +7,7 @@ import xarray as xr
 from bedres import BedresError
 from bedres.files import chunks, netcdf
 from bedres.grids.grid import Grid, Window
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from glaciers import make_region
 
 
@@ -47,7 +47,7 @@ def test_a_region_reads_alike_however_it_was_saved(small_region, tmp_path, saved
     data = xr.load_dataset(small_region)
     data.to_netcdf(tmp_path / "a.nc", encoding={"vx": saved, "mask": saved})
     window = Window(5, 19, 72, 85)
-    with Region(tmp_path / "a.nc") as region:
+    with RegionFile(tmp_path / "a.nc") as region:
         assert ("vx" in region._chunks.fields) == direct
         for name in ("vx", "mask"):
             np.testing.assert_array_equal(region.read(name, window), data[name][window.slices])
@@ -62,7 +62,7 @@ def test_a_chunk_that_was_left_out_is_holes_and_a_damaged_one_is_named(tmp_path,
     with path.open("rb+") as file:
         file.seek(start + 20)
         file.write(bytes(9))
-    with Region(path) as region:
+    with RegionFile(path) as region:
         np.testing.assert_array_equal(region.read("vx"), velocity)
         with pytest.raises(BedresError, match=r"region\.nc: surface is damaged"):
             region.read("surface")

@@ -13,7 +13,7 @@ def test_the_variogram_of_a_known_field_is_recovered():
     values = np.linalg.cholesky(covariance) @ random.standard_normal(len(points))
     fitted = Variogram.fit(points, values)
     for lag in (1, 5, 30):
-        structures = zip(fitted.sills, fitted.lengths, strict=True)
+        structures = zip(fitted.sills, fitted.ranges, strict=True)
         gamma = fitted.nugget + sum(sill * -np.expm1(-lag / one) for sill, one in structures)
         assert gamma == pytest.approx(100 + 900 * -np.expm1(-lag / 5), rel=0.2)
 

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 import torch
 
-from bedres import BedresError, settings
+from bedres import BedresError
 from bedres.grids.grid import Window
 from bedres.learning import sampler
 from bedres.learning.step import learning_rate
+from bedres.methods import presets
 from bedres.paper.tiles import Tiles
 from bedres.paper.training_data import training_data
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.region.splits import Split, named_split, validation_folds
 from bedres.runtime.ranks import Ranks
 from glaciers import make_region, small_glacier
@@ -44,17 +45,15 @@ def test_validation_folds_are_whole_blocks_and_none_is_empty(side):
 
 
 def test_the_paper_s_restarts_fall_at_epochs_500_1500_and_3500():
-    train = settings.load("paper").train
+    train = presets.load("paper").train
     rates = np.array([learning_rate(train, (epoch + 0.01) / 6000) for epoch in range(6000)])
     assert (np.flatnonzero(np.diff(rates) > 0) + 1).tolist() == [500, 1500, 3500]
     assert rates[250] == pytest.approx(5e-5, rel=1e-3)
 
 
 def test_tiles_with_radar_are_six_times_as_likely_and_losses_stay_in_the_core(small_region):
-    chosen = settings.load(
-        "paper", overrides=SMALL_TILES | {"train.border": 8, "train.batch": 1000}
-    )
-    with Region(small_region) as region:
+    chosen = presets.load("paper", overrides=SMALL_TILES | {"train.border": 8, "train.batch": 1000})
+    with RegionFile(small_region) as region:
         found = training_data(region, chosen, named_split("vertical", region.grid, 5))
         with Tiles(found, CPU) as tiles:
             (positions,), batch = tiles.positions, tiles.draw(0)
@@ -70,10 +69,10 @@ def test_tiles_with_radar_are_six_times_as_likely_and_losses_stay_in_the_core(sm
 def test_a_region_too_large_to_hold_is_visited_in_rounds(tmp_path, monkeypatch):
     for name, value in (("PATCH", 32), ("ROUND_PATCHES", 2), ("ROUND_STEPS", 1)):
         monkeypatch.setattr(sampler, name, value)
-    with Region(make_region(tmp_path, small_glacier())) as region:
+    with RegionFile(make_region(tmp_path, small_glacier())) as region:
         found = training_data(
             region,
-            settings.load("paper", overrides=SMALL_TILES),
+            presets.load("paper", overrides=SMALL_TILES),
             named_split("none", region.grid, 0),
         )
         with Tiles(found, CPU) as tiles:
@@ -102,8 +101,8 @@ def test_batches_cut_ahead_are_those_of_their_step(small_region, monkeypatch):
         threads.add(threading.current_thread())
         return values
 
-    with Region(small_region) as region:
-        chosen = settings.load("paper", overrides=SMALL_TILES)
+    with RegionFile(small_region) as region:
+        chosen = presets.load("paper", overrides=SMALL_TILES)
         found = training_data(region, chosen, named_split("none", region.grid, 0))
         on_gpu = sampler.steps_ahead(torch.device("cuda"))
         monkeypatch.setattr(sampler, "steps_ahead", lambda _: 0)

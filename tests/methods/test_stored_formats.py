@@ -5,8 +5,8 @@ the stored ones, and its bed only to well within the error that was stated for i
 
 stored/v1 was written by release fd1efb7, stored/v2 by c3abef4, stored/v3 by bf237ff and stored/v4
 by version 0.4, from synthetic glaciers. Never regenerate those of a release. trend.npz holds each
-trend model's trend and scale, at every third row and column of the working grid, with all that was
-learned kept.
+trend model's trend and amplitude, at every third row and column of the working grid, with all that
+was learned kept. correction.npz holds the same of a blend's networks, in metres.
 A case that lacks a model or a region takes that of the folder above.
 
     .             the default preset, with the CNN's shrinkage weight raised so that it counts.
@@ -28,6 +28,7 @@ import json
 import lzma
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,15 +41,17 @@ import bedres
 from bedres import _core
 from bedres.evaluation.independent import learned_from
 from bedres.grids import tiling
+from bedres.mapping.executor import Executor
 from bedres.methods import model_folder
-from bedres.methods.gaps.predict import GapMap
 from bedres.model.record import Trained
 from bedres.paper import stitching
+from bedres.paper.mapping import correction
 from bedres.paper.stitching import Layout
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.runtime.ranks import Ranks
 from bedres.simulation.ensemble_file import read_volumes
-from glaciers import predicted, rms, true_areas
+from bedres.stages.chain import bed_map
+from glaciers import predicted, rms
 
 CPU = torch.device("cpu")
 STORED = Path(__file__).parents[1] / "stored"
@@ -88,19 +91,54 @@ def leaves(tree, path=()):
         yield path, tree
 
 
+# What served only an earlier way of weighing the prior or of stating errbed. Today's code does
+# both.
+SUPERSEDED = {
+    "power",
+    "factor",
+    "bare_factor",
+    "usual_prior_error",
+    "caution",
+    "surface_trust",
+    "spread",
+}
+
+
 def assert_is_read_whole(folder, tmp_path):
-    """Written out again, the model has every value and every weight that was stored."""
+    """Written out again, the model has every weight and every number that it learned.
+
+    Upgrading may move a number, or leave out a setting that its method never read.
+    """
     stored, again = inputs(folder, tmp_path)[0], tmp_path / "again"
     model = model_folder.read(stored)
     network = model_folder.read_network(stored, model, CPU)
     model_folder.write(again, model, Trained(model.features, network, 1, [], model.calibration, []))
+    record = json.loads((stored / "model.json").read_text())
     before, after = (
-        dict(leaves(json.loads((one / "model.json").read_text()))) for one in (stored, again)
+        dict(leaves(one)) for one in (record, json.loads((again / "model.json").read_text()))
     )
-    before.pop(("weights_sha256",), None)
-    assert {key: after.get(key, "lost") for key in before} == before
-    weights = (load_file(one / "weights.safetensors") for one in (again, stored))
-    torch.testing.assert_close(*weights, rtol=0, atol=0)
+    weights = [load_file(one / "weights.safetensors") for one in (again, stored)]
+    if record["format_version"] == 4:
+        assert after == before
+        torch.testing.assert_close(*weights, rtol=0, atol=0)
+        return
+    assert replace(model_folder.read(again), weights_sha256=model.weights_sha256) == model
+    kept, learned = set(after.values()), record["features"]["names"]
+    count = sum(not name.startswith("raw.") for name in learned)
+    for key, value in before.items():
+        if key[0] == "calibration" and key[-1] not in SUPERSEDED:
+            # Version 2's unit is restated, and the test of its trend holds it.
+            assert value in kept or (record["format_version"], key[-1]) == (2, "unit"), key
+        elif key[0] == "features":
+            assert (
+                key[1] == "settings" or (len(key) == 3 and key[2] >= count) or after[key] == value
+            )
+        elif key[0] == "settings":
+            assert after.get(key, value) == value
+        elif key[0] not in ("calibration", "format_version", "weights_sha256"):
+            assert after[key] == value
+    new, old = (torch.cat([one.flatten() for one in side.values()]) for side in weights)
+    assert new[new != 0].sort().values.equal(old[old != 0].sort().values)
 
 
 def assert_gives_its_bed(folder, tmp_path):
@@ -114,14 +152,16 @@ def assert_gives_its_bed(folder, tmp_path):
     xr.testing.assert_allclose(bed[heights].where(~ice), stored[heights].where(~ice), 0, 0.05)
     np.testing.assert_array_equal(bed.errbed.isnull(), stored.errbed.isnull())
     record = model_folder.read(model)
-    if record.format_version < 3 and record.settings.features.stack != "paper":
-        # No trend was stored beside these, so the bed itself shows that theirs is kept.
-        xr.testing.assert_allclose(bed[list(stored)].where(ice), stored.where(ice), 0, 0.05)
     moved, error = (bed.bed - stored.bed).where(ice), stored.errbed.where(ice)
     assert rms(moved / error) < MOST_MOVE
     assert rms(moved) < MOST_MOVE * rms(error)
-    if record.settings.features.stack != "paper":
-        # The stored errbed of `paper` was one number. tests/paper holds today's to the truth.
+    if record.settings.features.stack != "gaps":
+        # Their stored errbed was far too small. tests/paper holds today's to the truth.
+        assert 1 < (bed.errbed / error).median() < 4
+    elif folder.name == "other-region":
+        # Version 2 stated as much error here as there is ice.
+        assert 0.03 < (bed.errbed / bed.thickness).where(ice).median() < 0.2
+    else:
         assert 0.7 < (bed.errbed / error).median() < 1.5
 
 
@@ -149,14 +189,25 @@ def test_a_stored_model_has_its_stored_trend(tmp_path, case, vector_path):
     folder, path = inputs(STORED / case, tmp_path)
     model = model_folder.read(folder)
     network = model_folder.read_network(folder, model, CPU)
-    with Region(path) as region, np.load(STORED / case / "trend.npz") as stored:
-        working = GapMap(model, network, region, tmp_path, Ranks(CPU)).working
-        trends = working.trends.read(working.region.grid.window)
+    with RegionFile(path) as region, np.load(STORED / case / "trend.npz") as stored:
+        mapped = bed_map(model, network, region, Executor(tmp_path, Ranks(CPU))).working
+        trends = mapped.trend.read(mapped.conditioning.learned.region.grid.window)
         assert set(stored) == set(model.calibration.trend_models)
-        for name, (trend, scale) in stored.items():
+        for name, (trend, amplitude) in stored.items():
             assert np.nanstd(trend) > 20 * TREND_ROUNDING
             found = np.array(trends.of(name))[:, ::3, ::3]
-            np.testing.assert_allclose(found, [trend, scale], rtol=0, atol=TREND_ROUNDING)
+            np.testing.assert_allclose(found, [trend, amplitude], rtol=0, atol=TREND_ROUNDING)
+
+
+@pytest.mark.parametrize("case", ["v1", "v2/bandpass"])
+def test_a_stored_blend_has_its_stored_correction(tmp_path, case):
+    folder, path = inputs(STORED / case, tmp_path)
+    model = model_folder.read(folder)
+    network = model_folder.read_network(folder, model, CPU)
+    with RegionFile(path) as region, np.load(STORED / case / "correction.npz") as stored:
+        found = correction(model, network, region, region.grid.window).change[::3, ::3]
+        assert np.nanstd(found) > 1
+        np.testing.assert_allclose(found, stored["change"], rtol=0, atol=0.05)
 
 
 def test_released_files_of_real_glaciers_are_read_and_give_their_bed(tmp_path_factory):
@@ -171,12 +222,12 @@ def test_released_files_of_real_glaciers_are_read_and_give_their_bed(tmp_path_fa
 
 def test_files_of_version_4_hold_what_is_new_in_it():
     model = model_folder.read(STORED / "v4" / "model")
-    with Region(STORED / "v4" / "region.nc") as region:
+    with RegionFile(STORED / "v4" / "region.nc") as region:
         assert learned_from(model, region, region.picks()).all()
         assert {"prior_error", "prior_radar"} <= set(region.fields)
         assert model.calibration.spacing > region.grid.spacing
         assert not region.prior_error_is_calibrated
-    with Region(STORED / "v4" / "last-year" / "region.nc") as region:
+    with RegionFile(STORED / "v4" / "last-year" / "region.nc") as region:
         assert region.prior_error_is_calibrated
 
 
@@ -193,19 +244,18 @@ def test_a_stored_paper_model_gives_its_stored_bed_if_tiles_count_alike(
 
 
 @pytest.mark.parametrize("case", ["v2", "v2/seen-prior", "v3"])
-def test_a_stored_ensemble_opens_and_its_seed_gives_its_members(tmp_path, case):
+def test_a_stored_ensemble_opens_and_its_model_draws_more(tmp_path, case):
     folder = STORED / case
     stored = xr.load_dataset(folder / "beds.nc")
     again = bedres.simulate(folder / "model", folder / "region.nc", tmp_path / "beds.nc", count=2)
     assert stored.bedres_ensemble_version == 1
     assert (stored.bed[0] - stored.bed[1]).std() > 10
     np.testing.assert_array_equal(read_volumes(folder / "beds.nc")[:, 0], stored.volume)
-    # Release c3abef4 stored the volumes on the map, and not those on the ground.
-    for name in ("volume", "volume_above_flotation") if case.startswith("v2") else ():
-        stored[name] *= true_areas(stored).mean() / stored.spacing**2
     members = xr.load_dataset(again)
-    if case.startswith("v2"):
-        xr.testing.assert_allclose(members, stored, rtol=0, atol=0.05)
-    # Another seed's members would lie 1.4 errbed away.
     bed = xr.load_dataset(folder / "bed.nc")
-    assert rms(((members.bed - stored.bed) / bed.errbed).where(bed.mask == 2)) < MOST_MOVE
+    if case == "v3":
+        # Another seed's members would lie 1.4 errbed away.
+        assert rms(((members.bed - stored.bed) / bed.errbed).where(bed.mask == 2)) < MOST_MOVE
+    else:
+        # An upgraded model draws its members as today's do.
+        assert 0.6 < rms(((members.bed - bed.bed) / bed.errbed).where(bed.mask == 2)) < 1.4

@@ -11,7 +11,7 @@ import xarray as xr
 
 import bedres
 from bedres.errors import BedresError
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from benchmarks.mountain_range import generate
 from glaciers import QUICK, mapped, range_region, read_table
 
@@ -52,7 +52,7 @@ def write_inventory(folder, truth, shapes, **fields):
 def test_each_polygon_keeps_its_identity(tmp_path, fields, mask, ids):
     truth = generate(2)
     write_inventory(tmp_path, truth, truth.polygons, **fields)
-    with Region(range_region(tmp_path, truth, mask=mask)) as region:
+    with RegionFile(range_region(tmp_path, truth, mask=mask)) as region:
         assert region.inventory.ids == ids
         numbers = np.nan_to_num(region.read("glacier"))
     assert np.mean(numbers != np.minimum(truth.glacier, len(ids))) < 1e-3
@@ -67,12 +67,12 @@ def test_picks_fit_the_grid_to_their_glacier_unless_all_are_asked_for(tmp_path):
     truth = generate(4)
     for around, count in (("picks", 2), ("all", 4)):
         path = range_region(tmp_path, truth, truth.soundings([1, 2]), grid=f'around = "{around}"')
-        with Region(path) as region:
+        with RegionFile(path) as region:
             assert len(region.inventory) == count
 
 
 def test_a_range_gets_the_spacing_that_its_glaciers_need(tmp_path):
-    with Region(range_region(tmp_path, generate(64), grid='around = "all"')) as region:
+    with RegionFile(range_region(tmp_path, generate(64), grid='around = "all"')) as region:
         assert region.grid.spacing == 50 and max(region.grid.shape) > 450
 
 

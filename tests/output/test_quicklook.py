@@ -2,11 +2,11 @@ import numpy as np
 
 from bedres.grids.overview import Overview
 from bedres.output.quicklook import draw_quicklook
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 
 
 def test_the_error_panel_shows_the_picks_and_is_scaled_to_the_ice_alone(small_region):
-    with Region(small_region) as region:
+    with RegionFile(small_region) as region:
         prior, cover, picks = region.read("prior"), region.read("cover"), region.picks()
         ice = region.read("mask") > 0
         layers = {"bed": prior, "mask": cover, "correction": 0 * prior, "thickness": 0 * prior}

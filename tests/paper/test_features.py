@@ -2,26 +2,26 @@ import numpy as np
 import pytest
 import torch
 
-from bedres import settings
 from bedres.grids.grid import Window
 from bedres.learning.augmentation import TRANSFORMS, transform
-from bedres.methods.residual.bandpass import BANDPASS
+from bedres.learning.bandpass import BANDPASS
+from bedres.methods import presets
 from bedres.paper import features
 from bedres.paper.radar import radar_layers
 from bedres.paper.training_data import sample_features, training_data
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.region.splits import named_split
 from glaciers import make_region, small_glacier
 
 
 @pytest.fixture(scope="module")
 def region(tmp_path_factory):
-    with Region(make_region(tmp_path_factory.mktemp("r"), small_glacier(0, 150, 260))) as data:
+    with RegionFile(make_region(tmp_path_factory.mktemp("r"), small_glacier(0, 150, 260))) as data:
         yield data
 
 
 def surveyed(region):
-    return training_data(region, settings.load("paper"), named_split("none", region.grid, 0))
+    return training_data(region, presets.load("paper"), named_split("none", region.grid, 0))
 
 
 @pytest.mark.parametrize("stack", [features.PAPER, BANDPASS], ids=["paper", "bandpass"])

@@ -8,7 +8,7 @@ import bedres
 from bedres import BedresError, settings
 from bedres.cnn.fold_networks import FoldNetworks
 from bedres.learning.augmentation import TRANSFORMS, restore, transform
-from bedres.methods import model_folder
+from bedres.methods import model_folder, presets
 from bedres.paper.networks import BUILDERS, build_network
 from evaluation.cases import TINY
 
@@ -22,7 +22,7 @@ def test_every_architecture_of_the_settings_can_be_built():
 @pytest.mark.parametrize("name", BASELINES)
 @pytest.mark.parametrize("channels", [8, 72])
 def test_a_network_keeps_the_grid_and_uses_every_weight(name, channels):
-    chosen = settings.load("paper", None, {"model.encoder": "resnet18", "model.channels": channels})
+    chosen = presets.load("paper", None, {"model.encoder": "resnet18", "model.channels": channels})
     network = BUILDERS[name](5, chosen.model)
     output = network(torch.randn(1, 5, 32, 32))
     output.square().mean().backward()
@@ -41,21 +41,10 @@ def test_a_network_trains_under_the_default_preset(name, region, tmp_path):
     assert 0 < validated.conditioned < 2 * validated.prior
 
 
-def test_compact_members_give_together_what_each_gives_alone():
-    torch.manual_seed(0)
-    network = FoldNetworks(5, settings.load("default").model, 3, 0)
-    for fold_model in network.cnn:
-        nn.init.normal_(fold_model.head.weight)
-    features = torch.randn(2, 5, 64, 96)
-    together, alone = network.train()(features).cnn, network.eval()(features).cnn
-    assert (alone[:, 0] - alone[:, 1]).std() > 0.01
-    torch.testing.assert_close(together, alone)
-
-
 @pytest.fixture
 def steered():
     torch.manual_seed(0)
-    network = FoldNetworks(7, settings.load().model, 3, 0, steered=True)
+    network = FoldNetworks(7, presets.load().model, 3, steered=True)
     for weight in network.parameters():
         nn.init.normal_(weight, std=0.2)
     return network.eval()
@@ -64,29 +53,32 @@ def steered():
 @pytest.mark.parametrize("which", TRANSFORMS)
 def test_the_steered_network_turns_with_the_world(steered, which):
     inputs = torch.randn(2, 7, 32, 48)
-    expected = steered(inputs).cnn
-    torch.testing.assert_close(restore(steered(transform(inputs, which, [5])).cnn, which), expected)
+    expected = steered(inputs)
+    torch.testing.assert_close(restore(steered(transform(inputs, which, [5])), which), expected)
     if which:
-        assert (restore(steered(transform(inputs, which)).cnn, which) - expected).std() > 0.005
+        assert (restore(steered(transform(inputs, which)), which) - expected).std() > 0.005
 
 
 def test_the_kernel_gives_what_the_steered_network_does(steered):
     inputs, reach = torch.randn(1, 7, 64, 80), steered.reach
-    expected = steered(inputs, border=reach).cnn[0]
+    expected = steered(inputs)[0, :, reach:-reach, reach:-reach]
     found = steered.cnn[0].by_kernel(inputs[0].numpy(), torch.ones(expected.shape[1:]).numpy() > 0)
     torch.testing.assert_close(torch.from_numpy(found), expected)
 
 
 def test_the_steered_network_sees_its_neighbours_but_no_further_than_its_reach(steered):
     inputs, reach = torch.randn(1, 7, 64, 64), steered.reach
-    whole = steered(inputs).cnn[..., 24:40, 24:40]
+    whole = steered(inputs)[..., 24:40, 24:40]
     for border, same in ((reach, True), (4, False)):
         tile = inputs[..., 24 - border : 40 + border, 24 - border : 40 + border]
-        assert torch.allclose(steered(tile, border=border).cnn, whole, atol=1e-5) == same
+        assert (
+            torch.allclose(steered(tile)[..., border:-border, border:-border], whole, atol=1e-5)
+            == same
+        )
 
 
 def test_the_paper_s_network_is_as_published():
-    network = build_network(20, settings.load("paper").model)
+    network = build_network(20, presets.load("paper").model)
     kinds = {type(layer) for layer in network.modules()}
     assert {nn.GroupNorm, nn.LeakyReLU} <= kinds
     assert not {nn.BatchNorm2d, nn.ReLU} & kinds
@@ -100,7 +92,7 @@ def test_the_paper_s_network_is_as_published():
 )
 def test_any_encoder_serves_and_every_weight_that_trains_gets_a_gradient(encoder):
     """VGG cannot be dilated, EfficientNet keeps layers that it never runs, and MiT is no CNN."""
-    chosen = settings.load("paper", None, {"model.encoder": encoder, "model.channels": 16})
+    chosen = presets.load("paper", None, {"model.encoder": encoder, "model.channels": 16})
     network = build_network(5, chosen.model)
     output = network(torch.randn(2, 5, 64, 64))
     output.square().mean().backward()
@@ -115,4 +107,4 @@ def test_any_encoder_serves_and_every_weight_that_trains_gets_a_gradient(encoder
 )
 def test_an_encoder_that_does_not_exist_is_refused(encoder, message):
     with pytest.raises(BedresError, match=message):
-        build_network(5, settings.load("paper", None, {"model.encoder": encoder}).model)
+        build_network(5, presets.load("paper", None, {"model.encoder": encoder}).model)

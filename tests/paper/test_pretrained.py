@@ -7,8 +7,8 @@ import torch
 from safetensors.torch import load_file, save_file
 
 import bedres
-from bedres import BedresError, settings
-from bedres.methods import model_folder
+from bedres import BedresError
+from bedres.methods import model_folder, presets
 from bedres.paper.networks import BUILDERS
 from bedres.paper.networks.pretrained import load_pretrained
 from glaciers import QUICK_PAPER, predicted
@@ -17,7 +17,7 @@ from methods.test_stored_formats import STORED, inputs
 
 def chosen(pretrained, encoder="resnet18"):
     changes = {"model.pretrained": pretrained, "model.encoder": encoder, "model.channels": 32}
-    return settings.load("paper", overrides=changes).model
+    return presets.load("paper", overrides=changes).model
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +92,7 @@ def test_a_pretrained_model_of_version_2_has_group_normalisation(tmp_path):
     record["settings"]["model"]["pretrained"] = True
     (model / "model.json").write_text(json.dumps(record))
     network = model_folder.read_network(model, model_folder.read(model), torch.device("cpu"))
-    assert isinstance(network.cnn[0].encoder.bn1, torch.nn.GroupNorm)
+    assert isinstance(network.encoder.bn1, torch.nn.GroupNorm)
 
 
 def test_weights_that_cannot_serve_are_refused_by_cause(folder, tmp_path, monkeypatch):

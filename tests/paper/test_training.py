@@ -7,13 +7,13 @@ import torch
 from safetensors.torch import load_file
 
 import bedres
-from bedres import settings
 from bedres.learning.standardising import Standardiser
+from bedres.methods import presets
 from bedres.paper.objective import TERMS, Objective
 from bedres.paper.tiles import Tiles, read_bed
 from bedres.paper.training import RadarFit
 from bedres.paper.training_data import training_data
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.region.splits import named_split
 from bedres.runtime.ranks import Ranks
 from glaciers import TINY_PAPER, make_region, predicted, rms, scored, small_glacier
@@ -23,8 +23,8 @@ CPU = Ranks(torch.device("cpu"))
 
 @pytest.fixture(scope="module")
 def data(small_region):
-    chosen = settings.load("paper", overrides=TINY_PAPER)
-    with Region(small_region) as region:
+    chosen = presets.load("paper", overrides=TINY_PAPER)
+    with RegionFile(small_region) as region:
         yield training_data(region, chosen, named_split("none", region.grid, 0))
 
 

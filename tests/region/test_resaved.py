@@ -12,7 +12,8 @@ from numpy.testing import assert_array_equal
 
 import bedres
 from bedres import BedresError
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
+from bedres.region.region import Region
 from bedres.simulation.ensemble_file import read_volumes
 from glaciers import QUICK, make_region, small_glacier, with_fields
 
@@ -44,7 +45,10 @@ def again(original, path, change=lambda data: data, **options):
     ],
 )
 def test_a_faithful_copy_is_the_same_region(original, tmp_path, options):
-    with Region(original) as one, Region(again(original, tmp_path / "r.nc", **options)) as other:
+    with (
+        RegionFile(original) as one,
+        RegionFile(again(original, tmp_path / "r.nc", **options)) as other,
+    ):
         assert np.isnan(one.read("vx")).any()
         for name in one.fields:
             assert_array_equal(other.read(name), one.read(name))
@@ -85,13 +89,13 @@ def test_an_edit_in_place_is_another_region(small_region, small_model, tmp_path,
     "path", sorted(STORED.rglob("region.nc")), ids=lambda path: path.parent.name
 )
 def test_a_stored_region_has_the_fingerprint_that_it_states(path):
-    with Region(path) as region, netCDF4.Dataset(path) as file:
+    with RegionFile(path) as region, netCDF4.Dataset(path) as file:
         assert region.fingerprint == file.fingerprint
 
 
 def test_a_sealed_region_is_not_read_for_its_fingerprint(original, monkeypatch):
     monkeypatch.delattr(Region, "read")
-    with Region(original) as region:
+    with RegionFile(original) as region:
         assert len(region.fingerprint) == 64
 
 

@@ -4,7 +4,7 @@ import pytest
 from bedres import cli
 from bedres.grids.grid import Grid
 from bedres.region import splits
-from bedres.region.reader import Picks
+from bedres.region.region import Picks
 from bedres.region.splits import named_split
 
 GRID = Grid("", 100.0, 0.0, 0.0, 120, 200)

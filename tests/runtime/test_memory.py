@@ -29,14 +29,17 @@ ON_GPU = torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.
 @pytest.mark.parametrize(
     ("allocate", "message"),
     [
-        (too_much, f"^Out of memory: {2**60} bytes more"),
-        (lambda: np.empty(2**60, np.uint8), "^Out of memory: 1.00 EiB more"),
+        (too_much, f"^Out of memory .*{2**60} bytes"),
+        (lambda: np.empty(2**60, np.uint8), "^Out of memory .*1.00 EiB"),
         (lambda: geometry.splat([], [], [], (2**28, 2**28)), "^Out of memory"),
         (raising(OSError(errno.ENOMEM, "Cannot allocate memory")), "^Out of memory"),
         (raising(RuntimeError("std::bad_alloc")), "^Out of memory"),
-        (raising(ON_GPU), "GPU is out of memory: 2.00 GiB.*train.batch"),
-        (raising(RuntimeError("CUDA error: out of memory")), "GPU is out"),
-        (raising(RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when")), "GPU is out"),
+        (raising(ON_GPU), "CUDA out of memory.* 2.00 GiB.*train.batch"),
+        (raising(RuntimeError("CUDA error: out of memory")), "^Out of memory .CUDA.*--device cpu"),
+        (
+            raising(RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when")),
+            "^Out of memory .CUDA.*--device cpu",
+        ),
     ],
 )
 def test_a_lack_of_memory_is_named_and_saved_work_stays(tmp_path, allocate, message):
@@ -54,12 +57,12 @@ def test_other_errors_are_not_taken_for_it():
 
 def test_python_gets_a_bedres_error(small_region, small_model, tmp_path, monkeypatch):
     monkeypatch.setattr("bedres.methods.model_folder.read_network", raising(ON_GPU))
-    with pytest.raises(BedresError, match="GPU is out of memory"):
+    with pytest.raises(BedresError, match=r"^Out of memory .CUDA.*--device cpu"):
         bedres.predict(small_model, small_region, tmp_path / "bed.nc")
 
 
 def test_a_command_gives_one_message(small_region, tmp_path, monkeypatch):
-    monkeypatch.setattr("bedres.settings.load", too_much)
+    monkeypatch.setattr("bedres.methods.presets.load", too_much)
     result = CliRunner().invoke(commands, ["train", str(small_region), "-o", str(tmp_path / "m")])
     assert result.exit_code == 1
     assert result.stderr.startswith("Error: Out of memory")

@@ -40,7 +40,7 @@ def test_an_output_is_replaced_only_on_request(tmp_path):
 def test_a_full_disk_keeps_the_earlier_output(tmp_path):
     path = tmp_path / "out"
     write(path, "first")
-    with pytest.raises(BedresError, match="disk is full"), claim(path, overwrite=True) as space:
+    with pytest.raises(BedresError, match="No space left"), claim(path, overwrite=True) as space:
         space.staged.write_text("sec")
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     assert path.read_text() == "first"
@@ -118,11 +118,11 @@ def test_replacing_a_folder_keeps_the_user_s_files_in_it(tmp_path):
 @pytest.mark.parametrize(
     ("error", "cause"),
     [
-        (OSError(errno.EDQUOT, os.strerror(errno.EDQUOT)), "quota is used up"),
-        (OSError(errno.EROFS, os.strerror(errno.EROFS)), "read-only"),
-        (OSError(errno.EACCES, os.strerror(errno.EACCES)), "may not write"),
-        (OSError(errno.EFBIG, os.strerror(errno.EFBIG)), "ulimit -f"),
-        (RuntimeError("NetCDF: HDF error"), "The disk has space"),
+        (OSError(errno.EDQUOT, os.strerror(errno.EDQUOT)), "quota exceeded"),
+        (OSError(errno.EROFS, os.strerror(errno.EROFS)), "Read-only"),
+        (OSError(errno.EACCES, os.strerror(errno.EACCES)), "Permission denied"),
+        (OSError(errno.EFBIG, os.strerror(errno.EFBIG)), "File too large"),
+        (RuntimeError("NetCDF: HDF error"), "HDF error.*the disk, your quota"),
     ],
 )
 def test_a_failed_write_names_its_cause(tmp_path, error, cause):
@@ -132,9 +132,9 @@ def test_a_failed_write_names_its_cause(tmp_path, error, cause):
 
 def test_a_path_that_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(BedresError, match="A file stands where a folder"):
+    with pytest.raises(BedresError, match="file/out: could not be written"):
         write(tmp_path / "file" / "out", "")
-    with pytest.raises(BedresError, match="name is too long"):
+    with pytest.raises(BedresError, match="name too long"):
         write(tmp_path / ("a" * 300), "")
 
 

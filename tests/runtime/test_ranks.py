@@ -8,7 +8,6 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import nullcontext, suppress
 from unittest.mock import Mock
 
 import pytest
@@ -16,9 +15,9 @@ import torch
 from torch import distributed
 
 from bedres import BedresError
-from bedres.runtime import devices, meeting, ranks
+from bedres.runtime import devices, ranks
 from bedres.runtime.console import log
-from bedres.runtime.interrupts import deferred, signal_of
+from bedres.runtime.interrupts import signal_of
 from bedres.runtime.ranks import join
 
 pytestmark = [
@@ -63,8 +62,6 @@ class Rank(logging.Handler):
         except KeyboardInterrupt as stop:
             result = signal.Signals(signal_of(stop)).name
         self.said.send(f"Ended: {result}")
-        # A real process takes a second to exit, and rank 0's notes last as long.
-        time.sleep(600)
 
     def says(self, words):
         while self.heard.poll(60):
@@ -97,12 +94,12 @@ def test_ranks_meet_again_for_each_command():
     assert [rank.end() for rank in [Rank(r, work, 3) for r in (1, 0)]] == ["({'from': 0}, 3)"] * 2
 
 
-@pytest.mark.parametrize(("rank", "message"), [(0, "rank(s) 1 did not come"), (1, "no rank 0")])
-def test_the_wait_for_a_rank_that_never_comes_is_announced_and_ends(monkeypatch, rank, message):
-    monkeypatch.setattr(meeting, "ARRIVAL", 0.2)
+@pytest.mark.parametrize("rank", [0, 1])
+def test_the_wait_for_a_rank_that_never_comes_is_announced_and_ends(monkeypatch, rank):
+    monkeypatch.setattr(ranks, "ARRIVAL", 0.2)
     lonely = Rank(rank, hang)
     lonely.says("waiting up to 0.2 s")
-    assert message in lonely.end()
+    assert "cannot meet the others" in lonely.end()
 
 
 @pytest.mark.parametrize("rank", [0, 1])
@@ -119,13 +116,12 @@ def test_a_busy_port_is_named(port):
         message = Rank(0, hang).end()
     assert f"127.0.0.1:{port}" in message
     assert "address already in use" in message.lower()
-    assert "set MASTER_PORT" in message
+    assert "MASTER_PORT a free port" in message
 
 
 def test_a_wrong_interface_is_named(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "absent0")
-    for rank in [Rank(0, hang), Rank(1, hang)]:
-        assert "absent0" in rank.end()
+    assert "absent0" in Rank(0, hang).end()
 
 
 def test_more_ranks_than_gpus_are_refused_by_every_rank(monkeypatch):
@@ -135,7 +131,7 @@ def test_more_ranks_than_gpus_are_refused_by_every_rank(monkeypatch):
 
 
 @pytest.mark.parametrize("failing", [0, 1])
-def test_the_others_learn_why_a_rank_failed(failing):
+def test_a_rank_that_fails_says_why_and_the_others_stop(failing):
     def work(joined):
         if joined.rank == failing:
             torch.empty(2**60, dtype=torch.uint8)
@@ -143,40 +139,28 @@ def test_the_others_learn_why_a_rank_failed(failing):
 
     both = [Rank(0, work), Rank(1, work)]
     assert both[failing].end().startswith("Out of memory")
-    assert both[1 - failing].end().startswith(f"Rank {failing} failed: Out of memory")
+    assert both[1 - failing].end().startswith(f"Rank {1 - failing} lost contact")
 
 
-def test_a_signal_to_one_rank_stops_the_other_as_a_signal():
+def test_a_signal_ends_the_wait_for_a_hung_rank():
     def work(joined):
-        if not joined.leads:
-            signal.raise_signal(signal.SIGINT)
-        joined.wait()
+        log.error("About to wait")
+        joined.share(None)
 
-    assert [rank.end() for rank in [Rank(0, work), Rank(1, work)]] == ["SIGINT"] * 2
+    Rank(0, hang)
+    waiting = Rank(1, work)
+    waiting.says("About to wait")
+    os.kill(waiting.process.pid, signal.SIGINT)
+    assert waiting.end() == "SIGINT"
 
 
-def test_no_rank_succeeds_before_the_leader_has(monkeypatch):
-    monkeypatch.setattr(meeting, "QUIET", 0.0)
-
+def test_no_rank_succeeds_before_the_leader_has():
     def fail_late(_):
         time.sleep(0.3)
         raise BedresError("The disk is full.")
 
     Rank(0, fail_late)
-    other = Rank(1, lambda _: "done")
-    other.says("waits for the others")
-    assert other.end().startswith("Rank 0 failed: The disk is full.")
-
-
-def test_a_signal_that_training_puts_off_still_ends_the_wait_for_a_hung_rank(monkeypatch):
-    def work(joined):
-        with deferred():
-            signal.raise_signal(signal.SIGTERM)
-            joined.share(None)
-
-    monkeypatch.setattr(meeting, "GRACE", 0.2)
-    Rank(0, hang)
-    assert Rank(1, work).end() == "SIGTERM"
+    assert "lost contact" in Rank(1, lambda _: "done").end()
 
 
 def test_a_process_can_exit_while_an_exchange_is_unfinished():
@@ -192,21 +176,6 @@ with join("cpu") as ranks:
     Rank(0, hang)
     done = subprocess.run([sys.executable, "-c", code], env=os.environ | {"RANK": "1"}, timeout=120)
     assert done.returncode == 7
-
-
-@pytest.mark.parametrize(("fails", "expected"), [(True, "abort"), (False, "destroy")])
-def test_a_failing_rank_aborts_nccl_and_does_not_wait_for_it(monkeypatch, fails, expected):
-    calls = []
-    monkeypatch.setattr(ranks, "_connect", lambda *_: None)
-    monkeypatch.setattr(distributed, "is_initialized", lambda: True)
-    monkeypatch.setattr(distributed, "destroy_process_group", lambda: calls.append("destroy"))
-    c10d = distributed.distributed_c10d
-    monkeypatch.setattr(c10d, "_abort_process_group", lambda: calls.append("abort"))
-    on_gpu = ranks.Ranks(torch.device("cuda", 0), 0, 2)
-    with suppress(BedresError), ranks._connected(on_gpu, Mock(reporting=nullcontext)):
-        if fails:
-            raise BedresError("The disk is full.")
-    assert calls == [expected]
 
 
 @pytest.mark.parametrize("slow", [0, 1])
@@ -225,7 +194,7 @@ def test_ranks_wait_without_limit_for_one_that_works_on(monkeypatch, slow):
 def test_ranks_give_up_on_one_that_hangs_in_a_step(monkeypatch):
     monkeypatch.setattr(ranks, "PATIENCE", 0.3)
     Rank(0, hang)
-    assert "no answer in" in Rank(1, lambda joined: joined.sum(torch.ones(1))).end()
+    assert "lost contact" in Rank(1, lambda joined: joined.sum(torch.ones(1))).end()
 
 
 @pytest.mark.parametrize(
@@ -234,6 +203,6 @@ def test_ranks_give_up_on_one_that_hangs_in_a_step(monkeypatch):
 def test_nccl_that_cannot_connect_gets_the_likely_remedy(monkeypatch, bound, remedy):
     monkeypatch.setenv("SLURM_GPUS_PER_TASK", bound)
     monkeypatch.setattr(torch.cuda, "set_device", lambda _: None)
-    monkeypatch.setattr(distributed, "init_process_group", Mock(side_effect=RuntimeError("peer")))
+    monkeypatch.setattr(distributed, "new_group", Mock(side_effect=RuntimeError("peer")))
     with pytest.raises(BedresError, match=remedy):
-        ranks._connect(ranks.Ranks(torch.device("cuda", 0), 0, 2), Mock(), "nccl")
+        ranks._nccl(torch.device("cuda", 0))

@@ -3,9 +3,8 @@ import pytest
 
 from bedres.geostats.kriging import AnisotropicCovariance, PickTree
 from bedres.grids.grid import Grid
-from bedres.methods.gaps_v2.members import before_clipping
 from bedres.simulation.fields import (
-    Conditioned,
+    ConditionedField,
     Places,
     RandomField,
     Survey,
@@ -32,7 +31,7 @@ def survey_of(points, noise):
 def exact(first, second):
     offset = (first[:, None] - second) * [COVARIANCE.stretch, 1 / COVARIANCE.stretch]
     return (
-        np.exp(-np.linalg.norm(offset, axis=-1)[..., None] / COVARIANCE.lengths) @ COVARIANCE.sills
+        np.exp(-np.linalg.norm(offset, axis=-1)[..., None] / COVARIANCE.ranges) @ COVARIANCE.sills
     )
 
 
@@ -44,7 +43,7 @@ def test_members_have_the_covariance_of_exact_gaussian_conditioning():
     expected = exact(targets, targets) + COVARIANCE.nugget * np.eye(len(targets))
     expected -= exact(targets, picks) @ np.linalg.solve(among, exact(picks, targets))
 
-    conditioned = Conditioned(survey_of(picks, noise), eastward(targets))
+    conditioned = ConditionedField(survey_of(picks, noise), eastward(targets))
     drawn, sigma = conditioned.draw(KEYS), np.sqrt(np.diag(expected))
     np.testing.assert_allclose(conditioned.variance, sigma**2, rtol=1e-4)
     np.testing.assert_allclose(drawn.mean(axis=1) / sigma, 0, atol=0.05)
@@ -61,10 +60,3 @@ def test_roughness_follows_the_radar_from_one_district_to_the_next():
     residuals *= np.where(points[:, 1] < 200, 1, 2)
     factor = roughness_factor(GRID, survey, residuals, np.ones(len(points)), assumed=1)
     assert factor.at(GRID, np.array([[50.0, 90], [50, 310]])) == pytest.approx([1, 4], rel=0.3)
-
-
-@pytest.mark.parametrize("mean", [0.0, 5.0, 10.0, 30.0, 900.0])
-def test_clipped_thickness_keeps_its_mean_and_spread(mean):
-    centre, sigma = before_clipping(np.array([mean]), np.array([10.0]))
-    drawn = np.maximum(centre + sigma * np.random.default_rng(0).standard_normal(200_000), 0)
-    assert (drawn.mean(), drawn.std()) == pytest.approx((mean, 10 if mean else 0), abs=0.1)

@@ -15,7 +15,7 @@ import rasterio
 
 from bedres import BedresError, prepare
 from bedres.grids.grid import Grid
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 
 MANIFESTS = Path(__file__).parents[2] / "data-manifests"
 NORTH, SOUTH = "EPSG:3413", "EPSG:3031"
@@ -123,7 +123,7 @@ class Result:
 
     @classmethod
     def load(cls, path):
-        with Region(path) as region, netCDF4.Dataset(path) as file:
+        with RegionFile(path) as region, netCDF4.Dataset(path) as file:
             file.set_auto_mask(False)
             return cls(
                 {name: v[...] for name, v in file.variables.items()}, file.__dict__, region.grid

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bedres.files import chunks
 from bedres.geometry import distance_to, splat
 from bedres.grids.grid import Grid, Window
-from bedres.region.reader import Picks
+from bedres.region.region import Picks
 from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes
 from bedres.sources.picks import on_ice, radar_maps

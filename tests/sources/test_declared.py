@@ -6,7 +6,7 @@ import pytest
 import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from sources.builders import NORTH, axes, field, write_netcdf, write_tiff
 
 
@@ -142,7 +142,7 @@ def test_floating_ice_keeps_the_products_own_thickness(southern, prior):
     file = {"path": write_netcdf(southern / "product.nc", variables)}
     southern.prepare(bedmachine=file, surface=None, prior=file | {"variable": prior})
     expected = np.where(codes == 2, np.nan, thickness)
-    with Region(southern / "region.nc") as region:
+    with RegionFile(southern / "region.nc") as region:
         assert "thickness_off_grounded" in region.fields
         assert_array_equal(region.read("thickness_off_grounded"), expected)
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bedres.constants import GROUNDED, LAND, OCEAN
-from bedres.region.reader import Picks, Region
+from bedres.region.file import RegionFile
+from bedres.region.region import Picks
 
 
 def test_without_a_prior_the_bed_is_known_on_bare_land_alone(site):
@@ -19,7 +20,7 @@ def test_without_a_prior_the_bed_is_known_on_bare_land_alone(site):
         result["prior"], np.where(result["cover"] == LAND, surface, np.nan)
     )
     assert not result.warnings
-    with Region(site / "region.nc") as region:
+    with RegionFile(site / "region.nc") as region:
         assert not region.has_prior
         assert "prior" in region.fields
         np.testing.assert_array_equal(region.picks().thickness, site.picks["thickness"])
@@ -31,7 +32,7 @@ def test_without_a_prior_a_mask_is_needed(site):
 
 def test_picks_may_be_left_out(site):
     assert not site.prepare(picks=None).warnings
-    with Region(site / "region.nc") as region:
+    with RegionFile(site / "region.nc") as region:
         assert region.has_prior
         assert len(region.picks()) == 0
 

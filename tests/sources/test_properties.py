@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bedres import BedresError
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.sources.manifest.schema import FIELDS, MaskSpec, PicksSpec, PriorSpec
 from bedres.sources.picks.gather import read_picks
 from sources.builders import GREENLAND, NORTH, Site, mapping, write_netcdf, write_tiff
@@ -36,7 +36,7 @@ def shared(tmp_path_factory):
 def region(tmp_path_factory):
     site = Site(tmp_path_factory.mktemp("region"))
     site.prepare()
-    with Region(site / "region.nc") as opened:
+    with RegionFile(site / "region.nc") as opened:
         yield opened
 
 
@@ -119,7 +119,7 @@ def assert_sound(picks):
 def assert_sound_or_refused(site, manifest):
     with suppress(BedresError):
         site.run(manifest)
-        with Region(site / "region.nc") as region:
+        with RegionFile(site / "region.nc") as region:
             # A manifest that has lost its [[picks]] is still a manifest.
             if len(region.picks()) or b"picks" in manifest.read_bytes():
                 assert_sound(region.picks())

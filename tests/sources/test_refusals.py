@@ -8,7 +8,7 @@ import pytest
 
 from bedres import BedresError, prepare
 from bedres.files.text import read_toml
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from sources.builders import NORTH, axes, field, write_netcdf, write_tiff
 
 FILE = {"path": "bed.nc"}
@@ -124,7 +124,7 @@ def test_names_with_a_backslash(site):
             prior={"path": prior},
             picks={"path": "data\\picks.csv", "crs": NORTH},
         )
-        with Region(prepare(manifest, site / "out\\region.nc", overwrite=True)) as region:
+        with RegionFile(prepare(manifest, site / "out\\region.nc", overwrite=True)) as region:
             assert region.fingerprint == expected
 
 

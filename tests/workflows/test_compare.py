@@ -9,14 +9,15 @@ from click.testing import CliRunner
 from pytest import approx
 
 import bedres
-from bedres import BedresError, settings
+from bedres import BedresError
 from bedres.cli import commands
 from bedres.evaluation import contenders
 from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.grids.physics import MASS_FIELDS
+from bedres.methods import presets
 from bedres.paper.objective import TERMS
+from bedres.region.file import RegionFile
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
 from bedres.sources.synthetic import glacier
 from bedres.workflows import compare_runs as comparing
 from bedres.workflows.compare import compare
@@ -103,8 +104,8 @@ def test_a_split_without_training_picks_is_refused(tmp_path):
 
 def test_the_paper_preset_is_the_papers_and_bedres_keeps_its_own():
     chosen = {contender.name: contender.settings for contender in entries(preset="paper")[0]}
-    assert chosen["deeplabv3plus"] == settings.load("paper")
-    assert chosen["bedres"] == settings.load("default", None, {"train.split_buffer": 96})
+    assert chosen["deeplabv3plus"] == presets.load("paper")
+    assert chosen["bedres"] == presets.load("default", None, {"train.split_buffer": 96})
 
 
 def test_an_ablation_changes_one_weight():
@@ -178,7 +179,7 @@ def test_a_rebuilt_prior_keeps_nothing_that_the_old_one_says_of_itself(tmp_path)
     with netCDF4.Dataset(tmp_path / "grids.nc", "a") as file:
         dataid = file.createVariable("dataid", "i1", file["prior"].dimensions)
         dataid.grid_mapping, dataid[:] = "mapping", 2
-    with Region(bedres.prepare(manifest, tmp_path / "region.nc")) as region:
+    with RegionFile(bedres.prepare(manifest, tmp_path / "region.nc")) as region:
         rebuilt = RebuiltPrior(region, LocatedPicks.locate(region, region.picks()).per_cell())
         assert set(region.fields) - set(rebuilt.fields) == {
             "prior_error",

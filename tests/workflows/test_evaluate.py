@@ -185,7 +185,7 @@ def test_an_older_model_doubts_every_pick_on_its_ground(run, unsplit, region, tm
     older = shutil.copytree(unsplit, tmp_path / "older")
     record = json.loads((older / "model.json").read_text())
     del record["picks"], record["record_sha256"]
-    (older / "model.json").write_text(json.dumps(record | {"format_version": 3}))
+    (older / "model.json").write_text(json.dumps(record))
     new = write_picks(tmp_path / "new.csv", new_line(45))
     assert run(older, region, picks=new)["test"]["picks"] == 10
     with pytest.raises(BedresError, match="Give the region that it was trained on"):

@@ -1,9 +1,11 @@
+from functools import partial
 from typing import get_args
 
 import pytest
 
 from bedres import settings
-from bedres.cnn.compact import Compact
+from bedres.cnn.steered import SteeredDeepLab
+from bedres.methods import presets
 from bedres.paper.networks import BUILDERS
 from bedres.region.splits import Split
 from bedres.workflows.ignored_settings import ignored_notes
@@ -12,12 +14,12 @@ HALVES, BLOCKS = [Split("vertical", 99, 99)], [Split("blocks", 99, 99)]
 
 
 def notes(changes, preset="default", splits=HALVES):
-    return ignored_notes(changes, [settings.load(preset, None, changes)], splits)
+    return ignored_notes(changes, [presets.load(preset, None, changes)], splits)
 
 
 @pytest.mark.parametrize("architecture", get_args(settings.Architecture))
 def test_a_network_setting_is_called_ignored_just_if_the_network_never_reads_it(architecture):
-    chosen = settings.load(overrides={"model.architecture": architecture})
+    chosen = presets.load(overrides={"model.architecture": architecture})
     unread = {"encoder", "pretrained", "channels", "aspp_rates", "dropout"}
     keys = [f"model.{name}" for name in unread]
 
@@ -26,7 +28,7 @@ def test_a_network_setting_is_called_ignored_just_if_the_network_never_reads_it(
             unread.discard(name)
             return getattr(chosen.model, name)
 
-    (BUILDERS | {"compact": Compact})[architecture](4, Watched())
+    (BUILDERS | {"compact": partial(SteeredDeepLab, folds=1)})[architecture](4, Watched())
     warned = {note.split()[0] for note in ignored_notes(keys, [chosen], HALVES)}
     assert warned == {f"model.{name}" for name in unread}
 
@@ -55,7 +57,7 @@ def test_options_of_what_is_switched_off_are_ignored():
 
 
 def test_a_comparison_warns_only_of_what_every_method_ignores():
-    assert not ignored_notes(["model.encoder"], [settings.load(), settings.load("paper")], HALVES)
+    assert not ignored_notes(["model.encoder"], [presets.load(), presets.load("paper")], HALVES)
     assert ignored_notes(["train.epochs", "train.seed"], [], HALVES) == [
         "train.epochs is ignored: none of the methods is a network."
     ]

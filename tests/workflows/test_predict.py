@@ -17,8 +17,8 @@ from bedres.geostats.variogram import Variogram
 from bedres.grids.grid import sample
 from bedres.grids.physics import mass_residual
 from bedres.kernels.kdtree import KDTree
-from bedres.methods.gaps.predict import WorkingMap
 from bedres.output import bed_file
+from bedres.stages import chain
 from glaciers import (
     QUICK,
     TINY_PAPER,
@@ -117,15 +117,15 @@ def test_thin_ice_never_gets_a_negative_thickness(small_model, tmp_path):
 
 def test_a_resumed_prediction_redoes_no_block(small_model, small_region, tmp_path, monkeypatch):
     whole = predicted(small_model, small_region, tmp_path / "whole.nc", block=64)
-    learn, seen = WorkingMap._trend, []
+    learn, seen = chain.trend, []
 
-    def stopping(self, block):
+    def stopping(learned, block):
         seen.append(block)
         if seen[2:3] == [block] and seen.count(block) == 1:
             raise KeyboardInterrupt
-        return learn(self, block)
+        return learn(learned, block)
 
-    monkeypatch.setattr(WorkingMap, "_trend", stopping)
+    monkeypatch.setattr(chain, "trend", stopping)
     arguments, chosen = (small_model, small_region, tmp_path / "bed.nc"), {"predict.block": 64}
     with pytest.raises(KeyboardInterrupt):
         bedres.predict(*arguments, settings=chosen)

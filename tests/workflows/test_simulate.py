@@ -14,10 +14,10 @@ from bedres import BedresError
 from bedres.cli import commands
 from bedres.grids.grid import sample
 from bedres.grids.physics import mass_residual
-from bedres.methods.gaps.members import BlockMembers
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.simulation import ensemble_file, store
 from bedres.simulation.picture import Picture
+from bedres.stages.members import BlockMembers
 from glaciers import QUICK, make_region, predicted, rms, small_glacier, true_areas, valley_glacier
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -73,7 +73,7 @@ def test_members_honour_the_picks(beds, bed):
 
 
 def test_members_keep_to_continuity(beds, bed, simulate, small_region, tmp_path):
-    with Region(small_region) as region:
+    with RegionFile(small_region) as region:
         fields = region.read_all(region.fields, region.grid.window)
 
     def residual(thicknesses):

@@ -9,22 +9,21 @@ import torch
 from safetensors.torch import load_file
 
 import bedres
-from bedres import BedresError, settings
+from bedres import BedresError
 from bedres.cnn.fold_networks import FoldNetworks
-from bedres.cnn.objective import GapObjective
-from bedres.cnn.tiles import GapTiles
+from bedres.fitting.cnn.objective import GapObjective
+from bedres.fitting.cnn.task import CnnTask
+from bedres.fitting.cnn.tiles import GapTiles
+from bedres.fitting.in_gaps import fit_trend_models, gap_pools, lattice_around
 from bedres.learning import history, loop
 from bedres.learning.checkpoint import TrainingState
 from bedres.learning.step import Stepper
-from bedres.methods.gaps.cnn_task import CnnTask
-from bedres.methods.gaps.fit import fit_trend_models, gap_pools
-from bedres.methods.gaps.local_regression import Lattice
-from bedres.methods.gaps.train import working_data
+from bedres.methods import presets
 from bedres.paper.networks import build_network
 from bedres.paper.objective import TERMS, Objective
 from bedres.paper.tiles import Tiles
 from bedres.paper.training_data import training_data
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.region.splits import named_split
 from bedres.runtime import devices
 from bedres.runtime.ranks import Ranks
@@ -36,6 +35,7 @@ from glaciers import (
     predicted,
     small_glacier,
     weights,
+    working_data,
 )
 
 BUDGETS = {"default": QUICK, "paper": QUICK_PAPER}
@@ -82,7 +82,7 @@ def interrupt_at(monkeypatch, step):
     return seen
 
 
-@pytest.mark.parametrize("preset", settings.PRESETS)
+@pytest.mark.parametrize("preset", presets.PRESETS)
 def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, small_region, monkeypatch, preset):
     budget = QUICK if preset == "default" else TINY_PAPER | {"train.epochs": 3}
     options = {"preset": preset, "settings": budget}
@@ -171,7 +171,7 @@ def test_what_cannot_be_trained_is_refused(tmp_path, small_region, preset, chang
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("preset", settings.PRESETS)
+@pytest.mark.parametrize("preset", presets.PRESETS)
 def test_surface_prior_and_picks_are_enough(tmp_path, caplog, preset):
     region = make_region(tmp_path, small_glacier(without=("vx", "vy", "smb", "dhdt")))
     caplog.set_level("INFO", "bedres")
@@ -199,17 +199,16 @@ def test_a_handful_of_picks_trains_with_a_warning(tmp_path, caplog):
 
 
 def one_backward(path, preset, device):
-    chosen, ranks = settings.load(preset, overrides=BUDGETS[preset]), Ranks(torch.device(device))
-    with Region(path) as region:
+    chosen, ranks = presets.load(preset, overrides=BUDGETS[preset]), Ranks(torch.device(device))
+    with RegionFile(path) as region:
         split, spacing = named_split("none", region.grid, 0), region.grid.spacing
         torch.manual_seed(0)
         if preset == "default":
             picks = working_data(region, chosen, split)
-            lattice, pools = Lattice.around(picks), gap_pools(picks)
+            lattice, pools = lattice_around(picks), gap_pools(picks)
             surface = fit_trend_models(picks, lattice, pools)["surface"]
-            data = picks.training_set
-            tiles = GapTiles(data, CnnTask(picks, surface, lattice, pools), ranks)
-            network = FoldNetworks.reading(data.features, chosen.model, data.fold_models, 0)
+            tiles = GapTiles(CnnTask(picks, surface, lattice, pools), ranks)
+            network = FoldNetworks.reading(picks.features, chosen.model, picks.fold_models)
             objective = GapObjective(chosen.loss, TERMS, spacing)
         else:
             data = training_data(region, chosen, split)
@@ -222,7 +221,7 @@ def one_backward(path, preset, device):
             return network, stepper.backward(tiles.draw(0), 0.95)
 
 
-@pytest.mark.parametrize("preset", settings.PRESETS)
+@pytest.mark.parametrize("preset", presets.PRESETS)
 def test_a_step_stays_on_its_device(small_region, preset):
     """Meta tensors refuse to mix with CPU tensors or to be read, as a GPU's do or should."""
     network, report = one_backward(small_region, preset, "meta")
@@ -239,3 +238,12 @@ def test_mixed_precision_keeps_losses_in_float32(small_region, monkeypatch):
     assert reports[1].dtype == torch.float32
     assert reports[1] != reports[0]
     assert reports[1].item() == pytest.approx(reports[0].item(), rel=0.05)
+
+
+def test_epochs_that_are_set_are_run_even_if_they_are_the_default(small_region, tmp_path):
+    usual = {key: value for key, value in QUICK.items() if key != "train.epochs"}
+    epochs = []
+    for name, settings in (("unset", usual), ("set", usual | {"train.epochs": 48})):
+        model = bedres.train(small_region, tmp_path / name, settings=settings)
+        epochs.append(len((model / "history.csv").read_text().splitlines()) - 1)
+    assert epochs == [1, 48]

@@ -1,1 +1,1 @@
-"""The CNN of the default method, one for each fold of the picks: networks, tiles and objective."""
+"""The CNN of the default method, one for each fold of the picks, and how it is run."""

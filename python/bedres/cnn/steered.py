@@ -48,9 +48,9 @@ class SteeredDeepLab(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         """Take (tile, channel, row, col) to (tile, fold, row, col)."""
         inputs = inputs.transpose(0, 1).contiguous()
-        features, flow = inputs[None, :-2], halved(inputs[-2:])
+        features, flow = inputs[None, :-2], _halved(inputs[-2:])
         detail = functional.silu(self.stem(features))
-        context = halved(detail)
+        context = _halved(detail)
         context = context + self.encoder(context, flow)
         context = self.context(self.dropout(self.aspp(context, flow)))
         decoded = functional.silu(self.detail(detail) + _doubled(context))
@@ -133,7 +133,7 @@ def _neighbours(h: Tensor, rate: int, dim: int) -> tuple[Tensor, Tensor]:
     return wide.narrow(dim, 2 * rate, h.shape[dim]), wide.narrow(dim, 0, h.shape[dim])
 
 
-def halved(x: Tensor) -> Tensor:
+def _halved(x: Tensor) -> Tensor:
     """Average over 2 x 2 cells, quicker than avg_pool2d does on a CPU."""
     upper, lower = x.unflatten(-2, (-1, 2)).unbind(-2)
     left, right = (upper + lower).unflatten(-1, (-1, 2)).unbind(-1)

@@ -7,11 +7,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from bedres import settings as presets
 from bedres.errors import BedresError, nearest
 from bedres.evaluation.baselines.regressors import REGRESSORS, require_scikit_learn
 from bedres.evaluation.scorecard import PRIOR
+from bedres.methods import presets
 from bedres.paper.objective import TERMS, active_terms
+from bedres.paper.settings import SHORT_BUDGET, PaperSettings
 from bedres.region.splits import Split
 from bedres.settings import Settings
 
@@ -30,13 +31,15 @@ _SMALL_TILES = {"train.tile": 32, "train.border": 8, "train.stride": 16}
 class Contender:
     """A method, with some loss terms switched off if it is `without` them.
 
-    One that `repeats` another differs from it only in its seed.
+    One that `repeats` another differs from it only in its seed. A simple method is tuned on so many
+    spatial `folds`.
     """
 
     method: str
     settings: Settings
     without: str | None = None
     repeats: bool = False
+    folds: int = presets.DEFAULT.train.folds
 
     @property
     def row(self) -> str:
@@ -85,12 +88,12 @@ def names(
     return list(dict.fromkeys(words))
 
 
-def paper_settings(preset: str, changes: Mapping[str, Any]) -> Settings:
+def paper_settings(preset: str, changes: Mapping[str, Any]) -> PaperSettings:
     """Return the settings of the paper's methods. Their buffer is that of every method."""
-    if "model.architecture" in changes:
-        raise BedresError("--set model.architecture: choose networks with --methods instead.")
-    budget = {} if preset == "paper" else presets.SHORT_BUDGET
-    return presets.load("paper", overrides={**budget, **changes})
+    for key in {"model.architecture", "features.stack"} & changes.keys():
+        raise BedresError(f"--set {key}: choose networks with --methods instead.")
+    budget = {} if preset == "paper" else SHORT_BUDGET
+    return presets.paper({**budget, **changes})
 
 
 def choose(
@@ -114,6 +117,9 @@ def choose(
     ablated = [n for n in asked if n in NETWORKS] or [n for n in chosen if n in NETWORKS and asked]
     if asked and not ablated:
         raise BedresError("--ablate: no network is being compared. Name one, as in --ablate unet.")
+    folds = presets.default(
+        {key: changes[key] for key in changes.keys() & {"train.folds"}}
+    ).train.folds
     lineup, notes = [], []
     for method in (name for name in METHODS if name in (PRIOR, *chosen, *ablated)):
         settings = paper
@@ -121,10 +127,10 @@ def choose(
             require_scikit_learn(method)
         elif method == "bedres":
             buffer = {"train.split_buffer": paper.train.split_buffer}
-            settings = presets.load("default", overrides={**changes, **buffer})
+            settings = presets.default({**changes, **buffer})
         elif method in NETWORKS:
             settings = paper.override({"model.architecture": method})
-        lineup.append(Contender(method, settings))
+        lineup.append(Contender(method, settings, folds=folds))
         active = active_terms(settings.loss, fields)
         for group in groups or TERMS if method in ablated else ():
             off = set(group.split("+")) & set(active)

@@ -13,9 +13,9 @@ from bedres.evaluation.profiles import Profile, choose_profiles
 from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.evaluation.reference import Reference
 from bedres.grids.grid import Window
-from bedres.learning.training_set import training_picks
+from bedres.learning.training_picks import training_picks
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.region.splits import Split
 
 BLOCK = 1024  # cells
@@ -113,8 +113,7 @@ class Holdout:
                 f"{reference.path or region.path}: has no value on the ice that the {name} split "
                 "tests. Choose another split or reference."
             )
-        corners = np.array(windows)
-        frame = Window(*corners[:, :2].min(axis=0).tolist(), *corners[:, 2:].max(axis=0).tolist())
+        frame = Window.around(windows)
         picked = LocatedPicks.locate(region, region.picks()).per_cell()
         return cls(name, region, reference, folds, picked, frame, float(np.ptp(extremes)))
 

@@ -13,22 +13,11 @@ from bedres.evaluation.holdout import Fold
 from bedres.kernels.kdtree import KDTree
 from bedres.model.record import Model
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Picks, Region
+from bedres.region.region import Picks, Region, RegionView
 from bedres.region.splits import named_split
 
 # A pick within this many cells of another is taken to be that pick, or as good as.
 _SAME_PLACE = 0.5
-
-
-class WithPicks(Region):
-    """A view of an open region, which stays the owner of the file, with only some of its picks."""
-
-    def __init__(self, region: Region, picks: Picks) -> None:
-        vars(self).update(vars(region))
-        self.fingerprint, self._picks = region.fingerprint, picks
-
-    def picks(self) -> Picks:
-        return self._picks
 
 
 class Trial(NamedTuple):
@@ -97,7 +86,8 @@ def _withholding(model: Model, region: Region, tested: Picks) -> Trial:
     places, scored = (np.column_stack([picks.x, picks.y]) for picks in (own, tested))
     same = _near(places, scored, _SAME_PLACE * region.grid.spacing)
     same &= ~learned_from(model, region, own)
-    view = WithPicks(region, own[~same])
+    view = RegionView(region, own[~same])
+    view.fingerprint = region.fingerprint
     seen, withheld = (LocatedPicks.locate(region, picks) for picks in (view.picks(), tested))
     fold, notes = Fold.given(view, None, seen, withheld), []
     if same.any():

@@ -21,7 +21,7 @@ from bedres.grids.overview import Overview
 from bedres.grids.physics import MASS_FIELDS, MASS_RADIUS, mass_residual, rms
 from bedres.kernels.kdtree import KDTree
 from bedres.mapping.bed import BedMap, layers
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.runtime.outputs import replacing
 
 # The upper edges, in cells, of the bins of distance to any pick.

@@ -8,7 +8,7 @@ from bedres.errors import BedresError
 from bedres.evaluation.contenders import ALL, Contender
 from bedres.evaluation.holdout import Fold, Holdout
 from bedres.evaluation.reference import Reference
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.region.splits import MEDIAN_SPLITS, Split, named_split
 
 USUAL_SPLITS = ("vertical", "horizontal", "blocks")

@@ -13,7 +13,7 @@ from bedres.grids.grid import Window
 from bedres.grids.tiling import blocks
 from bedres.kernels.filters import smooth
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import PRIOR_CODES, PRIOR_RADAR, Region
+from bedres.region.region import PRIOR_CODES, PRIOR_RADAR, Region, RegionView
 
 _NEIGHBOURS = 30  # cells of picks
 # Compilations are smoother than their radar: this is the Gaussian's sigma, in cells.
@@ -22,14 +22,11 @@ _BLOCK = 256  # cells
 _BLOCKS_KEPT = 128  # in memory
 
 
-class RebuiltPrior(Region):
-    """A view of an open region, which stays the owner of the file.
-
-    What the region's own prior says of its error and its radar does not hold for this one.
-    """
+class RebuiltPrior(RegionView):
+    """What the region's own prior says of its error and its radar does not hold for this one."""
 
     def __init__(self, region: Region, cells: LocatedPicks) -> None:
-        vars(self).update(vars(region))
+        super().__init__(region)
         self.has_prior, self.prior_error_is_calibrated = True, False
         its_own = ("prior_error", PRIOR_RADAR, *PRIOR_CODES)
         self.fields = tuple(name for name in region.fields if name not in its_own)

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 from bedres.errors import BedresError
 from bedres.grids.grid import Window
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.sources.datum import UNKNOWN, Datums, datum_of
 from bedres.sources.fields.field import Field
 from bedres.sources.manifest.locations import find

@@ -9,9 +9,11 @@ from typing import Any
 from bedres.evaluation.misfit import Fitted
 from bedres.grids.grid import Window
 from bedres.learning.calibration import Expected
+from bedres.mapping.executor import Executor
 from bedres.methods import model_folder
+from bedres.methods.predictors import predictor_for
 from bedres.model.record import Model
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.runtime.ranks import Ranks
 
 
@@ -25,9 +27,7 @@ def stored_map(
 ) -> Fitted:
     """Map a region with a stored model exactly as `predict` does, but only `within` a window."""
     network = model_folder.read_network(folder, model, ranks.device)
-    method = model_folder.predictor_for(model).bed_map(
-        model, network, region, scratch, ranks, within=within
-    )
+    method = predictor_for(model).bed_map(model, network, region, Executor(scratch, ranks), within)
     found: dict[str, Any] = {"tile": model.settings.train.tile}
     if model.calibration.validated.cells:
         found = {"validated": _validated(model), **found}

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal
@@ -24,32 +22,12 @@ CHUNK = 256  # cells a side
 def open_file(path: Path, mode: Literal["r", "w", "a"] = "r") -> netCDF4.Dataset:
     """Open a file of any name. The library itself takes a backslash for a slash."""
     path = path.absolute()
-    try:
-        if os.sep == "\\" or "\\" not in str(path):
-            return netCDF4.Dataset(path, mode)
-        with TemporaryDirectory() as folder:
-            link = Path(folder) / "link.nc"
-            link.symlink_to(path)
-            return netCDF4.Dataset(link, mode)
-    except OSError as error:
-        if "HDF error" in str(error) and not _library_works():
-            raise BedresError(
-                f"{path}: cannot be opened, and the fault is not the file's: netCDF4 "
-                f"{netCDF4.__version__} does not work beside h5py {version('h5py')}. Upgrade both."
-            ) from None
-        raise
-
-
-def _library_works() -> bool:
-    """The wheels of netCDF4 and h5py each bring an HDF5, and some pairs get in each other's way."""
-    try:
-        file = netCDF4.Dataset("probe.nc", "w", memory=0)
-        file.createDimension("x", 1)
-        file.createVariable("x", "f4", ("x",), zlib=True)[:] = 0
-        netCDF4.Dataset("probe.nc", memory=bytes(file.close())).close()
-    except (OSError, RuntimeError):
-        return False
-    return True
+    if "\\" not in str(path):
+        return netCDF4.Dataset(path, mode)
+    with TemporaryDirectory() as folder:
+        link = Path(folder) / "link.nc"
+        link.symlink_to(path)
+        return netCDF4.Dataset(link, mode)
 
 
 def check_spelling(path: Path) -> None:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import codecs
-import re
 import tomllib
 from collections.abc import Generator
 from pathlib import Path
 from typing import Any, TextIO
+
+from charset_normalizer import from_bytes
 
 from bedres.errors import BedresError
 
@@ -15,40 +15,19 @@ _LONGEST_TOML = 2**24  # bytes
 _LONGEST_LINE = 2**20  # characters
 _DEEPEST = 8  # levels of nesting
 _MOST_DOTS = 100
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def encoding_of(head: bytes) -> str:
-    """Name the encoding of a file that starts with `head`.
-
-    Legacy code pages cannot be told apart, but all agree on digits and punctuation, so a wrong
-    choice can garble a name and never a number.
-    """
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    even, odd = head[:2000:2], head[1:2000:2]
-    for zeros, letters, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > 0.6 * len(zeros) and letters.count(0) < 0.1 * len(letters):
-            return name
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+# All legacy code pages agree on digits and punctuation, so one stands for them: a wrong one can
+# garble a name, but never a number.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def open_text(path: Path) -> TextIO:
     """Open a text file of any common encoding and line ending."""
     with path.open("rb") as file:
-        head = file.read(2**20)
-    return path.open(encoding=encoding_of(head), errors="replace")
+        head = file.read(_LONGEST_LINE) + file.readline(_LONGEST_LINE)
+        head += file.read(-len(head) % 4)
+    found = from_bytes(head, cp_isolation=_ENCODINGS, threshold=10).best()
+    encoding = found.encoding if found else "cp1252"
+    return path.open(encoding="utf_8_sig" if encoding == "utf_8" else encoding, errors="replace")
 
 
 def lines_of(path: Path) -> Generator[str, None, None]:
@@ -68,8 +47,6 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         with open_text(path) as file:
             text = file.read(_LONGEST_TOML).lstrip("\ufeff").rstrip("\x1a")
-    except PermissionError:
-        raise BedresError(f"{path}: permission to read it was denied. Change that.") from None
     except OSError as error:
         raise BedresError(f"{path}: cannot be read ({error.strerror}).") from None
     too_deep = BedresError(
@@ -85,7 +62,10 @@ def read_toml(path: Path) -> dict[str, Any]:
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
-        raise BedresError(f"{path}: not valid TOML: {error}. {_remedy(text, error)}") from None
+        raise BedresError(
+            f'{path}: not valid TOML: {error}. Each line must be a [section] or a key = "value", '
+            "with plain quotes, and with forward slashes in paths."
+        ) from None
     if not _fits(tree, _DEEPEST):
         raise too_deep
     return tree
@@ -97,15 +77,3 @@ def _fits(value: object, depth: int) -> bool:
     if not isinstance(value, list):
         return True
     return depth > 0 and all(_fits(item, depth - 1) for item in value)
-
-
-def _remedy(text: str, error: Exception) -> str:
-    if "\0" in text:
-        return "This is not a text file. Name the TOML file, not one of data."
-    number = re.search(r"line (\d+)", str(error))
-    line = text.split("\n")[int(number[1]) - 1] if number else ""
-    if "\\" in line:
-        return "Write paths with forward slashes."
-    if re.search("[\u2018-\u201f\xa0\u200b\u2212]", line):
-        return "Retype that line with plain quotes, spaces and minus signs."
-    return 'Each line must be a [section], a key = "value" or a # comment.'

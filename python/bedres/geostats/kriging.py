@@ -125,14 +125,14 @@ def _at(values: np.ndarray, picks: np.ndarray, missing: int = 0) -> np.ndarray:
 class AnisotropicCovariance:
     """A nugget and two nested exponential structures, with geometric anisotropy along the flow.
 
-        C(d) = sum of sill exp(-d / length),      d^2 = (along / stretch)^2 + (across stretch)^2
+        C(d) = sum of sill exp(-d / range),      d^2 = (along / stretch)^2 + (across stretch)^2
 
-    Lengths are in cells. See Chiles and Delfiner (2012), Geostatistics, chapter 2.
+    Ranges are in cells. See Chiles and Delfiner (2012), Geostatistics, chapter 2.
     """
 
     nugget: float
     sills: tuple[float, float]
-    lengths: tuple[float, float]
+    ranges: tuple[float, float]
     stretch: float
 
     @property
@@ -140,8 +140,8 @@ class AnisotropicCovariance:
         return self.nugget + sum(self.sills)
 
     def semivariance(self, lags: np.ndarray) -> np.ndarray:
-        """Return gamma(d) = nugget + sum of sill (1 - exp(-d / length))."""
-        structures = zip(self.sills, self.lengths, strict=True)
+        """Return gamma(d) = nugget + sum of sill (1 - exp(-d / range))."""
+        structures = zip(self.sills, self.ranges, strict=True)
         short, long = (sill * -np.expm1(-lags / length) for sill, length in structures)
         return self.nugget + (short + long)
 
@@ -174,7 +174,7 @@ class AnisotropicCovariance:
             noise=self.own_noise(noise, near),
             frames=frames,
             sill=self.sills,
-            length=self.lengths,
+            length=self.ranges,
         )
         return Weights(near.picks, weight, variance + self.nugget)
 
@@ -184,7 +184,7 @@ class AnisotropicCovariance:
             values=values[None].astype(np.float32),
             noise=noise.astype(np.float32),
             sills=self.sills,
-            lengths=self.lengths,
+            lengths=self.ranges,
             stretch=self.stretch,
             nugget=self.nugget,
             fade_scale=self.total,

@@ -24,7 +24,7 @@ from bedres.geostats.kriging import (
 from bedres.grids.grid import Grid
 from bedres.kernels.kdtree import KDTree
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
+from bedres.region.region import Region
 
 _LINKS = 4  # nearest picks that each is joined to
 _LONGEST_LINK = 12.0  # cells of the grid that the picks are averaged on
@@ -39,13 +39,13 @@ _DISCOUNT = 30.0
 _NEIGHBOURS = 48  # cells of picks that are kriged from
 _AROUND = 25  # cells of picks that give the usual step
 # The shape of the covariance that is assumed before any is fitted.
-_SCREEN = AnisotropicCovariance(nugget=0.04, sills=(0.0, 4.0), lengths=(1.0, 200.0), stretch=1.0)
+_SCREEN = AnisotropicCovariance(nugget=0.04, sills=(0.0, 4.0), ranges=(1.0, 200.0), stretch=1.0)
 
 
 @dataclass(frozen=True)
-class TrendResiduals:
+class Residuals:
     """What a trend leaves at the picks, and each pick's own `noise` variance, both in
-    units of the local scale. `factor` is the calibrated factor on a variance at each pick.
+    units of the local amplitude. `factor` is the calibrated factor on a variance at each pick.
     """
 
     covariance: AnisotropicCovariance
@@ -59,7 +59,7 @@ class TrendResiduals:
 
 
 class Outliers(NamedTuple):
-    """The outlying `picks`, and for each trend model its `departure` in the local scale."""
+    """The outlying `picks`, and for each trend model its `departure` in local amplitudes."""
 
     picks: np.ndarray
     departure: list[np.ndarray]
@@ -95,9 +95,7 @@ class _Links(NamedTuple):
         return cls(tree, distance[:, 1:].astype(np.float32), other[:, 1:].astype(np.int32))
 
 
-def find_outliers(
-    all_residuals: Sequence[TrendResiduals], tree: PickTree, flow: np.ndarray
-) -> Outliers:
+def find_outliers(all_residuals: Sequence[Residuals], tree: PickTree, flow: np.ndarray) -> Outliers:
     """An outlier must be one for every trend model: the prior may know of a real step."""
     points = all_residuals[0].points
     if not len(points):
@@ -117,19 +115,19 @@ def screen(grid: Grid, points: np.ndarray, series: Sequence[np.ndarray]) -> np.n
         return np.empty(0, int)
     all_residuals, none = [], np.zeros(len(points))
     distance, around = KDTree(points).query(points, min(_AROUND, len(points)))
-    gamma = _SCREEN.total - _SCREEN.sills[1] * np.exp(-distance[:, 1] / _SCREEN.lengths[1])
+    gamma = _SCREEN.total - _SCREEN.sills[1] * np.exp(-distance[:, 1] / _SCREEN.ranges[1])
     for values in series:
         steps = np.abs(values - values[around[:, 1]]) / np.sqrt(2 * gamma)
         usual = SIGMA_PER_MAD * np.median(steps) + 1e-6
         local = np.maximum(SIGMA_PER_MAD * np.median(steps[around], axis=1) / usual, 1)
         all_residuals.append(
-            TrendResiduals(_SCREEN, points, (values - np.median(values)) / usual, none, local**2)
+            Residuals(_SCREEN, points, (values - np.median(values)) / usual, none, local**2)
         )
     return find_outliers(all_residuals, PickTree(points, grid), np.zeros_like(points)).picks
 
 
 def _departures(
-    residuals: TrendResiduals, links: _Links, tree: PickTree, flow: np.ndarray
+    residuals: Residuals, links: _Links, tree: PickTree, flow: np.ndarray
 ) -> np.ndarray:
     """Return each outlier's departure from what the rest predict, and NaN for the others."""
     departure = np.full(len(residuals.points), np.nan)
@@ -154,7 +152,7 @@ def _departures(
     return departure
 
 
-def _runs(residuals: TrendResiduals, links: _Links) -> tuple[np.ndarray, np.ndarray]:
+def _runs(residuals: Residuals, links: _Links) -> tuple[np.ndarray, np.ndarray]:
     """Return each pick's run, and the sigmas beyond which that run is an outlier, if any.
 
     Two neighbours d apart are in one run unless there is a step between them:

@@ -77,6 +77,9 @@ class SmoothField:
         south, west = (first + 0.5) * step
         return cls(usual, float(west), float(-south), step, values.astype(float).round(5).tolist())
 
+    def flat(self) -> SmoothField:
+        return SmoothField(self.usual)
+
     @cached_property
     def _nodes(self) -> np.ndarray:
         return np.array(self.values)

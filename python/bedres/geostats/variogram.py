@@ -23,11 +23,11 @@ _LEAST_NUGGET = 0.02  # share of the sill
 
 @dataclass(frozen=True)
 class Variogram:
-    """gamma(d) = nugget + sum of sill (1 - exp(-d / length)), with d in cells."""
+    """gamma(d) = nugget + sum of sill (1 - exp(-d / range)), with d in cells."""
 
     nugget: float
     sills: tuple[float, ...]
-    lengths: tuple[float, ...]
+    ranges: tuple[float, ...]
 
     @property
     def sill(self) -> float:
@@ -70,7 +70,7 @@ class Variogram:
             values,
             targets,
             sill=sills,
-            length=self.lengths,
+            length=self.ranges,
             nugget=self.nugget,
             k=neighbours,
             ordinary=ordinary,

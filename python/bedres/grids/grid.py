@@ -6,11 +6,12 @@ whole rows and columns.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pyproj
 
 
 class Window(NamedTuple):
@@ -20,6 +21,12 @@ class Window(NamedTuple):
     left: int
     bottom: int
     right: int
+
+    @classmethod
+    def around(cls, windows: Sequence[Window]) -> Window:
+        """Return the smallest window that holds all of these."""
+        tops, lefts, bottoms, rights = zip(*windows, strict=True)
+        return cls(min(tops), min(lefts), max(bottoms), max(rights))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -89,6 +96,21 @@ class Grid:
     @property
     def y(self) -> np.ndarray:
         return self.north - (np.arange(self.rows) + 0.5) * self.spacing
+
+    def shares_projection(self, other: Grid) -> bool:
+        """Tell whether this grid's corners have the same coordinates in the other's CRS.
+
+        One projection can be spelt in many WKTs, so their texts do not tell.
+        """
+        if self.crs == other.crs:
+            return True
+        west, south, east, north = self.bounds
+        corners = [west, west, east, east], [south, north, south, north]
+        move = pyproj.Transformer.from_crs(self.crs, other.crs, always_xy=True)
+        return np.allclose(move.transform(*corners), corners, rtol=0, atol=self.spacing / 100)
+
+    def has_cells_of(self, other: Grid) -> bool:
+        return replace(other, crs=self.crs) == self and self.shares_projection(other)
 
     def locate(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the fractional (row, col) of map coordinates."""

@@ -10,8 +10,6 @@ import scipy  # Loads `optimize` on first use, which predict never comes to.
 
 from bedres.constants import Z90
 
-# The novelty at which half of the learned correction is kept.
-_HALF_NOVELTY = 0.2  # squared standard deviations
 _RESAMPLES = 100  # of the block bootstrap
 
 
@@ -30,12 +28,6 @@ class DistanceBand:
     bed: float | None
     prior: float | None
     kriging: float | None
-
-
-def familiarity(novelty: np.ndarray) -> np.ndarray:
-    """Return the share of what was learned that is kept: 1 / (1 + (novelty / 0.2)^3)."""
-    ratio = novelty / _HALF_NOVELTY
-    return 1 / (1 + ratio * ratio * ratio)
 
 
 @dataclass(frozen=True)

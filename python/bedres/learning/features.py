@@ -4,34 +4,55 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from bedres.grids.grid import Grid, Window
 from bedres.grids.physics import MASS_FIELDS, divergence, gradient
 from bedres.kernels.filters import smooth
-from bedres.region.reader import Region
-from bedres.settings import FeatureSettings
+from bedres.region.region import Region
 
 Fields = Mapping[str, np.ndarray]
 Channels = Iterator[tuple[str, np.ndarray]]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Definition:
+    """The numbers that define a model's features. They are stored with its weights.
+
+    `fields` are those of the region that are read. The paper's features have so many
+    `fourier_bands` of the position within an `extent`, which holds the training grid's bounds.
+
+    The default's features are measured in a unit of `length`, in metres, or without one in cells.
+    They leave out relief under `finest` lengths wide. What is summed along a flow line fades over
+    `line_fade` steps at the edge of the ice. The CNN also reads the two channels of a `direction`.
+    """
+
+    fields: tuple[str, ...]
+    extent: tuple[float, float, float, float]
+    fourier_bands: Annotated[int, Field(ge=0, le=16)] = 0
+    length: Annotated[float, Field(ge=0.1, le=1e6)] | None = None
+    finest: Annotated[float, Field(ge=0, le=1)] = 0.0
+    line_fade: Annotated[float, Field(ge=0, le=1)] = 0.0
+    direction: tuple[str, ...] = ()
+
+    def cells_a_length(self, grid: Grid) -> float:
+        return self.length / grid.spacing if self.length else 1.0
+
+
 class Inputs(NamedTuple):
     """The `fields` over a `grid`, whose channels are wanted over a `window` of that grid.
 
-    If only some of the window's cells are `needed`, the others may be wrong. `extent` holds the
-    bounds of the training grid, and `length` the cells in the stack's unit of length.
+    If only some of the window's cells are `needed`, the others may be wrong.
     """
 
     fields: Fields
     grid: Grid
     window: Window
     needed: np.ndarray | None
-    extent: tuple[float, float, float, float]
-    settings: FeatureSettings
-    length: float
+    definition: Definition
 
 
 @dataclass(frozen=True)
@@ -41,10 +62,9 @@ class FeatureStack:
     A pair named `*.x`, `*.y` is a vector, which turns with the tile. Names that start with "prior."
     are kept from the CNN, and those that start with "raw." come last and are not standardised.
 
-    No field changes a channel from beyond `halo(length)` cells. With `arcsinh`, standardised
-    values go through that function. A region without a prior may lack the fields `for_prior`.
-    The method works out the `derived` ones itself. If two raw channels give a `direction`, east
-    and north, the CNN reads them too.
+    No field changes a channel from beyond `halo(cells_a_length)` cells. With `arcsinh`,
+    standardised values go through that function. A region without a prior may lack the fields
+    `for_prior`. The method works out the `derived` ones itself.
     """
 
     fields: Callable[[Region], list[str]]
@@ -53,7 +73,6 @@ class FeatureStack:
     arcsinh: bool
     for_prior: tuple[str, ...] = ()
     derived: tuple[str, ...] = ()
-    direction: tuple[str, ...] = ()
 
 
 def flow_fields(region: Region) -> list[str]:

@@ -92,7 +92,7 @@ class _Loop:
             while True:
                 # Ranks agree on a signal that only some of them have had.
                 mine = torch.tensor([bool(signals), signals[0] if signals else 0])
-                told, numbers = self.ranks.sum(mine.to(self.ranks.device)).tolist()
+                told, numbers = self.ranks.sum(mine).tolist()
                 for save in savers if self.ranks.leads else ():
                     save(now=bool(told) or record.finished)
                 if told:

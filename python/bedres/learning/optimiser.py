@@ -48,3 +48,11 @@ class AdamW:
             eps=self.eps,
             maximize=False,
         )
+
+
+def ramped(step: int, steps: int, warmup: int) -> float:
+    """Return the share of its peak rate that a short descent has at one of its `steps`.
+
+    It rises over the first `warmup` steps, and falls to zero over the second half.
+    """
+    return min(1, (step + 1) / warmup, 2 * (1 - step / steps))

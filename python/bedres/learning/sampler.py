@@ -21,9 +21,9 @@ from bedres.errors import BedresError
 from bedres.grids.grid import Window
 from bedres.grids.tiling import align
 from bedres.learning.augmentation import TRANSFORMS, transform
-from bedres.learning.training_set import PATCH
+from bedres.learning.training_picks import PATCH
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
 from bedres.runtime.threads import granted

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, InstanceOf
@@ -13,9 +13,8 @@ from pydantic import Field, InstanceOf
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid, Window
 from bedres.kernels import tables
-from bedres.learning.features import Channels, FeatureStack, Inputs
-from bedres.region.reader import Region
-from bedres.settings import FeatureSettings
+from bedres.learning.features import Channels, Definition, FeatureStack, Inputs
+from bedres.region.region import Region
 
 _SHARE = "regime.{}"
 
@@ -29,39 +28,29 @@ class Regime:
     scale: tuple[float, ...] = field(repr=False)
 
 
-@dataclass(frozen=True)
-class Standardiser:
-    """`fields` are the region's fields that the stack reads, `extent` the training grid's bounds.
+@dataclass(frozen=True, kw_only=True)
+class Standardiser(Definition):
+    """A model's features: their `names`, and the statistics that standardise each.
 
-    `low` and `high` bound, for each standardised channel, what the training picks saw. The `stack`
-    is code, which the method hands over, and is not stored. Its scales are multiples of `length`,
-    in metres, or without one of a cell.
+        standardised = (raw - centre) / scale
 
-    `centre` and `scale` hold wherever none of the other `regimes` does. The shares of those are
-    the first channels.
+    `low` and `high` bound, for each standardised channel, what the training picks saw. `centre` and
+    `scale` hold wherever none of the other `regimes` does, and the shares of those are the first
+    channels. The `stack` is code, which the method hands over, and is not stored.
     """
 
     stack: Annotated[InstanceOf[FeatureStack], Field(exclude=True)]
-    settings: FeatureSettings
-    fields: tuple[str, ...]
-    extent: tuple[float, float, float, float]
     names: tuple[str, ...] = ()
     centre: tuple[float, ...] = field(default=(), repr=False)
     scale: tuple[float, ...] = field(default=(), repr=False)
     low: tuple[float, ...] = field(default=(), repr=False)
     high: tuple[float, ...] = field(default=(), repr=False)
-    length: Annotated[float, Field(ge=0.1, le=1e6)] | None = None
     regimes: tuple[Regime, ...] = ()
 
     @classmethod
-    def unfitted(
-        cls,
-        stack: FeatureStack,
-        settings: FeatureSettings,
-        region: Region,
-        length: float | None = None,
-    ) -> Standardiser:
-        return cls(stack, settings, tuple(stack.fields(region)), region.grid.bounds, length=length)
+    def unfitted(cls, stack: FeatureStack, region: Region, **definition: Any) -> Standardiser:
+        fields = tuple(stack.fields(region))
+        return cls(stack=stack, fields=fields, extent=region.grid.bounds, **definition)
 
     @property
     def shared(self) -> int:
@@ -70,21 +59,18 @@ class Standardiser:
 
     @property
     def for_cnn(self) -> list[int]:
-        """The channels that the CNN reads: the shared ones, then the stack's `direction`."""
-        return [*range(self.shared), *map(self.names.index, self.stack.direction)]
+        """The channels that the CNN reads: the shared ones, then the `direction`."""
+        return [*range(self.shared), *map(self.names.index, self.direction)]
 
     @property
     def cnn_vectors(self) -> list[int]:
         """As `vectors`, among the channels `for_cnn`."""
-        return [self.for_cnn.index(x) for x in self.vectors]
+        return [self.for_cnn.index(x) for x in self.vectors if x in self.for_cnn]
 
     @property
     def standardised(self) -> int:
         """How many of the first channels are standardised."""
         return sum(not name.startswith("raw.") for name in self.names)
-
-    def cells_a_length(self, grid: Grid) -> float:
-        return self.length / grid.spacing if self.length else 1.0
 
     def lacking(self, region: Region) -> list[str]:
         """Return the fields that the stack cannot do without, and that the region lacks."""
@@ -104,8 +90,9 @@ class Standardiser:
 
         If only some of its cells are `needed`, the others may be wrong.
         """
-        length = self.cells_a_length(region.grid)
-        wide = window.grow(self.stack.halo(length)).clip(region.grid.window)
+        wide = window.grow(self.stack.halo(self.cells_a_length(region.grid))).clip(
+            region.grid.window
+        )
         grid, missing = region.grid.subgrid(wide), np.full(wide.shape, np.nan, np.float32)
         fields = {
             name: region.read(name, wide) if name in region.fields else missing
@@ -114,9 +101,7 @@ class Standardiser:
         wanted = window.counted_from(wide)
         for number, regime in enumerate(self.regimes):
             yield _SHARE.format(number), regime.share.over(region.grid, window)
-        yield from self.stack.channels(
-            Inputs(fields, grid, wanted, needed, self.extent, self.settings, length)
-        )
+        yield from self.stack.channels(Inputs(fields, grid, wanted, needed, self))
 
     def fitted(self, names: list[str], on_ice: np.ndarray) -> Standardiser:
         """Take statistics from a raw (channel, sample) table. The result has yet to be `ranged`."""
@@ -196,7 +181,7 @@ class Standardiser:
         cols, flip_cols = _mirror(window.left, window.right, region.grid.cols)
         # A window that overhangs far may mirror cells that lie outside it.
         real = Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1)
-        both = Window(*map(min, real[:2], window[:2]), *map(max, real[2:], window[2:]))
+        both = Window.around([real, window])
         stack = np.empty((len(self.names), *both.shape), np.float32)
         inside, wanted = stack[:, *real.within(both)], window.within(both)
         channels = (values for _, values in self.raw(region, real))

@@ -66,7 +66,7 @@ def _distributed(network: nn.Module, ranks: Ranks) -> nn.Module:
 
     ranks.wait()
     # No buffer changes in training.
-    parallel = DistributedDataParallel(network, broadcast_buffers=False)
+    parallel = DistributedDataParallel(network, broadcast_buffers=False, process_group=ranks.nccl)
     if ranks.device.type == "cpu":
         parallel.register_comm_hook(None, average)
     return parallel
@@ -97,9 +97,6 @@ class Stepper:
             report[name] = report.get(name, 0) + value
         self.state.optimiser.zero_grad()
         self.state.scaler.scale(loss).backward()
-        if loss.is_cuda:
-            # Or the wait for the others' gradients would fall on the next value that is read.
-            self.ranks.sum(loss)
         return report
 
     def gradient_is_finite(self) -> bool:

@@ -1,1 +1,1 @@
-"""The steps that every map shares: its passes over blocks, mass conservation, the bed's layers."""
+"""What every map shares: the executor of its stages, mass conservation, and the bed's layers."""

@@ -6,10 +6,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bedres.constants import FLOATING, GROUNDED, ICE_DENSITY, SEA_DENSITY
+from bedres.constants import BLIND_SHARE, FLOATING, GROUNDED, ICE_DENSITY, LAND, SEA_DENSITY
 from bedres.grids.grid import Window
-from bedres.region.reader import THICKNESS_OFF_GROUNDED, Region
+from bedres.region.region import THICKNESS_OFF_GROUNDED, Region
 
+LEAST_SIGMA = 1.0  # m
+# An uncharted fjord or shelf is seldom deeper than this, and the ocean beyond is no worse known.
+_FJORD = 1000.0  # m
 # Thickness of floating ice per metre of freeboard.
 _FLOTATION = SEA_DENSITY / (SEA_DENSITY - ICE_DENSITY)
 
@@ -29,11 +32,39 @@ class BedMap(Protocol):
         ...
 
 
+class RegionMap(BedMap, Protocol):
+    """The map that a stored model makes of a region."""
+
+    def report(self) -> None:
+        """Warn of whatever making it has shown."""
+
+
 def base_thickness(region: Region, window: Window) -> np.ndarray:
     """Return the prior's thickness, or zero in a region that has no prior."""
     if not region.has_prior:
         return np.zeros(window.shape, np.float32)
     return region.read("surface", window) - region.read("prior", window)
+
+
+def with_error_off_ice(
+    sigma: np.ndarray, region: Region, window: Window, prior_rmse: float
+) -> np.ndarray:
+    """Off the mapped ice the bed is the prior, and its error is the one that the prior states.
+
+    If it states none, the bed of bare land is as wrong as it is far from the surface. Under water,
+    the error is that of a blind guess at the depth, or the prior's RMSE at the picks if more.
+    """
+    off_ice = ~np.isfinite(sigma)
+    if not off_ice.any():
+        return np.maximum(sigma, LEAST_SIGMA)
+    surface, prior, cover = (region.read(name, window) for name in ("surface", "prior", "cover"))
+    depth = np.abs(np.where(np.isnan(surface), 0, surface) - prior)
+    bare = (cover == LAND) & np.isfinite(surface)
+    others = np.where(bare, depth, np.fmax(BLIND_SHARE * np.minimum(depth, _FJORD), prior_rmse))
+    if "prior_error" in region.fields:
+        stated = region.read("prior_error", window)
+        others = np.where(np.isfinite(stated), stated, others)
+    return np.fmax(np.where(off_ice, others, sigma), LEAST_SIGMA)
 
 
 def layers(method: BedMap, region: Region, window: Window) -> dict[str, np.ndarray]:

@@ -22,22 +22,17 @@ _FADE = 2.8  # smoothing lengths from a hole in the fields
 
 # The largest gain, per smoothing length, of a derivative followed by the smoothing.
 _GAIN = 0.85
+_IMPLAUSIBLE = 2.7  # sigmas: a residual that counts half
 _SOURCE_ERROR = 1.0  # m/yr, of SMB less dh/dt
 _VELOCITY_ERROR = 3.0  # m/yr
 
 
 @dataclass(frozen=True)
 class MassScheme:
-    """The residual is smoothed by a Gaussian of `sigma` cells. `Continuity` explains `robust`.
-
-    Unless it `moves_edge`, the outer cells of the grid stay behind, as stored models have it.
-    """
+    """The residual is smoothed by a Gaussian of `sigma` cells. `MassSteps` explains `robust`."""
 
     robust: bool = False
     sigma: float = MASS_SIGMA
-    moves_edge: bool = False
-    # A residual of this many sigma counts half.
-    implausible: float = 4.0
 
     @property
     def radius(self) -> int:
@@ -55,7 +50,7 @@ class MassScheme:
         return blur(field, self.sigma, self.radius)
 
 
-class Continuity:
+class MassSteps:
     """Takes steps of h -= strength C A'R / (A C A' + E).
 
     R is the mass residual, A its derivative with respect to h, C the `variance` of h, and E what
@@ -64,6 +59,7 @@ class Continuity:
     If the scheme is `robust`, R counts ever less towards the edge of the grid and of a hole in the
     fields, which would otherwise leave a straight line in the bed. It also counts less where it is
     far larger than C can explain: there the fields are wrong, as at a seam in a velocity mosaic.
+    And the outer cells of the grid move too.
     """
 
     def __init__(
@@ -96,8 +92,8 @@ class Continuity:
         residual = mass_residual(thickness, self.fields, self.spacing, self.factor, smoothing)
         pull = residual / self._bound
         if self.scheme.robust:
-            pull /= 1 + np.square(pull * residual / self.scheme.implausible**2)
-        differences = edge_gradient if self.scheme.moves_edge else gradient
+            pull /= 1 + np.square(pull * residual / _IMPLAUSIBLE**2)
+        differences = edge_gradient if self.scheme.robust else gradient
         east, north = differences(self.scheme.blur(pull))
         change = strength * (self._east * east + self._north * north)
         change[np.isnan(change)] = 0

@@ -1,1 +1,1 @@
-"""One folder a method. `choose` alone names them, and no method imports another."""
+"""What the two methods have in common: their presets, their stored models, and how those map."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,42 +12,30 @@ import torch
 from pydantic import TypeAdapter, ValidationError
 from safetensors import SafetensorError
 from safetensors.torch import load, save
-from torch import Tensor, nn
+from torch import nn
 
 from bedres.errors import BedresError, check_format
 from bedres.learning.checkpoint import portable
 from bedres.learning.history import write_table
-from bedres.methods.choose import predictor_of
-from bedres.methods.method import OUTLIERS, Predictor
-from bedres.model.record import Model, Trained
+from bedres.methods.predictors import predictor_for, predictor_of
+from bedres.model.record import OUTLIERS, Model, Trained
+from bedres.model.upgrade import FORMAT_VERSION, upgraded, upgraded_weights
 from bedres.runtime.memory import shortage
-from bedres.settings import Settings
 
-FORMAT_VERSION = 4
 RECORD = "model.json"
 WEIGHTS = "weights.safetensors"
+HISTORY = "history.csv"
 _CHECKSUM = "record_sha256"
 _LARGEST = 1e30  # of any number in a record
-HISTORY = "history.csv"
-# The first part of a weight's name in `FoldNetworks`, and in the file.
-_STORED_NAMES = {"cnn": "deep", "mlp": "fine", "trend_models": "experts"}
-
-
-@dataclass(frozen=True)
-class _Header:
-    """The part of a record that tells its method, and so the shape of the rest."""
-
-    format_version: int
-    settings: Settings
 
 
 def write(folder: Path, model: Model, trained: Trained) -> None:
     folder.mkdir()
     weights = {name: portable(tensor) for name, tensor in trained.network.state_dict().items()}
-    data = save(_renamed(weights, _STORED_NAMES))
+    data = save(weights)
     model = replace(model, weights_sha256=hashlib.sha256(data).hexdigest())
     (folder / WEIGHTS).write_bytes(data)
-    record = json.loads(_schema(model).dump_json(model, by_alias=True))
+    record = json.loads(TypeAdapter(predictor_for(model).record).dump_json(model, by_alias=True))
     (folder / RECORD).write_text(json.dumps(record | {_CHECKSUM: _checksum(record)}, indent=1))
     write_table(folder / HISTORY, trained.history)
     # Even when empty, or that of an overwritten model would be kept as a file of the user's.
@@ -66,22 +54,6 @@ def _number(text: str) -> float:
     return value
 
 
-def predictor_for(model: Model | _Header) -> Predictor:
-    return predictor_of(model.settings, model.format_version)
-
-
-def _schema(model: Model | _Header) -> TypeAdapter[Model]:
-    return TypeAdapter(predictor_for(model).record)
-
-
-def _renamed(weights: dict[str, Tensor], names: dict[str, str]) -> dict[str, Tensor]:
-    parts = {name: name.partition(".") for name in weights}
-    return {
-        names.get(head, head) + dot + rest: weights[name]
-        for name, (head, dot, rest) in parts.items()
-    }
-
-
 def read(folder: Path) -> Model:
     path = folder / RECORD
     try:
@@ -96,14 +68,16 @@ def read(folder: Path) -> Model:
     check_format(path, "model", version, FORMAT_VERSION)
     is_intact = record.get(_CHECKSUM) in (None, _checksum(record))
     try:
-        header = TypeAdapter(_Header).validate_python(record)
-        if isinstance(record.get("features"), dict):
-            record["features"]["stack"] = predictor_for(header).features(header.settings.features)
-        model = _schema(header).validate_python(record)
+        record = upgraded(record)
+        predictor = predictor_of(record["settings"]["features"]["stack"], record["calibration"])
+        record["features"]["stack"] = predictor.features
+        model: Model = TypeAdapter(predictor.record).validate_python(record)
     except ValidationError as error:
         first = error.errors()[0]
         key = ".".join(str(part) for part in first["loc"])
         raise BedresError(f"{path}: is damaged ({key}: {first['msg']}). Train it again.") from None
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise BedresError(f"{path}: is damaged ({error!r}). Train it again.") from None
     if not is_intact:
         raise BedresError(
             f"{path}: is damaged or was edited: its values do not match its checksum. Copy the "
@@ -113,7 +87,7 @@ def read(folder: Path) -> Model:
 
 
 def read_network(folder: Path, model: Model, device: torch.device) -> nn.Module:
-    if model.format_version <= 2:
+    if model.upgraded_from in (1, 2):
         # Their encoders lost the pretrained normalisation, and so have the layers of any other.
         model = replace(model, settings=model.settings.override({"model.pretrained": False}))
     with torch.random.fork_rng(devices=[]):
@@ -121,9 +95,10 @@ def read_network(folder: Path, model: Model, device: torch.device) -> nn.Module:
     try:
         data = (folder / WEIGHTS).read_bytes()
         weights = load(data)
-        in_code = {stored: name for name, stored in _STORED_NAMES.items()}
-        network.load_state_dict(_renamed(weights, in_code))
-    except (OSError, SafetensorError, RuntimeError) as error:
+        if model.upgraded_from:
+            weights = upgraded_weights(weights, network.state_dict())
+        network.load_state_dict(weights)
+    except (OSError, SafetensorError, RuntimeError, KeyError) as error:
         if message := shortage(error):
             raise BedresError(message) from error
         cause = str(error).splitlines()[0]

@@ -1,1 +1,1 @@
-"""What every model is, whatever its method: its record, and the passes in which it maps."""
+"""The record of a model, whatever its method, and its upgrade from earlier format versions."""

@@ -20,10 +20,13 @@ from bedres.learning.standardising import Standardiser
 from bedres.region.pick_places import PickPlaces
 from bedres.region.picks import LocatedPicks
 from bedres.region.provenance import Provenance
-from bedres.region.reader import Picks, Region
+from bedres.region.region import Picks, Region
 from bedres.region.splits import Split
 from bedres.runtime.threads import Each, in_turn
 from bedres.settings import Settings
+
+# The file of a model's folder that lists the picks that hardly count.
+OUTLIERS = "suspect_picks.csv"
 
 
 class Calibrated(Protocol):
@@ -48,17 +51,19 @@ class Trained(NamedTuple):
     outliers: Rows
 
 
+OwnSettings = TypeVar("OwnSettings", bound=Settings, covariant=True)
 Calibration = TypeVar("Calibration", bound=Calibrated, covariant=True)
 
 
 @dataclass(frozen=True)
-class Model(Generic[Calibration]):
+class Model(Generic[OwnSettings, Calibration]):
     """All that a trained model is but its weights.
 
     `run` is a digest of the inputs and settings, and `region` the training region's fingerprint.
-    `fields_absent` and `terms_off` name what that region or the settings left out. Models of
-    version 1 have no `weights_sha256`, and those before version 4 lack the places of their `picks`,
-    and the `provenance` of the training region with the warnings of training.
+    `fields_absent` and `terms_off` name what that region or the settings left out.
+
+    A model may have been `upgraded_from` an earlier format version. It then lacks the places of its
+    `picks`, and the `provenance` of its region. One of version 1 has no `weights_sha256` either.
     """
 
     format_version: int
@@ -67,7 +72,7 @@ class Model(Generic[Calibration]):
     region: str
     grid: Grid
     split: Split
-    settings: Settings
+    settings: OwnSettings
     fold_models: Annotated[int, Field(alias="members", ge=1, le=10)]
     fields_absent: list[str]
     terms_off: list[str]
@@ -76,6 +81,7 @@ class Model(Generic[Calibration]):
     weights_sha256: str | None = None
     picks: PickPlaces | None = None
     provenance: Provenance | None = None
+    upgraded_from: int | None = None
 
     @property
     def in_cells(self) -> bool:
@@ -106,7 +112,7 @@ class Model(Generic[Calibration]):
 
     def coordinates_of(self, region: Region, picks: Picks) -> tuple[np.ndarray, np.ndarray]:
         """Take picks from a region's CRS to the one that the model was trained in."""
-        if region.grid.crs == self.grid.crs:
+        if region.grid.shares_projection(self.grid):
             return picks.x, picks.y
         move = pyproj.Transformer.from_crs(region.grid.crs, self.grid.crs, always_xy=True)
         x, y = np.nan_to_num(move.transform(picks.x, picks.y), posinf=1e12, neginf=-1e12)

@@ -11,7 +11,7 @@ from bedres.constants import GROUNDED, HIGHEST_GEOID, ICE_DENSITY, SEA_DENSITY
 from bedres.grids.grid import Window
 from bedres.grids.true_area import cell_areas
 from bedres.region.inventory import GLACIER
-from bedres.region.reader import Region
+from bedres.region.region import Region
 
 # The columns of `GlacierSums.values`. Areas are in m2, volumes in m3 and the thickness in metres.
 AREA, VOLUME, BELOW_SEA, ABOVE_FLOTATION, GREATEST = range(5)

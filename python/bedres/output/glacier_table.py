@@ -11,7 +11,7 @@ import numpy as np
 from bedres.output.glacier_sums import ABOVE_FLOTATION, AREA, BELOW_SEA, GREATEST, VOLUME
 from bedres.region.glaciers import Glaciers
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Picks, Region
+from bedres.region.region import Picks, Region
 from bedres.runtime.console import log
 from bedres.runtime.outputs import replacing
 

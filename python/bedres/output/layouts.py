@@ -12,7 +12,7 @@ from bedres.grids.grid import Window
 from bedres.kernels.kdtree import KDTree
 from bedres.mapping.bed import BedMap, layers
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Picks, Region
+from bedres.region.region import Picks, Region
 from bedres.runtime.console import warn
 
 

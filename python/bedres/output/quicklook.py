@@ -11,7 +11,7 @@ from bedres.constants import GROUNDED
 from bedres.files import signatures
 from bedres.grids.overview import Overview
 from bedres.output.plotting import dots, ice_edge, key, limits, map_figure, panel, sea_level
-from bedres.region.reader import Picks, Region
+from bedres.region.region import Picks, Region
 from bedres.runtime.outputs import replacing
 
 SUFFIX = ".png"

@@ -14,7 +14,7 @@ from bedres.mapping import bed
 from bedres.output import bed_file
 from bedres.output.glacier_sums import AREA, GlacierSums
 from bedres.output.layouts import LayoutLayers
-from bedres.region.reader import PRIOR_CODES, Picks, Region
+from bedres.region.region import PRIOR_CODES, Picks, Region
 from bedres.runtime.block_cache import make_files, reading
 from bedres.runtime.console import progress
 from bedres.runtime.outputs import replacing

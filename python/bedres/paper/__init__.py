@@ -8,7 +8,7 @@ A network reads the surface fields, and corrects the thickness of a prior bed su
 r is the network's output. mu and sigma are the median and 1.4826 MAD of the radar's thickness less
 the prior's, in metres. Read the files in this order:
 
-    settings.toml       the paper's constants
+    settings.toml       the paper's constants, which settings.py checks
     features.py         what the network reads
     training_data.py    the training picks, and the statistics that normalise inputs and output
     networks/           DeepLabV3+, and the networks that the paper compares it with

@@ -11,7 +11,7 @@ from bedres.learning.features import (
     Fields,
     Inputs,
 )
-from bedres.region.reader import Region
+from bedres.region.region import Region
 
 
 def paper(fields: Fields, spacing: float, x: np.ndarray, y: np.ndarray, bands: int) -> Channels:
@@ -39,9 +39,9 @@ def _fields(region: Region) -> list[str]:
 
 
 def _channels(inputs: Inputs) -> Channels:
-    grid, (west, south, east, north) = inputs.grid, inputs.extent
+    grid, (west, south, east, north) = inputs.grid, inputs.definition.extent
     x, y = (grid.x - west) / (east - west), (grid.y - south) / (north - south)
-    for name, values in paper(inputs.fields, grid.spacing, x, y, inputs.settings.fourier_bands):
+    for name, values in paper(inputs.fields, grid.spacing, x, y, inputs.definition.fourier_bands):
         yield name, values[inputs.window.slices]
 
 

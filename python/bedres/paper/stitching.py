@@ -6,17 +6,17 @@ they share. Each tile's weight therefore falls smoothly to nothing at the edge o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from bedres.errors import BedresError
 from bedres.grids.grid import Grid, Window
-from bedres.grids.tiling import cores
+from bedres.grids.tiling import align, cores
 from bedres.kernels.tiles import Stitcher
 from bedres.learning.augmentation import TRANSFORMS, restore, transform
 from bedres.settings import Settings
@@ -26,19 +26,31 @@ T = TypeVar("T")
 # A GPU takes 16 of the paper's tiles at once. A CPU gains only while a batch stays in its cache.
 _CPU_CELLS = 2**15
 _GPU_CELLS = 2**20
+_CORE_REACHES = 8  # the side of a core whose border is one reach wide
 
 
 class Layout(NamedTuple):
-    """Tiles whose cores are `core` cells wide and lie `stride` apart, inside a `border`."""
+    """Tiles whose cores are `core` cells wide and lie `stride` apart, inside a `border`.
+
+    They are `exact` if the border holds all that the network sees.
+    """
 
     core: int
     border: int
     stride: int
+    exact: bool = False
 
     @classmethod
-    def like_training(cls, settings: Settings) -> Layout:
-        """Unless the settings give a stride, neighbouring cores share at least half."""
+    def of(cls, network: nn.Module, settings: Settings) -> Layout:
+        """A network that states its `reach` gives the same on any tile, so its cores just abut.
+
+        Any other gets tiles like those of training. Unless the settings give a stride, their
+        cores share at least half.
+        """
         train, predict = settings.train, settings.predict
+        if reach := getattr(network, "reach", None):
+            core = max(predict.tile - 2 * reach, 32) if predict.tile else _CORE_REACHES * reach
+            return cls(core, reach, core, exact=True)
         core = max((predict.tile or 0) - 2 * train.border, train.core)
         stride = predict.stride or min(core // 2, core - train.core + train.stride)
         if stride > core:
@@ -56,13 +68,12 @@ class Layout(NamedTuple):
         """
         shift = which * min(self.stride, self.core - self.stride) // len(TRANSFORMS)
         found = cores(grid, self.core, self.stride, window, shift)
-        return [core for core in found if wanted[core.clip(window).within(window)].any()]
+        found = [core for core in found if wanted[core.clip(window).within(window)].any()]
+        return [core.clip(align(grid, window)) for core in found] if self.exact else found
 
     def span(self, tiles: Sequence[Window]) -> Window:
         """Return the window that the tiles with these cores read."""
-        corners = np.array(tiles)
-        around = Window(*corners[:, :2].min(axis=0).tolist(), *corners[:, 2:].max(axis=0).tolist())
-        return around.grow(self.border)
+        return Window.around(tiles).grow(self.border)
 
     def weights(self, shape: tuple[int, int]) -> np.ndarray:
         """Return a core's weights: along each axis, w = sin^2(pi / 2 min(d / overlap, 1)).
@@ -88,26 +99,27 @@ class Inputs(NamedTuple):
 
 @torch.inference_mode()
 def stitch(
-    forward: Callable[[Tensor], Tensor],
+    network: nn.Module,
     inputs: Inputs,
     layout: Layout,
     tiles: list[Window],
     window: Window,
-    device: torch.device,
     transforms: Sequence[int],
 ) -> np.ndarray:
     """Return the (layer, row, col) outputs over a window, and NaN where none of the `tiles` lies.
 
-    `forward` takes (tile, channel, row, col) inputs to (tile, layer, row, col) outputs over their
-    cores. Each output is the mean over some of the eight `transforms` of its tile.
+    The network takes (tile, channel, row, col) to (tile, layer, row, col). Each
+    output is the mean over some of the eight `transforms` of its tile.
     The arithmetic has 32 bits, since 16 would move the bed by a metre.
     """
-    cells = cells_at_once(device)
+    device = next(network.parameters()).device
+    cells, inner = cells_at_once(device), slice(layout.border, -layout.border or None)
     weight, layers = Stitcher(window.shape), list[Stitcher]()
     for batch in _batches(tiles, layout.border, cells // len(transforms)):
         cut = [inputs.stack[:, *tile.grow(layout.border).within(inputs.span)] for tile in batch]
         on_device = torch.from_numpy(np.stack(cut)).to(device)
-        outputs = _averaged(forward, on_device, inputs.vectors, transforms, cells).cpu().numpy()
+        whole = _averaged(network, on_device, inputs.vectors, transforms, cells)
+        outputs = whole[..., inner, inner].cpu().numpy()
         corners = [[tile.top - window.top, tile.left - window.left] for tile in batch]
         weights = np.broadcast_to(layout.weights(batch[0].shape), outputs[:, 0].shape)
         weight.add(weights, corners)
@@ -129,7 +141,7 @@ def _batches(tiles: list[Window], border: int, cells: int) -> Iterator[list[Wind
 
 
 def _averaged(
-    forward: Callable[[Tensor], Tensor],
+    network: nn.Module,
     inputs: Tensor,
     vectors: list[int],
     transforms: Sequence[int],
@@ -143,7 +155,7 @@ def _averaged(
     for kind in kinds:
         for together in _pieces(kind, cells // (tiles * rows * cols)):
             turned = torch.cat([transform(inputs, which, vectors) for which in together])
-            outputs += map(restore, forward(turned).split(tiles), together)
+            outputs += map(restore, network(turned).split(tiles), together)
     return torch.stack(outputs).mean(0)
 
 

@@ -18,7 +18,7 @@ from bedres.learning.sampler import Patch, TileSampler, in_core
 from bedres.paper.losses import Flow
 from bedres.paper.radar import radar_layers
 from bedres.paper.training_data import TrainingData, bed_slope
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
 

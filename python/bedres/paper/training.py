@@ -10,26 +10,26 @@ from torch import nn
 
 from bedres.learning.checkpoint import SavedWork
 from bedres.learning.loop import Training, fit, seeded
-from bedres.model.record import Model, Trained
+from bedres.model.record import Trained
 from bedres.paper.mapping import PaperFit
 from bedres.paper.networks import build_network
 from bedres.paper.networks.pretrained import load_pretrained
 from bedres.paper.objective import Objective, active_terms
+from bedres.paper.settings import PaperSettings
 from bedres.paper.tiles import Tiles
 from bedres.paper.training_data import TrainingData, training_data
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.region.splits import Split
 from bedres.runtime.console import log
 from bedres.runtime.devices import autocast
 from bedres.runtime.ranks import Ranks
-from bedres.settings import Settings
 
 # The fit is measured on at most this many cells of tiles, which is 64 of the paper's.
 _MOST_MONITORED = 2**22
 
 
 def train(
-    region: Region, settings: Settings, split: Split, ranks: Ranks, saved: SavedWork
+    region: Region, settings: PaperSettings, split: Split, ranks: Ranks, saved: SavedWork
 ) -> Trained | None:
     """Return the trained network on the leading rank, and None on the others."""
     data = training_data(region, settings, split)
@@ -56,6 +56,10 @@ def train(
         progress.best_rmse,
         radar_fit.prior_rmse,
     )
+    remedy = "`bedres evaluate` scores it at the picks that its split kept"
+    if split.kind == "none":
+        remedy = "To score it, train with --split and run `bedres evaluate`"
+    log.info("That fit says nothing of the bed between flight lines. %s.", remedy)
     return Trained(data.features, network, 1, progress.history, found, [])
 
 
@@ -93,24 +97,3 @@ class RadarFit:
             sums += torch.stack([squares.sum(), picked.sum()])
         total, count = self.ranks.sum(sums).tolist()
         return sqrt(total / max(count, 1))
-
-
-def describe(model: Model[PaperFit], _outliers: int) -> None:
-    remedy = "`bedres evaluate` scores it at the picks that its split kept"
-    if model.split.kind == "none":
-        remedy = "To score it, train with --split and run `bedres evaluate`"
-    log.info("That fit says nothing of the bed between flight lines. %s.", remedy)
-
-
-def ignored(_settings: Settings) -> dict[str, str]:
-    """Return each setting that this method does without, and the reason."""
-    no_mlp, no_folds = "the paper's method has no MLP", "the paper's method has no folds"
-    return {
-        "model.fine_channels": no_mlp,
-        "train.warmup_steps": no_mlp,
-        "train.folds": no_folds,
-        "train.ensemble": no_folds,
-        "train.shrink": no_folds,
-        "train.feature_noise": "the paper's method adds no noise to its features",
-        "loss.normalised": "the paper's method measures each term in a unit of its own",
-    }

@@ -19,12 +19,12 @@ from bedres.grids.physics import gradient
 from bedres.grids.tiling import blocks
 from bedres.learning.features import FeatureStack
 from bedres.learning.standardising import Standardiser
-from bedres.learning.training_set import PATCH, training_cells
+from bedres.learning.training_picks import PATCH, training_cells
 from bedres.paper.features import PAPER
+from bedres.paper.settings import PaperSettings
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.region.splits import Split
-from bedres.settings import Settings
 
 # The statistics of a large region come from a sample of it.
 _WITH_RADAR = 96  # patches, at most
@@ -44,7 +44,7 @@ class TrainingData:
     """
 
     region: Region
-    settings: Settings
+    settings: PaperSettings
     split: Split
     picks: LocatedPicks
     cells: LocatedPicks
@@ -54,7 +54,7 @@ class TrainingData:
     steep_slope: float
 
 
-def training_data(region: Region, settings: Settings, split: Split) -> TrainingData:
+def training_data(region: Region, settings: PaperSettings, split: Split) -> TrainingData:
     picks, cells = training_cells(region, split)
     if not region.has_prior:
         raise BedresError(
@@ -98,11 +98,11 @@ class FeatureSample(NamedTuple):
 
 
 def sample_features(
-    stack: FeatureStack, region: Region, settings: Settings, split: Split, cells: LocatedPicks
+    stack: FeatureStack, region: Region, settings: PaperSettings, split: Split, cells: LocatedPicks
 ) -> FeatureSample:
     """Take each channel's mean and standard deviation over the ice of the train core."""
     random = np.random.default_rng(settings.train.seed)
-    features = Standardiser.unfitted(stack, settings.features, region)
+    features = Standardiser.unfitted(stack, region, fourier_bands=settings.features.fourier_bands)
     # Thinning every patch alike keeps each one's weight in proportion to its ice.
     share = _CELLS_A_PATCH / min(PATCH**2, prod(region.grid.shape))
     on_ice, at_picks, sampled = [], [], []

@@ -9,7 +9,7 @@ import scipy
 
 from bedres.grids.grid import Window
 from bedres.region.inventory import GLACIER
-from bedres.region.reader import Region
+from bedres.region.region import Region
 
 _BLOCK = 1024  # cells a side
 _KEPT = 16  # numbered blocks that stay in memory

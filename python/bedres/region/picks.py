@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bedres.grids.grid import Stencil, Window, nearest_cell
-from bedres.region.reader import Picks, Region
+from bedres.grids.grid import Grid, Stencil, Window, nearest_cell
+from bedres.region.region import Picks, Region
 from bedres.runtime.threads import Each, in_turn
 
 _BLOCK = 1024  # cells a side
@@ -34,14 +34,17 @@ class LocatedPicks:
     width: int
 
     @classmethod
-    def locate(cls, region: Region, picks: Picks, each: Each = in_turn) -> LocatedPicks:
-        """Compare picks with the region's prior, block by block. Those off its data drop out."""
-        grid = region.grid
+    def placed(cls, grid: Grid, picks: Picks) -> LocatedPicks:
+        """Put picks on a grid, and leave NaN all that needs its fields."""
+        return cls._in_order(grid, picks)[0]
+
+    @classmethod
+    def _in_order(cls, grid: Grid, picks: Picks) -> tuple[LocatedPicks, np.ndarray]:
         rows, cols = grid.locate(picks.x, picks.y)
         cell = nearest_cell(rows, grid.rows) * grid.cols + nearest_cell(cols, grid.cols)
         order = np.argsort(cell, kind="stable")
         residual, prior, bed = np.full((3, len(picks)), np.nan, np.float32)
-        located = cls(
+        placed = cls(
             cell=cell[order],
             rows=rows[order],
             cols=cols[order],
@@ -52,6 +55,13 @@ class LocatedPicks:
             bed=bed,
             width=grid.cols,
         )
+        return placed, order
+
+    @classmethod
+    def locate(cls, region: Region, picks: Picks, each: Each = in_turn) -> LocatedPicks:
+        """Compare picks with the region's prior, block by block. Those off its data drop out."""
+        grid = region.grid
+        located, order = cls._in_order(grid, picks)
         held = {block: located.inside(block) for block in grid.window.blocks(_BLOCK)}
         picked = [block for block, here in held.items() if len(here)]
 
@@ -65,11 +75,11 @@ class LocatedPicks:
         for block, found in zip(picked, each(read, picked, "Locating picks"), strict=True):
             here = held[block]
             measured = picks.thickness[order[here]]
-            bed[here] = found[0] - measured
+            located.bed[here] = found[0] - measured
             if region.has_prior:
-                prior[here] = found[1]
-                residual[here] = measured - prior[here]
-        return located[np.isfinite(residual if region.has_prior else bed)]
+                located.prior_thickness[here] = found[1]
+                located.residual[here] = measured - located.prior_thickness[here]
+        return located[np.isfinite(located.residual if region.has_prior else located.bed)]
 
     def __len__(self) -> int:
         return len(self.cell)

@@ -9,7 +9,7 @@ import numpy as np
 from bedres.errors import BedresError
 from bedres.geometry import erode
 from bedres.grids.grid import Grid, Window, nearest_cell
-from bedres.region.reader import Picks
+from bedres.region.region import Picks
 
 MEDIAN_SPLITS = ("vertical-median", "horizontal-median")
 TRAINING_SPLITS = ("none", "vertical", "horizontal", *MEDIAN_SPLITS, "blocks")

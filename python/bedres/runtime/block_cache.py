@@ -14,9 +14,8 @@ import numpy as np
 
 from bedres.errors import BedresError
 from bedres.grids.grid import Window
-from bedres.runtime.meeting import waits
 from bedres.runtime.outputs import replacing
-from bedres.runtime.ranks import Ranks
+from bedres.runtime.ranks import Ranks, waits
 from bedres.runtime.workers import two_at_a_time
 
 Layers = TypeVar("Layers", bound=NamedTuple)
@@ -40,11 +39,16 @@ class BlockCache(Generic[Layers]):
     def fill(self, compute: Callable[[Window], Layers], ranks: Ranks, label: str) -> None:
         """Compute the blocks that are not there yet, shared among the ranks."""
         paths = {self._path(block): block for block in self.blocks}
+        make_files(
+            self.folder,
+            paths,
+            lambda path: self.save(paths[path], compute(paths[path])),
+            ranks,
+            label,
+        )
 
-        def save(path: Path) -> None:
-            save_block(path, np.ascontiguousarray(compute(paths[path]), np.float32))
-
-        make_files(self.folder, paths, save, ranks, label)
+    def save(self, block: Window, layers: Layers) -> None:
+        save_block(self._path(block), np.ascontiguousarray(layers, np.float32))
 
     def stored(self, block: Window) -> Layers:
         """Return one of the `blocks`, whose layers are read only as they are used."""

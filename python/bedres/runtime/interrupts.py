@@ -9,9 +9,6 @@ from contextlib import contextmanager
 
 from bedres.errors import LostContact
 
-# The signals that `deferred` is holding back.
-_received: list[int] = []
-
 
 class Interrupted(KeyboardInterrupt):
     """The run was told to stop by the signal `number`."""
@@ -35,27 +32,22 @@ def deferred() -> Iterator[list[int]]:
         yield []
         return
 
+    received: list[int] = []
+
     def note(number: int, _: object) -> None:
-        if number == signal.SIGINT and number in _received:
+        if number == signal.SIGINT and number in received:
             raise Interrupted(number)
-        _received.append(number)
+        received.append(number)
 
     before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield _received
+        yield received
     except LostContact:
         # The other ranks were told to stop too, and one was quicker.
-        if not _received:
+        if not received:
             raise
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-        unheeded = pending()
-        _received.clear()
-    if unheeded is not None:
-        raise Interrupted(unheeded)
-
-
-def pending() -> int | None:
-    """Return the first signal that `deferred` is holding back, if there is one."""
-    return _received[0] if _received else None
+    if received:
+        raise Interrupted(received[0])

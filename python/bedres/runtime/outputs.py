@@ -10,7 +10,6 @@ import errno
 import os
 import re
 import shutil
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from bedres.errors import BedresError
+from bedres.errors import BedresError, first_line
 from bedres.files.netcdf import check_spelling
 from bedres.files.signatures import written_by_bedres
 from bedres.runtime.console import log
@@ -26,23 +25,10 @@ from bedres.runtime.interrupts import deferred
 from bedres.runtime.memory import memory_errors, shortage
 from bedres.runtime.publishing import complete, flush, publish
 
-_NEARLY_FULL = 2**20  # bytes
 # How Lustre, NFS and Cray DVS refuse a lock. 524 is ENOTSUPP, which has no name outside the kernel.
 _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524}
-_NOT_ALLOWED = "You may not write in that folder. Change its permissions, or choose another output"
-_IN_THE_WAY = "A file stands where a folder of that path should be. Choose another output"
-_CAUSES = {
-    errno.ENOSPC: "The disk is full. Free some space and run again",
-    errno.EDQUOT: "Your disk quota is used up. Free some space and run again",
-    errno.EFBIG: "A file may not take so much space (ulimit -f). Raise that size limit",
-    errno.EROFS: "That file system is read-only. Choose another output",
-    errno.EACCES: _NOT_ALLOWED,
-    errno.EPERM: _NOT_ALLOWED,
-    errno.ENOTDIR: _IN_THE_WAY,
-    errno.EEXIST: _IN_THE_WAY,
-    errno.ENAMETOOLONG: "The name is too long. Choose a shorter one",
-    errno.EMFILE: "Too many files are open. Raise the limit with ulimit -n",
-}
+# HDF5, GDAL and safetensors raise no OSError when they cannot write.
+_FAILED_WRITE = re.compile(r"NetCDF: HDF error|[Ww]rite (failed|error)|errno = |os error")
 
 
 @dataclass(frozen=True)
@@ -262,48 +248,16 @@ def _remove(*paths: Path) -> None:
 
 def _failed_write(path: Path, error: Exception) -> BedresError | None:
     """Return the error to show if `error` may be a failure to write `path`."""
-    if isinstance(error, BedresError) or shortage(error):
+    is_failure = isinstance(error, OSError) or _FAILED_WRITE.search(str(error))
+    if isinstance(error, BedresError) or shortage(error) or not is_failure:
         return None
-    cause = _likely_cause(path, error)
-    if cause is None and not isinstance(error, OSError):
-        return None
-    advice = f" {cause}." if cause else ""
-    misleads = isinstance(error, PermissionError) and cause != _NOT_ALLOWED
-    detail = "" if misleads else f" ({error!s:.200})"
     # Work in progress fails under the name of the output that it is for.
     partials = [parent for parent in path.parents if parent.suffix == ".partial"]
     output = partials[-1].with_suffix("") if partials else path
     return BedresError(
-        f"{output}: could not be written{detail}.{advice} Any earlier output is unchanged."
+        f"{output}: could not be written ({first_line(error)}). Check that you may write there, "
+        "and that the disk, your quota and ulimit -f leave space. Any earlier output is unchanged."
     )
-
-
-def _likely_cause(path: Path, error: Exception) -> str | None:
-    """HDF5, GDAL and safetensors give no errno, or a wrong one, so look at the folder too."""
-    folder = next(parent for parent in path.absolute().parents if os.path.isdir(parent))  # noqa: PTH112
-    named = next((code for code in _CAUSES if os.strerror(code) in str(error)), None)
-    # netCDF reports any failure to create a file as "Permission denied".
-    if named and not (named == errno.EACCES and os.access(folder, os.W_OK)):
-        return _CAUSES[named]
-    if shutil.disk_usage(folder).free < _NEARLY_FULL:
-        return _CAUSES[errno.ENOSPC]
-    if not (
-        named or re.search("NetCDF: HDF error|[Ww]rite (failed|error)|requested and", str(error))
-    ):
-        return None
-    if _file_size_is_limited():
-        return _CAUSES[errno.EFBIG]
-    if named:
-        return _CAUSES[named]
-    return "The disk has space, so a quota may be used up, or memory ran out. Check both"
-
-
-def _file_size_is_limited() -> bool:
-    if sys.platform == "win32":
-        return False
-    import resource
-
-    return resource.getrlimit(resource.RLIMIT_FSIZE)[0] != resource.RLIM_INFINITY
 
 
 @contextmanager

@@ -3,45 +3,45 @@
 from __future__ import annotations
 
 import logging
-import pickle
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from concurrent.futures import Future
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from math import inf
-from time import monotonic, sleep
-from typing import TypeVar
+from functools import cache, partial
+from itertools import count
 
 import torch
 from torch import Tensor, distributed
 
-from bedres.errors import BedresError, first_line
-from bedres.runtime import devices
+from bedres.errors import BedresError, LostContact, first_line
+from bedres.runtime import devices, job
 from bedres.runtime.console import log
-from bedres.runtime.job import placement, sees_own_gpu_alone
-from bedres.runtime.meeting import Meeting, waits
 from bedres.runtime.memory import memory_errors
-from bedres.runtime.threads import granted, warn_if_confined
+from bedres.runtime.threads import Item, Result, granted, warn_if_confined
 from bedres.runtime.workers import two_at_a_time
 
-__all__ = ["Ranks", "alone", "join", "placement"]
-
-T = TypeVar("T")
-Item = TypeVar("Item")
-
+ARRIVAL = 120.0  # s that the ranks have to arrive
 # A rank that fails or exits is noticed at once. This is for one that hangs in a training step.
 PATIENCE = 1800.0  # s
 # PyTorch's own limit would also end the wait for a rank that validates, or has more blocks to map.
 _NO_LIMIT = timedelta(days=365)
 
+# Every rank speaks through this, though only the leader speaks through `log`.
+waits = log.getChild("ranks")
+_meetings = count()
+
 
 @dataclass(frozen=True)
 class Ranks:
+    """They exchange objects through gloo, and the tensors of a GPU through the group `nccl`."""
+
     device: torch.device
     rank: int = 0
     size: int = 1
-    meeting: Meeting | None = None
+    nccl: distributed.ProcessGroup | None = None
 
     @property
     def leads(self) -> bool:
@@ -50,60 +50,60 @@ class Ranks:
 
     def sum(self, values: Tensor) -> Tensor:
         """Add up a tensor over ranks that keep in step, without gradient."""
-        return self._sum(values, PATIENCE)
+        if self.size == 1:
+            return values.detach()
+        total = values.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+        self._exchange(partial(distributed.all_reduce, total), PATIENCE)
+        return total.to(values.device)
 
     def wait(self) -> None:
         """Wait for the other ranks, however long they work."""
-        self._sum(torch.zeros(1, device=self.device), inf)
+        self._exchange(distributed.barrier)
 
-    def _sum(self, values: Tensor, patience: float) -> Tensor:
-        total = values.detach().clone(memory_format=torch.contiguous_format)
-        if self.size > 1:
-            self._finish(distributed.all_reduce(total, async_op=True), total, patience)
-        return total
+    def share(self, value: Item) -> Item:
+        """Return the leader's value on every rank."""
+        box = [value]
+        self._exchange(partial(distributed.broadcast_object_list, box))
+        return value if self.leads else box[0]
 
-    def share(self, value: T, source: int = 0) -> T:
-        """Return the value of the rank `source`, by default the leader, on every rank."""
-        if self.size == 1:
-            return value
-        sends = self.rank == source
-        pickled = pickle.dumps(value) if sends else b""
-        length = int(self._sum(torch.tensor(len(pickled), device=self.device), inf))
-        data = torch.frombuffer(bytearray(pickled or length), dtype=torch.uint8).to(self.device)
-        self._finish(distributed.broadcast(data, source, async_op=True), data, inf)
-        return value if sends else pickle.loads(data.cpu().numpy().tobytes())
+    def gather(self, value: Item) -> list[Item]:
+        """Return every rank's value on each."""
+        values = [value] * self.size
+        self._exchange(partial(distributed.all_gather_object, values, value))
+        return values
 
-    def each(self, work: Callable[[Item], T], items: Sequence[Item], label: str) -> list[T]:
+    def each(
+        self, work: Callable[[Item], Result], items: Sequence[Item], label: str
+    ) -> list[Result]:
         """Share the `items` among the ranks, and return all the results, in order, on each."""
-        own = two_at_a_time(work, items[self.rank :: self.size], label)
-        shares = [self.share(own, source) for source in range(self.size)]
+        shares = self.gather(two_at_a_time(work, items[self.rank :: self.size], label))
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
-    def _finish(self, exchange: distributed.Work | None, values: Tensor, patience: float) -> None:
-        """Wait for an exchange of `values`, in a way that a signal or a failed rank can end."""
-        assert self.meeting is not None and exchange is not None
-        deadline = monotonic() + patience
+    def _exchange(self, collective: Callable[[], object], patience: float | None = None) -> None:
+        if self.size == 1:
+            return
         try:
-            self.meeting.wait_until(lambda: exchange.is_completed() or monotonic() > deadline)
-            if not exchange.is_completed():
-                raise self.meeting.lost(TimeoutError(f"no answer in {patience / 60:g} minutes"))
-        except BaseException:
-            _abandon(exchange, values, distributed.group.WORLD)
-            raise
+            _interruptibly(collective, patience)
+        except (RuntimeError, TimeoutError) as error:
+            raise LostContact(
+                f"Rank {self.rank} lost contact with another of the {self.size} ranks "
+                f"({first_line(error)}). Put right what stopped that one, and run again with "
+                "--resume."
+            ) from error
+
+
+def _interruptibly(call: Callable[[], Result], patience: float | None = None) -> Result:
+    """PyTorch's waits are deaf to signals, so another thread waits in them."""
+    future: Future[Result] = Future()
+
+    def run() -> None:
         try:
-            exchange.wait()
-        except RuntimeError as error:
-            raise self.meeting.lost(error) from error
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
 
-
-def _abandon(*in_use: object) -> None:
-    """Keep what an unfinished exchange uses for good: to free it is to wait for the other ranks."""
-
-    def hold() -> None:
-        while in_use:
-            sleep(3600)
-
-    threading.Thread(target=hold, daemon=True).start()
+    threading.Thread(target=run, daemon=True).start()
+    return future.result(patience)
 
 
 @contextmanager
@@ -112,26 +112,82 @@ def join(device: str) -> Iterator[Ranks]:
 
     Ranks leave together, so that each finds the leader's output in place.
     """
-    rank, size, local = placement()
+    rank, size, local = job.placement()
     torch.set_num_threads(granted())
     if rank == 0:
         warn_if_confined()
-    if size == 1:
-        with memory_errors(), devices.true_float32():
-            yield Ranks(devices.choose_device(device, local))
-        return
-    meeting = Meeting(rank, size)
-    with meeting.reporting(), memory_errors():
+    with memory_errors(), devices.true_float32():
         chosen = devices.choose_device(device, local)
+        if size == 1:
+            yield Ranks(chosen)
+            return
+        _meet(rank, size)
         with _silenced(rank != 0):
-            chosen = devices.agree(chosen, meeting.introduce(devices.gpu_name(chosen)))
-    ranks = Ranks(chosen, rank, size, meeting)
-    # The others hear of a failure before the connections to them close.
-    with _connected(ranks, meeting), _silenced(rank != 0), meeting.reporting(), memory_errors():
-        with devices.true_float32():
+            gpus = Ranks(chosen, rank, size).gather(devices.gpu_name(chosen))
+            chosen = devices.agree(chosen, gpus)
+            ranks = Ranks(chosen, rank, size, _nccl(chosen) if chosen.type == "cuda" else None)
             yield ranks
-        meeting.await_leader()
         ranks.wait()
+    # A rank that fails leaves its connections to close as it exits, which tells the others.
+    distributed.destroy_process_group()
+
+
+def _meet(rank: int, size: int) -> None:
+    host, port = job.address(size)
+    waits.info(
+        "Rank %d of %d: waiting up to %g s for the others at %s:%d.",
+        rank,
+        size,
+        ARRIVAL,
+        host,
+        port,
+    )
+
+    def connect() -> None:
+        name = f"bedres/{job.launch_name()}/{next(_meetings)}"
+        store = distributed.PrefixStore(name, _store(host, port, rank))
+        distributed.init_process_group(
+            "gloo", store=store, rank=rank, world_size=size, timeout=_NO_LIMIT
+        )
+
+    try:
+        _interruptibly(connect, ARRIVAL)
+    except (RuntimeError, TimeoutError) as error:
+        raise BedresError(
+            f"Rank {rank} of {size} cannot meet the others at {host}:{port} ({first_line(error)}). "
+            "Every task must run the same command, MASTER_ADDR must name the node of rank 0, "
+            "MASTER_PORT a free port, and GLOO_SOCKET_IFNAME, if it is set, an interface that the "
+            "nodes share. To run one process, start one task (srun --ntasks=1)."
+        ) from error
+
+
+@cache
+def _store(host: str, port: int, rank: int) -> distributed.TCPStore:
+    """It lasts as long as the process, so that no rank finds it closing between two commands."""
+    hosts = rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
+    return distributed.TCPStore(
+        host, port, is_master=hosts, wait_for_workers=False, multi_tenant=True
+    )
+
+
+def _nccl(gpu: torch.device) -> distributed.ProcessGroup:
+    """Connect the ranks' GPUs, and try them: NCCL fails only at its first exchange."""
+    torch.cuda.set_device(gpu)
+    try:
+        group = distributed.new_group(backend="nccl")
+        assert isinstance(group, distributed.ProcessGroup)
+        distributed.barrier(group)
+    except RuntimeError as error:
+        remedy = "Set NCCL_SOCKET_IFNAME to the network interface that the nodes share"
+        if job.sees_own_gpu_alone():
+            remedy = (
+                "Slurm shows each task its own GPU alone, and NCCL must see all those of its node. "
+                "Ask for them with --gpus-per-node, and not with --gpus-per-task or --gpu-bind"
+            )
+        raise BedresError(
+            f"The ranks' GPUs cannot connect ({first_line(error)}). {remedy}."
+        ) from error
+    return group
 
 
 @contextmanager
@@ -149,52 +205,9 @@ def _silenced(silent: bool) -> Iterator[None]:
 
 
 @contextmanager
-def _connected(ranks: Ranks, meeting: Meeting) -> Iterator[None]:
-    on_gpu = ranks.device.type == "cuda"
-    try:
-        with meeting.reporting():
-            _connect(ranks, meeting, "nccl" if on_gpu else "gloo")
-        yield
-    except BaseException:
-        if distributed.is_initialized():
-            # To destroy an NCCL group waits for the other ranks, which wait for this one.
-            with suppress(RuntimeError):
-                if on_gpu:
-                    distributed.distributed_c10d._abort_process_group()
-                else:
-                    distributed.destroy_process_group()
-        raise
-    distributed.destroy_process_group()
-
-
-def _connect(ranks: Ranks, meeting: Meeting, backend: str) -> None:
-    if backend == "nccl":
-        torch.cuda.set_device(ranks.device)
-    try:
-        distributed.init_process_group(
-            backend, store=meeting.store, rank=ranks.rank, world_size=ranks.size, timeout=_NO_LIMIT
-        )
-        # NCCL connects at the first exchange, and blocks until every rank has got there.
-        ranks.wait()
-    except RuntimeError as error:
-        remedy = (
-            f"Set {backend.upper()}_SOCKET_IFNAME to the network interface that the nodes share"
-        )
-        if backend == "nccl" and sees_own_gpu_alone():
-            remedy = (
-                "Slurm shows each task its own GPU alone, and NCCL must see all those of its node. "
-                "Ask for them with --gpus-per-node, and not with --gpus-per-task or --gpu-bind"
-            )
-        raise BedresError(
-            f"Rank {ranks.rank} cannot connect to the others by {backend} ({first_line(error)}). "
-            f"{remedy}."
-        ) from error
-
-
-@contextmanager
 def alone(device: str) -> Iterator[Ranks]:
     """Take a device for work that ranks cannot share."""
-    if (size := placement()[1]) > 1:
+    if (size := job.placement()[1]) > 1:
         raise BedresError(f"This job has {size} ranks, and this command needs one. Start one task.")
     with join(device) as ranks:
         yield ranks

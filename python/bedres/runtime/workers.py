@@ -21,13 +21,22 @@ def workers(jobs: int, *, small_steps: bool = False) -> Iterator[ThreadPoolExecu
     A job of many `small_steps` gets one: to wake others for each step costs more than they save.
     """
     count = max(min(2, granted(), jobs), 1)
-    share, before = 1 if small_steps else granted() // count, torch.get_num_threads()
-    torch.set_num_threads(min(share, before))
-    pool = ThreadPoolExecutor(count, initializer=confine, initargs=(share,))
+    share = 1 if small_steps else granted() // count
+    with torch_threads(share):
+        pool = ThreadPoolExecutor(count, initializer=confine, initargs=(share,))
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def torch_threads(most: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(min(most, before))
     try:
-        yield pool
+        yield
     finally:
-        pool.shutdown(cancel_futures=True)
         torch.set_num_threads(before)
 
 

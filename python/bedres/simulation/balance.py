@@ -8,7 +8,7 @@ from bedres.grids.grid import Window
 from bedres.grids.physics import MASS_FIELDS
 from bedres.kernels.filters import blur
 from bedres.mapping import mass_conservation
-from bedres.region.reader import Region
+from bedres.region.region import Region
 
 _STEPS = 4  # of mass conservation
 _STRENGTH = 1.0  # of each step
@@ -39,7 +39,7 @@ class Balance:
         fields = region.read_all((*MASS_FIELDS, "mask"), window)
         # The map carries the sources. Their holes stay holes.
         fields |= {name: 0 * fields[name] for name in ("smb", "dhdt")}
-        self._continuity = mass_conservation.Continuity(
+        self._continuity = mass_conservation.MassSteps(
             thickness,
             np.square(sigma),
             fields,

@@ -71,7 +71,7 @@ class RandomField:
     @classmethod
     def like(cls, covariance: AnisotropicCovariance) -> RandomField:
         """Mix the levels so that their variogram is that of the two structures."""
-        lags = np.geomspace(0.5, 5 * max(covariance.lengths), 80)
+        lags = np.geomspace(0.5, 5 * max(covariance.ranges), 80)
         wanted = covariance.semivariance(lags) - covariance.nugget
         unit, correlation = _level_correlation()
         basis = 1 - np.interp(lags[:, None] / _RADII, unit, correlation)
@@ -107,7 +107,7 @@ class Survey:
     neighbours: int
 
 
-class Conditioned:
+class ConditionedField:
     """Conditioning by kriging (Journel and Huijbregts 1978), of a random field Z at some targets.
 
         error(x) = Z(x) - sum_i w_i (Z(x_i) + noise_i)
@@ -159,7 +159,7 @@ def _solve(survey: Survey, targets: Places) -> tuple[np.ndarray, ...]:
         noise=covariance.own_noise(survey.noise, near),
         frames=targets.frames,
         sill=covariance.sills,
-        length=covariance.lengths,
+        length=covariance.ranges,
     )
     picks = near.picks.astype(np.int32)
     return picks, weights.astype(np.float32), variance + covariance.nugget, near.distance

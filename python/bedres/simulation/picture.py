@@ -11,7 +11,7 @@ from bedres.grids.overview import Overview
 from bedres.output.plotting import dots, key, limits, map_figure, panel
 from bedres.region.flight_lines import distance_along, longest_lines
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
+from bedres.region.region import Region
 
 _SHOWN = 3  # members
 _MOST_PROFILES = 200  # members

@@ -21,10 +21,10 @@ _PICKS_AT_ONCE = 2**16
 
 
 def roughness_factor(
-    grid: Grid, survey: Survey, residuals: np.ndarray, scale: np.ndarray, assumed: float
+    grid: Grid, survey: Survey, residuals: np.ndarray, amplitude: np.ndarray, assumed: float
 ) -> SmoothField:
     """Return the factor on the covariance with which a field, read at the picks, is as rough as
-    what the trend leaves there. That `residuals` is in units of `scale` metres.
+    what the trend leaves there. That `residuals` is in units of `amplitude` metres.
 
         factor = sum (z_i - z_j)^2 / sum (2 gamma(d_ij) + noise_i + noise_j), over close pairs
 
@@ -42,7 +42,9 @@ def roughness_factor(
         half = survey.covariance.semivariance(np.maximum(lag - _LOST_LAG * loss, lag / 2))
         variance = 2 * (half - loss * survey.covariance.nugget)
         noise = survey.noise[here, None] + survey.noise[other]
-        weight = (distance <= _LONGEST_LAG) * np.square(scale[here, None] / (1 + noise / variance))
+        weight = (distance <= _LONGEST_LAG) * np.square(
+            amplitude[here, None] / (1 + noise / variance)
+        )
         found[here] = np.sum(weight * np.square(residuals[here, None] - residuals[other]), axis=1)
         expected[here] = np.sum(weight * (variance + noise), axis=1)
     if not found.any():

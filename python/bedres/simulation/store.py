@@ -14,7 +14,7 @@ import numpy as np
 from bedres.errors import BedresError
 from bedres.grids.grid import Window
 from bedres.mapping.bed import BedMap, Estimate, base_thickness
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.runtime.block_cache import await_files, load_block, missing_files, save_block
 from bedres.runtime.console import progress
 from bedres.runtime.ranks import Ranks

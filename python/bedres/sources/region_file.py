@@ -15,15 +15,9 @@ from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.files import chunks, netcdf
 from bedres.grids.grid import Grid, Window
 from bedres.region import fingerprint
+from bedres.region.file import FORMAT_VERSION, RegionFile
 from bedres.region.inventory import GLACIER, Inventory
-from bedres.region.reader import (
-    FORMAT_VERSION,
-    PRIOR_CODES,
-    PRIOR_RADAR,
-    THICKNESS_OFF_GROUNDED,
-    Picks,
-    Region,
-)
+from bedres.region.region import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED, Picks
 from bedres.runtime.threads import granted
 from bedres.sources.quantities import QUANTITIES
 
@@ -131,7 +125,7 @@ class RegionWriter:
             digest = fingerprint.whole(self.grid, datum, self._digests, bool(calibrated))
             own = {"bedres_region_version": FORMAT_VERSION, "fingerprint": digest}
             netcdf.set_attributes(file, own | attributes)
-        with Region(self.path) as region:
+        with RegionFile(self.path) as region:
             seal = region.seal()
         with netcdf.open_file(self.path, "a") as file:
             file.seal = seal

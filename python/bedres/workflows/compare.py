@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from bedres import settings as presets
 from bedres.evaluation import contenders, report, verdict
 from bedres.evaluation.contenders import Contender
 from bedres.evaluation.holdout import BLOCK
@@ -19,7 +18,9 @@ from bedres.evaluation.plan import COMPARISON_SPLITS, plan_comparison
 from bedres.evaluation.reference import Reference, open_reference
 from bedres.evaluation.scorecard import PRIOR, JsonObject
 from bedres.evaluation.seeds import over_seeds
-from bedres.region.reader import Region
+from bedres.methods import presets
+from bedres.region.file import RegionFile
+from bedres.region.region import Region
 from bedres.runtime import resuming
 from bedres.runtime.console import log
 from bedres.runtime.ranks import alone
@@ -47,11 +48,15 @@ def compare(
 
     One `job` of several does its share of the runs, and returns None unless that completes them.
     """
-    output, changes = Path(output), dict(settings or {})
+    output, changes = Path(output), presets.changes(None, settings)
     paper = contenders.paper_settings(preset, changes)
     kinds = contenders.names("--split", split, COMPARISON_SPLITS)
     may_shrink = preset == "default" and not {"train.tile", "train.border"} & set(changes)
-    with Region(region) as data, open_reference(reference, data) as other, alone(device) as ranks:
+    with (
+        RegionFile(region) as data,
+        open_reference(reference, data) as other,
+        alone(device) as ranks,
+    ):
         lineup, notes = contenders.choose(methods, ablate, paper, changes, data.fields)
         lineup = contenders.with_seeds(lineup, seeds)
         plan, left_out = plan_comparison(kinds, data, other, lineup, may_shrink=may_shrink)
@@ -60,7 +65,7 @@ def compare(
         splits = [fold.split for holdout, _ in plan for fold in holdout.folds if fold.split]
         runs = runs_of(plan)
         own = runs if job is None else share_of(runs, job)
-        for note in notes + ignored_notes(presets.changes(None, changes), networks, splits):
+        for note in notes + ignored_notes(changes, networks, splits):
             log.warning("%s", note)
         # A resumed run may add or drop methods, splits and seeds, so they are no part of this.
         identity = {

@@ -20,7 +20,8 @@ from bedres.mapping.bed import BedMap
 from bedres.methods import model_folder
 from bedres.output import bed_file
 from bedres.output.writing import BedWriter
-from bedres.region.reader import Region
+from bedres.paper.settings import PaperSettings
+from bedres.region.region import Region
 from bedres.region.splits import Split
 from bedres.runtime.console import log
 from bedres.runtime.outputs import replacing
@@ -126,7 +127,8 @@ def fit(
     trained, scratch = folder / _MODEL, folder / _SCRATCH
     scratch.mkdir(parents=True, exist_ok=True)
     if contender.method not in contenders.NETWORKS:
-        return fit_baseline(contender.method, region, contender.settings, split)
+        assert isinstance(contender.settings, PaperSettings)
+        return fit_baseline(contender.method, region, contender.settings, split, contender.folds)
     train_model(region, trained, contender.settings, split, ranks, resume=True)
     return stored_map(trained, model_folder.read(trained), region, scratch, ranks, within)
 

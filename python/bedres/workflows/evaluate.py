@@ -19,7 +19,8 @@ from bedres.evaluation.scorecard import PRIOR, JsonObject, score
 from bedres.evaluation.stored_map import stored_map
 from bedres.methods import model_folder
 from bedres.model.record import Model
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
+from bedres.region.region import Region
 from bedres.runtime.console import log
 from bedres.runtime.outputs import claim
 from bedres.runtime.ranks import alone
@@ -66,12 +67,16 @@ def evaluate(
     folder, output = Path(model), Path(output)
     record = model_folder.adjusted(model_folder.read(folder), dict(settings or {}))
     inputs = [Path(path) for path in (model, region, reference, picks) if path is not None]
-    with Region(region) as data, open_reference(reference, data) as other, alone(device) as ranks:
+    with (
+        RegionFile(region) as data,
+        open_reference(reference, data) as other,
+        alone(device) as ranks,
+    ):
         record.check(folder, data)
         name = "independent"
         if picks is not None:
             trial = at_given_picks(record, data, read_picks(Path(picks), data), Path(picks))
-        elif record.split.kind != "none" and data.grid == record.grid:
+        elif record.split.kind != "none" and data.grid.has_cells_of(record.grid):
             name, trial = record.split.name, Trial(data, _test_core(record, data), [])
         else:
             trial = at_own_picks(record, data, folder)

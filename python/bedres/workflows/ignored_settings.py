@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from bedres.methods.choose import method_of
+from bedres.methods import presets
 from bedres.region.splits import Split
 from bedres.settings import Settings
 
 _BUFFER = "train.split_buffer"
 _READ_BY_SIMPLE_METHODS = (
-    "features.stack",
     "features.fourier_bands",
     "loss.velocity_factor",
     "train.seed",
@@ -43,7 +42,11 @@ def ignored_notes(
 
 def _ignored_by(settings: Settings) -> dict[str, str]:
     architecture = settings.model.architecture
-    reasons = method_of(settings).ignored(settings)
+    reasons = {
+        key: f"only the {name} method has it"
+        for name, preset in presets.PRESETS.items()
+        for key in preset.flat().keys() - settings.flat().keys()
+    }
     if not settings.model.has_encoder:
         for key in ("model.encoder", "model.pretrained"):
             reasons[key] = f"the {architecture} architecture has no separate encoder"

@@ -16,15 +16,18 @@ from bedres.errors import BedresError
 from bedres.files.checksum import sha256_of
 from bedres.files.signatures import written_by_bedres
 from bedres.learning.calibration import Expected
+from bedres.mapping.bed import RegionMap
+from bedres.mapping.executor import Executor
 from bedres.methods import model_folder
-from bedres.methods.method import RegionMap
+from bedres.methods.predictors import predictor_for
 from bedres.model.record import Model
 from bedres.output import glacier_table, quicklook
 from bedres.output.bed_file import Attributes, has_twin
 from bedres.output.glacier_table import save_table
 from bedres.output.quicklook import save_quicklook
+from bedres.region.file import RegionFile
 from bedres.region.provenance import Provenance, inputs_as_text
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.runtime import resuming
 from bedres.runtime.console import kept_warnings, log, warn
 from bedres.runtime.outputs import Kind, Workspace
@@ -49,6 +52,10 @@ class ModelRun:
     space: Workspace
     digests: Attributes
     warnings: list[str]
+
+    @property
+    def executor(self) -> Executor:
+        return Executor(self.space.saved, self.ranks)
 
     def tags(self) -> Attributes:
         """Return the attributes that say where the result came from, and what to doubt of it."""
@@ -88,8 +95,8 @@ class ModelRun:
                 self.region.path,
                 self.folder,
             )
-        make = model_folder.predictor_for(self.model).bed_map
-        return make(self.model, self.network, self.region, self.space.saved, self.ranks)
+        make = predictor_for(self.model).bed_map
+        return make(self.model, self.network, self.region, self.executor)
 
 
 @contextmanager
@@ -112,7 +119,7 @@ def model_run(
     `options` are the command's own, which a resumed run must repeat. The output is a file unless
     it has a `folder_kind`. The rest is `resuming.run`'s.
     """
-    with Region(region) as data, join(device) as ranks, kept_warnings() as warnings:
+    with RegionFile(region) as data, join(device) as ranks, kept_warnings() as warnings:
         model.check(folder, data)
         network = model_folder.read_network(folder, model, ranks.device)
         stored = [sha256_of(folder / name) for name in (model_folder.RECORD, model_folder.WEIGHTS)]

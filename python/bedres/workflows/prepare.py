@@ -14,7 +14,7 @@ from bedres.files import chunks
 from bedres.files.netcdf import check_spelling
 from bedres.grids.grid import Grid, Window
 from bedres.region.provenance import describe_inputs, inputs_as_text
-from bedres.region.reader import OPTIONAL_FIELDS, Picks
+from bedres.region.region import OPTIONAL_FIELDS, Picks
 from bedres.runtime import outputs
 from bedres.runtime.console import progress
 from bedres.sources.fields import checks, grid_fit

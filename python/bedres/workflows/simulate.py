@@ -11,8 +11,9 @@ import numpy as np
 
 from bedres.errors import BedresError
 from bedres.mapping import bed
+from bedres.mapping.bed import RegionMap
 from bedres.methods import model_folder
-from bedres.methods.method import RegionMap
+from bedres.methods.predictors import predictor_for
 from bedres.output import bed_file
 from bedres.output.glacier_sums import GlacierSums
 from bedres.output.glacier_table import save_table
@@ -72,7 +73,7 @@ def simulate(
     ensemble_file.check_name(output, layout)
     count, seed = _whole("count", count, 1, _MOST_MEMBERS), _whole("seed", seed, 0, _LARGEST_SEED)
     record = model_folder.adjusted(model_folder.read(folder), dict(settings or {}))
-    members = model_folder.predictor_for(record).members
+    members = predictor_for(record).members
     if members is None:
         raise BedresError(
             f"{folder}: this model (format version 1, or features.stack other than gaps) has not "
@@ -100,7 +101,7 @@ def simulate(
             check_room(output, space.saved, data, count, ensemble_file.variables(output, layout))
         bed_map = run.bed_map()
         store = MemberStore(bed_map, data, record.settings.predict.block, space.saved, count, seed)
-        store.fill(members(bed_map, space.saved, ranks), ranks)
+        store.fill(members(bed_map, run.executor), ranks)
         if not ranks.leads:
             return output
         bed_map.report()
@@ -130,10 +131,10 @@ def _write(
     seed: int,
 ) -> tuple[Picture, np.ndarray]:
     """Return the picture, and each member's sums for each glacier."""
-    region = bed_map.region
-    extras = LayoutLayers(layout, bed_map, bed_map.model.usable(region), region)
+    region = run.region
+    extras = LayoutLayers(layout, bed_map, run.model.usable(region), region)
     path, tags = run.space.staged, run.tags() | {"seed": seed}
-    picture = Picture(region, bed_map.cells, store.count)
+    picture = Picture(region, run.model.conditioning_cells(region), store.count)
     totals = np.zeros((store.count, len(volumes.TITLES)))
     sums = [GlacierSums(region) for _ in range(store.count)]
     windows = bed_file.windows(region.grid, layout)

@@ -9,22 +9,26 @@ from pathlib import Path
 from typing import Any
 
 from bedres import __version__
-from bedres import settings as presets
 from bedres.errors import BedresError
+from bedres.fitting.train import train_in_gaps
 from bedres.learning.checkpoint import SavedWork
 from bedres.learning.sampler import whole_batch
-from bedres.methods import model_folder
-from bedres.methods.choose import method_of
+from bedres.learning.training_picks import in_train_core
+from bedres.methods import model_folder, presets
 from bedres.model.record import Model
+from bedres.paper import training as paper
 from bedres.paper.objective import NEEDS, TERMS, active_terms
+from bedres.paper.settings import PaperSettings
+from bedres.region.file import RegionFile
 from bedres.region.pick_places import PickPlaces
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.region.splits import Split, named_split
 from bedres.runtime import resuming
 from bedres.runtime.console import kept_warnings, log
 from bedres.runtime.outputs import Kind
 from bedres.runtime.ranks import Ranks, join
 from bedres.settings import Settings
+from bedres.stages.settings import DefaultSettings
 from bedres.workflows.ignored_settings import ignored_notes
 
 _INPUTS = ("vx", "vy", "smb", "dhdt", "prior_error")
@@ -74,7 +78,7 @@ def train(
     chosen = presets.load(preset, config, settings)
     if seed is not None:
         chosen = chosen.override({"train.seed": seed}, "--seed")
-    with Region(region) as data, join(device) as ranks:
+    with RegionFile(region) as data, join(device) as ranks:
         cores = _choose_split(split, data, chosen)
         for note in ignored_notes(presets.changes(config, settings), [chosen], [cores]):
             log.warning("%s", note)
@@ -104,7 +108,7 @@ def train_model(
     finish: bool = False,
     overwrite: bool = False,
 ) -> None:
-    method, active = method_of(settings), active_terms(settings.loss, region.fields)
+    active = active_terms(settings.loss, region.fields)
     if not active:
         raise BedresError(f"{region.path}: every loss term is off. Give one a weight.")
     split.check_fit(region.path, settings.train.core)
@@ -141,14 +145,18 @@ def train_model(
             lost = [term for term, needs in NEEDS.items() if set(needs) & set(absent)]
             also = f", and so are these loss terms: {', '.join(lost)}" if lost else ""
             log.info("The region has no %s. Their features are off%s.", ", ".join(absent), also)
-        trained = method.train(region, settings, split, ranks, saved)
+        if isinstance(settings, DefaultSettings):
+            trained = train_in_gaps(region, settings, split, ranks, saved)
+        else:
+            assert isinstance(settings, PaperSettings)
+            trained = paper.train(region, settings, split, ranks, saved)
         if trained is None:
             return
         libraries = ["torch", "numpy"]
         if settings.model.architecture != "compact":
             libraries.append("segmentation-models-pytorch")
-        picks = region.picks()
-        picks = picks[split.trains(*region.grid.locate(picks.x, picks.y))]
+        picks = in_train_core(region, split)
+        given = region.provenance
         model = Model(
             format_version=model_folder.FORMAT_VERSION,
             versions={"bedres": __version__} | {name: version(name) for name in libraries},
@@ -163,10 +171,8 @@ def train_model(
             features=trained.features,
             calibration=trained.calibration,
             picks=PickPlaces.of(region.grid, picks.x, picks.y),
+            provenance=replace(given, warnings=[*given.warnings, *warnings]),
         )
-        method.describe(model, len(trained.outliers))
-        given = region.provenance
-        model = replace(model, provenance=replace(given, warnings=[*given.warnings, *warnings]))
         model_folder.write(space.staged, model, trained)
 
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bedres import BedresError
 from bedres.grids.grid import sample
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.sources.picks import gather
 from bedres.sources.picks.gather import read_picks
 from sources.builders import ANTARCTICA, NORTH, Site, toml, write_csv, write_netcdf, write_tiff
@@ -287,7 +287,7 @@ def test_independent_picks_are_cleaned_as_a_regions_own(site):
     write_csv(site / "own.csv", dict(zip("ENH", site.picks.values(), strict=True)))
     own = {"path": "own.csv", "crs": NORTH, "x": "E", "y": "N", "thickness": "H"}
     (site / "picks.toml").write_text(toml({"picks": own}))
-    with Region(site / "region.nc") as region:
+    with RegionFile(site / "region.nc") as region:
         for name in ("picks.csv", "flight.csv", "beds.csv", "picks.toml", "manifest.toml"):
             picks = read_picks(site / name, region)
             assert_picks({f"pick_{c}": getattr(picks, c) for c in site.picks}, site)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bedres import BedresError
-from bedres.region.reader import Region
+from bedres.region.file import RegionFile
 from bedres.sources.picks import rows
 from bedres.sources.picks.gather import read_picks
 from sources.builders import NORTH, Site
@@ -41,7 +41,7 @@ ENCODINGS = [
 def read(tmp_path_factory):
     site = Site(tmp_path_factory.mktemp("text"))
     site.prepare()
-    with Region(site / "region.nc") as region:
+    with RegionFile(site / "region.nc") as region:
 
         def read(text, encoding="utf-8"):
             (site / "saved.txt").write_bytes(text.encode(encoding))

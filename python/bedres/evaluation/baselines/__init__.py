@@ -9,26 +9,32 @@ from bedres.evaluation.baselines.pick_table import PickTable
 from bedres.evaluation.baselines.regressors import REGRESSORS, Regression
 from bedres.evaluation.misfit import Fitted
 from bedres.evaluation.scorecard import PRIOR
-from bedres.learning.training_set import training_picks
-from bedres.methods.choose import BANDPASS, training_set_in_cells
+from bedres.fitting.training_data import build_training_data
+from bedres.learning.bandpass import BANDPASS
+from bedres.learning.training_picks import training_cells, training_picks
+from bedres.methods import presets
 from bedres.paper.features import PAPER
-from bedres.region.reader import Region
+from bedres.paper.settings import PaperSettings
+from bedres.region.region import Region
 from bedres.region.splits import Split
-from bedres.settings import Settings
 
 
-def fit_baseline(name: str, region: Region, settings: Settings, split: Split) -> Fitted:
+def fit_baseline(
+    name: str, region: Region, settings: PaperSettings, split: Split, folds: int
+) -> Fitted:
     """Fit a baseline to the picks in the split's train core."""
     if name == PRIOR:
         return Fitted(Prior(region), {})
     method: Drift | Hybrid | Regression | InverseDistance | Kriging
     if name == "drift":
-        in_gaps = settings.override({"features.stack": "gaps"})
-        method = Drift(training_set_in_cells(region, in_gaps, split))
+        training_cells(region, split)
+        in_gaps = presets.default({"train.seed": settings.train.seed, "train.folds": folds})
+        # It stays on the user's grid, and takes a cell for its unit of length.
+        method = Drift(build_training_data(region, in_gaps, split, region.grid.spacing))
     elif name == "hybrid":
-        method = Hybrid(PickTable.of(BANDPASS, region, settings, split))
+        method = Hybrid(PickTable.of(BANDPASS, region, settings, split, folds))
     elif name in REGRESSORS:
-        method = Regression(name, PickTable.of(PAPER, region, settings, split))
+        method = Regression(name, PickTable.of(PAPER, region, settings, split, folds))
     elif name == "idw":
         method = InverseDistance(region, training_picks(region, split))
     else:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from bedres.fitting.training_data import TrainingData
 from bedres.geostats.kriging import Neighbours, PickTree, block_folds, ordinary_weights
 from bedres.grids.grid import Window
-from bedres.learning.training_set import TrainingSet
 from bedres.mapping.bed import Estimate, base_thickness
 
 _GAP_SIDES = (12, 20, 32)  # cells
@@ -24,14 +24,14 @@ _TARGETS_AT_ONCE = 4096  # cells
 class Drift:
     """The regression is the mean of ridge regression and gradient boosting."""
 
-    def __init__(self, training_set: TrainingSet) -> None:
+    def __init__(self, picks: TrainingData) -> None:
         from sklearn.ensemble import HistGradientBoostingRegressor
         from sklearn.linear_model import RidgeCV
 
-        self._training_set, grid = training_set, training_set.region.grid
-        self._cells = training_set.cells[training_set.sampled]
+        self._picks, grid = picks, picks.region.grid
+        self._cells = picks.cells
         self._points = points = self._cells.points
-        self._table = training_set.table[:, : training_set.features.shared]
+        self._table = picks.table[:, : picks.features.shared]
         self._tree = PickTree(points, grid)
         designs, errors = [], []
         widest = max(1, int(np.ptp(points, axis=0).max() / 2))
@@ -48,7 +48,7 @@ class Drift:
             max_features=1 / 3,
             max_bins=63,
             early_stopping=False,
-            random_state=training_set.settings.train.seed,
+            random_state=picks.settings.train.seed,
         ).fit(design, error)
         self.fit: dict[str, Any] = {"alpha": float(self._ridge.alpha_)}
 
@@ -64,7 +64,7 @@ class Drift:
         return kriged, np.column_stack([missed, weights.variance, kriged])
 
     def estimate(self, window: Window) -> Estimate:
-        region, features = self._training_set.region, self._training_set.features
+        region, features = self._picks.region, self._picks.features
         ice, change = region.read("mask", window) > 0, -base_thickness(region, window)
         table = features.read(region, window)[: features.shared, ice].T
         targets, thickness = (

@@ -13,7 +13,7 @@ from bedres.grids.grid import Window
 from bedres.kernels.kdtree import KDTree
 from bedres.mapping.bed import Estimate
 from bedres.region.picks import LocatedPicks
-from bedres.region.reader import Region
+from bedres.region.region import Region
 
 _IDW_NEIGHBOURS = (8, 16, 32)  # cells of picks
 _IDW_POWERS = (1, 2, 3)  # of the distance

@@ -9,11 +9,11 @@ import numpy as np
 from bedres.grids.grid import Window
 from bedres.learning.features import FeatureStack
 from bedres.learning.standardising import Standardiser
-from bedres.learning.training_set import training_cells
+from bedres.learning.training_picks import training_cells
+from bedres.paper.settings import PaperSettings
 from bedres.paper.training_data import robust_statistics, sample_features
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.region.splits import Split, validation_folds
-from bedres.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,12 @@ class PickTable:
     sigma: float
 
     @classmethod
-    def of(cls, stack: FeatureStack, region: Region, settings: Settings, split: Split) -> PickTable:
+    def of(
+        cls, stack: FeatureStack, region: Region, settings: PaperSettings, split: Split, folds: int
+    ) -> PickTable:
         picks, cells = training_cells(region, split)
         seed = settings.train.seed
-        fold, _ = validation_folds(*np.divmod(cells.cell, cells.width), settings.train.folds, seed)
+        fold, _ = validation_folds(*np.divmod(cells.cell, cells.width), folds, seed)
         features, _, sampled, table = sample_features(stack, region, settings, split, cells)
         at_picks = cells.points[sampled], fold[sampled], cells.residual[sampled]
         return cls(

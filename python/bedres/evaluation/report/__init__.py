@@ -13,7 +13,7 @@ from bedres.evaluation.reference import Reference
 from bedres.evaluation.report import page
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import JsonObject
-from bedres.region.reader import Region
+from bedres.region.region import Region
 from bedres.runtime.outputs import Kind
 
 FORMAT_VERSION = 1

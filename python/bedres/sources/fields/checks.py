@@ -19,7 +19,7 @@ from bedres.constants import (
 from bedres.geometry import erode
 from bedres.grids.physics import gradient
 from bedres.kernels.filters import blur
-from bedres.region.reader import THICKNESS_OFF_GROUNDED
+from bedres.region.region import THICKNESS_OFF_GROUNDED
 from bedres.sources.fields.cover import LEAST_THICKNESS, afloat
 from bedres.sources.fields.heights import Heights
 from bedres.sources.fields.sections import GridSection

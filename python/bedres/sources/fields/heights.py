@@ -10,7 +10,7 @@ from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.errors import BedresError
 from bedres.grids.grid import Grid, Window
 from bedres.region.inventory import GLACIER
-from bedres.region.reader import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED
+from bedres.region.region import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED
 from bedres.sources.datum import datum_of, reconcile
 from bedres.sources.fields import cover
 from bedres.sources.fields.field import Field, SharpField

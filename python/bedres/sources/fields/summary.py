@@ -12,7 +12,7 @@ from bedres.files.netcdf import CHUNK
 from bedres.grids.grid import Grid, Window
 from bedres.grids.overview import Overview
 from bedres.region.inventory import GLACIER
-from bedres.region.reader import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED
+from bedres.region.region import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED
 from bedres.sources.notes import Notes
 from bedres.sources.quantities import QUANTITIES
 

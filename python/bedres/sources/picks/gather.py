@@ -12,7 +12,7 @@ from pyproj import CRS
 from bedres.errors import BedresError
 from bedres.grids.grid import Grid
 from bedres.kernels.kdtree import KDTree
-from bedres.region.reader import Picks, Region
+from bedres.region.region import Picks, Region
 from bedres.runtime.console import progress
 from bedres.sources.datum import Datums
 from bedres.sources.manifest.schema import PicksManifest, PicksSpec, load

@@ -9,7 +9,7 @@ import numpy as np
 from bedres.constants import FLOATING, GROUNDED
 from bedres.geometry import erode
 from bedres.grids.grid import Grid, Window, sample
-from bedres.region.reader import Picks
+from bedres.region.region import Picks
 from bedres.sources.datum import Datums
 from bedres.sources.fields.cover import LEAST_THICKNESS
 from bedres.sources.notes import Notes

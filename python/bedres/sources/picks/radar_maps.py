@@ -9,7 +9,7 @@ import numpy as np
 from bedres.geometry import distance_to, splat
 from bedres.grids.grid import Grid, Window
 from bedres.kernels.kdtree import KDTree
-from bedres.region.reader import Picks
+from bedres.region.region import Picks
 from bedres.sources.rasters.layouts import nearest_cell
 
 NAMES = ("radar_thickness", "radar_distance", "radar_confidence")

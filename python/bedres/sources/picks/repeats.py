@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bedres.region.reader import Picks
+from bedres.region.region import Picks
 from bedres.sources.notes import Notes, listing
 
 # Two copies of a sounding differ by rounding, in metres. The offset keeps round coordinates off the

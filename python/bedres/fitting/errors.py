@@ -1,0 +1,49 @@
+"""Fits the model of `stages/conditioning/error_model.py` to the errors of cross-validation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bedres.fitting.training_data import TrainingData
+from bedres.geostats.smooth_field import SmoothField
+from bedres.learning.calibration import coverage_factor
+from bedres.stages.conditioning.error_model import ErrorModel
+from bedres.stages.lengths import PROVINCE, survey_weight, whole_cells
+
+UNTESTED_FACTOR = 2.0  # F, before validation has told it
+_PSEUDO_COUNT = 400.0  # soundings that outweigh the factor for the whole region
+
+
+def fitted_error(
+    picks: TrainingData,
+    held: np.ndarray,
+    error: np.ndarray,
+    sigma: np.ndarray,
+    distance: np.ndarray,
+) -> ErrorModel:
+    """Fit to the errors at the `held` picks, of which `sigma` was expected.
+
+    The growth is the likeliest under Laplace's distribution. F follows the squared errors, with
+    the wildest held back, and its level puts 90% of them inside the 90% interval.
+    """
+
+    def cost(candidate: ErrorModel) -> float:
+        widened = sigma * candidate.widening(distance)
+        return float(np.log(np.mean(np.abs(error) / widened) + 1e-9) + np.log(widened).mean())
+
+    best = min((ErrorModel(SmoothField(1.0), g / 20) for g in range(13)), key=cost)
+    sigma = sigma * best.widening(distance)
+    size = np.square(error / sigma)
+    size = np.minimum(size, np.percentile(size, 98)) + 1e-9
+    usual, share = max(coverage_factor(error, sigma**2) ** 2, 1e-4), picks.share[held]
+    usual *= (UNTESTED_FACTOR / usual) ** (1 - survey_weight(len(held)))
+    factor = SmoothField.pooled(
+        picks.grid,
+        picks.points[held],
+        share * size * usual / np.average(size, weights=share),
+        share,
+        side=whole_cells(PROVINCE, picks.cells_a_length),
+        usual=usual,
+        pseudo_count=_PSEUDO_COUNT,
+    )
+    return ErrorModel(factor, best.growth)

@@ -1,1 +1,0 @@
-"""The hand-set rules that weigh the prior and adjust `errbed`."""

@@ -1,0 +1,136 @@
+"""A region: one grid of fields, and the radar picks on it, wherever they are kept."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bedres.files import chunks
+from bedres.grids.grid import Grid, Window
+from bedres.region import fingerprint, resaved
+from bedres.region.inventory import Inventory
+from bedres.region.provenance import Provenance
+
+REQUIRED_FIELDS = ("surface", "prior", "mask", "cover")
+OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
+# The prior product's own thickness where the ice is not grounded, and NaN elsewhere.
+THICKNESS_OFF_GROUNDED = "thickness_off_grounded"
+# 1 where the prior product says that it had a sounding, and 0 elsewhere.
+PRIOR_RADAR = "prior_radar"
+# BedMachine's codes of how it made each cell, and of the data there, under its names for them.
+PRIOR_CODES = {"prior_source": "source", "prior_dataid": "dataid"}
+
+
+@dataclass(frozen=True)
+class Picks:
+    """Radar picks in map coordinates. The bed at a pick is the region's surface less thickness.
+
+    `error` is one sigma in metres, and NaN where the survey states none.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    thickness: np.ndarray
+    error: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        if not len(self.error):
+            object.__setattr__(self, "error", np.full(len(self.x), np.nan))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, which: np.ndarray) -> Picks:
+        return Picks(self.x[which], self.y[which], self.thickness[which], self.error[which])
+
+
+@dataclass(eq=False, kw_only=True)
+class Region(ABC):
+    """All that the rest of bedres asks of a region. Its `path` names it in messages.
+
+    Fields read as float32, NaN where there is no value. `mask` is 1 on grounded ice that has a
+    surface and, if the region `has_prior`, a prior; it is 0 elsewhere. Without a prior, the field
+    `prior` is the surface on bare land and NaN elsewhere. There is an `inventory` if the mask came
+    from polygons. The `prior_error_is_calibrated` if it is the errbed of a bed that bedres wrote.
+    It `is_ice_equivalent` if the air in the firn is out of its surface and its thicknesses.
+    `legends` say what the `PRIOR_CODES` mean, where it has them.
+    """
+
+    path: Path
+    grid: Grid
+    fields: tuple[str, ...]
+    has_prior: bool
+    inventory: Inventory | None
+    datum: str
+    prior_error_is_calibrated: bool
+    is_ice_equivalent: bool
+    legends: dict[str, str]
+    provenance: Provenance
+
+    @abstractmethod
+    def read(self, name: str, window: Window | None = None) -> np.ndarray:
+        """Return a new array of a field, over a window inside the grid or over the whole grid."""
+
+    @abstractmethod
+    def picks(self) -> Picks: ...
+
+    def header(self) -> dict[str, Any]:
+        """Return all but the values, from which a region like this one can be made."""
+        return {name: getattr(self, name) for name in Region.__dataclass_fields__}
+
+    def read_all(self, names: Iterable[str], window: Window) -> dict[str, np.ndarray]:
+        return {name: self.read(name, window) for name in names}
+
+    def with_ice(self, windows: Iterable[Window]) -> list[Window]:
+        """Return those of the windows that hold grounded ice."""
+        return [window for window in windows if self.read("mask", window).any()]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the grid, the fields and the picks."""
+        digests = fingerprint.of_lists(vars(self.picks()), self.inventory)
+        for block in chunks.windows(self.grid):
+            fields = self.read_all(self.fields, block)
+            resaved.check_values(self.path, fields, self.has_prior)
+            for name, values in fields.items():
+                stored = values.astype(np.int8) if name in resaved.CODES else values
+                for chunk, part in fingerprint.chunks_with_data(block, stored):
+                    digests[name, chunk.top, chunk.left] = fingerprint.digest(part)
+        # The corner was rounded so, before it was stored as the centre of a cell.
+        grid = replace(self.grid, west=round(self.grid.west, 6), north=round(self.grid.north, 6))
+        return fingerprint.whole(grid, self.datum, digests, self.prior_error_is_calibrated)
+
+
+class RegionInMemory(Region):
+    """A region whose fields are whole `arrays`, which it never changes."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray], picks: Picks, **header: Any) -> None:
+        super().__init__(**header)
+        self._arrays, self._picks = arrays, picks
+
+    def read(self, name: str, window: Window | None = None) -> np.ndarray:
+        window = (window or self.grid.window).clip(self.grid.window)
+        return self._arrays[name][window.slices].astype(np.float32)
+
+    def picks(self) -> Picks:
+        return self._picks
+
+
+class RegionView(Region):
+    """The `source` region, with other `picks` if they are given. A subclass may change more."""
+
+    def __init__(self, source: Region, picks: Picks | None = None) -> None:
+        super().__init__(**source.header())
+        self.source, self._picks = source, picks
+
+    def read(self, name: str, window: Window | None = None) -> np.ndarray:
+        return self.source.read(name, window)
+
+    def picks(self) -> Picks:
+        return self.source.picks() if self._picks is None else self._picks

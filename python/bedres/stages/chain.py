@@ -1,0 +1,103 @@
+"""The stages of the default method's map, in their order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from bedres.cnn.fold_networks import FoldNetworks
+from bedres.constants import LATTICE
+from bedres.grids.grid import Window
+from bedres.grids.physics import MASS_SIGMA
+from bedres.mapping.bed import Estimate
+from bedres.mapping.continuity import Continuity, Finished, conserved
+from bedres.mapping.executor import Executor, blocks_to_map
+from bedres.mapping.mass_conservation import MassScheme
+from bedres.region.picks import LocatedPicks
+from bedres.region.region import Region
+from bedres.runtime.block_cache import BlockCache
+from bedres.stages.calibration import DefaultModel
+from bedres.stages.conditioning.picks import Conditioning, take_picks
+from bedres.stages.conditioning.stage import Conditioned, conditioned, weighing_halo
+from bedres.stages.doubts import warn_of_doubts
+from bedres.stages.learned import Learned, adapted
+from bedres.stages.refinement import WorkingMap, refined
+from bedres.stages.trend.stage import Trend, trend
+from bedres.stages.working_grid import working_grid
+
+_MASS_SMOOTHING = 3.5  # lengths over which continuity is asked for
+_WIDEST_TREND = 768  # cells a side of a block, which holds over a hundred features at once
+
+
+@dataclass(frozen=True)
+class DefaultMap:
+    """The `working` map, which is refined as it is read."""
+
+    working: WorkingMap
+    is_training_region: bool = True
+
+    def estimate(self, window: Window) -> Estimate:
+        return refined(self.working, window)
+
+    def report(self) -> None:
+        warn_of_doubts(self.working, outliers=not self.is_training_region)
+
+
+def bed_map(
+    model: DefaultModel,
+    network: FoldNetworks,
+    region: Region,
+    executor: Executor,
+    within: Window | None = None,
+) -> DefaultMap:
+    """Map a region, or only what lies `within` a window of its grid."""
+    working = working_grid(region, model.usable(region), model.features, executor.each)
+    cells = model.conditioning_cells(working, executor.each)
+    learned = adapted(model, network, working, cells)
+    wanted = within and [working.covering(within)]
+    blocks = trend_blocks(learned, wanted, cells)
+    found = executor.run("trend", Trend, partial(trend, learned), blocks)
+    conditioning = take_picks(learned, cells, executor.at_picks(found, cells))
+    mapped = after_the_trend(conditioning, found, executor, wanted)
+    return DefaultMap(mapped, region.fingerprint == model.region)
+
+
+def after_the_trend(
+    conditioning: Conditioning,
+    found: BlockCache[Trend],
+    executor: Executor,
+    wanted: Sequence[Window] | None,
+) -> WorkingMap:
+    """Run the stages that follow the trend that was `found`. Validation joins here."""
+    learned, continuity = conditioning.learned, _continuity(conditioning.learned)
+    blocks = partial(blocks_to_map, learned.region, learned.settings.predict.block, wanted)
+    kriged = executor.run(
+        "conditioning",
+        Conditioned,
+        partial(conditioned, conditioning, found),
+        blocks(continuity.halo),
+    )
+    finished = executor.run(
+        "continuity", Finished, partial(conserved, continuity, kriged), blocks()
+    )
+    return WorkingMap(conditioning, found, kriged, continuity, finished)
+
+
+def trend_blocks(
+    learned: Learned, wanted: Sequence[Window] | None, cells: LocatedPicks | None = None
+) -> list[Window]:
+    """Return where the later stages need the trend, for the `wanted` windows and some picks."""
+    halo = _continuity(learned).halo + weighing_halo(learned) + 3 * LATTICE
+    size = min(learned.settings.predict.block, _WIDEST_TREND)
+    return blocks_to_map(learned.region, size, wanted, halo, cells)
+
+
+def _continuity(learned: Learned) -> Continuity:
+    """A model of format version 2 has no unit of length, and asks for it over 5 cells."""
+    sigma = (
+        max(_MASS_SMOOTHING * learned.cells_a_length, 2.0)
+        if learned.features.length
+        else MASS_SIGMA
+    )
+    return Continuity(learned.region, learned.settings, MassScheme(robust=True, sigma=sigma))

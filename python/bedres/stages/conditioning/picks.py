@@ -1,0 +1,147 @@
+"""What conditioning takes from all of a region's picks, before it maps any block."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bedres.geostats.kriging import PickTree, block_folds, ordinary_system
+from bedres.geostats.outliers import OutlierPicks, Residuals, find_outliers
+from bedres.kernels.kriging import KrigingSystem
+from bedres.learning.calibration import coverage_factor
+from bedres.mapping.prior_error import PriorMisfit
+from bedres.region.picks import LocatedPicks
+from bedres.stages.conditioning.extrapolation import SoundedIce
+from bedres.stages.learned import Learned
+from bedres.stages.lengths import SAMPLES, ordinary_range, sounding_shares, whole_cells
+from bedres.stages.trend.stage import Trend
+from bedres.stages.trend.trend_model import PRIOR, SURFACE
+
+_FEWEST_TO_CHECK = 30  # cells of picks
+
+
+class Screened(NamedTuple):
+    """Some `cells` of picks, with a `tree` to find them by, and the `flow` at each.
+
+    Each trend model leaves `residuals` there, whose noise is so large at the `outliers` that those
+    hardly count. The other picks are `sound`.
+    """
+
+    cells: LocatedPicks
+    tree: PickTree
+    flow: np.ndarray
+    residuals: dict[str, Residuals]
+    outliers: OutlierPicks
+    sound: np.ndarray
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """What the `picks` of a region say of the map that a model has `learned`.
+
+    `systems` are what is kriged. Each trend model's error is multiplied by its `inflation`. The
+    picks have tested the `sounded` ice, and show the prior's `misfit`. `sounded_glaciers` tells, by
+    its number, whether a glacier has any.
+    """
+
+    learned: Learned
+    picks: Screened
+    systems: list[KrigingSystem]
+    inflation: dict[str, float]
+    sounded: SoundedIce
+    misfit: PriorMisfit
+    sounded_glaciers: np.ndarray
+
+
+def take_picks(learned: Learned, cells: LocatedPicks, trend: Trend) -> Conditioning:
+    """Get ready to honour some `cells` of picks, given the trend at each."""
+    known = np.isfinite(np.sum(trend, axis=0))
+    cells, trend = cells[known], trend.select(known)
+    calibration, usual = learned.calibration, learned.transform.mean.usual
+    picks = screened(learned, cells, trend)
+    systems = [one.covariance.field(one.values, one.noise) for one in picks.residuals.values()]
+    if PRIOR in picks.residuals:
+        noise = picks.residuals[SURFACE].noise / picks.residuals[SURFACE].covariance.total
+        centred = [cells.thickness - usual, cells.prior_thickness - usual]
+        systems.append(ordinary_system(centred, noise, ordinary_range(learned.cells_a_length)))
+
+    soundings = float(SAMPLES)
+    if len(cells) < SAMPLES:
+        soundings = float(sounding_shares(cells.points, learned.cells_a_length).sum())
+    # What was learned from a large survey is not carried far by a handful of picks.
+    reach = replace(calibration.reach, soundings=min(soundings, calibration.reach.soundings))
+    sounded = SoundedIce.of(cells.thickness[picks.sound], trend.select(picks.sound), reach)
+    if calibration.prior is None:
+        misfit = PriorMisfit()
+    elif PRIOR in learned.trend_models and not learned.settings.predict.condition:
+        # The user has set the picks aside, so the prior is judged by its misfit in training.
+        misfit = PriorMisfit(calibration.prior.rmse, usual, calibration.reach.soundings)
+    else:
+        misfit = PriorMisfit.of(cells[picks.sound], soundings)
+    glaciers = learned.region.flux.glaciers
+    return Conditioning(
+        learned=learned,
+        picks=picks,
+        systems=systems,
+        inflation=_inflation(learned, picks),
+        sounded=replace(sounded, without=learned.settings.predict.without),
+        misfit=misfit,
+        sounded_glaciers=np.bincount(glaciers.at(cells.cell), minlength=glaciers.count + 1) > 0,
+    )
+
+
+def screened(learned: Learned, cells: LocatedPicks, trend: Trend) -> Screened:
+    """Find what each trend model leaves at the picks, and which picks are outliers.
+
+    residual = (z - trend) / amplitude,      with z the pick's thickness on the root scale
+    """
+    grid, transform, points = learned.region.grid, learned.transform, cells.points
+    tree, flow = PickTree(points, grid), trend.flow_at(slice(None)).astype(float)
+    root, residuals = transform.root(cells.thickness, trend.mean), {}
+    root_error = cells.error / transform.metres_per_unit(root, trend.mean)
+    for name, shrinkage in learned.calibration.trend_models.items():
+        expected, amplitude = trend.of(name)
+        residuals[name] = Residuals(
+            covariance=learned.covariance(name),
+            points=points,
+            values=(root - expected) / amplitude,
+            noise=np.square(root_error / amplitude),
+            factor=shrinkage.error.factor.at(grid, points),
+        )
+    outliers = find_outliers(list(residuals.values()), tree, flow)
+    if "outliers" not in learned.settings.predict.without:
+        for number, (name, one) in enumerate(residuals.items()):
+            residuals[name] = replace(one, noise=one.noise + outliers.spilled_noise(number, points))
+    # What the last trend model expected: the prior model, if there is one.
+    wild = outliers.picks
+    expected = root[wild] - amplitude[wild] * outliers.departure[-1]
+    listed = OutlierPicks(cells[wild], transform.thickness(expected, trend.mean[wild]))
+    sound = np.ones(len(cells), bool)
+    sound[wild] = False
+    return Screened(cells, tree, flow, residuals, listed, sound)
+
+
+def _inflation(learned: Learned, picks: Screened) -> dict[str, float]:
+    """Return how much too small each trend model's error proves in gaps cut into these very picks.
+
+    The picks that a model learned from flatter it, so this is never below 1.
+    """
+    calibration, cells_a_length = learned.calibration, learned.cells_a_length
+    side, points = whole_cells(calibration.reach.side, cells_a_length), picks.cells.points
+    neighbours = learned.settings.predict.neighbours
+    folds = list(block_folds(learned.region.grid, points, side, neighbours, SAMPLES))
+    inflation = dict.fromkeys(picks.residuals, 1.0)
+    if sum(len(hidden) for hidden, _ in folds) < _FEWEST_TO_CHECK:
+        return inflation
+    for name in learned.trend_models:
+        one, error, sigmas = picks.residuals[name], calibration.trend_models[name].error, []
+        for hidden, near in folds:
+            weights = one.weights(points[hidden], picks.flow[hidden], near)
+            distance = np.minimum(near.distance / cells_a_length, calibration.reach.tested)
+            variance = weights.variance * one.factor[hidden] * error.widening(distance) ** 2
+            missed = one.values[hidden] - weights.apply(one.values)
+            sigmas.append(missed / np.sqrt(variance + one.noise[hidden]))
+        inflation[name] = max(coverage_factor(np.concatenate(sigmas), 1.0), 1.0)
+    return inflation

@@ -1,0 +1,367 @@
+"""The features: what the surface and the flow say of the bed, then what the prior says.
+
+Names that start with "prior." need a prior. Those that start with "raw." come last and stay in
+their own units. Every channel is the same in a turned or mirrored world, but for the prior's east
+and north gradients and the direction of flow. That comes twice: as a vector for the CNN, and along
+the rows and columns for kriging.
+
+Widths, and the numbers in the names, are multiples of the method's unit of length. Derivatives are
+taken over that length too, so no channel depends on the spacing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
+from bedres.geometry import distance_to
+from bedres.grids.physics import smoothstep
+from bedres.kernels.filters import (
+    bend_along,
+    blur,
+    edge_gradient,
+    flow_line_sums,
+    slope_along,
+    smooth,
+)
+from bedres.learning.features import (
+    Channels,
+    FeatureStack,
+    Fields,
+    Inputs,
+    continuity,
+    flow_fields,
+    magnitude,
+)
+from bedres.learning.standardising import Standardiser
+from bedres.region.region import Region
+from bedres.stages.trend import glacier_flux, shallow_ice
+from bedres.stages.trend.shallow_ice import FLAT
+
+_DIRECTION = ("raw.flow.x", "raw.flow.y")
+RAW = (
+    *_DIRECTION,
+    "raw.margin",  # m to a margin on land
+    "raw.log_slope",
+    "raw.steepness",
+    "raw.prior",  # m of thickness
+    "raw.log_mean",  # of the glacier's mean thickness by `shallow_ice`
+    "raw.guess",  # the thickness by `shallow_ice` far from a margin, over that mean
+    "raw.margin_width",  # m
+    "raw.whole",  # how far the glacier lies whole on the grid
+    "raw.south",
+    "raw.east",
+)
+
+SPEED = "speed.log.1"
+
+_FOR_PRIOR = ("prior", "smb", "dhdt")
+
+Vector = tuple[np.ndarray, np.ndarray]
+Follow = Callable[[Vector, list[np.ndarray], np.ndarray], np.ndarray]
+
+# Narrower relief of the surface or the speed is crevasses, drifts or noise.
+FINEST = 0.7  # lengths
+_SIGMAS = (1, 2, 4, 8, 16)  # lengths: the sigmas of the Gaussian blurs
+_LINE_STEP = 3.0  # lengths
+_LINE_FADE = 0.5  # steps
+_LINE_DECAYS = (4, 12, 24)  # lengths, over which the weights along a flow line fall by e
+# Where ice is slower than this, its direction comes mostly from the slope.
+_CREEP = 3.0  # m/yr
+# Land holds the ice back if the surface is this steep at the edge. Elsewhere an outline may be a
+# divide or a cut through the ice.
+_WALL_SLOPE = 0.1  # m/m
+# The widest blur, flow line or distance to a margin.
+_REACH = 3 * _SIGMAS[-1]  # lengths
+
+
+class _Calculus(NamedTuple):
+    """Means and derivatives on a grid of this `spacing`. The rest is as in `Definition`."""
+
+    spacing: float
+    cells_a_length: float
+    finest: float
+    line_fade: float
+
+    def smooth(self, field: np.ndarray, sigma: float) -> np.ndarray:
+        return smooth(field, sigma * self.cells_a_length) if sigma else field
+
+    def gradient(self, field: np.ndarray) -> Vector:
+        east, north = edge_gradient(field)
+        return east * self.cells_a_length, north * self.cells_a_length
+
+    def steepness(self, height: np.ndarray) -> np.ndarray:
+        return magnitude(*edge_gradient(height)) / self.spacing
+
+    def slope_along(self, field: np.ndarray, direction: Vector) -> np.ndarray:
+        return slope_along(field, direction) * self.cells_a_length
+
+    def bend_along(self, slope: Vector, direction: Vector) -> np.ndarray:
+        return bend_along(slope, direction) * self.cells_a_length
+
+
+def _fields(region: Region) -> list[str]:
+    names = ["surface", "prior", *flow_fields(region), "cover", *glacier_flux.FIELDS]
+    return [name for name in names if region.has_prior or name not in _FOR_PRIOR]
+
+
+def _stack(inputs: Inputs) -> Channels:
+    grid, wanted, numbers = inputs.grid, inputs.window, inputs.definition
+    fields = dict(inputs.fields)
+    for name in set(glacier_flux.FIELDS) - set(fields):
+        fields[name] = np.full(grid.shape, np.nan, np.float32)
+    # Flow lines cost most, so they alone start from no other cell. Off the ice they sum to zero.
+    starts = fields["cover"][wanted.slices] == GROUNDED
+    if inputs.needed is not None:
+        starts &= inputs.needed
+    follow = partial(flow_line_sums, corner=wanted[:2], starts=starts)
+    on = _Calculus(grid.spacing, numbers.cells_a_length(grid), numbers.finest, numbers.line_fade)
+    for name, values in _channels(fields, on, follow):
+        yield name, values if name.startswith("line.") else values[wanted.slices]
+
+
+def _halo(cells_a_length: float) -> int:
+    """A flow line follows slopes that were blurred, and sums what was blurred twice."""
+    return ceil((_REACH + 3 * (8 + 2)) * cells_a_length) + 10
+
+
+STACK = FeatureStack(
+    _fields,
+    _stack,
+    _halo,
+    arcsinh=True,
+    for_prior=_FOR_PRIOR,
+    derived=glacier_flux.FIELDS,
+)
+
+
+def unfitted_features(region: Region, length: float) -> Standardiser:
+    """Return the features of a new model, whose unit is `length` metres."""
+    numbers = {"finest": FINEST, "line_fade": _LINE_FADE, "direction": _DIRECTION}
+    return Standardiser.unfitted(STACK, region, length=length, **numbers)
+
+
+def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
+    ice = fields["cover"] == GROUNDED
+    on_ice = {
+        name: np.where(ice, fields[name], np.float32(np.nan))
+        for name in ("surface", "vx", "vy")
+        if name in fields
+    }
+    east, north = (part / np.float32(on.spacing) for part in edge_gradient(on_ice["surface"]))
+    slopes = {
+        s: (on.smooth(east, s or on.finest), on.smooth(north, s or on.finest))
+        for s in (0, *_SIGMAS)
+    }
+    flow = _direction(on_ice, on, slopes[8])
+    downhill = {sigma: -_dot(slope, flow) for sigma, slope in slopes.items()}
+    usual_slope = on.smooth(magnitude(*slopes[2]), 8) + 0.002
+    margin = _margin_distance(fields, on)
+
+    yield from _surface(fields["surface"], on, slopes, downhill, usual_slope, flow)
+    yield from _outline(fields, on, margin)
+    # Along each line, the mean of the first of these, and the upstream less the downstream sum of
+    # the others: by continuity, the log of the thickness falls as they add up.
+    carried = {"steepening": (downhill[1] - downhill[8]) / usual_slope}
+    if "vx" in fields:
+        yield from _speed(on_ice, on, slopes[4], flow, carried)
+    steepness = {sigma: magnitude(*slopes[sigma]) for sigma in (1, 4)}
+    del on_ice, slopes, downhill, usual_slope  # The flow lines need their memory.
+    yield from _flow_lines(carried, on, flow, ice, follow)
+    if "prior" in fields:
+        yield from ((f"prior.{name}", values) for name, values in _prior(fields, on, flow))
+
+    thickness = fields["surface"] - fields["prior"] if "prior" in fields else np.zeros_like(east)
+    log_slope = np.log(magnitude(np.nan_to_num(steepness[4]), FLAT))
+    raw = (
+        *flow,
+        margin * (on.cells_a_length * on.spacing),
+        log_slope,
+        steepness[1],
+        np.maximum(thickness, 0),
+        *_first_guess(fields, on, magnitude(east, north)),
+        -flow[1],
+        flow[0],
+    )
+    yield from zip(RAW, raw, strict=True)
+
+
+def raw_columns(table: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the raw channels of a (cell, channel) table."""
+    return dict(zip(RAW, table[:, -len(RAW) :].T, strict=True))
+
+
+def _first_guess(fields: Fields, on: _Calculus, steepness: np.ndarray) -> list[np.ndarray]:
+    """Return the four raw channels of `shallow_ice`. What is each glacier's own is smoothed over
+    the ice, so that a divide has no step.
+
+    Ice is thicker in a valley than on a spur. c = arcsinh(-10 sigma laplacian(s) / 2) is the height
+    of the terrain above its Gaussian mean, in tenths of sigma = 4 lengths.
+    """
+    log_flux, log_mean, whole = (on.smooth(fields[name], 2) for name in glacier_flux.FIELDS)
+    if np.isnan(whole).all():
+        return [np.zeros_like(whole)] * 4
+    sea = (fields["cover"] == OCEAN) | (fields["cover"] == FLOATING)
+    slopes = edge_gradient(np.where(sea, np.float32(np.nan), fields["surface"]))
+    east, north = (on.smooth(part, 3) for part in slopes)
+    laplacian = (on.gradient(east)[0] + on.gradient(north)[1]) / np.float32(on.spacing)
+    speed = on.smooth(magnitude(fields["vx"], fields["vy"]), 2) if "vx" in fields else None
+    slope = magnitude(np.nan_to_num(on.smooth(steepness, 1.5)), FLAT)
+    inland = shallow_ice.inland_thickness(
+        shallow_ice.flow_thickness(log_flux, slope, speed),
+        np.arcsinh(np.nan_to_num(-20 * laplacian)),
+    )
+    mean = np.exp(log_mean)
+    return [log_mean, inland / mean, shallow_ice.margin_width(mean), whole]
+
+
+def _direction(fields: Fields, on: _Calculus, slope: Vector) -> Vector:
+    """Return unit vectors along the velocity or, where the ice hardly moves, down the slope.
+
+    u ~ v - 3 m/yr grad(s) / |grad(s)|
+    """
+    steepness = magnitude(*slope) + 1e-5
+    east, north = (np.nan_to_num(-_CREEP * part / steepness) for part in slope)
+    if "vx" in fields:
+        east += np.nan_to_num(on.smooth(fields["vx"], 2))
+        north += np.nan_to_num(on.smooth(fields["vy"], 2))
+    length = magnitude(east, north) + 0.01
+    return east / length, north / length
+
+
+def _surface(
+    surface: np.ndarray,
+    on: _Calculus,
+    slopes: dict[int, Vector],
+    downhill: dict[int, np.ndarray],
+    usual_slope: np.ndarray,
+    flow: Vector,
+) -> Channels:
+    heights = {0: surface} | {sigma: on.smooth(surface, sigma) for sigma in _SIGMAS}
+    across = _across(flow)
+    yield "surface", heights[4]
+    for finer, sigma in pairwise((0, *_SIGMAS)):
+        band = downhill[finer] - downhill[sigma]
+        yield f"surface.band.{sigma}", heights[finer] - heights[sigma]
+        yield f"surface.across.{sigma}", on.bend_along(slopes[sigma], across)
+        yield f"slope.log.{sigma}", np.log(magnitude(*slopes[sigma]) + 0.003)
+        yield f"slope.band.{sigma}", band
+        yield f"slope.relative.{sigma}", band / usual_slope
+        yield f"slope.along.{sigma}", on.slope_along(band, flow)
+    steepness = magnitude(*slopes[0])
+    for finer, sigma in ((0, 2), (2, 8)):
+        power = on.smooth(np.square(downhill[finer] - downhill[sigma]), max(sigma, 4))
+        yield f"slope.mean.{sigma}", np.log(on.smooth(steepness, sigma) + 0.003)
+        yield f"slope.roughness.{sigma}", np.log(np.sqrt(power) + 1e-4)
+
+
+def _margin_distance(fields: Fields, on: _Calculus) -> np.ndarray:
+    """Return the lengths to the nearest margin on land, which is no calving front or divide."""
+    surface = fields["surface"]
+    land = np.where(fields["cover"] == LAND, surface, np.float32(np.nan))
+    flat = on.smooth(on.steepness(land), 1.5) < FLAT
+    # Where the surface ends with the outline of a whole glacier, there is land beyond it.
+    clipped = (fields["cover"] == LAND) & np.isnan(surface)
+    if clipped.any():
+        clipped &= on.smooth(fields["glacier.whole"], 1) > 0.5
+    wall = (
+        (np.isfinite(land) | clipped)
+        & ~flat
+        & (on.smooth(on.steepness(surface), 1.5) > _WALL_SLOPE)
+    )
+    return np.clip((distance_to(wall) - 0.5) / on.cells_a_length, 0, _REACH)
+
+
+def _outline(fields: Fields, on: _Calculus, margin: np.ndarray) -> Channels:
+    known = np.isfinite(fields["surface"])
+    land = np.where(known, fields["cover"] == LAND, np.nan).astype(np.float32)
+    yield "margin.root", np.sqrt(np.minimum(margin, 32))
+    yield "margin.near", np.exp(-margin / 2)
+    yield from ((f"land.{sigma}", on.smooth(land, sigma)) for sigma in (2, 4, 8))
+
+
+def _speed(
+    fields: Fields, on: _Calculus, slope: Vector, flow: Vector, carried: dict[str, np.ndarray]
+) -> Channels:
+    vx, vy = (on.smooth(fields[name], on.finest) for name in ("vx", "vy"))
+    speed = magnitude(vx, vy)
+    logs, across = {0: np.log1p(speed)}, _across(flow)
+    rises = {0: on.smooth(on.slope_along(logs[0], flow), on.finest)}
+    for finer, sigma in pairwise((0, *_SIGMAS)):
+        logs[sigma], rises[sigma] = on.smooth(logs[0], sigma), on.smooth(rises[0], sigma)
+        band = rises[finer] - rises[sigma]
+        yield f"speed.band.{sigma}", logs[finer] - logs[sigma]
+        yield f"speed.rise.{sigma}", band
+        yield f"speed.along.{sigma}", on.slope_along(band, flow)
+        yield f"speed.across.{sigma}", on.bend_along(on.gradient(logs[sigma]), across)
+    yield from ((f"speed.log.{sigma}", logs[sigma]) for sigma in (1, 16))
+    # Shallow ice under Glen's law with n = 3 has h ~ speed^(1/4) slope^(-3/4) (Hutter 1983).
+    yield "speed.shallow_ice", np.exp(logs[2] / 4) * (magnitude(*slope) + 0.005) ** -0.75
+    spreading = on.gradient(vx)[0] + on.gradient(vy)[1]
+    spreading /= on.smooth(speed, 2) + 5
+    yield from ((f"spreading.{sigma}", on.smooth(spreading, sigma)) for sigma in (1, 3, 8))
+    carried |= {"spreading": on.smooth(spreading, 1.5), "speeding": on.smooth(rises[0], 1.5)}
+
+
+def _flow_lines(
+    carried: dict[str, np.ndarray], on: _Calculus, flow: Vector, ice: np.ndarray, follow: Follow
+) -> Channels:
+    step = _LINE_STEP * on.cells_a_length
+    steps = flow[1] * ice * -step, flow[0] * ice * step
+    # What a line sums fades out over a step, or the edge of the ice would echo at every step.
+    fade = on.line_fade * step
+    inside = smoothstep(blur(ice, fade, ceil(2 * fade)), 0.5, 1) * ice if fade else ice
+    fields = [values * inside for values in carried.values()]
+    distance = np.arange(_LINE_STEP, _REACH + 1, _LINE_STEP)
+    weights = np.exp(-distance[:, None] / _LINE_DECAYS)
+    downstream, upstream = follow(steps, fields, weights)
+    for decay, below, above in zip(_LINE_DECAYS, downstream, upstream, strict=True):
+        for index, name in enumerate(carried):
+            combine = np.add if name == "steepening" else np.subtract
+            yield f"line.{name}.{decay}", combine(above[index], below[index])
+
+
+def _prior(fields: Fields, on: _Calculus, flow: Vector) -> Channels:
+    bed, across = fields["prior"], _across(flow)
+    thickness = fields["surface"] - bed
+    beds = {0: bed} | {sigma: on.smooth(bed, sigma) for sigma in _SIGMAS}
+    yield "thickness", np.sqrt(np.maximum(thickness, 0))
+    yield "slope", magnitude(*on.gradient(beds[1]))
+    # A grid that is offset from the radar errs in proportion to its gradient.
+    yield from zip(("east", "north"), on.gradient(bed), strict=True)
+    for finer, sigma in pairwise((0, *_SIGMAS)):
+        band = beds[finer] - beds[sigma]
+        yield f"band.{sigma}", band
+        yield f"along.{sigma}", on.slope_along(band, flow)
+        if sigma <= 4:
+            yield f"across.{sigma}", on.bend_along(on.gradient(beds[sigma]), across)
+        if sigma in (1, 4):
+            yield f"roughness.{sigma}", np.log(np.sqrt(on.smooth(band * band, 4)) + 0.1)
+    if "vx" in fields:
+        # The edge of a hole in these would print through, so they fade out across it.
+        around = partial(blur, sigma=4 * on.cells_a_length, radius=ceil(12 * on.cells_a_length))
+        sources = {
+            name: around(fields[name]) / (around(np.isfinite(fields[name])) + 0.02)
+            for name in ("smb", "dhdt")
+            if name in fields
+        }
+        speed = magnitude(fields["vx"], fields["vy"])
+        yield from continuity(
+            {**fields, **sources}, thickness, speed, on.spacing, flow, on.cells_a_length
+        )
+
+
+def _dot(first: Vector, second: Vector) -> np.ndarray:
+    product = first[0] * second[0]
+    product += first[1] * second[1]
+    return product
+
+
+def _across(flow: Vector) -> Vector:
+    return -flow[1], flow[0]
