@@ -1,5 +1,6 @@
 """Where the map is the prior, errbed is the prior's error: no less, and no more than it need be."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from glaciers import (
     make_region,
     mapped,
     predicted,
+    scored,
     small_glacier,
     valley_glacier,
     with_fields,
@@ -119,3 +121,21 @@ def test_a_geotiff_of_bedres_is_known_as_one(last_year, tmp_path):
     region = xr.load_dataset(on_top_of(folder / "bed.tif", tmp_path, truth))
     assert region.prior_error_is_calibrated == 1
     assert xr.load_dataset(folder / "region.nc").prior_error_is_calibrated == 0
+
+
+def test_a_smooth_prior_of_the_picks_is_not_believed_far_from_them(tmp_path):
+    """It shows signs of three tenths of the picks, and far from them it is half too thin."""
+    truth = small_glacier(0, 60, 330, without=("vx", "vy", "smb", "dhdt"))
+    west = truth.picks[truth.picks[:, 0] < 70 * 150]
+    thickness = (truth.fields["surface"] - truth.bed) * np.interp(
+        np.arange(330), [70, 200], [1, 0.5]
+    )
+    truth = with_fields(replace(truth, picks=west), prior=truth.fields["surface"] - thickness)
+    region = make_region(tmp_path, truth)
+    folder = bedres.train(region, tmp_path / "model", settings=QUICK)
+    record = json.loads((folder / "model.json").read_text())
+    del record["record_sha256"]
+    record["calibration"]["prior"]["seen"] = {"usual": 0.3}
+    (folder / "model.json").write_text(json.dumps(record))
+    far = np.arange(330) > 200
+    assert scored(predicted(folder, region, tmp_path / "bed.nc"), truth, far)[1] > 0.8

@@ -17,7 +17,7 @@ _DEEPEST = 8  # levels of nesting
 _MOST_DOTS = 100
 # All legacy code pages agree on digits and punctuation, so one stands for them: a wrong one can
 # garble a name, but never a number.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
 def open_text(path: Path) -> TextIO:
@@ -25,7 +25,7 @@ def open_text(path: Path) -> TextIO:
     with path.open("rb") as file:
         head = file.read(_LONGEST_LINE) + file.readline(_LONGEST_LINE)
         head += file.read(-len(head) % 4)
-    found = from_bytes(head, cp_isolation=_ENCODINGS, threshold=10).best()
+    found = from_bytes(head, cp_isolation=_ENCODINGS, threshold=0.5).best()
     encoding = found.encoding if found else "cp1252"
     return path.open(encoding="utf_8_sig" if encoding == "utf_8" else encoding, errors="replace")
 
@@ -64,7 +64,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except ValueError as error:
         raise BedresError(
             f'{path}: not valid TOML: {error}. Each line must be a [section] or a key = "value", '
-            "with plain quotes, and with forward slashes in paths."
+            "with plain quotes and spaces, and with forward slashes in paths."
         ) from None
     if not _fits(tree, _DEEPEST):
         raise too_deep

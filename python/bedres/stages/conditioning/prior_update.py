@@ -24,6 +24,7 @@ import scipy
 
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import spread
+from bedres.grids.physics import smoothstep
 from bedres.kernels.filters import blur
 from bedres.stages.conditioning.error_model import GAP, Thickness
 from bedres.stages.lengths import SQUARE
@@ -100,6 +101,16 @@ def informed(gap: Gap, known: PriorAtPicks, ice: np.ndarray, cells_a_length: flo
     evidence = _INDEPENDENT * total * (np.log(m0 / variance) + 1 - m1 / variance)
     log_odds = evidence + _LOG_ODDS * (1 - 2 * gap.seen) + gap.distance / GAP
     return 1 - (1 - gap.radar) * scipy.special.expit(-log_odds - 2 * _LOG_ODDS * gap.radar)
+
+
+def only_extrapolated(gap: Gap) -> np.ndarray:
+    """Return the probability that, far from the picks, a prior has nothing but them to go by.
+
+    Nothing can test it there. So the odds are even if it shows any clear sign of having seen them,
+    unless it marks radar of its own. A smooth prior shows such signs at only some of its picks.
+    """
+    far = smoothstep(gap.distance, SQUARE, 2 * SQUARE)
+    return 0.5 * far * smoothstep(gap.seen, _FEW_SEEN / 2, 1.5 * _FEW_SEEN) * (1 - gap.radar)
 
 
 def least_squares_weight(surface: Thickness, prior: Thickness, correlation: float) -> np.ndarray:

@@ -201,7 +201,8 @@ def _evidence(conditioning: Conditioning, kriged: _Kriged, surface: Thickness) -
     else:
         informed = prior_update.informed(gap, known, ice, learned.cells_a_length)
     given = GivenPrior(prior, error, shown_error, is_calibrated)
-    return PriorEvidence(given, corrected, informed, radar, seen, known.correlation)
+    suspect = np.isnan(stated) * prior_update.only_extrapolated(gap)
+    return PriorEvidence(given, corrected, informed, radar, seen, known.correlation, suspect)
 
 
 def _on_sounded_glacier(conditioning: Conditioning, window: Window) -> np.ndarray:

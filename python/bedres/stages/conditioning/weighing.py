@@ -56,7 +56,8 @@ class PriorEvidence(NamedTuple):
     """The prior as it was `given` and as the prior model has `corrected` it.
 
     It is `informed`, and had `radar` of its own, with these probabilities. It has `seen` this share
-    of the picks around. The two models' errors have this `correlation`.
+    of the picks around. The two models' errors have this `correlation`. One that states no
+    error is `suspect`, with this probability, of being only extrapolated from the picks.
     """
 
     given: GivenPrior
@@ -65,6 +66,7 @@ class PriorEvidence(NamedTuple):
     radar: np.ndarray
     seen: np.ndarray
     correlation: float
+    suspect: np.ndarray | float = 0.0
 
     @property
     def unproven(self) -> np.ndarray:
@@ -130,6 +132,8 @@ def with_prior(
     smooth = on_radar * weights + (1 - on_radar) * smoothed(weights)
     variance += np.square(np.sum((smooth - weights) * changes, axis=0))
     mean = given.thickness + np.sum(smooth * changes, axis=0)
+    # The bed keeps to a suspect prior, but errbed allows that the surface model is right.
+    variance += prior.suspect * np.square(surface.mean - mean)
     return Weighed(Thickness(mean, np.sqrt(variance), free), 1 - smooth[0], extrapolation)
 
 
