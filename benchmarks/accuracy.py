@@ -37,7 +37,6 @@ from bedres.region.splits import MEDIAN_SPLITS
 from bedres.runtime.ranks import alone
 from bedres.settings import parse_assignment
 from bedres.workflows.compare_runs import run_plan
-from benchmarks.cases import print_row
 
 # The splits of `bedres compare` that each protocol starts from.
 PROTOCOLS = {
@@ -122,6 +121,11 @@ def figure(errors: JsonObject) -> str:
     if errors["coverage"] is None:
         return f"{errors['rmse']:.1f}"
     return f"{errors['rmse']:.1f} ({errors['coverage']:.0%}, {errors['crps']:.1f})"
+
+
+def print_row(*cells: str) -> None:
+    """This file runs as a script, so it can import nothing from beside it."""
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def print_table(options: argparse.Namespace) -> None:

@@ -57,7 +57,7 @@ def compressed_fields(folder: Path) -> Iterator[Row]:
             return file["bed"][:]
 
     def read_chunks() -> np.ndarray:
-        reader = ChunkReader(folder / "True.nc", ["bed"])
+        reader = ChunkReader(folder / "True.nc", lambda name: name == "bed")
         values = reader.read("bed", GRID.window)
         reader.close()
         return values

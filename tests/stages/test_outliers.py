@@ -65,7 +65,8 @@ def test_train_lists_a_mispicked_stretch_and_nothing_else(small_model, tmp_path,
     assert len(listed) >= 13 and nearest.max() < 150
     assert np.median(listed[:, 2] - listed[:, 3]) == pytest.approx(400, abs=100)
     assert "suspect_picks.csv" in caplog.text
-    assert (small_model / "suspect_picks.csv").read_text().split() == ["x,y,thickness,expected"]
+    listing = (small_model / "suspect_picks.csv").read_text()
+    assert listing.split() == ["x,y,thickness,expected,believed"]
 
 
 def test_a_trough_that_the_bed_slopes_into_is_believed(small_model, sound, tmp_path, caplog):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -30,15 +30,16 @@ class _Field(NamedTuple):
 
 
 class ChunkReader:
-    """Its `fields` are those of the `names` that are stored as `netcdf.add_field` stores them.
+    """Its `fields` are those of the `wanted` variables that are stored as `netcdf.add_field` stores
+    them.
 
     Another program may have saved them in another way, and then the library must read them.
     """
 
-    def __init__(self, path: Path, names: Iterable[str]) -> None:
+    def __init__(self, path: Path, wanted: Callable[[str], bool]) -> None:
         self.fields: dict[str, _Field] = {}
         with suppress(OSError, RuntimeError, KeyError), h5py.File(path) as file:
-            found = {name: _index(file[name]) for name in names if name in file}
+            found = {name: _index(file[name]) for name in file if wanted(name)}
             self.fields = {name: field for name, field in found.items() if field}
         self._file = path.open("rb")
         self._chunk = lru_cache(_CACHED)(self._unpack)

@@ -22,7 +22,7 @@ from bedres.fitting.fold_models import only
 from bedres.fitting.training_data import TrainingData, in_pieces
 from bedres.geostats.kriging import PickTree, block_folds, ordinary_weights
 from bedres.grids.physics import rms
-from bedres.learning.calibration import shrinkage_weights
+from bedres.learning.calibration import shrinkage_weights, telling_share
 from bedres.runtime.workers import workers
 from bedres.stages.calibration import Calibration, Shrinkage
 from bedres.stages.conditioning.error_model import Reach
@@ -46,13 +46,14 @@ class KrigingResiduals(NamedTuple):
 
     It misses `start` of the picks less the trend model's start, and `learned` and `cnn` of those
     parts, which are what they can add. `sigma` is the size that the trend model expects of what is
-    left.
+    left, and `telling` is the pick's `telling_share`.
     """
 
     start: np.ndarray
     learned: np.ndarray
     cnn: np.ndarray
     sigma: np.ndarray
+    telling: np.ndarray
 
 
 class HeldOut(NamedTuple):
@@ -147,7 +148,8 @@ class CrossValidation:
                 part[own] - amplitude * weights.apply(part / parts.amplitude)
                 for part in (left, parts.learned, parts.cnn)
             ]
-            found.append([*columns, amplitude * np.sqrt(weights.variance + noise[own])])
+            sigma = amplitude * np.sqrt(weights.variance + noise[own])
+            found.append([*columns, sigma, telling_share(weights.variance, noise[own])])
         return KrigingResiduals(*np.hstack(found))
 
     def _parts(self, trend_model: TrendModel, cnn: np.ndarray, rows: np.ndarray) -> Parts:
@@ -212,7 +214,7 @@ class CrossValidation:
                 cnn = cnn_weight(column[studied], left[studied], square[studied])
                 cnn *= cnn_share(picks.soundings)
         error = missed.start - mlp * missed.learned - cnn * missed.cnn
-        found = fitted_error(picks, held, error, missed.sigma, self.distance)
+        found = fitted_error(picks, held, error, missed.sigma, self.distance, missed.telling)
         sigma = missed.sigma * found.widening(self.distance)
         sigma *= np.sqrt(found.factor.at(picks.grid, picks.points[held]))
         sigma *= picks.transform.metres_per_unit(picks.root[held] - error, picks.mean[held])

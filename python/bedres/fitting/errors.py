@@ -20,8 +20,10 @@ def fitted_error(
     error: np.ndarray,
     sigma: np.ndarray,
     distance: np.ndarray,
+    telling: np.ndarray,
 ) -> ErrorModel:
-    """Fit to the errors at the `held` picks, of which `sigma` was expected.
+    """Fit to the errors at the `held` picks, of which `sigma` was expected. Each counts by its
+    `telling` share.
 
     The growth is the likeliest under Laplace's distribution. F follows the squared errors, with
     the wildest held back, and its level puts 90% of them inside the 90% interval.
@@ -29,14 +31,16 @@ def fitted_error(
 
     def cost(candidate: ErrorModel) -> float:
         widened = sigma * candidate.widening(distance)
-        return float(np.log(np.mean(np.abs(error) / widened) + 1e-9) + np.log(widened).mean())
+        size, log_sigma = np.average([np.abs(error) / widened, np.log(widened)], 1, telling)
+        return float(np.log(size + 1e-9) + log_sigma)
 
     best = min((ErrorModel(SmoothField(1.0), g / 20) for g in range(13)), key=cost)
     sigma = sigma * best.widening(distance)
     size = np.square(error / sigma)
     size = np.minimum(size, np.percentile(size, 98)) + 1e-9
-    usual, share = max(coverage_factor(error, sigma**2) ** 2, 1e-4), picks.share[held]
-    usual *= (UNTESTED_FACTOR / usual) ** (1 - survey_weight(len(held)))
+    usual = max(coverage_factor(error, sigma**2, telling) ** 2, 1e-4)
+    usual *= (UNTESTED_FACTOR / usual) ** (1 - survey_weight(telling.sum()))
+    share = picks.share[held] * telling
     factor = SmoothField.pooled(
         picks.grid,
         picks.points[held],

@@ -13,6 +13,7 @@ from bedres.region.glaciers import Glaciers
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Region
 from bedres.stages.lengths import PROVINCE, sounding_shares, survey_weight, whole_cells
+from bedres.stages.say import inland_share, say
 from bedres.stages.trend.features import FINEST, raw_columns
 from bedres.stages.trend.shallow_ice import length_for, thickness_for_area
 from bedres.stages.trend.transform import OFFSET, SqrtTransform
@@ -46,27 +47,35 @@ def fitted_transform(
     grid: Grid, cells: LocatedPicks, table: np.ndarray, cells_a_length: float, has_prior: bool
 ) -> SqrtTransform:
     """Fit to some cells of picks, with their rows of features. A few move it only a little."""
-    raw, weight, start = raw_columns(table), survey_weight(len(cells)), SqrtTransform()
+    raw, start = raw_columns(table), SqrtTransform()
+    picked = max(float(cells.thickness.mean()), 1.0)
+    usual = picked * (np.exp(raw["raw.log_mean"]) / picked) ** raw["raw.whole"]
+    says = say(cells.error, usual, inland_share(raw))
+    weight = survey_weight(says.sum())
     # Without a first guess, as for the baselines, the picks alone give the level.
-    surveyed = survey_weight(np.sum(1 - raw["raw.whole"])) if raw["raw.guess"].any() else 1.0
+    surveyed = survey_weight(says @ (1 - raw["raw.whole"])) if raw["raw.guess"].any() else 1.0
     transform = SqrtTransform(
         mean=mean_thickness(grid, cells, cells_a_length),
         log_slope=float(raw["raw.log_slope"].mean()),
         surveyed=surveyed,
     )
-    transform = replace(
-        transform,
-        ratio=_ratio(grid, cells, raw, transform.guessed(raw["raw.whole"]), cells_a_length),
-    )
+    guessed = says * transform.guessed(raw["raw.whole"])
+    transform = replace(transform, ratio=_ratio(grid, cells, raw, guessed, cells_a_length))
     mean = transform.mean_at(grid, cells.points, table)
-    unit = max(float(np.sqrt(cells.thickness / mean + OFFSET).std()), 0.05)
+    unit = max(_spread(np.sqrt(cells.thickness / mean + OFFSET), says), 0.05)
     transform = replace(transform, unit=start.unit + weight * (unit - start.unit))
     if not has_prior:
         return transform
     prior = np.maximum(cells.prior_thickness, 0)
     left = transform.root(cells.thickness, mean) - transform.root(prior, mean)
-    size = float(np.clip(1.5 * left.std(), 0.02, 1))
+    size = float(np.clip(1.5 * _spread(left, says), 0.02, 1))
     return replace(transform, prior_unit=start.prior_unit + weight * (size - start.prior_unit))
+
+
+def _spread(values: np.ndarray, weight: np.ndarray) -> float:
+    """Return the weighted standard deviation."""
+    centred = values - np.average(values, weights=weight)
+    return float(np.sqrt(np.average(centred**2, weights=weight)))
 
 
 def mean_thickness(grid: Grid, cells: LocatedPicks, cells_a_length: float) -> SmoothField:

@@ -113,9 +113,10 @@ def validated(
 
 
 def suspect_picks(picks: TrainingData, learned: Learned, cnn: np.ndarray) -> Rows:
-    """Return the picks that the model's map takes for outliers."""
+    """Return the picks that the model's map takes for outliers, and then its surprises."""
     trend = _trend_of_table(picks, learned, cnn, np.arange(len(picks.cells)))
-    return screened(learned, picks.cells, trend).outliers.rows(learned.region)
+    found = screened(learned, picks.cells, trend)
+    return found.outliers.rows(learned.region) + found.surprises.rows(learned.region)
 
 
 def _fold(picks: TrainingData, learned: Learned, number: int, held: np.ndarray) -> _Fold:

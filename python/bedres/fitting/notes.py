@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from bedres.learning.calibration import DistanceBand, Validated
+from bedres.learning.history import Rows
 from bedres.learning.standardising import Standardiser
-from bedres.model.record import OUTLIERS
+from bedres.model.record import SUSPECTS
 from bedres.runtime.console import log, warn
 from bedres.stages.calibration import Calibration
 from bedres.stages.conditioning.prior_update import PriorAtPicks
@@ -14,7 +15,7 @@ _NO_GAIN = 0.98  # validated RMSE over the prior's
 _FEW_CELLS = 200  # of validated picks
 
 
-def describe(features: Standardiser, calibration: Calibration, outliers: int) -> None:
+def describe(features: Standardiser, calibration: Calibration, suspects: Rows) -> None:
     log.info(
         "The unit of length is %.0f m, and the model works on cells of %g m.",
         features.length,
@@ -31,12 +32,19 @@ def describe(features: Standardiser, calibration: Calibration, outliers: int) ->
     if calibration.prior is not None:
         _describe_prior(calibration.prior, calibration.with_prior)
     _describe_gaps(calibration, features.length or calibration.spacing)
-    if outliers:
+    if surprises := sum(row["believed"] for row in suspects):
+        log.info(
+            "%d cell(s) of picks are a great surprise, but no neighbour contradicts them. The map "
+            "follows them, with a wider errbed. See %s in the model.",
+            surprises,
+            SUSPECTS,
+        )
+    if outliers := len(suspects) - surprises:
         warn(
             "%d cell(s) of picks disagree sharply with all around them, and hardly count. See "
             "%s in the model.",
             outliers,
-            OUTLIERS,
+            SUSPECTS,
         )
     fair = calibration.prior is None or calibration.prior.is_tested
     _warn_if_weak(calibration.validated, calibration.with_prior, fair=fair)

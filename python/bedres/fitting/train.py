@@ -64,10 +64,10 @@ def train_in_gaps(
     learned = Learned(working, kriging, features, network, trend_models, cross.calibrate(cnn))
     with TemporaryDirectory(dir=saved.checkpoint.parent) as scratch:
         calibration = validated(cross, learned, cnn, Path(scratch))
-    outliers = suspect_picks(picks, replace(learned, trend_models=cross.distilled), cnn)
+    suspects = suspect_picks(picks, replace(learned, trend_models=cross.distilled), cnn)
     network.trend_models.update(cross.distilled)
-    describe(features, calibration, len(outliers))
-    return Trained(features, network, network.fold_models, history, calibration, outliers)
+    describe(features, calibration, suspects)
+    return Trained(features, network, network.fold_models, history, calibration, suspects)
 
 
 def working_region(

@@ -26,7 +26,15 @@ from bedres.region.splits import Split
 from bedres.runtime.block_cache import Layers
 from bedres.runtime.workers import two_at_a_time
 from bedres.stages.conditioning.prior_marks import IceSample, sample_ice
-from bedres.stages.lengths import BLOCK, PROVINCE, SAMPLES, SQUARE, sounding_shares, whole_cells
+from bedres.stages.lengths import (
+    BLOCK,
+    PROVINCE,
+    SAMPLES,
+    SQUARE,
+    sounding_shares,
+    whole_cells,
+)
+from bedres.stages.say import inland_share, margin_noise, say
 from bedres.stages.settings import DefaultSettings
 from bedres.stages.trend.features import raw_columns, unfitted_features
 from bedres.stages.trend.transform import SqrtTransform
@@ -105,7 +113,12 @@ class TrainingData:
 
     @cached_property
     def share(self) -> np.ndarray:
-        return sounding_shares(self.points, self.cells_a_length)
+        says = say(self.cells.error, self.mean, self.inland)
+        return sounding_shares(self.points, self.cells_a_length) * says
+
+    @cached_property
+    def inland(self) -> np.ndarray:
+        return inland_share(raw_columns(self.table))
 
     @property
     def soundings(self) -> float:
@@ -129,8 +142,9 @@ class TrainingData:
 
     @cached_property
     def root_error(self) -> np.ndarray:
+        """Each pick's error on the root scale, as far as it is to tell of inland ice."""
         stated = self.cells.error / self.transform.metres_per_unit(self.root, self.mean)
-        return np.where(self.outlier, 30.0, stated)
+        return np.where(self.outlier, 30.0, np.sqrt(stated**2 + margin_noise(self.inland)))
 
     @cached_property
     def flow(self) -> np.ndarray:
@@ -169,7 +183,8 @@ def build_training_data(
         *([tabled.residual] if region.has_prior else []),
     ]
     outlier = np.zeros(len(tabled), bool)
-    outlier[screen(grid, tabled.points, series)] = True
+    discount = margin_noise(inland_share(raw_columns(table)))
+    outlier[screen(grid, tabled.points, series, discount)] = True
 
     patches = [patch for patch in blocks(grid, PATCH) if len(cells.inside(patch))]
     return TrainingData(

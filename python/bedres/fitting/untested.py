@@ -76,7 +76,7 @@ def untested_model(view: WorkingRegion, settings: DefaultSettings, split: Split)
         untested_ice=1.0,
         without_prior=0.0,
     )
-    describe(features, calibration, outliers=0)
+    describe(features, calibration, suspects=[])
     return Trained(features, network, 1, [], calibration, [])
 
 

@@ -1,13 +1,16 @@
 """Finds picks that are probably wrong: a lone wild one, or a stretch on another reflector.
 
 A real trough is unexpected too, but the bed slopes into it. So picks are joined into runs wherever
-neighbours agree, and only a run that is cut off by a step, or stands alone, is put to the test.
+neighbours agree, and only a run that is cut off by a step, or stands alone, is put to the test. A
+run that the other picks miss by far is an *outlier* if its neighbours contradict it: if its mean
+step to them is at least half of what it is missed by. Otherwise it is a *surprise*, and is
+believed.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,12 +60,19 @@ class Residuals:
     def weights(self, targets: np.ndarray, flow: np.ndarray, near: Neighbours) -> Weights:
         return self.covariance.weights(self.points, self.noise, targets, flow, near)
 
+    def discounted(self, discount: np.ndarray) -> Residuals:
+        """Return them with more noise: each pick's `discount` times the total variance."""
+        return replace(self, noise=self.noise + discount * self.covariance.total)
 
-class Outliers(NamedTuple):
-    """The outlying `picks`, and for each trend model its `departure` in local amplitudes."""
+
+class Missed(NamedTuple):
+    """Some `picks` that the others miss by far. Each trend model has a `departure` there, in local
+    amplitudes, and all miss by at least so many `sigmas`.
+    """
 
     picks: np.ndarray
     departure: list[np.ndarray]
+    sigmas: np.ndarray
 
     def noise(self, trend_model: int, count: int) -> np.ndarray:
         noise = np.zeros(count)
@@ -95,19 +105,53 @@ class _Links(NamedTuple):
         return cls(tree, distance[:, 1:].astype(np.float32), other[:, 1:].astype(np.int32))
 
 
-def find_outliers(all_residuals: Sequence[Residuals], tree: PickTree, flow: np.ndarray) -> Outliers:
-    """An outlier must be one for every trend model: the prior may know of a real step."""
+class _Tested(NamedTuple):
+    """Each pick's `departure` from what the other runs predict, which is NaN unless its run is
+    missed by far; that in `sigmas`; and whether its neighbours have `contradicted` the run.
+    """
+
+    departure: np.ndarray
+    sigmas: np.ndarray
+    contradicted: np.ndarray
+
+
+def outliers_and_surprises(
+    all_residuals: Sequence[Residuals], tree: PickTree, flow: np.ndarray, discount: np.ndarray
+) -> tuple[Missed, Missed]:
+    """An outlier must be one for every trend model: the prior may know of a real step.
+
+    Picks with a `discount` of over 1, as on a margin, are tested as they are. To the others they
+    are witnesses only with that discount.
+    """
     points = all_residuals[0].points
     if not len(points):
-        return Outliers(np.empty(0, int), [np.empty(0) for _ in all_residuals])
+        none = Missed(np.empty(0, int), [np.empty(0) for _ in all_residuals], np.empty(0))
+        return none, none
     links = _Links.of(points)
-    found = [_departures(residuals, links, tree, flow) for residuals in all_residuals]
-    index = np.flatnonzero(np.all(np.isfinite(found), axis=0))
-    return Outliers(index, [departure[index] for departure in found])
+
+    def test(residuals: Residuals) -> _Tested:
+        inland = _test_runs(residuals.discounted(discount), links, tree, flow)
+        if discount.max() <= 1:
+            return inland
+        both = zip(_test_runs(residuals, links, tree, flow), inland, strict=True)
+        return _Tested(*(np.where(discount > 1, *pair) for pair in both))
+
+    found = [test(residuals) for residuals in all_residuals]
+    far = np.all([np.isfinite(one.departure) for one in found], axis=0)
+    contradicted = np.all([one.contradicted for one in found], axis=0)
+
+    def missed(chosen: np.ndarray) -> Missed:
+        sigmas = np.min([np.abs(one.sigmas[chosen]) for one in found], axis=0)
+        return Missed(np.flatnonzero(chosen), [one.departure[chosen] for one in found], sigmas)
+
+    return missed(far & contradicted), missed(far & ~contradicted)
 
 
-def screen(grid: Grid, points: np.ndarray, series: Sequence[np.ndarray]) -> np.ndarray:
-    """Find outliers before there is a model, which could learn them by heart. Return their indices.
+def screen(
+    grid: Grid, points: np.ndarray, series: Sequence[np.ndarray], discount: np.ndarray
+) -> np.ndarray:
+    """Return the indices of the outliers and the surprises before there is a model, which could
+    learn them by heart.
 
     A pick must stand out in each of the `series`, such as thickness and misfit to the prior.
     """
@@ -123,22 +167,33 @@ def screen(grid: Grid, points: np.ndarray, series: Sequence[np.ndarray]) -> np.n
         all_residuals.append(
             Residuals(_SCREEN, points, (values - np.median(values)) / usual, none, local**2)
         )
-    return find_outliers(all_residuals, PickTree(points, grid), np.zeros_like(points)).picks
+    tree, flow = PickTree(points, grid), np.zeros_like(points)
+    found = outliers_and_surprises(all_residuals, tree, flow, discount)
+    return np.concatenate([missed.picks for missed in found])
 
 
-def _departures(
-    residuals: Residuals, links: _Links, tree: PickTree, flow: np.ndarray
-) -> np.ndarray:
-    """Return each outlier's departure from what the rest predict, and NaN for the others."""
-    departure = np.full(len(residuals.points), np.nan)
+def _test_runs(residuals: Residuals, links: _Links, tree: PickTree, flow: np.ndarray) -> _Tested:
+    count = len(residuals.points)
+    found = _Tested(np.full(count, np.nan), np.zeros(count), np.zeros(count, bool))
     run, limit = _runs(residuals, links)
     which = np.flatnonzero(np.isfinite(limit))
+    _, number, size = np.unique(run[which], return_inverse=True, return_counts=True)
+
+    def over_run(values: np.ndarray) -> np.ndarray:
+        return (np.bincount(number, values, len(size)) / size)[number]
+
+    beside = links.other[which]
+    outward = (run[beside] != run[which, None]) & (links.distance[which] <= _LONGEST_LINK)
+    steps = np.abs(residuals.values[which, None] - residuals.values[beside]) * outward
+    step = over_run(steps.sum(axis=1)) / np.maximum(over_run(outward.sum(axis=1)), 1e-9)
+
     targets = residuals.points[which]
     near = tree.query(targets, _NEIGHBOURS)
     others = np.where(run[near.picks] == run[which, None], -1, near.picks)
     # The second round judges each run without the pull of those that the first found wild.
     for _ in range(2):
-        noise = residuals.noise + _DISCOUNT * np.square(np.nan_to_num(departure))
+        wild = np.nan_to_num(found.departure) * found.contradicted
+        noise = residuals.noise + _DISCOUNT * np.square(wild)
         weights = residuals.covariance.weights(
             residuals.points, noise, targets, flow[which], near._replace(picks=others)
         )
@@ -146,14 +201,14 @@ def _departures(
         sigmas = missed / np.sqrt(
             residuals.factor[which] * weights.variance + residuals.noise[which]
         )
-        _, number, size = np.unique(run[which], return_inverse=True, return_counts=True)
-        wild = np.abs(np.bincount(number, sigmas, len(size)) / size)[number] > limit[which]
-        departure[which] = np.where(wild, missed, np.nan)
-    return departure
+        found.departure[which] = np.where(np.abs(over_run(sigmas)) > limit[which], missed, np.nan)
+        found.sigmas[which] = sigmas
+        found.contradicted[which] = step >= np.abs(over_run(missed)) / 2
+    return found
 
 
 def _runs(residuals: Residuals, links: _Links) -> tuple[np.ndarray, np.ndarray]:
-    """Return each pick's run, and the sigmas beyond which that run is an outlier, if any.
+    """Return each pick's run, and the sigmas beyond which that run is missed by far.
 
     Two neighbours d apart are in one run unless there is a step between them:
 
@@ -207,11 +262,12 @@ def _nearest(tree: KDTree, targets: np.ndarray, count: int) -> tuple[np.ndarray,
 
 
 @dataclass(frozen=True)
-class OutlierPicks:
-    """Cells of picks that hardly count, and the thickness that was expected at each."""
+class SuspectPicks:
+    """Cells of picks, the thickness `expected` at each, and whether they are `believed`."""
 
     cells: LocatedPicks
     expected: np.ndarray
+    believed: bool
 
     def rows(self, region: Region) -> list[dict[str, float]]:
         """Return them in map coordinates, the wildest first."""
@@ -219,5 +275,7 @@ class OutlierPicks:
         columns = {"x": x, "y": y, "thickness": self.cells.thickness, "expected": self.expected}
         order = np.argsort(-np.abs(self.cells.thickness - self.expected))
         return [
-            {name: round(float(values[i]), 1) for name, values in columns.items()} for i in order
+            {name: round(float(values[i]), 1) for name, values in columns.items()}
+            | {"believed": int(self.believed)}
+            for i in order
         ]

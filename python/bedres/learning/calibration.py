@@ -101,9 +101,23 @@ def shrinkage_weights(columns: np.ndarray, target: np.ndarray, block: np.ndarray
     return shares * np.clip(1 - weight_variance / np.maximum(shares**2, 1e-12), 0, 1)
 
 
-def coverage_factor(error: np.ndarray, variance: np.ndarray | float) -> float:
-    """Return the factor on sigma with which the 90% interval holds 90% of the errors.
+def coverage_factor(
+    error: np.ndarray, variance: np.ndarray | float, weight: np.ndarray | None = None
+) -> float:
+    """Return the factor on sigma with which the 90% interval holds 90% of the errors, by `weight`.
 
     factor = (90% quantile of |error| / sigma) / 1.645
     """
-    return float(np.quantile(np.abs(error) / np.sqrt(variance), 0.9, method="higher")) / Z90
+    size = np.abs(error) / np.sqrt(variance)
+    order = np.argsort(size)
+    weight = np.ones(len(size)) if weight is None else weight[order]
+    below = np.cumsum(weight) - weight
+    return float(size[order[np.searchsorted(below, 0.9 * below[-1])]]) / Z90
+
+
+def telling_share(variance: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return how much a hidden pick's error tells of a map's `variance` V, given its own `noise`.
+
+    It is (V / (V + noise))^2: the Fisher information on log V, over that of an exact pick.
+    """
+    return np.square(variance / (variance + noise))

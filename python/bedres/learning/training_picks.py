@@ -11,6 +11,7 @@ from bedres.runtime.workers import two_at_a_time
 PATCH = 256  # cells a side
 
 FEWEST_CELLS = 10  # of picks
+_ALIKE = 0.01  # m
 
 
 class TooFewPicks(BedresError):
@@ -32,6 +33,18 @@ def training_cells(region: Region, split: Split) -> tuple[LocatedPicks, LocatedP
     cells = radar.per_cell()
     require_enough(region, split, cells)
     return radar, cells
+
+
+def require_varied(region: Region, picks: Picks) -> None:
+    """Refuse a survey of one thickness, which validation would find perfect."""
+    if len(picks) < FEWEST_CELLS or picks.thickness.max() - picks.thickness.min() > _ALIKE:
+        return
+    if len(LocatedPicks.placed(region.grid, picks).per_cell()) >= FEWEST_CELLS:
+        raise BedresError(
+            f"{region.path}: all {len(picks):,} picks have the same thickness, "
+            f"{picks.thickness[0]:.1f} m, and no bed is like that. Under [[picks]], name the "
+            'column of the thickness with thickness = "...", and prepare the region again.'
+        )
 
 
 def require_enough(region: Region, split: Split, cells: LocatedPicks) -> None:

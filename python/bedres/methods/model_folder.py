@@ -18,7 +18,7 @@ from bedres.errors import BedresError, check_format
 from bedres.learning.checkpoint import portable
 from bedres.learning.history import write_table
 from bedres.methods.predictors import predictor_for, predictor_of
-from bedres.model.record import OUTLIERS, Model, Trained
+from bedres.model.record import SUSPECTS, Model, Trained
 from bedres.model.upgrade import FORMAT_VERSION, upgraded, upgraded_weights
 from bedres.runtime.memory import shortage
 
@@ -39,7 +39,9 @@ def write(folder: Path, model: Model, trained: Trained) -> None:
     (folder / RECORD).write_text(json.dumps(record | {_CHECKSUM: _checksum(record)}, indent=1))
     write_table(folder / HISTORY, trained.history)
     # Even when empty, or that of an overwritten model would be kept as a file of the user's.
-    write_table(folder / OUTLIERS, trained.outliers, ["x", "y", "thickness", "expected"])
+    write_table(
+        folder / SUSPECTS, trained.suspects, ["x", "y", "thickness", "expected", "believed"]
+    )
 
 
 def _checksum(record: dict[str, Any]) -> str:

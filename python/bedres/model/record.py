@@ -20,13 +20,13 @@ from bedres.learning.standardising import Standardiser
 from bedres.region.pick_places import PickPlaces
 from bedres.region.picks import LocatedPicks
 from bedres.region.provenance import Provenance
-from bedres.region.region import Picks, Region
+from bedres.region.region import COVARIATE, Picks, Region, section_of
 from bedres.region.splits import Split
 from bedres.runtime.threads import Each, in_turn
 from bedres.settings import Settings
 
-# The file of a model's folder that lists the picks that hardly count.
-OUTLIERS = "suspect_picks.csv"
+# The file of a model's folder that lists the outliers and the surprises among its picks.
+SUSPECTS = "suspect_picks.csv"
 
 
 class Calibrated(Protocol):
@@ -48,7 +48,7 @@ class Trained(NamedTuple):
     fold_models: int
     history: Rows
     calibration: Calibrated
-    outliers: Rows
+    suspects: Rows
 
 
 OwnSettings = TypeVar("OwnSettings", bound=Settings, covariant=True)
@@ -91,8 +91,9 @@ class Model(Generic[OwnSettings, Calibration]):
     def check(self, folder: Path, region: Region) -> None:
         """Refuse a region that this model cannot map."""
         if missing := self.features.lacking(region):
+            names = (section_of(one) if one.startswith(COVARIATE) else one for one in missing)
             raise BedresError(
-                f"{region.path}: lacks {', '.join(missing)}, which the model {folder} was trained "
+                f"{region.path}: lacks {', '.join(names)}, which the model {folder} was trained "
                 "with. Add that to the manifest, or train on this region."
             )
         if self.in_cells and not isclose(region.grid.spacing, self.grid.spacing, rel_tol=1e-3):

@@ -20,6 +20,7 @@ from bedres.region import fingerprint, resaved
 from bedres.region.inventory import GLACIER, VARIABLES, Inventory
 from bedres.region.provenance import Provenance
 from bedres.region.region import (
+    COVARIATE,
     OPTIONAL_FIELDS,
     PRIOR_CODES,
     PRIOR_RADAR,
@@ -44,6 +45,10 @@ _FIELDS = (
 _LIBRARY = threading.Lock()
 
 
+def _is_field(name: str) -> bool:
+    return name in _FIELDS or name.startswith(COVARIATE)
+
+
 class RegionFile(Region):
     """An open region.nc."""
 
@@ -55,7 +60,7 @@ class RegionFile(Region):
         try:
             with ExitStack() as opened:
                 # First, since two libraries cannot always hold one file open.
-                self._chunks = opened.enter_context(closing(ChunkReader(self.path, _FIELDS)))
+                self._chunks = opened.enter_context(closing(ChunkReader(self.path, _is_field)))
                 self._file = open_file(self.path)
                 opened.pop_all()
         except OSError as error:
@@ -79,6 +84,7 @@ class RegionFile(Region):
         if missing := [name for name in (*needed, *outlined) if name not in file.variables]:
             raise BedresError(f"{self.path}: lacks {', '.join(missing)}. Prepare it again.")
         self.fields = tuple(name for name in _FIELDS if name in file.variables)
+        self.fields += tuple(sorted(name for name in file.variables if name.startswith(COVARIATE)))
         resaved.check_storage(self.path, file, self.fields)
         x, y, spacing = file["x"][:], file["y"][:], float(file.spacing)
         if not (np.allclose(np.diff(x), spacing) and np.allclose(np.diff(y), -spacing)):

@@ -25,6 +25,18 @@ THICKNESS_OFF_GROUNDED = "thickness_off_grounded"
 PRIOR_RADAR = "prior_radar"
 # BedMachine's codes of how it made each cell, and of the data there, under its names for them.
 PRIOR_CODES = {"prior_source": "source", "prior_dataid": "dataid"}
+# What the field of each of the user's own layers starts with.
+COVARIATE = "covariate_"
+
+
+def section_of(name: str) -> str:
+    """Return the section of a manifest that gives a field.
+
+    >>> section_of("smb"), section_of("covariate_gravity")
+    ('[smb]', '[[covariates]] gravity')
+    """
+    is_covariate = name.startswith(COVARIATE)
+    return f"[[covariates]] {name.removeprefix(COVARIATE)}" if is_covariate else f"[{name}]"
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from bedres.errors import BedresError
+from bedres.region.region import COVARIATE
 from bedres.sources import crs, units
 from bedres.sources.notes import Notes
 from bedres.sources.rasters.raster import Raster
@@ -22,7 +23,7 @@ class Quantity:
     """
 
     long_name: str
-    kind: Literal["length", "rate", "balance", "class"]
+    kind: Literal["length", "rate", "balance", "class", "any"]
     possible: tuple[float, float]
     names: str
     standard_name: str | None = None
@@ -33,7 +34,7 @@ class Quantity:
 
     @property
     def units(self) -> str:
-        return {"length": "m", "class": "1"}.get(self.kind, "m yr-1")
+        return {"length": "m", "class": "1", "any": ""}.get(self.kind, "m yr-1")
 
 
 QUANTITIES = {
@@ -117,6 +118,7 @@ QUANTITIES = {
     ),
     "firn": Quantity("firn air content", "length", (-5, 90), "firn"),
 }
+_COVARIATE = Quantity("a layer of the user's own", "any", (-1e15, 1e15), "", tolerance=(0.0, 0.1))
 
 IN_FEET = 'gives no units, and its coordinates are in feet. Set units = "ft" or units = "m".'
 _EXAMPLES = {
@@ -126,10 +128,18 @@ _EXAMPLES = {
 }
 
 
+def quantity_of(field: str) -> Quantity:
+    return _COVARIATE if field.startswith(COVARIATE) else QUANTITIES[field]
+
+
 def conversion(quantity: Quantity, raster: Raster, stated: str | None, notes: Notes) -> float:
     """Return the factor from a raster's values to the quantity's units, and say what it is."""
     if quantity.kind == "class":
         return 1.0
+    if quantity.kind == "any" and not units.length(stated or raster.units or ""):
+        return 1.0
+    if quantity.kind == "any":
+        quantity = replace(quantity, kind="length")
     factor = _factor(quantity, raster, stated, notes)
     if quantity.is_elevation and str(raster.attributes.get("positive")).lower() == "down":
         notes.say(f"{raster.section} is a depth, positive down: its sign is reversed")

@@ -19,7 +19,7 @@ from bedres.region.file import FORMAT_VERSION, RegionFile
 from bedres.region.inventory import GLACIER, Inventory
 from bedres.region.region import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED, Picks
 from bedres.runtime.threads import granted
-from bedres.sources.quantities import QUANTITIES
+from bedres.sources.quantities import QUANTITIES, quantity_of
 
 _OTHERS: dict[str, dict[str, object]] = {
     "mask": {
@@ -72,8 +72,10 @@ class RegionWriter:
         if legend is not None:
             attributes = {"long_name": f"the prior's {PRIOR_CODES[name]}", "comment": legend}
         elif attributes is None:
-            quantity = QUANTITIES[name]
-            attributes = {"long_name": quantity.long_name, "units": quantity.units}
+            quantity = quantity_of(name)
+            attributes = {"long_name": quantity.long_name}
+            if quantity.units:
+                attributes["units"] = quantity.units
             if quantity.standard_name:
                 attributes["standard_name"] = quantity.standard_name
         self._file.close()

@@ -41,7 +41,7 @@ class DefaultMap:
         return refined(self.working, window)
 
     def report(self) -> None:
-        warn_of_doubts(self.working, outliers=not self.is_training_region)
+        warn_of_doubts(self.working, suspects=not self.is_training_region)
 
 
 def bed_map(

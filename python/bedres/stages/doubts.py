@@ -10,11 +10,11 @@ from bedres.stages.refinement import WorkingMap
 
 _MUCH = 0.1  # of the ice: a share that is worth a warning
 _MUCH_INFLATION = 1.2
-_OUTLIER = "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f}, y {y:.0f}"
+_SUSPECT = "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f}, y {y:.0f}"
 
 
-def warn_of_doubts(mapped: WorkingMap, *, outliers: bool) -> None:
-    """`train` has listed the `outliers` of its own region, so they need be told only of another."""
+def warn_of_doubts(mapped: WorkingMap, *, suspects: bool) -> None:
+    """`train` has listed the `suspects` of its own region, so they need be told only of another."""
     conditioning, learned = mapped.conditioning, mapped.conditioning.learned
     if not len(conditioning.picks.cells):
         _warn_of_no_picks(learned)
@@ -26,9 +26,16 @@ def warn_of_doubts(mapped: WorkingMap, *, outliers: bool) -> None:
             "it was trained. errbed allows for that. Training on this region should do better.",
             inflation,
         )
-    if outliers and (rows := conditioning.picks.outliers.rows(learned.region)):
-        wildest = "; ".join(_OUTLIER.format(**row) for row in rows[:5])
-        warn("%d cell(s) of picks are outliers, and hardly count: %s.", len(rows), wildest)
+    if suspects:
+        _warn_of(conditioning.picks.outliers.rows(learned.region), "outliers, and hardly count")
+        surprises = conditioning.picks.surprises.rows(learned.region)
+        _warn_of(surprises, "a great surprise, and the map follows them with a wider errbed")
+
+
+def _warn_of(rows: list[dict[str, float]], what: str) -> None:
+    if rows:
+        wildest = "; ".join(_SUSPECT.format(**row) for row in rows[:5])
+        warn("%d cell(s) of picks are %s: %s.", len(rows), what, wildest)
 
 
 def _warn_of_no_picks(learned: Learned) -> None:

@@ -13,7 +13,7 @@ from bedres.errors import BedresError
 from bedres.fitting.train import train_in_gaps
 from bedres.learning.checkpoint import SavedWork
 from bedres.learning.sampler import whole_batch
-from bedres.learning.training_picks import in_train_core
+from bedres.learning.training_picks import in_train_core, require_varied
 from bedres.methods import model_folder, presets
 from bedres.model.record import Model
 from bedres.paper import training as paper
@@ -112,6 +112,8 @@ def train_model(
     if not active:
         raise BedresError(f"{region.path}: every loss term is off. Give one a weight.")
     split.check_fit(region.path, settings.train.core)
+    picks = in_train_core(region, split)
+    require_varied(region, picks)
     identity = {
         "the region": region.fingerprint,
         "the split": asdict(split),
@@ -155,7 +157,6 @@ def train_model(
         libraries = ["torch", "numpy"]
         if settings.model.architecture != "compact":
             libraries.append("segmentation-models-pytorch")
-        picks = in_train_core(region, split)
         given = region.provenance
         model = Model(
             format_version=model_folder.FORMAT_VERSION,

@@ -11,12 +11,13 @@ from pyproj import CRS, Proj
 from bedres.errors import BedresError
 from bedres.grids.crs_label import crs_label
 from bedres.grids.grid import Grid, Window
+from bedres.region.region import COVARIATE
 from bedres.sources import crs
 from bedres.sources.fields.field import Field
 from bedres.sources.fields.sections import GridSection
 from bedres.sources.manifest.schema import FieldSpec
 from bedres.sources.notes import Notes, listing
-from bedres.sources.quantities import QUANTITIES
+from bedres.sources.quantities import QUANTITIES, quantity_of
 from bedres.sources.rasters import lattice
 from bedres.sources.rasters.layouts import Pair, spread
 from bedres.sources.rasters.mesh import Mesh
@@ -35,7 +36,7 @@ class OptionalFields:
         self._scalars = {
             name: _scalar(name, section, grid, notes)
             for name, section in sections.items()
-            if name in ("prior_error", "smb", "dhdt")
+            if name in ("prior_error", "smb", "dhdt") or name.startswith(COVARIATE)
         }
         self.fields = (self._velocity.fields if self._velocity else {}) | self._scalars
         stated = sections.get("prior_error")
@@ -57,8 +58,8 @@ class OptionalFields:
 
 def _scalar(name: str, section: GridSection, grid: Grid, notes: Notes) -> Field:
     """A rate of exactly 0 is what models write off the ice, so it is a hole when resampling."""
-    tiles, quantity = section.tiles, QUANTITIES[name]
-    if name != "prior_error" and _may_blend_zeros(section, grid):
+    tiles, quantity = section.tiles, quantity_of(name)
+    if name in ("smb", "dhdt") and _may_blend_zeros(section, grid):
         tiles = [replace(tile, zero_is_fill=True) for tile in tiles]
     return Field(tiles, quantity, section.spec, grid, notes)
 

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from bedres.errors import BedresError
+from bedres.region.region import section_of
 from bedres.sources import units
 from bedres.sources.formats.kinds import format_of
 from bedres.sources.manifest.locations import find
-from bedres.sources.manifest.schema import FIELDS, FieldSpec, FileSpec, Manifest
-from bedres.sources.quantities import QUANTITIES, Quantity
+from bedres.sources.manifest.schema import FieldSpec, FileSpec, Manifest
+from bedres.sources.quantities import QUANTITIES, Quantity, quantity_of
 from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.rasters.products import BEDMACHINE, BEDMACHINE_HEIGHTS, is_ice_equivalent
 from bedres.sources.rasters.raster import Raster
@@ -46,8 +47,8 @@ class GridSection:
 
 def find_files(manifest: Manifest, path: Path) -> dict[str, list[Path]]:
     """Return the files of each section but the picks."""
-    specs = {name: getattr(manifest, name) for name in ("bedmachine", *FIELDS)}
-    return {name: find(spec, path, f"[{name}]") for name, spec in specs.items() if spec}
+    specs = {"bedmachine": manifest.bedmachine} | manifest.grids()
+    return {name: find(spec, path, section_of(name)) for name, spec in specs.items() if spec}
 
 
 def open_grids(
@@ -55,20 +56,20 @@ def open_grids(
 ) -> dict[str, GridSection]:
     """Open each section that has `files`, with [bedmachine] standing in for those not given."""
     sections = {}
-    for name in FIELDS:
-        spec, paths = getattr(manifest, name), files.get(name)
+    for name, spec in manifest.grids().items():
+        paths = files.get(name)
         if spec is None and manifest.bedmachine and name in BEDMACHINE:
             paths = files["bedmachine"]
             spec = _from_bedmachine(name, manifest.bedmachine, paths[0], opener)
         if not (spec and paths):
             continue
         thickness = getattr(spec, "quantity", None) == "thickness"
-        quantity = QUANTITIES["thickness" if thickness else name]
+        quantity = quantity_of("thickness" if thickness else name)
         try:
-            tiles = opener.rasters(paths, spec, f"[{name}]", quantity)
+            tiles = opener.rasters(paths, spec, section_of(name), quantity)
         except Unjoinable as error:
             section = name if name in files else "bedmachine"
-            raise error.explained(path, f"[{section}]", len(paths)) from None
+            raise error.explained(path, section_of(section), len(paths)) from None
         for tile in tiles if name not in files else ():
             tile.attributes.update(BEDMACHINE_HEIGHTS | tile.attributes)
         sections[name] = GridSection(spec, tiles)

@@ -12,9 +12,15 @@ from bedres.files.netcdf import CHUNK
 from bedres.grids.grid import Grid, Window
 from bedres.grids.overview import Overview
 from bedres.region.inventory import GLACIER
-from bedres.region.region import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED
+from bedres.region.region import (
+    COVARIATE,
+    PRIOR_CODES,
+    PRIOR_RADAR,
+    THICKNESS_OFF_GROUNDED,
+    section_of,
+)
 from bedres.sources.notes import Notes
-from bedres.sources.quantities import QUANTITIES
+from bedres.sources.quantities import quantity_of
 
 _OVERVIEW_CELLS = 500_000
 
@@ -78,10 +84,11 @@ class Summary:
         for name, (low, high, count) in self._ranges.items():
             limits = f"{low:10.2f}{high:10.2f}" if count else f"{'':20}"
             share = math.floor(1000 * count / self.ice_cells) / 10
-            notes.say(f"  {name:<12}{limits} {QUANTITIES[name].units:<7}{share:7.1f}%")
+            label = name.removeprefix(COVARIATE)
+            notes.say(f"  {label:<12}{limits} {quantity_of(name).units:<7}{share:7.1f}%")
         for name, (_, _, count) in self._ranges.items():
             if count < 0.5 * self.ice_cells:
                 notes.warn(
-                    f"[{name}] covers only {count / self.ice_cells:.0%} of the ice. Check its "
-                    "extent and units. If its zeros are true values, set nodata = nan."
+                    f"{section_of(name)} covers only {count / self.ice_cells:.0%} of the ice. "
+                    "Check its extent and units. If its zeros are true values, set nodata = nan."
                 )

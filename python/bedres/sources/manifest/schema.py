@@ -19,6 +19,7 @@ from pydantic import (
 
 from bedres.errors import BedresError, nearest, without_secrets
 from bedres.files.text import read_toml
+from bedres.region.region import COVARIATE
 
 FIELDS = ("surface", "prior", "prior_error", "vx", "vy", "smb", "dhdt", "mask", "geoid", "firn")
 
@@ -124,6 +125,16 @@ class MaskSpec(FieldSpec):
     where: Where | None = None
 
 
+class CovariateSpec(FieldSpec):
+    name: Annotated[str, _LOWER] = ""
+
+    @model_validator(mode="after")
+    def _named(self) -> Self:
+        if not re.fullmatch("[a-z0-9_]{1,40}", self.name):
+            raise ValueError('give it a name = "..." of up to 40 letters, digits and underscores')
+        return self
+
+
 class PicksSpec(_ValuesSpec):
     x: Name | Number | None = None
     y: Name | Number | None = None
@@ -169,6 +180,12 @@ class _Sections(_Table):
     geoid: FieldSpec | None = None
     firn: FieldSpec | None = None
     picks: Annotated[list[PicksSpec], _LISTED] = []
+    covariates: Annotated[list[CovariateSpec], _LISTED] = []
+
+    def grids(self) -> dict[str, FieldSpec | None]:
+        """Return the section of each field of a region, or None."""
+        covariates = {COVARIATE + spec.name: spec for spec in self.covariates}
+        return {name: getattr(self, name) for name in FIELDS} | covariates
 
 
 class PicksManifest(_Sections):
@@ -196,6 +213,8 @@ class Manifest(_Sections):
                 raise ValueError("there is a [prior_error] but no prior. Add [prior], or remove it")
         if (self.vx is None) != (self.vy is None):
             raise ValueError("velocity needs both [vx] and [vy]. Add the other, or remove this one")
+        if len({spec.name for spec in self.covariates}) < len(self.covariates):
+            raise ValueError("two [[covariates]] have the same name. Change one")
         return self
 
 
@@ -216,8 +235,8 @@ def _explain(error: ValidationError) -> str:
     first = error.errors()[0]
     section, *rest = first["loc"] or ("",)
     place = f"[{section}] " if section else ""
-    if section == "picks" and rest:
-        place = f"[[picks]] number {int(rest.pop(0)) + 1}: "
+    if section in ("picks", "covariates") and rest:
+        place = f"[[{section}]] number {int(rest.pop(0)) + 1}: "
     if first["type"] == "value_error":
         return place + str(first["ctx"]["error"])
     # A text is cut short, which could leave a login that no longer looks like one.

@@ -13,6 +13,7 @@ from bedres.region.region import Picks
 from bedres.sources.datum import Datums
 from bedres.sources.fields.cover import LEAST_THICKNESS
 from bedres.sources.notes import Notes
+from bedres.sources.picks.crossovers import report_crossovers
 from bedres.sources.picks.groups import DISAGREEING, NOT_POSITIVE, ROW, Group, no_picks
 from bedres.sources.picks.repeats import report_repeats
 from bedres.sources.picks.report import COMPARISON, FARTHEST_SURFACE, report, report_bare
@@ -92,6 +93,7 @@ def keep_on_ice(
     if len(picks):
         names = {number: name for group in groups for number, name in group.files.items()}
         report_repeats(picks, files, names, notes)
+        report_crossovers(picks, files, notes)
     elif groups:
         raise no_picks(groups, grid)
     return picks

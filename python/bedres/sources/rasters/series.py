@@ -80,7 +80,7 @@ def mean_over_time(
 
 def _timeline_of(files: list[Series], has_period: bool, quantity: Quantity) -> Timeline:
     names = listing((file.raster.path.name for file in files), 3)
-    if quantity.kind == "class" or (quantity.kind == "length" and not has_period):
+    if quantity.kind == "class" or (quantity.kind in ("length", "any") and not has_period):
         raise Unjoinable(f"{names} cover the same ground")
     if len({units.parse(file.raster.units) or file.raster.units for file in files}) > 1:
         raise Unjoinable(f"{names} differ in their units")
@@ -121,7 +121,7 @@ def _choose(
                 "a glob, or change period."
             )
     if len(chosen) > 1 and (
-        quantity.kind == "class" or (quantity.kind == "length" and not spec.period)
+        quantity.kind == "class" or (quantity.kind in ("length", "any") and not spec.period)
     ):
         mean = "" if quantity.kind == "class" else ", or a mean with period = [first, last]"
         raise BedresError(

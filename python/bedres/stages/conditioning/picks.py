@@ -8,14 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bedres.geostats.kriging import PickTree, block_folds, ordinary_system
-from bedres.geostats.outliers import OutlierPicks, Residuals, find_outliers
+from bedres.geostats.outliers import Missed, Residuals, SuspectPicks, outliers_and_surprises
+from bedres.geostats.radar_distance import RadarDistance
 from bedres.kernels.kriging import KrigingSystem
-from bedres.learning.calibration import coverage_factor
+from bedres.learning.calibration import coverage_factor, telling_share
 from bedres.mapping.prior_error import PriorMisfit
 from bedres.region.picks import LocatedPicks
+from bedres.stages.conditioning import disputes
+from bedres.stages.conditioning.disputes import Disputes
+from bedres.stages.conditioning.error_model import GAP
 from bedres.stages.conditioning.extrapolation import SoundedIce
 from bedres.stages.learned import Learned
 from bedres.stages.lengths import SAMPLES, ordinary_range, sounding_shares, whole_cells
+from bedres.stages.say import margin_noise, say
 from bedres.stages.trend.stage import Trend
 from bedres.stages.trend.trend_model import PRIOR, SURFACE
 
@@ -26,33 +31,48 @@ class Screened(NamedTuple):
     """Some `cells` of picks, with a `tree` to find them by, and the `flow` at each.
 
     Each trend model leaves `residuals` there, whose noise is so large at the `outliers` that those
-    hardly count. The other picks are `sound`.
+    hardly count. The others miss the `surprises` by so many `sigmas`, but those are believed. A
+    pick is `sound` if it is no outlier, and has more than half a `say`.
     """
 
     cells: LocatedPicks
     tree: PickTree
     flow: np.ndarray
     residuals: dict[str, Residuals]
-    outliers: OutlierPicks
+    outliers: SuspectPicks
+    surprises: SuspectPicks
+    sigmas: np.ndarray
     sound: np.ndarray
+
+
+class Kriging(NamedTuple):
+    """The `systems` that are kriged, and the `distance` to radar under their noise."""
+
+    systems: list[KrigingSystem]
+    distance: RadarDistance
 
 
 @dataclass(frozen=True)
 class Conditioning:
     """What the `picks` of a region say of the map that a model has `learned`.
 
-    `systems` are what is kriged. Each trend model's error is multiplied by its `inflation`. The
-    picks have tested the `sounded` ice, and show the prior's `misfit`. `sounded_glaciers` tells, by
-    its number, whether a glacier has any.
+    The `inland` kriging discounts picks on the margin. If there are any, that `at_margin` does not.
+    Each trend model's error is multiplied by its `inflation`. The picks have tested the `sounded`
+    ice, and show the prior's `misfit`. `sounded_glaciers` tells, by its number, whether a glacier
+    has any. The last three are those of `disputes`.
     """
 
     learned: Learned
     picks: Screened
-    systems: list[KrigingSystem]
+    inland: Kriging
+    at_margin: Kriging | None
     inflation: dict[str, float]
     sounded: SoundedIce
     misfit: PriorMisfit
     sounded_glaciers: np.ndarray
+    surprises: Disputes
+    lone_surprises: Disputes
+    contradictions: Disputes
 
 
 def take_picks(learned: Learned, cells: LocatedPicks, trend: Trend) -> Conditioning:
@@ -61,15 +81,13 @@ def take_picks(learned: Learned, cells: LocatedPicks, trend: Trend) -> Condition
     cells, trend = cells[known], trend.select(known)
     calibration, usual = learned.calibration, learned.transform.mean.usual
     picks = screened(learned, cells, trend)
-    systems = [one.covariance.field(one.values, one.noise) for one in picks.residuals.values()]
-    if PRIOR in picks.residuals:
-        noise = picks.residuals[SURFACE].noise / picks.residuals[SURFACE].covariance.total
-        centred = [cells.thickness - usual, cells.prior_thickness - usual]
-        systems.append(ordinary_system(centred, noise, ordinary_range(learned.cells_a_length)))
+    discount = margin_noise(trend.inland.astype(float))
+    inland = {name: one.discounted(discount) for name, one in picks.residuals.items()}
 
     soundings = float(SAMPLES)
     if len(cells) < SAMPLES:
-        soundings = float(sounding_shares(cells.points, learned.cells_a_length).sum())
+        shares = sounding_shares(cells.points, learned.cells_a_length)
+        soundings = float(shares @ say(cells.error, trend.mean, trend.inland))
     # What was learned from a large survey is not carried far by a handful of picks.
     reach = replace(calibration.reach, soundings=min(soundings, calibration.reach.soundings))
     sounded = SoundedIce.of(cells.thickness[picks.sound], trend.select(picks.sound), reach)
@@ -81,14 +99,44 @@ def take_picks(learned: Learned, cells: LocatedPicks, trend: Trend) -> Condition
     else:
         misfit = PriorMisfit.of(cells[picks.sound], soundings)
     glaciers = learned.region.flux.glaciers
+    with_radar = np.bincount(glaciers.at(cells.cell[picks.sound]), minlength=glaciers.count + 1)
+    surprises, contradictions = _disputes(learned, picks, trend)
     return Conditioning(
         learned=learned,
         picks=picks,
-        systems=systems,
+        inland=_kriging(learned, cells, inland),
+        at_margin=_kriging(learned, cells, picks.residuals) if discount.any() else None,
         inflation=_inflation(learned, picks),
         sounded=replace(sounded, without=learned.settings.predict.without),
         misfit=misfit,
-        sounded_glaciers=np.bincount(glaciers.at(cells.cell), minlength=glaciers.count + 1) > 0,
+        sounded_glaciers=with_radar > 0,
+        surprises=surprises,
+        lone_surprises=surprises.alone(cells),
+        contradictions=contradictions,
+    )
+
+
+def _kriging(learned: Learned, cells: LocatedPicks, residuals: dict[str, Residuals]) -> Kriging:
+    systems = [one.covariance.field(one.values, one.noise) for one in residuals.values()]
+    noise, covariance = residuals[SURFACE].noise, residuals[SURFACE].covariance
+    if PRIOR in residuals:
+        usual, reach = learned.transform.mean.usual, ordinary_range(learned.cells_a_length)
+        centred = [cells.thickness - usual, cells.prior_thickness - usual]
+        systems.append(ordinary_system(centred, noise / covariance.total, reach))
+    return Kriging(systems, RadarDistance(cells.points, noise, covariance))
+
+
+def _disputes(learned: Learned, picks: Screened, trend: Trend) -> tuple[Disputes, Disputes]:
+    """Return the surprises and the contradictions. An outlier's noise leaves it neither."""
+    region, transform, surface = learned.region, learned.transform, picks.residuals[SURFACE]
+    length, surprising = learned.cells_a_length, picks.surprises
+    width = float(np.clip(surface.covariance.ranges[0], 2 * length, GAP * length))
+    root = transform.root(picks.cells.thickness, trend.mean)
+    metres = trend.of(SURFACE)[1] * transform.metres_per_unit(root, trend.mean)
+    sigma = metres * np.sqrt(surface.covariance.nugget + surface.noise)
+    return (
+        disputes.surprises(surprising.cells, surprising.expected, picks.sigmas, width),
+        disputes.contradictions(region.grid, region.picks(), picks.cells, sigma),
     )
 
 
@@ -110,17 +158,22 @@ def screened(learned: Learned, cells: LocatedPicks, trend: Trend) -> Screened:
             noise=np.square(root_error / amplitude),
             factor=shrinkage.error.factor.at(grid, points),
         )
-    outliers = find_outliers(list(residuals.values()), tree, flow)
+    discount = margin_noise(trend.inland.astype(float))
+    outliers, surprises = outliers_and_surprises(list(residuals.values()), tree, flow, discount)
     if "outliers" not in learned.settings.predict.without:
         for number, (name, one) in enumerate(residuals.items()):
             residuals[name] = replace(one, noise=one.noise + outliers.spilled_noise(number, points))
-    # What the last trend model expected: the prior model, if there is one.
-    wild = outliers.picks
-    expected = root[wild] - amplitude[wild] * outliers.departure[-1]
-    listed = OutlierPicks(cells[wild], transform.thickness(expected, trend.mean[wild]))
-    sound = np.ones(len(cells), bool)
-    sound[wild] = False
-    return Screened(cells, tree, flow, residuals, listed, sound)
+
+    def listed(missed: Missed, *, believed: bool) -> SuspectPicks:
+        """Give what the last trend model expected: the prior model, if there is one."""
+        here = missed.picks
+        expected = root[here] - amplitude[here] * missed.departure[-1]
+        return SuspectPicks(cells[here], transform.thickness(expected, trend.mean[here]), believed)
+
+    sound = say(cells.error, trend.mean, trend.inland) > 0.5
+    sound[outliers.picks] = False
+    suspects = listed(outliers, believed=False), listed(surprises, believed=True)
+    return Screened(cells, tree, flow, residuals, *suspects, surprises.sigmas, sound)
 
 
 def _inflation(learned: Learned, picks: Screened) -> dict[str, float]:
@@ -137,11 +190,14 @@ def _inflation(learned: Learned, picks: Screened) -> dict[str, float]:
         return inflation
     for name in learned.trend_models:
         one, error, sigmas = picks.residuals[name], calibration.trend_models[name].error, []
+        telling = []
         for hidden, near in folds:
             weights = one.weights(points[hidden], picks.flow[hidden], near)
             distance = np.minimum(near.distance / cells_a_length, calibration.reach.tested)
             variance = weights.variance * one.factor[hidden] * error.widening(distance) ** 2
             missed = one.values[hidden] - weights.apply(one.values)
             sigmas.append(missed / np.sqrt(variance + one.noise[hidden]))
-        inflation[name] = max(coverage_factor(np.concatenate(sigmas), 1.0), 1.0)
+            telling.append(telling_share(variance, one.noise[hidden]))
+        factor = coverage_factor(np.concatenate(sigmas), 1.0, np.concatenate(telling))
+        inflation[name] = max(factor, 1.0)
     return inflation

@@ -23,11 +23,12 @@ from bedres.mapping.prior_error import GivenPrior
 from bedres.runtime.block_cache import BlockCache
 from bedres.stages.conditioning import prior_update, weighing
 from bedres.stages.conditioning.error_model import Thickness
-from bedres.stages.conditioning.picks import Conditioning
+from bedres.stages.conditioning.picks import Conditioning, Kriging
 from bedres.stages.conditioning.prior_marks import read_marks
 from bedres.stages.conditioning.prior_update import Gap
 from bedres.stages.conditioning.weighing import Place, PriorEvidence, Weighed
 from bedres.stages.learned import Learned
+from bedres.stages.say import margin_weight
 from bedres.stages.trend.stage import Trend
 from bedres.stages.trend.trend_model import PRIOR, SURFACE
 
@@ -99,7 +100,7 @@ def conditioned(conditioning: Conditioning, trend: BlockCache[Trend], block: Win
         # The user has set the picks aside. That widens the error, but the model is still applied.
         applied, weight, _ = weigh(unlike)
         found = applied._replace(sigma=np.hypot(found.sigma, applied.mean - found.mean))
-    layers = found.mean, found.sigma, found.free * found.sigma**2, weight, 1 / (1 + extrapolation)
+    layers = *_after_disputes(conditioning, kriged, found), weight, 1 / (1 + extrapolation)
     return Conditioned(*(spread(layer, kriged.ice)[block.within(window)] for layer in layers))
 
 
@@ -110,7 +111,7 @@ def _krige(conditioning: Conditioning, trend: BlockCache[Trend], window: Window)
     around = trend.read(wide)
     inner = around.select(window.within(wide))
     ice = np.isfinite(inner.surface)
-    # What `PickTree.krige` gives for the `systems`, in its order.
+    # What `PickTree.krige` gives for the systems, in its order.
     names = ["distance"]
     for name in picks.residuals:
         names += [name, f"{name} variance"]
@@ -119,11 +120,20 @@ def _krige(conditioning: Conditioning, trend: BlockCache[Trend], window: Window)
 
     def krige(count: int, targets: np.ndarray) -> dict[str, np.ndarray]:
         rows, cols = (targets.astype(int) - [wide.top, wide.left]).T
-        values = picks.tree.krige(
-            conditioning.systems, targets, around.flow_at((rows, cols)), count
-        )
-        found = dict(zip(names, values[: len(names)], strict=True))
-        found["distance"] = np.minimum(found["distance"] / learned.cells_a_length, _FARTHEST)
+        flow, at_margin = around.flow_at((rows, cols)), conditioning.at_margin
+
+        def under(kriging: Kriging, which: np.ndarray | slice) -> np.ndarray:
+            values = picks.tree.krige(kriging.systems, targets[which], flow[which], count)
+            values[0] = kriging.distance.at(targets[which], values[0])
+            values[0] = np.minimum(values[0] / learned.cells_a_length, _FARTHEST)
+            return values[: len(names)]
+
+        values = under(conditioning.inland, slice(None))
+        if at_margin is not None:
+            margin = margin_weight(around.inland[rows, cols])
+            near = margin > 0
+            values[:, near] += margin[near] * (under(at_margin, near) - values[:, near])
+        found = dict(zip(names, values, strict=True))
         return found | {name: found[name] + learned.transform.mean.usual for name in ordinary}
 
     # Close to a pick, the nearest screen the rest, and half as many do.
@@ -203,6 +213,23 @@ def _evidence(conditioning: Conditioning, kriged: _Kriged, surface: Thickness) -
     given = GivenPrior(prior, error, shown_error, is_calibrated)
     suspect = np.isnan(stated) * prior_update.only_extrapolated(gap)
     return PriorEvidence(given, corrected, informed, radar, seen, known.correlation, suspect)
+
+
+def _after_disputes(
+    conditioning: Conditioning, kriged: _Kriged, found: Thickness
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the thickness, its sigma and its free variance, as `disputes` changes them.
+
+    A surprise adds its variance only as far as the picks leave that open.
+    """
+    covariance = conditioning.picks.residuals[SURFACE].covariance
+    window, ice = kriged.window, kriged.ice
+    picked, pull = (layer[ice] for layer in conditioning.lone_surprises.pull(window))
+    share_open = (kriged.variance[SURFACE] + covariance.nugget) / covariance.total
+    variance = found.sigma**2 + (1 - pull) * share_open * conditioning.surprises.over(window)[ice]
+    variance += conditioning.contradictions.over(window)[ice]
+    free = (1 - pull) * found.free * found.sigma**2
+    return found.mean + pull * (picked - found.mean), np.sqrt(variance), free
 
 
 def _on_sounded_glacier(conditioning: Conditioning, window: Window) -> np.ndarray:

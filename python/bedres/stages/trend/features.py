@@ -40,7 +40,7 @@ from bedres.learning.features import (
     magnitude,
 )
 from bedres.learning.standardising import Standardiser
-from bedres.region.region import Region
+from bedres.region.region import COVARIATE, Region
 from bedres.stages.trend import glacier_flux, shallow_ice
 from bedres.stages.trend.shallow_ice import FLAT
 
@@ -69,6 +69,7 @@ Follow = Callable[[Vector, list[np.ndarray], np.ndarray], np.ndarray]
 # Narrower relief of the surface or the speed is crevasses, drifts or noise.
 FINEST = 0.7  # lengths
 _SIGMAS = (1, 2, 4, 8, 16)  # lengths: the sigmas of the Gaussian blurs
+_COVARIATE_SIGMAS = (FINEST, 2, 4, 8, 16, 24)  # lengths
 _LINE_STEP = 3.0  # lengths
 _LINE_FADE = 0.5  # steps
 _LINE_DECAYS = (4, 12, 24)  # lengths, over which the weights along a flow line fall by e
@@ -108,6 +109,7 @@ class _Calculus(NamedTuple):
 
 def _fields(region: Region) -> list[str]:
     names = ["surface", "prior", *flow_fields(region), "cover", *glacier_flux.FIELDS]
+    names += [name for name in region.fields if name.startswith(COVARIATE)]
     return [name for name in names if region.has_prior or name not in _FOR_PRIOR]
 
 
@@ -174,6 +176,9 @@ def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
     steepness = {sigma: magnitude(*slopes[sigma]) for sigma in (1, 4)}
     del on_ice, slopes, downhill, usual_slope  # The flow lines need their memory.
     yield from _flow_lines(carried, on, flow, ice, follow)
+    for name in fields:
+        if name.startswith(COVARIATE):
+            yield from _covariate(name, fields[name], ice, on)
     if "prior" in fields:
         yield from ((f"prior.{name}", values) for name, values in _prior(fields, on, flow))
 
@@ -325,6 +330,20 @@ def _flow_lines(
         for index, name in enumerate(carried):
             combine = np.add if name == "steepening" else np.subtract
             yield f"line.{name}.{decay}", combine(above[index], below[index])
+
+
+def _covariate(name: str, layer: np.ndarray, ice: np.ndarray, on: _Calculus) -> Channels:
+    """Yield band-passes of one of the user's layers, which fade out towards a hole in it.
+
+    Its level is left to kriging, so its datum does not matter, and its edge leaves no step.
+    """
+    layer = np.where(ice, layer, np.float32(np.nan))
+    known = np.where(ice, np.isfinite(layer), np.nan).astype(np.float32)
+    fade = smoothstep(on.smooth(known, 4), 0.7, 1)
+    means = [on.smooth(layer, sigma) for sigma in _COVARIATE_SIGMAS]
+    for sigma, (finer, wider) in zip(_COVARIATE_SIGMAS[1:], pairwise(means), strict=True):
+        yield f"{name}.band.{sigma}", np.nan_to_num((finer - wider) * fade)
+    yield f"{name}.relief", np.nan_to_num((means[0] - means[-1]) * fade)
 
 
 def _prior(fields: Fields, on: _Calculus, flow: Vector) -> Channels:

@@ -15,6 +15,7 @@ from bedres.cnn.inference import Reading, read_cells
 from bedres.grids.grid import Window
 from bedres.mapping.bed import base_thickness
 from bedres.stages.learned import Learned
+from bedres.stages.say import inland_share
 from bedres.stages.trend.features import SPEED, raw_columns
 from bedres.stages.trend.local_terms import Tents
 from bedres.stages.trend.trend_model import (
@@ -40,6 +41,7 @@ class Trend(NamedTuple):
         mean           the local mean thickness of the root scale, in metres
         cut            the error in metres of a blind guess, on ice that flows in from beyond the
                        data: as much as the thickest ice that the slope could hold
+        inland         0 at the margin of a whole glacier, and 1 away from it
     """
 
     surface: np.ndarray
@@ -53,6 +55,7 @@ class Trend(NamedTuple):
     stretch: np.ndarray
     mean: np.ndarray
     cut: np.ndarray
+    inland: np.ndarray
 
     def of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Return a trend model's trend and amplitude."""
@@ -134,6 +137,7 @@ def trend_at(learned: Learned, reading: Reading, points: np.ndarray) -> Trend:
         stretch=tents.stretch(learned.trend_models[SURFACE].coefficients),
         mean=mean,
         cut=(1 - raw["raw.whole"]) * thickest,
+        inland=inland_share(raw),
     )
 
 
