@@ -181,9 +181,8 @@ class Case:
                 fields[name][on] = sample(layers[name], down[on], across[on])
         fields["mask"] = (fields["mask"] > 0.5).astype(np.float32)
         x, y = moved.coordinates(*other.points.T)
-        both = zip(
-            vars(self.picks).values(), (x, y, other.picks.thickness, other.picks.error), strict=True
-        )
+        theirs = replace(other.picks, x=x, y=y)
+        both = zip(vars(self.picks).values(), vars(theirs).values(), strict=True)
         return Case(grid, fields, Picks(*map(np.concatenate, both)), self.withheld)
 
     def prepare(self, folder: Path) -> Path:
@@ -195,7 +194,7 @@ class Case:
                 codes = "\nice = [1]" if name == "mask" else ""
                 sections.append(f'[{name}]\npath = "grids.nc"\nvariable = "{name}"{codes}')
         if len(self.picks):
-            columns = vars(self.picks).copy()
+            columns = {name: getattr(self.picks, name) for name in ("x", "y", "thickness", "error")}
             if np.isnan(self.picks.error).all():
                 del columns["error"]
             table = np.column_stack(list(columns.values()))

@@ -33,8 +33,8 @@ def _names(name: str, what: str, **more: Any) -> Callable[..., Any]:
 @_names(
     "--split",
     "Any of vertical, horizontal, blocks, rebuilt, which hides the picks from the prior too, "
-    "vertical-median and horizontal-median; or all, for the first four. [default: those of the "
-    "first three that fit]",
+    "lines, vertical-median and horizontal-median; or all, for the first four. [default: those of "
+    "the first three that fit]",
 )
 @click.option(
     "--seeds", type=int, default=1, show_default=True, help="Train each network so many times."

@@ -14,9 +14,9 @@ from bedres.cli import options
 @options.preset
 @options.choice(
     "--split",
-    ("none", "vertical", "horizontal", "vertical-median", "horizontal-median", "blocks"),
+    ("none", "vertical", "horizontal", "vertical-median", "horizontal-median", "blocks", "lines"),
     "Keep picks back for `bedres evaluate`: those east or north of the middle of the grid or of "
-    "the median pick, or a third of the blocks of 20 x 20 cells.",
+    "the median pick, or a third of the blocks of 20 x 20 cells or of the radar lines.",
 )
 @options.config
 @options.settings

@@ -29,3 +29,8 @@ LATTICE = 8  # cells
 
 # The geoid lies within this of the ellipsoid everywhere.
 HIGHEST_GEOID = 110.0  # m
+
+# BedMachine and Bedmap3 miss real radar by about this many times the errors that they state.
+UNDERSTATED = 2.0
+# Of the thickness: they also miss it by this on thick ice where they state next to no error.
+LEAST_PRIOR_SHARE = 0.03

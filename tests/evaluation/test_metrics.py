@@ -94,7 +94,7 @@ def test_blocks_are_as_wide_as_the_picks_allow(extent, side, count):
 def scores(change, interval, coverage=0.9, mass=10.0):
     own = {"rmse": 100 + change, "rmse_change": change, "rmse_change_interval": interval}
     return {
-        "test": {"cells": 50},
+        "test": {"cells": 50, "second_hand": False},
         "radar": {"prior": {"rmse": 100.0}, "m": own | {"coverage": coverage}},
         "mass_residual": {"prior": 10.0, "m": mass},
     }

@@ -9,8 +9,8 @@ from bedres.fitting.cnn.task import CnnTask
 from bedres.fitting.cnn.training import train_cnn
 from bedres.fitting.cross_validation import CrossValidation, cnn_weight
 from bedres.fitting.distillation import distilled
+from bedres.fitting.folds import wide_folds
 from bedres.fitting.in_gaps import fit_trend_models, gap_pools, lattice_around
-from bedres.fitting.training_data import wide_folds
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Window, sample
 from bedres.kernels.filters import smooth
@@ -113,9 +113,8 @@ def test_a_useless_cnn_loses_its_half_as_the_evidence_grows(squares, least, most
 
 @pytest.mark.parametrize("distance", [3, 30])
 def test_folds_leave_gaps_as_wide_as_those_in_the_ice(distance):
-    grid = small_glacier().grid
     line = np.column_stack([np.full(600, 20.0), np.arange(600.0)])
-    fold, _ = wide_folds(grid, line, np.full(100, distance), 5, 1.0, np.random.default_rng(0))
+    fold, _ = wide_folds(line, np.full(100, distance), 5, 1.0, seed=0)
     reach = [KDTree(line[fold != k]).query(line[fold == k], 1)[0].max() for k in range(5)]
     assert max(distance, 8) < np.median(reach) < max(3 * distance, 30)
 

@@ -23,7 +23,7 @@ from bedres.evaluation.metrics import crps
 from bedres.files import netcdf
 from bedres.grids.physics import mass_residual
 from evaluation.cases import BUFFER, CUT, GLACIER, TINY, write_region
-from glaciers import without_picks
+from glaciers import TINY_PAPER, without_picks
 
 ICE = GLACIER.fields["mask"] > 0
 CORE = ICE & (np.arange(112) >= CUT + BUFFER)
@@ -147,7 +147,10 @@ def test_a_reference_must_cover_some_of_the_core(run, tmp_path):
         run(reference=tmp_path / "absent.nc")
 
 
-def test_a_model_without_a_test_core_says_how_to_get_one(run, unsplit, tmp_path):
+def test_a_model_without_a_test_core_says_how_to_get_one(run, region, tmp_path_factory, tmp_path):
+    """Copies of the paper's network would take hours to train, so it is not cross-validated."""
+    folder = tmp_path_factory.mktemp("paper") / "model"
+    unsplit = bedres.train(region, folder, preset="paper", settings=TINY_PAPER)
     with pytest.raises(BedresError, match=r"no test core.*--split.*--picks"):
         run(unsplit)
     assert not list(tmp_path.iterdir())

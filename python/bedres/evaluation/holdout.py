@@ -38,7 +38,7 @@ class Fold:
 
     @classmethod
     def of(cls, region: Region, split: Split, *, rebuild: bool = False) -> Fold:
-        picks = region.picks()
+        picks = region.picks().first_hand_if_any()
         withheld = picks[split.tests(*region.grid.locate(picks.x, picks.y))]
         seen = training_picks(region, split)
         return cls.given(
@@ -114,13 +114,18 @@ class Holdout:
                 "tests. Choose another split or reference."
             )
         frame = Window.around(windows)
-        picked = LocatedPicks.locate(region, region.picks()).per_cell()
+        picked = LocatedPicks.locate(region, region.picks().first_hand_if_any()).per_cell()
         return cls(name, region, reference, folds, picked, frame, float(np.ptp(extremes)))
 
     @property
     def is_small(self) -> bool:
         """Whether the region is one block, so that a picture of all of it costs little."""
         return max(self.region.grid.shape) <= BLOCK
+
+    @property
+    def is_second_hand(self) -> bool:
+        """Whether it tests at the prior's own cells of radar, for want of other picks."""
+        return bool(self.folds[0].withheld.second_hand.all())
 
     @cached_property
     def profiles(self) -> list[Profile]:

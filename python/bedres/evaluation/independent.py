@@ -66,7 +66,7 @@ def at_given_picks(model: Model, region: Region, given: Picks, path: Path) -> Tr
 
 def at_own_picks(model: Model, region: Region, folder: Path) -> Trial:
     """Score at a third, in blocks, of those of the region's own picks that are new to the model."""
-    picks = region.picks()
+    picks = region.picks().first_hand_if_any()
     new = picks[~learned_from(model, region, picks)]
     if not len(new):
         cause = f"each {_as_learned(model, region)}" if len(picks) else "it has none"

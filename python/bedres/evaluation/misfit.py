@@ -141,7 +141,8 @@ def measure(
 class _Pictures:
     """Keeps a thinned copy of a fold's map, and its values along the profiles.
 
-    Of several folds, each gives only its own test core.
+    Of several folds, each gives only its own test core. But lines make no picture, so the first
+    fold of them gives the whole of it, and each profile is that of the fold that withholds it.
     """
 
     def __init__(self, holdout: Holdout, fold: Fold) -> None:
@@ -157,15 +158,29 @@ class _Pictures:
         if self._holdout.reference.path:
             names.append("reference")
         inner = window.within(wide)
-        self.overview.add(window, {n: np.where(own, mapped[n][inner], np.nan) for n in names})
+        is_first = self._fold is self._holdout.folds[0]
+        shown = is_first if self._holdout.name == "lines" else own
+        self.overview.add(window, {n: np.where(shown, mapped[n][inner], np.nan) for n in names})
 
         rows, cols = self._stations.T
         row = nearest_cell(rows, grid.rows) - window.top
         col = nearest_cell(cols, grid.cols) - window.left
         here = np.flatnonzero((row >= 0) & (row < len(own)) & (col >= 0) & (col < own.shape[1]))
-        here = here[own[row[here], col[here]]]
+        is_lines = self._holdout.name == "lines" and not self._alone
+        here = here[self._on_own_lines()[here] if is_lines else own[row[here], col[here]]]
         for name, values in self.values.items():
             values[here] = sample(mapped[name], rows[here] - wide.top, cols[here] - wide.left)
+
+    def _on_own_lines(self) -> np.ndarray:
+        """Tell, for each station, whether this fold withholds more of its line than any other."""
+        owned = [np.empty(0, bool)]
+        for profile in self._holdout.profiles:
+            folds, at = self._holdout.folds, profile.stations.T
+            tested = [fold.split.tests(*at).sum() for fold in folds if fold.split]
+            owned.append(
+                np.full(len(profile.stations), folds[int(np.argmax(tested))] is self._fold)
+            )
+        return np.concatenate(owned)
 
 
 def _per_cell(fold: Fold, bed: np.ndarray, sigma: np.ndarray) -> Arrays:

@@ -9,11 +9,12 @@ from bedres.evaluation.contenders import ALL, Contender
 from bedres.evaluation.holdout import Fold, Holdout
 from bedres.evaluation.reference import Reference
 from bedres.region.region import Region
-from bedres.region.splits import MEDIAN_SPLITS, Split, named_split
+from bedres.region.splits import MEDIAN_SPLITS, NO_LINES, Split, line_splits, named_split
 
 USUAL_SPLITS = ("vertical", "horizontal", "blocks")
 _ALL_SPLITS = (*USUAL_SPLITS, "rebuilt")
-COMPARISON_SPLITS = (*_ALL_SPLITS, *MEDIAN_SPLITS)
+_IF_NAMED = (*MEDIAN_SPLITS, "lines")
+COMPARISON_SPLITS = (*_ALL_SPLITS, *_IF_NAMED)
 _BLOCK_FOLDS = 3
 # The side of the withheld blocks, in cells.
 _BLOCK_SIDES = {"blocks": 20, "rebuilt": 32}
@@ -35,8 +36,8 @@ def plan_comparison(
     notes = []
     named = bool(kinds) and ALL not in kinds
     if not named:
-        medians = [kind for kind in kinds if kind in MEDIAN_SPLITS]
-        kinds = [*_ALL_SPLITS, *medians] if kinds else USUAL_SPLITS
+        others = [kind for kind in kinds if kind in _IF_NAMED]
+        kinds = [*_ALL_SPLITS, *others] if kinds else USUAL_SPLITS
     for kind in kinds:
         try:
             plan.append(_holdout(kind, region, reference, lineup, may_shrink))
@@ -74,9 +75,12 @@ def _holdout(
             )
             for fold in range(_BLOCK_FOLDS)
         ]
+    elif kind == "lines":
+        if not (splits := line_splits(region.grid, region.picks().first_hand_if_any())):
+            raise BedresError(f"{region.path}: {NO_LINES}")
     else:
         buffer = lineup[0].settings.train.split_buffer
-        splits = [named_split(kind, region.grid, buffer, region.picks())]
+        splits = [named_split(kind, region.grid, buffer, region.picks().first_hand_if_any())]
     lineup = [contender.on(splits[0], region.path, may_shrink=may_shrink) for contender in lineup]
     folds = [Fold.of(region, split, rebuild=kind == "rebuilt") for split in splits]
     folds = [fold for fold in folds if len(fold.withheld)]

@@ -35,7 +35,7 @@ def choose_profiles(cells: LocatedPicks, seen: np.ndarray, withheld: np.ndarray)
 
     `seen` and `withheld` are masks over the `cells`.
     """
-    lines = sorted(longest_lines(cells, _CONSIDERED), key=lambda line: -withheld[line].sum())
+    lines = sorted(longest_lines(cells.points, _CONSIDERED), key=lambda line: -withheld[line].sum())
     profiles = []
     for line in lines[:_SHOWN]:
         if withheld[line].sum() >= _FEWEST_WITHHELD:

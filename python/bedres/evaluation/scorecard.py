@@ -11,6 +11,7 @@ import numpy as np
 from bedres.evaluation import metrics
 from bedres.evaluation.holdout import Holdout
 from bedres.evaluation.misfit import MAP_BINS, Misfit
+from bedres.region.splits import Split
 
 PRIOR = "prior"
 
@@ -26,7 +27,8 @@ def score(holdout: Holdout, measured: Mapping[str, Misfit]) -> JsonObject:
     return {
         "test": {
             "split": holdout.name,
-            "folds": [asdict(fold.split) for fold in holdout.folds if fold.split],
+            "folds": [_described(fold.split) for fold in holdout.folds if fold.split],
+            "second_hand": holdout.is_second_hand,
             "picks": int(prior.radar["picks"].sum()),
             "cells": len(block),
             "bootstrap_blocks": int(block.max()) + 1,
@@ -40,6 +42,10 @@ def score(holdout: Holdout, measured: Mapping[str, Misfit]) -> JsonObject:
             for name, one in measured.items()
         },
     }
+
+
+def _described(split: Split) -> JsonObject:
+    return {key: value for key, value in asdict(split).items() if key != "lines"}
 
 
 def _radar(own: Misfit, prior: Misfit, block: np.ndarray) -> JsonObject:

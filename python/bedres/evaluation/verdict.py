@@ -22,6 +22,11 @@ CAVEAT_IF_INDEPENDENT = (
     "These picks are new to the model, but the prior may have been built from them. If so, a gain "
     "at them may overstate the gain between flight lines."
 )
+CAVEAT_IF_SECOND_HAND = (
+    "These picks are second-hand: they are the region's prior in the cells where it had radar, and "
+    "smoother than that radar was. That prior has no error at them, and no score here is one at "
+    "real radar."
+)
 
 _LEAST_COVERAGE = 0.8  # share inside the 90% interval
 _MOST_MASS_RATIO = 1.2  # mass residual over the prior's
@@ -31,6 +36,8 @@ _LEAST_CHANGE = 0.01
 
 def caveat(holdouts: Sequence[Holdout]) -> str:
     """Say whether the prior may have seen the withheld picks."""
+    if holdouts[0].is_second_hand:
+        return CAVEAT_IF_SECOND_HAND
     if all(holdout.folds[0].is_rebuilt for holdout in holdouts):
         return CAVEAT_IF_REBUILT
     return CAVEAT if holdouts[0].folds[0].split else CAVEAT_IF_INDEPENDENT
@@ -47,6 +54,11 @@ def standing(scores: JsonObject, method: str) -> str:
     return "better" if high < 0 else "worse"
 
 
+def _tested(scores: JsonObject) -> str:
+    what = "second-hand picks" if scores["test"]["second_hand"] else "radar"
+    return f"{scores['test']['cells']:,} cells of withheld {what}"
+
+
 def of_method(scores: JsonObject, method: str, subject: str) -> str:
     own, prior = scores["radar"][method], scores["radar"][PRIOR]
     judged = {
@@ -58,7 +70,7 @@ def of_method(scores: JsonObject, method: str, subject: str) -> str:
     interval = own["rmse_change_interval"]
     doubt = ", 95% interval {:+z.1f} to {:+z.1f} m".format(*interval) if interval else ""
     return (
-        f"{subject} {judged}: its RMSE at {scores['test']['cells']:,} cells of withheld radar is "
+        f"{subject} {judged}: its RMSE at {_tested(scores)} is "
         f"{own['rmse']:.1f} m against the prior's {prior['rmse']:.1f} m "
         f"(change {own['rmse_change']:+z.1f} m{doubt})."
     )
@@ -78,8 +90,7 @@ def leader(splits: Sequence[JsonObject], methods: Sequence[str]) -> tuple[str, f
 
 def of_split(scores: JsonObject, methods: Sequence[str]) -> str:
     if not methods:
-        rmse, cells = scores["radar"][PRIOR]["rmse"], scores["test"]["cells"]
-        return f"The prior's RMSE at {cells:,} cells of withheld radar is {rmse:.1f} m."
+        return f"The prior's RMSE at {_tested(scores)} is {scores['radar'][PRIOR]['rmse']:.1f} m."
     best, _ = leader([scores], methods)
     return of_method(scores, best, f"The leading method, {best},")
 

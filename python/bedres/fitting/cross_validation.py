@@ -19,8 +19,9 @@ from bedres.fitting.cnn.task import cnn_share
 from bedres.fitting.distillation import distilled
 from bedres.fitting.errors import fitted_error
 from bedres.fitting.fold_models import only
+from bedres.fitting.folds import redrawn
 from bedres.fitting.training_data import TrainingData, in_pieces
-from bedres.geostats.kriging import PickTree, block_folds, ordinary_weights
+from bedres.geostats.kriging import Neighbours, PickTree, block_folds, ordinary_weights
 from bedres.grids.physics import rms
 from bedres.learning.calibration import shrinkage_weights, telling_share
 from bedres.runtime.workers import workers
@@ -75,20 +76,16 @@ class CrossValidation:
         self, picks: TrainingData, trend_models: Mapping[str, TrendModel], lattice: Lattice
     ) -> None:
         self.picks, self.trend_models, self.lattice = picks, trend_models, lattice
-        step, count = (
-            1 + len(picks.fold) // (2 * SAMPLES),
-            picks.settings.predict.neighbours,
-        )
-        self._held, self._near = [], []
+        step, count = 1 + len(picks.fold) // (2 * SAMPLES), picks.settings.predict.neighbours
+        self._held, near = [], []
         for fold_model in range(picks.fold_models):
             held = np.flatnonzero((picks.fold == fold_model) & ~picks.outlier)[::step]
             tree = PickTree(picks.points, picks.grid, picks.fold != fold_model)
             self._held.append(held)
-            self._near.append(tree.query(picks.points[held], count))
+            near.append(tree.query(picks.points[held], count))
         self.held = np.concatenate(self._held)
-        self.distance = (
-            np.concatenate([near.distance for near in self._near]) / picks.cells_a_length
-        )
+        self._near = Neighbours(*map(np.concatenate, zip(*near, strict=True)))
+        self.distance = self._near.distance / picks.cells_a_length
         self.surface_error = np.full(len(picks.fold), np.nan)
         self._last: tuple[torch.Tensor, np.ndarray] | None = None
 
@@ -125,10 +122,19 @@ class CrossValidation:
                 cnn[:, which] = cells.sample(outputs, window, which)
         return cnn
 
-    def missed(self, name: str, cnn: np.ndarray) -> KrigingResiduals:
+    def missed(
+        self, name: str, cnn: np.ndarray, draw: Neighbours | None = None, *, distilled: bool = False
+    ) -> KrigingResiduals:
+        """Krige from the other folds, or from the neighbours in another `draw` of the squares. Each
+        pick has the trend model that never saw it, unless the `distilled` one is asked for.
+        """
         picks, found = self.picks, []
-        for fold_model, (held, near) in enumerate(zip(self._held, self._near, strict=True)):
+        ends = np.cumsum([len(held) for held in self._held])
+        for fold_model, (held, end) in enumerate(zip(self._held, ends, strict=True)):
+            near = Neighbours(*(part[end - len(held) : end] for part in draw or self._near))
             trend_model = only(self.trend_models[name], fold_model)
+            if distilled:
+                trend_model = self.distilled[name]
             # Only the held-out picks and their neighbours need a trend.
             used = np.union1d(held, near.picks[near.picks >= 0])
             parts = in_pieces(partial(self._parts, trend_model, cnn[[fold_model]]), used)
@@ -174,11 +180,10 @@ class CrossValidation:
 
     def calibrate(self, cnn: np.ndarray) -> Calibration:
         """`cnn` is the trained network's `cnn_at_picks`."""
-        picks, studied = self.picks, np.isfinite(cnn[0, self.held])
-        found = {
-            name: self._calibrate_trend(name, self.missed(name, cnn), studied)
-            for name in self.trend_models
-        }
+        picks = self.picks
+        count, seed = picks.settings.predict.neighbours, picks.settings.train.seed
+        draws = redrawn(picks.grid, picks.points, self.held, picks.fold_side, count, seed)
+        found = {name: self._calibrate_trend(name, cnn, draws) for name in self.trend_models}
         self.surface_error[self.held] = found[SURFACE].error
         tested = float(np.percentile(self.distance, 95))
         return Calibration(
@@ -196,10 +201,13 @@ class CrossValidation:
             ),
             untested_ice=float(np.mean(picks.ice.distance / picks.cells_a_length > tested)),
             without_prior=rms(found[SURFACE].error),
+            second_hand=float(picks.cells.second_hand[self.held].mean()),
         )
 
-    def _calibrate_trend(self, name: str, missed: KrigingResiduals, studied: np.ndarray) -> HeldOut:
+    def _calibrate_trend(self, name: str, outputs: np.ndarray, draws: list[Neighbours]) -> HeldOut:
+        """`outputs` are the CNN's. The size of the error is fitted to the further `draws` too."""
         picks, held = self.picks, self.held
+        missed, studied = self.missed(name, outputs), np.isfinite(outputs[0, held])
         mlp, cnn = 1.0, _EVEN if name == SURFACE else 0.0
         if self.picks.settings.train.shrink:
             square = picks.square[held]
@@ -213,14 +221,29 @@ class CrossValidation:
                 column, left = weight * missed.cnn, target - learned
                 cnn = cnn_weight(column[studied], left[studied], square[studied])
                 cnn *= cnn_share(picks.soundings)
-        error = missed.start - mlp * missed.learned - cnn * missed.cnn
-        found = fitted_error(picks, held, error, missed.sigma, self.distance, missed.telling)
-        sigma = missed.sigma * found.widening(self.distance)
+        every = [missed, *(self.missed(name, outputs, draw) for draw in draws)]
+        errors = np.array([one.start - mlp * one.learned - cnn * one.cnn for one in every])
+        sigmas = np.array([one.sigma for one in every]) * self._levels(name, outputs, missed)
+        distances = np.array([one.distance for one in (self._near, *draws)]) / picks.cells_a_length
+        telling = np.array([one.telling for one in every])
+        found = fitted_error(picks, held, errors, sigmas, distances, telling)
+        error, sigma = errors[0], sigmas[0] * found.widening(self.distance)
         sigma *= np.sqrt(found.factor.at(picks.grid, picks.points[held]))
         sigma *= picks.transform.metres_per_unit(picks.root[held] - error, picks.mean[held])
         return HeldOut(
             Shrinkage(mlp, cnn, self._kriging_weight(name), found), self.metres(error), sigma
         )
+
+    def _levels(self, name: str, cnn: np.ndarray, missed: KrigingResiduals) -> np.ndarray:
+        """Return the factor that takes each fold model's sigma to the level of the distilled one's.
+
+        The model that never saw the only rough ice expects far too little there. The map's has seen
+        it, and would count that twice.
+        """
+        ratio = np.log(self.missed(name, cnn, distilled=True).sigma / missed.sigma)
+        fold = self.picks.fold[self.held]
+        total, weight = (np.bincount(fold, part * missed.telling) for part in (ratio, 1))
+        return np.exp(total[fold] / weight[fold])
 
     def _kriging_weight(self, name: str) -> float:
         """Krige the prior's misfit only as far as neighbouring picks share it: it may be noise."""
@@ -246,13 +269,11 @@ class CrossValidation:
     def _prior(self, surface: HeldOut, corrected: HeldOut) -> PriorAtPicks:
         picks, cells = self.picks, self.picks.cells
         series = cells.thickness, cells.prior_thickness
-        missed = []
-        for held, near in zip(self._held, self._near, strict=True):
-            weights = ordinary_weights(
-                picks.points, picks.points[held], near, ordinary_range(picks.cells_a_length)
-            )
-            missed.append([values[held] - weights.apply(values) for values in series])
-        relief, d = np.hstack(missed) / surface.sigma
+        reach = ordinary_range(picks.cells_a_length)
+        weights = ordinary_weights(picks.points, picks.points[self.held], self._near, reach)
+        relief, d = [
+            (values[self.held] - weights.apply(values)) / surface.sigma for values in series
+        ]
         g = relief - surface.error / surface.sigma
         slope = float(np.sum(d * g) / (np.sum(g * g) + 1e-9))
         scatter = float(SIGMA_PER_MAD * np.median(np.abs(d - slope * g))) ** 2 + 1e-6

@@ -23,11 +23,13 @@ def fitted_error(
     telling: np.ndarray,
 ) -> ErrorModel:
     """Fit to the errors at the `held` picks, of which `sigma` was expected. Each counts by its
-    `telling` share.
+    `telling` share. All four arrays are (draw, pick).
 
     The growth is the likeliest under Laplace's distribution. F follows the squared errors, with
     the wildest held back, and its level puts 90% of them inside the 90% interval.
     """
+    held, telling = np.tile(held, len(error)), telling.ravel() / len(error)
+    error, sigma, distance = error.ravel(), sigma.ravel(), distance.ravel()
 
     def cost(candidate: ErrorModel) -> float:
         widened = sigma * candidate.widening(distance)

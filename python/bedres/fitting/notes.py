@@ -47,7 +47,9 @@ def describe(features: Standardiser, calibration: Calibration, suspects: Rows) -
             SUSPECTS,
         )
     fair = calibration.prior is None or calibration.prior.is_tested
-    _warn_if_weak(calibration.validated, calibration.with_prior, fair=fair)
+    # At second-hand picks the prior has no error to gain on.
+    rmse = None if calibration.second_hand else calibration.with_prior
+    _warn_if_weak(calibration.validated, rmse, fair=fair)
 
 
 def _warn_if_weak(validated: Validated, rmse: float | None, *, fair: bool) -> None:
@@ -107,6 +109,12 @@ def _describe_gaps(calibration: Calibration, length: float) -> None:
         validated.cells,
         validated.conditioned,
     )
+    if calibration.second_hand:
+        log.info(
+            "%.0f%% of those are second-hand picks, which are smoother than real radar. Expect "
+            "larger errors than these, as errbed does.",
+            100 * calibration.second_hand,
+        )
     fair = calibration.prior is None or calibration.prior.is_tested
     prior = "prior" if fair else "prior, at picks that it saw"
     log.info("  %-16s%6s%8s%10s%10s  %s", "From radar", "ice", "cells", "bedres", "kriging", prior)

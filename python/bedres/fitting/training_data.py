@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bedres.fitting import regimes
+from bedres.fitting.folds import wide_folds
 from bedres.fitting.levels import fitted_transform
 from bedres.geostats.kriging import levels
 from bedres.geostats.outliers import screen
@@ -28,7 +29,6 @@ from bedres.runtime.workers import two_at_a_time
 from bedres.stages.conditioning.prior_marks import IceSample, sample_ice
 from bedres.stages.lengths import (
     BLOCK,
-    PROVINCE,
     SAMPLES,
     SQUARE,
     sounding_shares,
@@ -169,9 +169,8 @@ def build_training_data(
         region, features, split, cells[sampled], random, by_regime="regimes" not in without
     )
     ice = sample_ice(region, cells)
-    fold, side = wide_folds(
-        grid, cells.points, ice.distance, settings.train.folds, cells_a_length, random
-    )
+    folds, seed = settings.train.folds, settings.train.seed
+    fold, side = wide_folds(cells.points, ice.distance, folds, cells_a_length, seed)
     tabled = cells[sampled]
     transform = fitted_transform(grid, tabled, table, cells_a_length, region.has_prior)
     if "local mean" in without:
@@ -204,35 +203,6 @@ def build_training_data(
         ice=ice,
         around=around,
     )
-
-
-def wide_folds(
-    grid: Grid,
-    points: np.ndarray,
-    distance: np.ndarray,
-    folds: int,
-    cells_a_length: float,
-    random: np.random.Generator,
-) -> tuple[np.ndarray, int]:
-    """Deal squares of picks into folds of about equal size. Return those, and the squares' side.
-
-    A square is as wide as it must be to leave its picks as far from other radar as most of the ice
-    is, given as a sample of `distance`. It is narrower only if a fold would be nearly empty.
-    """
-    side = whole_cells(
-        np.clip(2.5 * np.percentile(distance, 85) / cells_a_length, SQUARE, 3 * PROVINCE),
-        cells_a_length,
-    )
-    while True:
-        square = square_numbers(grid, points, side, random.integers(side, size=2))
-        counts = np.bincount(square)
-        owner, held = np.zeros(len(counts), int), np.zeros(folds, int)
-        for number in np.argsort(-counts * random.uniform(0.7, 1.3, len(counts))):
-            owner[number] = held.argmin()
-            held[owner[number]] += counts[number]
-        if side == 1 or (held.min() > held.mean() / 3 and held.max() < 1.8 * held.mean()):
-            return owner[square], side
-        side = side * 7 // 8
 
 
 def _read_table(

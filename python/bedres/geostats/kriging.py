@@ -179,9 +179,9 @@ class AnisotropicCovariance:
         return Weights(near.picks, weight, variance + self.nugget)
 
     def field(self, values: np.ndarray, noise: np.ndarray) -> KrigingSystem:
-        """Return what `PickTree.krige` needs to krige these values as `weights` would."""
+        """Return what `PickTree.krige` needs to krige one or more series as `weights` would."""
         return KrigingSystem(
-            values=values[None].astype(np.float32),
+            values=np.array(values, np.float32, order="C", ndmin=2),
             noise=noise.astype(np.float32),
             sills=self.sills,
             lengths=self.ranges,

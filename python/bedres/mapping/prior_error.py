@@ -7,13 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bedres.constants import BLIND_SHARE
+from bedres.constants import BLIND_SHARE, LEAST_PRIOR_SHARE, UNDERSTATED
 from bedres.region.picks import LocatedPicks
 
-# BedMachine and Bedmap3 miss real radar by about this many times the errors that they state.
-_UNDERSTATED = 2.0
-# Of the thickness: they also miss it by this on thick ice where they state next to no error.
-_LEAST_SHARE = 0.03
 # The misfits of nearby soundings go together, so it takes this many to count as much as a guess.
 # The error that is stated needs more proof than the one that the prior is weighed by.
 _GUESS_WORTH = 72.0  # soundings
@@ -83,7 +79,7 @@ class PriorMisfit:
         """
         variance = stated**2
         if not is_calibrated:
-            variance = _UNDERSTATED**2 * variance + (_LEAST_SHARE * thickness) ** 2
+            variance = UNDERSTATED**2 * variance + (LEAST_PRIOR_SHARE * thickness) ** 2
             variance = np.maximum(variance, self._shown(thickness))
         return np.sqrt(np.where(np.isnan(stated), unstated, variance) + _LEAST_ERROR**2)
 
@@ -98,6 +94,6 @@ class PriorMisfit:
         So the misfit tells less if the soundings are few, or the prior has `seen` them.
         """
         blind = np.maximum((BLIND_SHARE * thickness) ** 2, misfit)
-        measured = misfit + seen**2 * (blind - misfit) + (_LEAST_SHARE * thickness) ** 2
+        measured = misfit + seen**2 * (blind - misfit) + (LEAST_PRIOR_SHARE * thickness) ** 2
         told = self.soundings / (self.soundings + guess_worth)
         return measured**told * blind ** (1 - told)

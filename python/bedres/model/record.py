@@ -20,7 +20,7 @@ from bedres.learning.standardising import Standardiser
 from bedres.region.pick_places import PickPlaces
 from bedres.region.picks import LocatedPicks
 from bedres.region.provenance import Provenance
-from bedres.region.region import COVARIATE, Picks, Region, section_of
+from bedres.region.region import COVARIATE, NO_PICKS, Picks, Region, section_of
 from bedres.region.splits import Split
 from bedres.runtime.threads import Each, in_turn
 from bedres.settings import Settings
@@ -105,7 +105,15 @@ class Model(Generic[OwnSettings, Calibration]):
 
     def usable(self, region: Region) -> Picks:
         """Return the region's picks, less those that the model's split keeps for testing."""
-        picks = region.picks()
+        return self._untested(region, region.picks())
+
+    def least_thicknesses(self, region: Region) -> Picks:
+        """Return those that a map must keep to: none without `predict.condition`."""
+        if not self.settings.predict.condition:
+            return NO_PICKS
+        return self._untested(region, region.at_least)
+
+    def _untested(self, region: Region, picks: Picks) -> Picks:
         if self.split.kind == "none":
             return picks
         x, y = self.coordinates_of(region, picks)

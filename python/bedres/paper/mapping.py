@@ -28,6 +28,7 @@ from bedres.paper.stitching import Inputs, Layout, stitch
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Region
 from bedres.runtime.block_cache import BlockCache
+from bedres.runtime.console import warn
 
 # A map that is kriged from some picks misses others in its gaps by about this share of the spread
 # of their thickness: from 0.43 to 0.91 on eight of the regions of docs/accuracy.md.
@@ -76,7 +77,12 @@ class PaperMap:
         return Estimate(thickness - base_thickness(self.region, window), sigma)
 
     def report(self) -> None:
-        """The stages of this method show nothing to warn of."""
+        if count := len(self.region.at_least):
+            warn(
+                "The paper's method has no use for the region's %d least thicknesses, so this bed "
+                "may be thinner. The default preset keeps to them.",
+                count,
+            )
 
 
 def bed_map(

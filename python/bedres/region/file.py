@@ -21,6 +21,7 @@ from bedres.region.inventory import GLACIER, VARIABLES, Inventory
 from bedres.region.provenance import Provenance
 from bedres.region.region import (
     COVARIATE,
+    NO_PICKS,
     OPTIONAL_FIELDS,
     PRIOR_CODES,
     PRIOR_RADAR,
@@ -28,6 +29,7 @@ from bedres.region.region import (
     THICKNESS_OFF_GROUNDED,
     Picks,
     Region,
+    columns_of,
 )
 
 FORMAT_VERSION = 4
@@ -79,8 +81,10 @@ class RegionFile(Region):
         file.set_auto_maskandscale(False)
         version = getattr(file, "bedres_region_version", None)
         check_format(self.path, "region", version, FORMAT_VERSION)
-        needed = (*REQUIRED_FIELDS, "x", "y", "mapping", "pick_x", "pick_y", "pick_thickness")
+        needed = [*REQUIRED_FIELDS, "x", "y", "mapping", "pick_x", "pick_y", "pick_thickness"]
         outlined = (GLACIER, *VARIABLES) if {GLACIER, *VARIABLES} & set(file.variables) else ()
+        bounds = ("at_least_x", "at_least_y", "at_least_thickness")
+        needed += bounds if set(bounds) & set(file.variables) else ()
         if missing := [name for name in (*needed, *outlined) if name not in file.variables]:
             raise BedresError(f"{self.path}: lacks {', '.join(missing)}. Prepare it again.")
         self.fields = tuple(name for name in _FIELDS if name in file.variables)
@@ -96,13 +100,9 @@ class RegionFile(Region):
         self.grid = Grid(file["mapping"].crs_wkt, spacing, west, north, len(y), len(x))
         self.has_prior = bool(getattr(file, "has_prior", 1))
         self.prior_error_is_calibrated = bool(getattr(file, "prior_error_is_calibrated", 0))
-        self._pick_columns = [
-            name
-            for name in ("pick_x", "pick_y", "pick_thickness", "pick_error")
-            if name in file.variables
-        ]
         with self._damage("the inventory"):
             self.inventory = Inventory.read(file) if outlined else None
+        self.at_least = self._points("at_least") if "at_least_x" in file.variables else NO_PICKS
         self.datum = str(getattr(file, "vertical_datum", "unknown"))
         coded = (name for name in PRIOR_CODES if name in self.fields)
         self.legends = {name: str(getattr(file[name], "comment", "")) for name in coded}
@@ -135,7 +135,7 @@ class RegionFile(Region):
             self.grid,
             self.datum,
             self.fields,
-            fingerprint.of_lists(vars(self.picks()), self.inventory),
+            fingerprint.of_lists(columns_of(self.picks(), self.at_least), self.inventory),
             {name: self._chunks.checksums(name) for name in self._chunks.fields},
             *fingerprint.marks(self.prior_error_is_calibrated),
         )
@@ -150,8 +150,16 @@ class RegionFile(Region):
         return self._load(name, window.slices).astype(np.float32, copy=False)
 
     def picks(self) -> Picks:
-        columns = (self._load(name, (slice(None),)) for name in self._pick_columns)
-        picks = Picks(*(column.astype(float, copy=False) for column in columns))
+        return self._points("pick")
+
+    def _points(self, kind: str) -> Picks:
+        def column(name: str) -> np.ndarray:
+            if f"{kind}_{name}" not in self._file.variables:
+                return np.empty(0)
+            return self._load(f"{kind}_{name}", (slice(None),)).astype(float, copy=False)
+
+        x, y, thickness, error = map(column, ("x", "y", "thickness", "error"))
+        picks = Picks(x, y, thickness, error, column("second_hand") > 0)
         known = np.isfinite(picks.x + picks.y + picks.thickness)
         return picks if known.all() else picks[known]
 

@@ -31,7 +31,7 @@ def chunks_with_data(window: Window, values: np.ndarray) -> Iterator[tuple[Windo
 def of_lists(
     picks: Mapping[str, np.ndarray], inventory: Inventory | None
 ) -> dict[chunks.Key, bytes]:
-    columns = {f"pick_{name}": values for name, values in picks.items()}
+    columns = dict(picks)
     if inventory:
         columns["outline_area"] = inventory.area.round()
     return {

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from bedres.kernels.kdtree import KDTree
-from bedres.region.picks import LocatedPicks
 
 # Lines are followed from this many cells, and from fewer in a large survey, where each walk is
 # long. A long line is the likeliest to hold one of them.
@@ -24,16 +23,16 @@ _FEWEST_CELLS = 5  # in a line
 _MOST_SHARED = 0.3
 
 
-def longest_lines(cells: LocatedPicks, count: int) -> list[np.ndarray]:
-    """Return up to `count` lines, longest first, each as indices into `cells` in order along it.
+def longest_lines(points: np.ndarray, count: int = _SEEDS) -> list[np.ndarray]:
+    """Return up to `count` lines, longest first, each as indices into `points` in order along it.
 
-    `cells` holds one pick a cell. A line goes straight on at a crossing, follows a gentle bend, and
-    ends at a sharp turn or a wide gap. It runs west to east or north to south. Among hundreds of
-    lines, those returned are the longest of a sample. Picks thinned to a scatter give transects.
+    `points` has one (row, col) a cell. A line goes straight on at a crossing, follows a gentle
+    bend, and ends at a sharp turn or a wide gap. It runs west to east or north to south. Among
+    hundreds of lines, those returned are the longest of a sample. Picks thinned to a scatter give
+    transects.
     """
-    if len(cells) < _FEWEST_CELLS:
+    if len(points) < _FEWEST_CELLS:
         return []
-    points = cells.points
     tree = KDTree(points)
     walks = min(_SEEDS if len(points) < _LARGE_SURVEY else _FEWER_SEEDS, len(points))
     seeds = np.sort(np.random.default_rng(0).choice(len(points), walks, replace=False))

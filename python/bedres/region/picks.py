@@ -12,7 +12,16 @@ from bedres.region.region import Picks, Region
 from bedres.runtime.threads import Each, in_turn
 
 _BLOCK = 1024  # cells a side
-_AVERAGED = ("rows", "cols", "thickness", "error", "residual", "prior_thickness", "bed")
+_AVERAGED = (
+    "rows",
+    "cols",
+    "thickness",
+    "error",
+    "residual",
+    "prior_thickness",
+    "bed",
+    "shared_error",
+)
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,7 @@ class LocatedPicks:
 
     `residual` is the radar's `thickness` less the prior's, which is `prior_thickness`; both are
     NaN in a region without a prior. `error` is the survey's own one sigma, or 0 if it gives none.
+    A second-hand pick has its error as `shared_error` instead: its neighbours have much the same.
     """
 
     cell: np.ndarray
@@ -31,6 +41,7 @@ class LocatedPicks:
     residual: np.ndarray
     prior_thickness: np.ndarray
     bed: np.ndarray
+    shared_error: np.ndarray
     width: int
 
     @classmethod
@@ -44,15 +55,18 @@ class LocatedPicks:
         cell = nearest_cell(rows, grid.rows) * grid.cols + nearest_cell(cols, grid.cols)
         order = np.argsort(cell, kind="stable")
         residual, prior, bed = np.full((3, len(picks)), np.nan, np.float32)
+        error = np.nan_to_num(picks.error[order]).astype(np.float32)
+        second_hand = picks.second_hand[order]
         placed = cls(
             cell=cell[order],
             rows=rows[order],
             cols=cols[order],
             thickness=picks.thickness[order].astype(np.float32),
-            error=np.nan_to_num(picks.error[order]).astype(np.float32),
+            error=error * ~second_hand,
             residual=residual,
             prior_thickness=prior,
             bed=bed,
+            shared_error=error * second_hand,
             width=grid.cols,
         )
         return placed, order
@@ -88,6 +102,19 @@ class LocatedPicks:
         """Select by mask or by rising indices."""
         chosen = {name: getattr(self, name)[which] for name in ("cell", *_AVERAGED)}
         return replace(self, **chosen)
+
+    def joined(self, other: LocatedPicks) -> tuple[LocatedPicks, np.ndarray]:
+        """Return both in one, and the order in which that has these picks and then the `other`."""
+        order = np.argsort(np.concatenate([self.cell, other.cell]), kind="stable")
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)])[order]
+            for name in ("cell", *_AVERAGED)
+        }
+        return replace(self, **columns), order
+
+    @property
+    def second_hand(self) -> np.ndarray:
+        return self.shared_error > 0
 
     @property
     def points(self) -> np.ndarray:

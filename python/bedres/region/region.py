@@ -43,23 +43,45 @@ def section_of(name: str) -> str:
 class Picks:
     """Radar picks in map coordinates. The bed at a pick is the region's surface less thickness.
 
-    `error` is one sigma in metres, and NaN where the survey states none.
+    `error` is one sigma in metres, and NaN where the survey states none. A pick is `second_hand` if
+    it is only the prior's value in a cell where the prior had radar.
     """
 
     x: np.ndarray
     y: np.ndarray
     thickness: np.ndarray
     error: np.ndarray = field(default_factory=lambda: np.empty(0))
+    second_hand: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
         if not len(self.error):
             object.__setattr__(self, "error", np.full(len(self.x), np.nan))
+        if not len(self.second_hand):
+            object.__setattr__(self, "second_hand", np.zeros(len(self.x), bool))
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, which: np.ndarray) -> Picks:
-        return Picks(self.x[which], self.y[which], self.thickness[which], self.error[which])
+        return Picks(**{name: column[which] for name, column in vars(self).items()})
+
+    def first_hand_if_any(self) -> Picks:
+        """Return those to test a map by. The prior has no error at second-hand ones."""
+        return self if self.second_hand.all() else self[~self.second_hand]
+
+
+NO_PICKS = Picks(np.empty(0), np.empty(0), np.empty(0))
+
+
+def columns_of(picks: Picks, at_least: Picks) -> dict[str, np.ndarray]:
+    """Return the variables of a region's file that hold these, but for any that it has no need of."""
+    columns = {f"pick_{name}": column for name, column in vars(picks).items()}
+    if not picks.second_hand.any():
+        del columns["pick_second_hand"]
+    if len(at_least):
+        columns |= {f"at_least_{name}": column for name, column in vars(at_least).items()}
+        del columns["at_least_second_hand"]
+    return columns
 
 
 @dataclass(eq=False, kw_only=True)
@@ -71,7 +93,8 @@ class Region(ABC):
     `prior` is the surface on bare land and NaN elsewhere. There is an `inventory` if the mask came
     from polygons. The `prior_error_is_calibrated` if it is the errbed of a bed that bedres wrote.
     It `is_ice_equivalent` if the air in the firn is out of its surface and its thicknesses.
-    `legends` say what the `PRIOR_CODES` mean, where it has them.
+    `legends` say what the `PRIOR_CODES` mean, where it has them. At the places in `at_least`, the
+    ice is known only to be at least so thick. Those are no picks: nothing learns from them.
     """
 
     path: Path
@@ -84,6 +107,7 @@ class Region(ABC):
     is_ice_equivalent: bool
     legends: dict[str, str]
     provenance: Provenance
+    at_least: Picks = NO_PICKS
 
     @abstractmethod
     def read(self, name: str, window: Window | None = None) -> np.ndarray:
@@ -106,7 +130,7 @@ class Region(ABC):
     @cached_property
     def fingerprint(self) -> str:
         """A digest of the grid, the fields and the picks."""
-        digests = fingerprint.of_lists(vars(self.picks()), self.inventory)
+        digests = fingerprint.of_lists(columns_of(self.picks(), self.at_least), self.inventory)
         for block in chunks.windows(self.grid):
             fields = self.read_all(self.fields, block)
             resaved.check_values(self.path, fields, self.has_prior)

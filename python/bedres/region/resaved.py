@@ -10,7 +10,7 @@ import numpy as np
 
 from bedres.errors import BedresError
 
-CODES = ("mask", "cover")
+CODES = ("mask", "cover", "pick_second_hand")
 
 
 def check_storage(path: Path, file: netCDF4.Dataset, fields: Iterable[str]) -> None:
@@ -19,7 +19,8 @@ def check_storage(path: Path, file: netCDF4.Dataset, fields: Iterable[str]) -> N
         if name not in owner.ncattrs():
             raise _changed(path, f"it has lost the attribute {name}")
     dimensions = {name: ["x", "y"] for name in fields} | {"x": ["x"], "y": ["y"]}
-    dimensions |= {name: ["pick"] for name in file.variables if name.startswith("pick_")}
+    for points in ("pick", "at_least"):
+        dimensions |= {name: [points] for name in file.variables if name.startswith(f"{points}_")}
     for name, wanted in dimensions.items():
         variable = file[name]
         if sorted(variable.dimensions) != wanted:
@@ -27,7 +28,7 @@ def check_storage(path: Path, file: netCDF4.Dataset, fields: Iterable[str]) -> N
         packing = getattr(variable, "scale_factor", 1), getattr(variable, "add_offset", 0)
         if packing != (1, 0) or (name not in CODES and variable.dtype.kind != "f"):
             raise _changed(path, f"{name} is packed into whole numbers, which loses its values")
-        is_length = name in ("surface", "prior") or len(wanted) == 1
+        is_length = name in ("surface", "prior") or (len(wanted) == 1 and name not in CODES)
         if is_length and getattr(variable, "units", "m") != "m":
             raise _changed(path, f"{name} is in {variable.units}, not m")
 

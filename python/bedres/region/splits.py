@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
 from bedres.errors import BedresError
 from bedres.geometry import erode
 from bedres.grids.grid import Grid, Window, nearest_cell
+from bedres.kernels.kdtree import KDTree
+from bedres.region.flight_lines import longest_lines
+from bedres.region.pick_places import pack, unpack
+from bedres.region.picks import LocatedPicks
 from bedres.region.region import Picks
 
 MEDIAN_SPLITS = ("vertical-median", "horizontal-median")
-TRAINING_SPLITS = ("none", "vertical", "horizontal", *MEDIAN_SPLITS, "blocks")
+TRAINING_SPLITS = ("none", "vertical", "horizontal", *MEDIAN_SPLITS, "blocks", "lines")
 
 # A split is lopsided if one core has less than this share of the picks in both.
 _LEAST_SHARE = 0.2
@@ -21,6 +26,12 @@ _LEAST_SHARE = 0.2
 _WIDEST_BLOCK = 32  # cells
 _BLOCKS_A_FOLD = 6
 
+_LINE_FOLDS = 3
+# Within the first distance of a withheld line, picks are tested. That takes in a repeat of it.
+# Beyond the second they are trained on.
+_ON_LINE = 1.5  # cells
+_OFF_LINE = 2.5  # cells
+
 
 @dataclass(frozen=True)
 class Split:
@@ -28,7 +39,8 @@ class Split:
 
     "vertical" trains on the west half and "horizontal" on the south half; both halves are eroded
     by `buffer` cells from the cut, which lies `cut` cells from the west or south edge, or else in
-    the middle. "blocks" tests on one of `folds` sets of diagonal blocks. "none" trains everywhere.
+    the middle. "blocks" tests on one of `folds` sets of diagonal blocks. "lines" tests along the
+    radar lines of one such set, whose cells are packed in `lines`. "none" trains everywhere.
     """
 
     kind: str
@@ -39,6 +51,7 @@ class Split:
     folds: int = 3
     block: int = 20
     cut: int | None = None
+    lines: str | None = field(default=None, repr=False)
 
     @property
     def name(self) -> str:
@@ -68,6 +81,12 @@ class Split:
             inside = np.array(train)
         elif self.kind == "blocks":
             inside = ((row // self.block + col // self.block) % self.folds != self.fold) == train
+        elif self.kind == "lines":
+            cells = np.stack(np.broadcast_arrays(row, col), axis=-1)
+            distance = _tree_of(self.lines, self.cols).query(cells.reshape(-1, 2), 1)[0]
+            inside = (distance > _OFF_LINE if train else distance < _ON_LINE).reshape(
+                cells.shape[:-1]
+            )
         else:
             cut = self._extent // 2 if self.cut is None else self.cut
             first_half = np.arange(self._extent) < cut
@@ -89,7 +108,9 @@ class Split:
     def lopsidedness(self, rows: np.ndarray, cols: np.ndarray) -> str | None:
         """Return a warning if either core holds few of the picks at these positions."""
         train, test = int(self.trains(rows, cols).sum()), int(self.tests(rows, cols).sum())
-        if self.kind == "none" or min(train, test) >= _LEAST_SHARE * (train + test):
+        # Of a large survey, only a sample of the lines is withheld.
+        fewest = train if self.kind == "lines" else min(train, test)
+        if self.kind == "none" or fewest >= _LEAST_SHARE * (train + test):
             return None
         other = f"{self.kind}-median" if self.has_cut and self.cut is None else None
         remedy = f"--split {other} cuts at the median pick" if other else "Try another --split"
@@ -118,10 +139,36 @@ class Split:
             )
 
 
+@lru_cache(_LINE_FOLDS)
+def _tree_of(lines: str, cols: int) -> KDTree:
+    return KDTree(np.column_stack(np.divmod(unpack(lines), cols)))
+
+
+def line_splits(grid: Grid, picks: Picks) -> list[Split]:
+    """Deal the radar lines into three sets of about equal length. Return none if there are fewer."""
+    cells = LocatedPicks.placed(grid, picks).per_cell()
+    sets: list[list[int]] = [[] for _ in range(_LINE_FOLDS)]
+    # Rounded, or the order in which a cell's picks were summed would settle ties.
+    for line in longest_lines(cells.points.round(4)):
+        min(sets, key=len).extend(cells.cell[line].tolist())
+    return [
+        Split("lines", *grid.shape, fold=fold, folds=_LINE_FOLDS, lines=pack(np.array(own)))
+        for fold, own in enumerate(sets if all(sets) else [])
+    ]
+
+
+NO_LINES = "the picks do not form three lines or more, so none can be withheld. Use --split blocks."
+
+
 def named_split(name: str, grid: Grid, buffer: int, picks: Picks | None = None) -> Split:
-    """A cut at the median needs the `picks`, and reads their positions alone."""
+    """Lines, and a cut at the median, need the `picks`, and read their positions alone."""
     if name not in TRAINING_SPLITS:
         raise BedresError(f"Unknown split {name!r}. Choose one of: {', '.join(TRAINING_SPLITS)}.")
+    if name == "lines":
+        assert picks is not None
+        if not (splits := line_splits(grid, picks)):
+            raise BedresError(f"--split lines: {NO_LINES}")
+        return splits[0]
     kind = name.removesuffix("-median")
     split = Split(kind, grid.rows, grid.cols, 0 if kind == "blocks" else buffer)
     if name not in MEDIAN_SPLITS:

@@ -22,7 +22,7 @@ class Picture:
 
     def __init__(self, region: Region, cells: LocatedPicks, count: int) -> None:
         self.region, self.cells, self.overview = region, cells, Overview(region.grid)
-        lines = longest_lines(cells, 1)
+        lines = longest_lines(cells.points, 1)
         self.line = lines[0] if lines else np.empty(0, int)
         self.profiles = np.full((min(count, _MOST_PROFILES), len(self.line)), np.nan)
 

@@ -17,7 +17,7 @@ from bedres.grids.grid import Grid, Window
 from bedres.region import fingerprint
 from bedres.region.file import FORMAT_VERSION, RegionFile
 from bedres.region.inventory import GLACIER, Inventory
-from bedres.region.region import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED, Picks
+from bedres.region.region import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED, Picks, columns_of
 from bedres.runtime.threads import granted
 from bedres.sources.quantities import QUANTITIES, quantity_of
 
@@ -42,11 +42,16 @@ _OTHERS: dict[str, dict[str, object]] = {
     "radar_distance": {"long_name": "distance to the nearest cell with a pick", "units": "m"},
     "radar_confidence": {"long_name": "exp(-distance to a pick / 12 cells)", "units": "1"},
 }
-_PICKS = {
-    "x": "x of a pick",
-    "y": "y of a pick",
-    "thickness": "surface less the bed at a pick",
-    "error": "stated error of a pick, as one sigma",
+_POINTS = {
+    "pick_x": "x of a pick",
+    "pick_y": "y of a pick",
+    "pick_thickness": "surface less the bed at a pick",
+    "pick_error": "stated error of a pick, as one sigma",
+    "pick_second_hand": "1 if a pick is only the prior's value where that had radar",
+    "at_least_x": "x of a least thickness",
+    "at_least_y": "y of a least thickness",
+    "at_least_thickness": "depth below the surface that the ice is known to reach",
+    "at_least_error": "stated error of a least thickness, as one sigma",
 }
 _MOST_PENDING = 16
 
@@ -108,6 +113,7 @@ class RegionWriter:
     def finish(
         self,
         picks: Picks,
+        at_least: Picks,
         inventory: Inventory | None,
         attributes: dict[str, Any],
     ) -> None:
@@ -116,10 +122,11 @@ class RegionWriter:
             self._store_next()
         self._file.close()
         with netcdf.open_file(self.path, "a") as file:
-            self._add_picks(file, picks)
+            columns = columns_of(picks, at_least)
+            _add_points(file, columns)
             if inventory:
                 inventory.write(file)
-            self._digests |= fingerprint.of_lists(vars(picks), inventory)
+            self._digests |= fingerprint.of_lists(columns, inventory)
             datum, calibrated = (
                 attributes["vertical_datum"],
                 attributes["prior_error_is_calibrated"],
@@ -132,19 +139,22 @@ class RegionWriter:
         with netcdf.open_file(self.path, "a") as file:
             file.seal = seal
 
-    def _add_picks(self, file: netCDF4.Dataset, picks: Picks) -> None:
-        file.createDimension("pick", len(picks))
-        for name, long_name in _PICKS.items():
-            variable = file.createVariable(f"pick_{name}", "f8", ("pick",), fletcher32=True)
-            variable.setncatts({"long_name": long_name, "units": "m"})
-            variable[:] = getattr(picks, name)
-
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
         self._file.close()
+
+
+def _add_points(file: netCDF4.Dataset, columns: Mapping[str, np.ndarray]) -> None:
+    for name, values in columns.items():
+        dimension, is_flag = "pick" if name.startswith("pick") else "at_least", values.dtype == bool
+        if dimension not in file.dimensions:
+            file.createDimension(dimension, len(values))
+        variable = file.createVariable(name, "i1" if is_flag else "f8", dimension, fletcher32=True)
+        variable.setncatts({"long_name": _POINTS[name], "units": "1" if is_flag else "m"})
+        variable[:] = values
 
 
 def _pack(name: str, window: Window, values: np.ndarray, grid: Grid) -> _Packed:

@@ -6,6 +6,7 @@ picks. A map goes through these stages, which `chain.py` runs in order:
     working_grid.py         merges cells that are much finer than the ice is thick
     trend/                  the first guess, the features, the MLPs and the CNN
     conditioning/           kriging, its error, and the weighing of the prior
+    least_thickness.py      keeps to data that give only a least thickness
     mapping/continuity.py   mass conservation, which the paper's method shares
     refinement.py           back to the user's grid
     members.py              random errors about the map, for `simulate`

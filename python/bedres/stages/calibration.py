@@ -44,7 +44,8 @@ class Calibration:
 
     The rest are RMSEs at hidden picks, in metres. `without_prior` is the surface model's, and
     `with_prior` the map's own, which the prior may flatter. `validated` and `by_distance` are never
-    better than the surface model's errors, but in format version 3.
+    better than the surface model's errors, but in format version 3. The share `second_hand` of
+    those picks were only the prior's own cells of radar.
     """
 
     method: Literal["gaps"]
@@ -60,6 +61,7 @@ class Calibration:
     by_distance: list[DistanceBand] = field(default_factory=list)
     with_prior: float | None = None
     cnn_metres: float | None = None
+    second_hand: float = 0.0
 
     @property
     def expected(self) -> Expected:

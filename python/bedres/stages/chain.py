@@ -15,16 +15,18 @@ from bedres.mapping.continuity import Continuity, Finished, conserved
 from bedres.mapping.executor import Executor, blocks_to_map
 from bedres.mapping.mass_conservation import MassScheme
 from bedres.region.picks import LocatedPicks
-from bedres.region.region import Region
+from bedres.region.region import NO_PICKS, Picks, Region
 from bedres.runtime.block_cache import BlockCache
 from bedres.stages.calibration import DefaultModel
 from bedres.stages.conditioning.picks import Conditioning, take_picks
 from bedres.stages.conditioning.stage import Conditioned, conditioned, weighing_halo
 from bedres.stages.doubts import warn_of_doubts
 from bedres.stages.learned import Learned, adapted
+from bedres.stages.least_thickness import bounded, deepest, take_bounds
+from bedres.stages.lengths import BLOCK
 from bedres.stages.refinement import WorkingMap, refined
 from bedres.stages.trend.stage import Trend, trend
-from bedres.stages.working_grid import working_grid
+from bedres.stages.working_grid import WorkingRegion, working_grid
 
 _MASS_SMOOTHING = 3.5  # lengths over which continuity is asked for
 _WIDEST_TREND = 768  # cells a side of a block, which holds over a hundred features at once
@@ -55,12 +57,20 @@ def bed_map(
     working = working_grid(region, model.usable(region), model.features, executor.each)
     cells = model.conditioning_cells(working, executor.each)
     learned = adapted(model, network, working, cells)
-    wanted = within and [working.covering(within)]
+    at_least = model.least_thicknesses(region)
+    wanted = within and [working.covering(within), *_around(working, at_least)]
     blocks = trend_blocks(learned, wanted, cells)
     found = executor.run("trend", Trend, partial(trend, learned), blocks)
     conditioning = take_picks(learned, cells, executor.at_picks(found, cells))
-    mapped = after_the_trend(conditioning, found, executor, wanted)
+    mapped = after_the_trend(conditioning, found, executor, wanted, at_least)
     return DefaultMap(mapped, region.fingerprint == model.region)
+
+
+def _around(working: WorkingRegion, at_least: Picks) -> list[Window]:
+    """Return windows that hold the least thicknesses, since any part of a map depends on them."""
+    cells = LocatedPicks.placed(working.grid, at_least)
+    groups = map(cells.inside, working.grid.window.blocks(BLOCK))
+    return [cells.around(here).grow(1) for here in groups if len(here)]
 
 
 def after_the_trend(
@@ -68,6 +78,7 @@ def after_the_trend(
     found: BlockCache[Trend],
     executor: Executor,
     wanted: Sequence[Window] | None,
+    at_least: Picks = NO_PICKS,
 ) -> WorkingMap:
     """Run the stages that follow the trend that was `found`. Validation joins here."""
     learned, continuity = conditioning.learned, _continuity(conditioning.learned)
@@ -78,10 +89,17 @@ def after_the_trend(
         partial(conditioned, conditioning, found),
         blocks(continuity.halo),
     )
+    working = learned.region
+    if len(at_least):
+        cells = deepest(working.grid, working.under_smooth_surface(at_least))
+        bounds = take_bounds(conditioning, cells, executor.at_picks(kriged, cells))
+        stage = partial(bounded, bounds, kriged)
+        kriged = executor.run("bounds", Conditioned, stage, blocks(continuity.halo))
     finished = executor.run(
         "continuity", Finished, partial(conserved, continuity, kriged), blocks()
     )
-    return WorkingMap(conditioning, found, kriged, continuity, finished)
+    least = deepest(working.source.grid, at_least)
+    return WorkingMap(conditioning, found, kriged, continuity, finished, least)
 
 
 def trend_blocks(

@@ -6,9 +6,10 @@ A member's error e has three parts, whose variances add up to the square of `err
 - a wide error, half of it the same all over the region, which is the share that is not tested;
 - a smooth error about as wide as a gap, which takes the rest.
 
-The thickness is lognormal, so that it is never zero and has the map's mean h and spread sigma:
+The thickness is lognormal above its least value b, which is 0 but at a least thickness. So it never
+reaches that, and has the map's mean h and spread sigma:
 
-    h exp(t e / sigma - t^2 / 2),      t^2 = log(1 + sigma^2 / h^2)
+    b + (h - b) exp(t e / sigma - t^2 / 2),      t^2 = log(1 + sigma^2 / (h - b)^2)
 """
 
 from __future__ import annotations
@@ -20,11 +21,12 @@ from math import ceil
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Window
 from bedres.grids.tiling import map_origin
-from bedres.kernels.filters import blur
+from bedres.kernels.filters import blur, smooth
 from bedres.mapping.bed import base_thickness
 from bedres.mapping.executor import Executor
 from bedres.runtime.block_cache import BlockCache
@@ -42,8 +44,9 @@ from bedres.simulation.roughness import roughness_factor
 from bedres.simulation.store import MemberSource
 from bedres.stages.chain import DefaultMap
 from bedres.stages.conditioning.error_model import GAP
+from bedres.stages.least_thickness import floor
 from bedres.stages.lengths import PROVINCE, SQUARE, survey_weight
-from bedres.stages.refinement import WorkingMap
+from bedres.stages.refinement import WIDEST, WorkingMap
 from bedres.stages.trend.trend_model import SURFACE
 
 # The direction of flow is averaged over so many lengths. A longer short structure than this would
@@ -52,6 +55,7 @@ _GRAIN = 3.0  # lengths
 # Where nothing has tested the error: the share of a first guess's variance that is the level of
 # a whole glacier, on real ones.
 _WIDE_SHARE = 0.4
+_FADE = 3  # cells of the user's grid
 
 
 class Shared(NamedTuple):
@@ -145,6 +149,15 @@ def _shared(mapped: WorkingMap, block: Window) -> Shared:
     )
 
 
+def _least(mapped: WorkingMap, block: Window) -> np.ndarray:
+    """Return b. It holds in the cells beside a least thickness too, and then fades out."""
+    wide = block.grow(2 * _FADE + 1).clip(mapped.conditioning.learned.region.source.grid.window)
+    least = floor(mapped.least, wide)
+    if least.any():
+        least = smooth(scipy.ndimage.maximum_filter(least, 2 * _FADE + 3), _FADE / 2, _FADE)
+    return least[block.within(wide)]
+
+
 class BlockMembers:
     """Members over a `block` of the user's grid. Their errors are drawn on the working grid."""
 
@@ -186,8 +199,10 @@ class BlockMembers:
         assert sigma is not None
         self.thickness = (base_thickness(view.source, block) + change).astype(np.float32)
         self.thickness[view.source.read("mask", block) == 0] = np.nan
-        # Beyond this, a few members would hold all of the ice.
-        relative = np.minimum(sigma / np.maximum(self.thickness, 1e-3), 1.5)
+        self.least = np.minimum(
+            _least(mapped, block), np.maximum(self.thickness - sigma / WIDEST, 0)
+        )
+        relative = np.minimum(sigma / np.maximum(self.thickness - self.least, 1e-3), WIDEST)
         self.log_spread = np.sqrt(np.log1p(np.square(relative)))
 
     def _errors(self, seed: int, members: Sequence[int]) -> np.ndarray:
@@ -205,5 +220,5 @@ class BlockMembers:
         for member, error in zip(drawn, self._errors(seed, members), strict=True):
             balanced = error if self.balance is None else self.balance.apply(error)
             normal = self.view.refine((balanced / self.sigma)[self.inner], self.block)
-            member[:] = self.thickness * np.exp(t * normal - t * t / 2)
+            member[:] = self.least + (self.thickness - self.least) * np.exp(t * normal - t * t / 2)
         return drawn

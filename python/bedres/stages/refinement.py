@@ -17,23 +17,31 @@ from bedres.grids.grid import Window
 from bedres.grids.physics import smoothstep
 from bedres.mapping.bed import Estimate, base_thickness, with_error_off_ice
 from bedres.mapping.continuity import Continuity, Finished
+from bedres.region.picks import LocatedPicks
 from bedres.runtime.block_cache import BlockCache
 from bedres.stages.conditioning.picks import Conditioning
 from bedres.stages.conditioning.stage import Conditioned
+from bedres.stages.least_thickness import floor
 from bedres.stages.trend.stage import Trend
 
 _UNTESTED = 0.1, 0.04  # values of `tested` between which errbed comes to be at least as stated
+# Sigma, over the metres by which a thickness exceeds the least that it can be. If it were wider, a
+# few members of an ensemble would hold all of that ice.
+WIDEST = 1.5
 
 
 @dataclass(frozen=True)
 class WorkingMap:
-    """What the earlier stages have made on the working grid."""
+    """What the earlier stages have made on the working grid, and the `least` thicknesses on the
+    user's.
+    """
 
     conditioning: Conditioning
     trend: BlockCache[Trend]
     conditioned: BlockCache[Conditioned]
     continuity: Continuity
     finished: BlockCache[Finished]
+    least: LocatedPicks
 
 
 def refined(mapped: WorkingMap, window: Window) -> Estimate:
@@ -59,4 +67,6 @@ def refined(mapped: WorkingMap, window: Window) -> Estimate:
         sigma = np.fmax(sigma, as_given * region.read("prior_error", window))
     sigma = np.where(region.read("mask", window) > 0, sigma, np.float32(np.nan))
     sigma = with_error_off_ice(sigma, region, window, mapped.conditioning.misfit.rmse)
+    least = floor(mapped.least, window)
+    thickness = np.where(least > 0, np.maximum(thickness, least + sigma / WIDEST), thickness)
     return Estimate(np.maximum(thickness, 0) - base, sigma)

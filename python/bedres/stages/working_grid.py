@@ -7,7 +7,7 @@ much finer than that are merged. The map is then brought back to the user's grid
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import ceil, floor
 
@@ -74,7 +74,7 @@ class WorkingRegion(RegionView):
         )
         self._side = ceil(_TILE / merged)
         self._tile = lru_cache(_KEPT // self._side**2)(self._merge)
-        self._picks = self._under_smooth_surface(given)
+        self._picks = self.under_smooth_surface(given)
         self.flux = glacier_flux.GlacierFlux(self, length / self.grid.spacing, each)
 
     def read(self, name: str, window: Window | None = None) -> np.ndarray:
@@ -143,7 +143,7 @@ class WorkingRegion(RegionView):
         square = np.square(thickness)
         return square / (square + self.length**2)
 
-    def _under_smooth_surface(self, picks: Picks) -> Picks:
+    def under_smooth_surface(self, picks: Picks) -> Picks:
         fine = self.source.grid
         rows, cols = fine.locate(picks.x, picks.y)
         thickness = picks.thickness.astype(float)
@@ -156,7 +156,7 @@ class WorkingRegion(RegionView):
             window = Window(top, left, top + _TILE, left + _TILE).grow(1).clip(fine.window)
             detail = sample(self.detail(window), rows[here] - window.top, cols[here] - window.left)
             thickness[here] -= self.hidden_share(thickness[here]) * detail
-        return Picks(picks.x, picks.y, np.maximum(thickness, 0), picks.error)
+        return replace(picks, thickness=np.maximum(thickness, 0))
 
     def covering(self, window: Window) -> Window:
         """Return the working cells that `refine` needs for a window of the user's grid."""

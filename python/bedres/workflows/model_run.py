@@ -180,6 +180,11 @@ def _validation_tags(model: Model, region: Region) -> Attributes:
         comment = "The model was validated on another region, so this bed has no validated error."
     if comment or expected is None:
         expected = Expected()
+    elif share := model.usable(region).second_hand.mean():
+        comment = (
+            f"{share:.0%} of the picks are second-hand, from the prior's own cells of radar. They "
+            "are smoother than real radar, so validated_rmse understates the error."
+        )
     if not model.settings.predict.condition:
         expected = replace(expected, conditioned=None)
     errors = {

@@ -30,6 +30,7 @@ from bedres.sources.picks import radar_maps
 from bedres.sources.picks.gather import gather
 from bedres.sources.picks.groups import find_picks
 from bedres.sources.picks.on_ice import keep_on_ice
+from bedres.sources.picks.second_hand import with_second_hand
 from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.region_file import RegionWriter
 
@@ -92,9 +93,13 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
             _write_optional(optional, writer, summary)
             _report(sections, heights, optional, summary, notes)
             datums, prior_is_bed = heights.datums, heights.prior_is_bed
-            picks = keep_on_ice(
+            picks, at_least = keep_on_ice(
                 groups, grid, writer.read, sections, notes, datums, prior_is_bed=prior_is_bed
             )
+            for taken in (section for section in spec.picks if section.origin):
+                picks = with_second_hand(
+                    picks, taken, heights.radar, grid, writer.read, sections, notes
+                )
             _write_radar_maps(picks, writer, summary)
             attributes = {
                 "has_prior": int(heights.has_prior),
@@ -104,7 +109,7 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
                 "provenance": str(notes),
                 "inputs": inputs_as_text(describe_inputs(inputs)),
             }
-            writer.finish(picks, heights.inventory, attributes)
+            writer.finish(picks, at_least, heights.inventory, attributes)
     return output
 
 

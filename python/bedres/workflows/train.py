@@ -57,7 +57,7 @@ def train(
         split: Which picks to keep back for `evaluate`. "none" keeps none. "vertical" keeps the
             east half of the grid and "horizontal" the north half. "vertical-median" and
             "horizontal-median" cut at the median pick instead. "blocks" keeps a third of the
-            squares of 20 x 20 cells.
+            squares of 20 x 20 cells, and "lines" a third of the radar lines, whole.
         config: A TOML file of settings that override the preset.
         settings: Values under dotted keys, such as "train.epochs", that override both.
         seed: Short for the setting "train.seed".
@@ -90,7 +90,7 @@ def train(
 def _choose_split(name: str, region: Region, settings: Settings) -> Split:
     if name == "none":
         return named_split(name, region.grid, settings.train.split_buffer)
-    picks = region.picks()
+    picks = region.picks().first_hand_if_any()
     split = named_split(name, region.grid, settings.train.split_buffer, picks)
     if note := split.lopsidedness(*region.grid.locate(picks.x, picks.y)):
         log.warning("%s", note)

@@ -33,8 +33,18 @@ def test_the_report_gives_their_sizes_and_the_worst_place():
     assert "at most 30.0 m (x 2500" in str(notes)
 
 
-@pytest.mark.parametrize("count", [1, 2, 700])
-def test_rows_in_no_order_have_no_lines(count):
+@pytest.mark.parametrize("steps", [(20, 20), (2, 2), (100, 100)])
+def test_rows_in_no_order_have_the_same_crossings(steps):
+    picks, files = survey(*steps)
+    places, difference = crossovers(picks[np.argsort(picks.thickness)], 0 * files)
+    order = np.lexsort(places.round(-2).T[::-1])
+    expected = [(x, y) for x in (500, 1507, 2500) for y in (1000, 2003)]
+    np.testing.assert_allclose(places[order], expected, atol=3)
+    np.testing.assert_allclose(np.abs(difference[order]), [0, 0, 6, 6, 30, 30], atol=1)
+
+
+@pytest.mark.parametrize("count", [1, 2, 9])
+def test_a_few_picks_have_no_lines(count):
     picks, _ = survey(20, 20)
-    shuffled = picks[np.random.default_rng(0).permutation(len(picks))[:count]]
-    assert not len(crossovers(shuffled, np.zeros(count, int)).places)
+    some = picks[np.random.default_rng(0).permutation(len(picks))[:count]]
+    assert not len(crossovers(some, np.zeros(count, int)).places)

@@ -69,8 +69,8 @@ class Heights:
         if own := given.get("thickness"):
             quiet, thickness = Notes(silent=True), QUANTITIES["thickness"]
             self._own_thickness = SharpField(own.tiles, thickness, own.spec, grid, quiet)
-        self._radar = prior and PriorRadar.find(prior, grid, opener, notes)
-        if self._radar:
+        self.radar = PriorRadar.find(prior, grid, opener, notes) if prior else None
+        if self.radar:
             self.names.append(PRIOR_RADAR)
         self.legends, self._codes = {}, {}
         for name, own_name in PRIOR_CODES.items():
@@ -147,8 +147,8 @@ class Heights:
         if self.has_prior:
             grounded &= np.isfinite(bed)
         values |= {"cover": kinds, "mask": grounded.astype(np.int8)}
-        if self._radar:
-            values[PRIOR_RADAR] = self._radar.read(window)
+        if self.radar:
+            values[PRIOR_RADAR] = self.radar.read(window)
         values |= {name: field.read(window) for name, field in self._codes.items()}
         afloat = kinds == FLOATING
         if self._own_thickness and afloat.any():

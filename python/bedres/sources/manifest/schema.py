@@ -45,9 +45,10 @@ class _Table(BaseModel):
         folded = {key.strip().lower(): value for key, value in table.items()}
         if len(folded) < len(table):
             raise ValueError("a key is given twice, in different letter case. Remove one")
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
         for key in folded:
-            if key not in cls.model_fields:
-                known = nearest(key, cls.model_fields)
+            if key not in keys:
+                known = nearest(key, keys)
                 raise ValueError(f"unknown key {key!r}. The nearest known key is {known!r}")
         return folded
 
@@ -76,7 +77,7 @@ class FileSpec(_Table):
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
-        if (self.path is None) == (self.url is None):
+        if (self.path is None) == (self.url is None) and "origin" not in self.model_fields_set:
             raise ValueError('give one of path = "..." and url = "..."')
         if "://" in (self.path or ""):
             raise ValueError('path is an address. Write it as url = "...", with its sha256')
@@ -151,6 +152,18 @@ class PicksSpec(_ValuesSpec):
     ice_equivalent: bool | None = None
     datum: Datum | None = None
     layer: Name | None = None
+    at_least: bool = False
+    origin: Annotated[Literal["prior"], _LOWER] | None = Field(default=None, alias="from")
+
+    @model_validator(mode="after")
+    def _nothing_of_a_file(self) -> Self:
+        if self.origin is None:
+            return self
+        if others := sorted(self.model_fields_set - {"origin", "error"}):
+            raise ValueError(f'from = "prior" reads no file, and takes no {others[0]}. Remove it')
+        if isinstance(self.error, str):
+            raise ValueError('from = "prior" has no columns. Give error in metres, or remove it')
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -193,8 +206,8 @@ class PicksManifest(_Sections):
 
     @model_validator(mode="after")
     def _has_picks(self) -> Self:
-        if not self.picks:
-            raise ValueError('there are no picks. Add [[picks]] with path = "..."')
+        if not any(spec.origin is None and not spec.at_least for spec in self.picks):
+            raise ValueError('there are no picks to score at. Add [[picks]] with path = "..."')
         return self
 
 
@@ -211,6 +224,10 @@ class Manifest(_Sections):
                 )
             if self.prior_error:
                 raise ValueError("there is a [prior_error] but no prior. Add [prior], or remove it")
+            if any(spec.origin for spec in self.picks):
+                raise ValueError('[[picks]] has from = "prior", but there is no prior. Add one')
+        if sum(spec.origin is not None for spec in self.picks) > 1:
+            raise ValueError('two [[picks]] have from = "prior". Remove one')
         if (self.vx is None) != (self.vy is None):
             raise ValueError("velocity needs both [vx] and [vy]. Add the other, or remove this one")
         if len({spec.name for spec in self.covariates}) < len(self.covariates):

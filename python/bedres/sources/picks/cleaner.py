@@ -133,7 +133,8 @@ class Cleaner:
             {
                 "that where does not choose": ~np.all([np.ones(len(x)), *wheres], axis=0),
                 horizons.OTHER: ~np.any(anys or [np.ones(len(x))], axis=0),
-                "that did not reach the bed": values["to_bed"] == 1,
+                "that did not reach the bed": (values["to_bed"] == 1)
+                & (not self._group.spec.at_least),
                 "with a missing or impossible position": ~placed,
                 "with a missing value": np.isnan(rows["bed"]) & np.isnan(rows["thickness"]),
                 OFF_GRID: ~on_grid,
@@ -152,8 +153,9 @@ class Cleaner:
             codes = plan.horizons.of_the_bed(plan.horizon, where, self._notes)
             if codes is not None:
                 rows = rows[self._group.passing({horizons.OTHER: ~np.isin(rows["horizon"], codes)})]
-        sounded = rows[rows["thickness"] != 0]
-        horizons.check_one_depth(sounded, self._group.spec, where, self._notes)
+        if not self._group.spec.at_least:
+            sounded = rows[rows["thickness"] != 0]
+            horizons.check_one_depth(sounded, self._group.spec, where, self._notes)
         return rows
 
     def report(self) -> None:

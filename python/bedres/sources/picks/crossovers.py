@@ -1,7 +1,7 @@
 """Reports the differences in thickness where radar lines cross.
 
-A line is a run of consecutive rows of a file, with no wide gap. A file whose rows are in another
-order has none.
+A line is a run of consecutive rows of a file, with no wide gap. In a file whose rows are in another
+order, the longest lines are traced from the positions alone.
 """
 
 from __future__ import annotations
@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bedres.grids.tiling import square_keys
 from bedres.kernels.kdtree import KDTree
+from bedres.region.flight_lines import longest_lines
 from bedres.region.region import Picks
 from bedres.sources.notes import Notes
 
@@ -20,6 +22,7 @@ _SAMPLED = 200  # picks of a file that show its order
 _SHORTEST_SEGMENT = 10.0  # m, which leaves out the jitter of positions
 _LEAST_SINE = 0.3  # of the angle between two lines that cross
 _PAIRED = 8  # nearest segments that each is tried against
+_MEETING = 1.0  # spacings of the points, within which two traced lines meet
 _AT_ONCE = 2**17  # segments
 
 
@@ -44,13 +47,42 @@ def report_crossovers(picks: Picks, files: np.ndarray, notes: Notes) -> None:
 
 
 def crossovers(picks: Picks, files: np.ndarray) -> Crossovers:
-    """Cut the lines into segments of one length, and intersect those that lie close together."""
     points = np.column_stack([picks.x, picks.y])
     steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
-    usual = _usual_steps(points, steps, files)
-    joined = steps < _WIDEST_GAP * usual
+    usual, in_order = _usual_steps(points, steps, files)
+    traced, thickness, joined = _traced(points[~in_order], picks.thickness[~in_order])
+    return _of_lines(
+        np.vstack([points, traced]),
+        np.concatenate([picks.thickness, thickness]),
+        np.concatenate([steps < _WIDEST_GAP * usual, joined]),
+    )
+
+
+def _traced(points: np.ndarray, thickness: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return points along lines, their thickness, and whether each is joined to the one before.
+
+    A point where two lines meet may belong to either, so it is left out of both.
+    """
+    if len(points) < _NEAREST:
+        return np.empty((0, 2)), np.empty(0), np.empty(0, bool)
+    sample = points[:: 1 + len(points) // _SAMPLED]
+    side = max(np.median(KDTree(points).query(sample, 2)[0][:, 1]), _SHORTEST_SEGMENT)
+    square = np.unique(square_keys((points // side).astype(np.int64)), return_inverse=True)[1]
+    x, y, mean = (np.bincount(square, one) / np.bincount(square) for one in (*points.T, thickness))
+    points = np.column_stack([x, y])
+    lines = longest_lines(points / side)
+    index = np.concatenate([np.empty(0, int), *lines])
+    number = np.repeat(np.arange(len(lines)), [len(line) for line in lines])
+    distance, near = KDTree(points[index]).query(points[index], min(_PAIRED, max(len(index), 1)))
+    alone = ~np.any((distance < _MEETING * side) & (number[near] != number[:, None]), axis=1)
+    return points[index[alone]], mean[index[alone]], np.diff(number[alone], prepend=-1) == 0
+
+
+def _of_lines(points: np.ndarray, thickness: np.ndarray, joined: np.ndarray) -> Crossovers:
+    """Cut the lines into segments of one length, and intersect those that lie close together."""
     if not joined.any():
         return Crossovers(np.empty((0, 2)), np.empty(0))
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
     # A gap counts as a metre, so that every pick has a place of its own along the track.
     along = np.r_[0, np.cumsum(np.where(joined, steps, 1.0))]
     first, last = (along[np.flatnonzero(np.diff(np.r_[0, joined, 0]) == edge)] for edge in (1, -1))
@@ -64,21 +96,25 @@ def crossovers(picks: Picks, files: np.ndarray) -> Crossovers:
 
     pairs, shares = _intersections(place(start), place(start + length))
     earlier, later = start[pairs] + shares * length[pairs]
-    thickness = np.interp([earlier, later], along, picks.thickness)
-    return Crossovers(place(earlier), thickness[1] - thickness[0])
+    both = np.interp([earlier, later], along, thickness)
+    return Crossovers(place(earlier), both[1] - both[0])
 
 
-def _usual_steps(points: np.ndarray, steps: np.ndarray, files: np.ndarray) -> np.ndarray:
-    """Return, for each step, the median of its file. It is 0 in a file that follows no lines."""
-    usual = np.zeros(len(steps))
+def _usual_steps(
+    points: np.ndarray, steps: np.ndarray, files: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each step, the median of its file, and for each pick whether its file follows
+    lines. The first is 0 in one that does not.
+    """
+    usual, in_order = np.zeros(len(steps)), np.zeros(len(files), bool)
     for rows in np.split(np.arange(len(files)), np.flatnonzero(files[1:] != files[:-1]) + 1):
         moves = rows[:-1][steps[rows[:-1]] > 0]
         if len(moves) > _NEAREST:
             sample = points[moves[:: 1 + len(moves) // _SAMPLED]]
             around = KDTree(points[moves]).query(sample, _NEAREST)[0][:, -1]
             if (step := np.median(steps[moves])) <= np.median(around):
-                usual[rows[:-1]] = step
-    return usual
+                usual[rows[:-1]], in_order[rows] = step, True
+    return usual, in_order
 
 
 def _intersections(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -72,7 +72,7 @@ def read_picks(path: Path | str, region: Region) -> Picks:
     fields = [name for name in region.fields if name != "prior" or region.has_prior]
     with notes.refusing(path):
         gather(groups, region.grid, datums, notes)
-        picks = keep_on_ice(
+        picks, _ = keep_on_ice(
             groups, region.grid, region.read, fields, notes, datums, prior_is_bed=region.has_prior
         )
         if not region.has_prior and len(own := region.picks()):

@@ -81,8 +81,11 @@ class Group:
 
 
 def find_picks(specs: list[PicksSpec], manifest: Path, *, bounded: bool = False) -> list[Group]:
+    """Return the sections that name files."""
     groups = []
     for number, spec in enumerate(specs, 1):
+        if spec.origin:
+            continue
         section = "[[picks]]" + (f" number {number}" if len(specs) > 1 else "")
         groups.append(Group(section, spec, find(spec, manifest, section), None, bounded))
     return groups

@@ -37,18 +37,19 @@ def keep_on_ice(
     datums: Datums,
     *,
     prior_is_bed: bool,
-) -> Picks:
-    """Return the accepted picks in the order of their files, and report on each group.
+) -> tuple[Picks, Picks]:
+    """Return the accepted picks in the order of their files, and then the least thicknesses.
+    Report on each group.
 
     `fields` are those that `read` can give, with "prior" only if the region has one.
     """
-    parts = [np.empty(0, ROW)]
+    parts, bounds = [np.empty(0, ROW)], [np.empty(0, ROW)]
     for group in groups:
         rows = np.concatenate([np.empty(0, ROW), *group.rows])
         group.rows.clear()
         kept, compared = np.zeros(len(rows), bool), np.zeros(len(rows), COMPARISON)
         bare, nodata = 0, group.spec.nodata
-        for window, members in _by_block(rows, grid):
+        for window, members in by_block(rows["x"], rows["y"], grid):
             block = rows[members]
             down, across = grid.locate(block["x"], block["y"])
             at = down - window.top, across - window.left
@@ -83,28 +84,33 @@ def keep_on_ice(
         if "firn" in fields and not group.spec.ice_equivalent and np.isnan(rows["bed"]).any():
             notes.say(f"{group.section} thickness to ice equivalent: [firn] subtracted")
         report(group, rows, compared[kept], datums, prior_is_bed, notes)
-        report_bare(group, bare, len(rows), notes)
-        parts.append(rows)
-    x, y, thickness, error, files = (
-        np.concatenate([rows[name] for rows in parts])
-        for name in ("x", "y", "thickness", "error", "file")
-    )
-    picks = Picks(x, y, thickness, np.minimum(error, _THICKEST))
+        if not group.spec.at_least:
+            report_bare(group, bare, len(rows), notes)
+        (bounds if group.spec.at_least else parts).append(rows)
+    picks, at_least = _as_picks(parts), _as_picks(bounds)
     if len(picks):
+        files = np.concatenate([rows["file"] for rows in parts])
         names = {number: name for group in groups for number, name in group.files.items()}
         report_repeats(picks, files, names, notes)
         report_crossovers(picks, files, notes)
-    elif groups:
+    elif groups and not len(at_least):
         raise no_picks(groups, grid)
-    return picks
+    return picks, at_least
 
 
-def _by_block(rows: np.ndarray, grid: Grid) -> Iterator[tuple[Window, np.ndarray]]:
+def _as_picks(parts: list[np.ndarray]) -> Picks:
+    x, y, thickness, error = (
+        np.concatenate([rows[name] for rows in parts]) for name in ("x", "y", "thickness", "error")
+    )
+    return Picks(x, y, thickness, np.minimum(error, _THICKEST))
+
+
+def by_block(x: np.ndarray, y: np.ndarray, grid: Grid) -> Iterator[tuple[Window, np.ndarray]]:
     """Yield each block that has picks, with a margin to interpolate in, and their indices."""
-    row, col = nearest_cell(*grid.locate(rows["x"], rows["y"]), grid.shape)
+    row, col = nearest_cell(*grid.locate(x, y), grid.shape)
     blocks = row // BLOCK * grid.cols + col // BLOCK
     order = np.argsort(blocks, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(rows) else ():
+    for members in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(x) else ():
         top, left = (BLOCK * int(index) for index in divmod(blocks[members[0]], grid.cols))
         yield Window(top, left, top + BLOCK, left + BLOCK).grow(2).clip(grid.window), members
 

@@ -51,6 +51,9 @@ def report(
     _check_thinning(group, compared["surface_gap"][~by_bed], notes)
     _check_years(group, rows[~by_bed], notes)
     compared["surface_gap"][~by_bed] = np.nan
+    if group.spec.at_least:
+        _check_least(group, rows["thickness"], compared, notes)
+        return
     known = np.isfinite(compared["prior"])
     if known.any():
         error = (rows["thickness"] - compared["prior"])[known]
@@ -149,6 +152,17 @@ def check_size(
         f"{group.section} the picks' median thickness is {picked:.4g} m, {doubt}. Check which of "
         'bed and thickness the file holds, and say what it is in with units = "...".'
     )
+
+
+def _check_least(group: Group, least: np.ndarray, compared: np.ndarray, notes: Notes) -> None:
+    """A least thickness may be any amount too thin, so only one that is too thick is in doubt."""
+    line = f"{group.section} these are least thicknesses, of median {np.median(least):.4g} m"
+    if not np.isnan(compared["prior"]).all():
+        line += f". The prior is thinner at {np.mean(least > compared['prior']):.0%} of them"
+    notes.say(line)
+    if len(least) >= _LEAST_TO_JUDGE and np.median(least) > _THINNEST:
+        expected = np.minimum(compared["prior"], np.median(least))
+        check_size(group, least, expected, compared["slope"], notes)
 
 
 def _check_datum(

@@ -97,7 +97,10 @@ def take_picks(learned: Learned, cells: LocatedPicks, trend: Trend) -> Condition
         # The user has set the picks aside, so the prior is judged by its misfit in training.
         misfit = PriorMisfit(calibration.prior.rmse, usual, calibration.reach.soundings)
     else:
-        misfit = PriorMisfit.of(cells[picks.sound], soundings)
+        # The prior fits its own cells of radar exactly, which says nothing of its error.
+        own = ~cells.second_hand
+        share = float(own.mean()) if len(cells) else 1.0
+        misfit = PriorMisfit.of(cells[picks.sound & own], share * soundings)
     glaciers = learned.region.flux.glaciers
     with_radar = np.bincount(glaciers.at(cells.cell[picks.sound]), minlength=glaciers.count + 1)
     surprises, contradictions = _disputes(learned, picks, trend)
@@ -122,6 +125,7 @@ def _kriging(learned: Learned, cells: LocatedPicks, residuals: dict[str, Residua
     if PRIOR in residuals:
         usual, reach = learned.transform.mean.usual, ordinary_range(learned.cells_a_length)
         centred = [cells.thickness - usual, cells.prior_thickness - usual]
+        centred += [cells.shared_error] if cells.second_hand.any() else []
         systems.append(ordinary_system(centred, noise / covariance.total, reach))
     return Kriging(systems, RadarDistance(cells.points, noise, covariance))
 

@@ -56,7 +56,7 @@ class _Kriged(NamedTuple):
 
     `distance` is in lengths from radar. Each trend model has a kriged `residual`, and the
     `variance` of that. To judge a prior by, ordinary kriging spreads the thickness of the `picks`
-    and that of the `prior` at them.
+    and that of the `prior` at them. It also spreads the `shared_error` of second-hand picks.
     """
 
     window: Window
@@ -67,6 +67,7 @@ class _Kriged(NamedTuple):
     variance: dict[str, np.ndarray]
     picks: np.ndarray | None
     prior: np.ndarray | None
+    shared_error: np.ndarray | float
 
 
 def weighing_halo(learned: Learned) -> int:
@@ -100,7 +101,10 @@ def conditioned(conditioning: Conditioning, trend: BlockCache[Trend], block: Win
         # The user has set the picks aside. That widens the error, but the model is still applied.
         applied, weight, _ = weigh(unlike)
         found = applied._replace(sigma=np.hypot(found.sigma, applied.mean - found.mean))
-    layers = *_after_disputes(conditioning, kriged, found), weight, 1 / (1 + extrapolation)
+    thickness, sigma, free = _after_disputes(conditioning, kriged, found)
+    tested = 1 / (1 + extrapolation)
+    # No number of second-hand picks averages their error away.
+    layers = thickness, np.sqrt(sigma**2 + tested * kriged.shared_error**2), free, weight, tested
     return Conditioned(*(spread(layer, kriged.ice)[block.within(window)] for layer in layers))
 
 
@@ -117,6 +121,8 @@ def _krige(conditioning: Conditioning, trend: BlockCache[Trend], window: Window)
         names += [name, f"{name} variance"]
     ordinary = ["picks", "prior at picks"] if PRIOR in picks.residuals else []
     names += ordinary
+    if ordinary and picks.cells.second_hand.any():
+        names.append("shared error")
 
     def krige(count: int, targets: np.ndarray) -> dict[str, np.ndarray]:
         rows, cols = (targets.astype(int) - [wide.top, wide.left]).T
@@ -148,6 +154,7 @@ def _krige(conditioning: Conditioning, trend: BlockCache[Trend], window: Window)
         variance={name: np.maximum(layers[f"{name} variance"], 0) for name in picks.residuals},
         picks=layers.get("picks"),
         prior=layers.get("prior at picks"),
+        shared_error=layers.get("shared error", 0.0),
     )
 
 
