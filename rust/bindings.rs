@@ -108,6 +108,16 @@ mod _core {
     }
 
     #[pyfunction]
+    fn raised_distance(
+        py: Python,
+        heights: PyReadonlyArray2<f32>,
+        mut out: PyReadwriteArray2<f32>,
+    ) -> PyResult<()> {
+        let (width, heights, out) = (heights.shape()[1], heights.as_slice()?, out.as_slice_mut()?);
+        run(py, || crate::raised_distance::raised_distance(heights, width, out))
+    }
+
+    #[pyfunction]
     fn erode(
         py: Python,
         mask: PyReadonlyArray2<u8>,

@@ -21,6 +21,7 @@ pub mod krige;
 pub mod local_terms;
 pub mod perceptron;
 pub mod pool;
+pub mod raised_distance;
 pub mod random_fields;
 pub mod scaling;
 pub mod sensitivity;

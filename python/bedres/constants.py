@@ -4,6 +4,9 @@
 ICE_DENSITY = 917.0  # kg/m3
 WATER_DENSITY = 1000.0  # kg/m3
 SEA_DENSITY = 1023.0  # kg/m3
+# PISM's own, by which ice floats sooner.
+PISM_ICE_DENSITY = 910.0  # kg/m3
+PISM_SEA_DENSITY = 1028.0  # kg/m3
 
 GRAVITY = 9.81  # m/s2
 DAYS_A_YEAR = 365.25
@@ -27,6 +30,8 @@ FLOATING = 3
 # in whichever tile it falls.
 LATTICE = 8  # cells
 
+# Water that a DEM has no higher than this is the sea, with its tides, floes and errors.
+HIGHEST_FLOE = 10.0  # m
 # The geoid lies within this of the ellipsoid everywhere.
 HIGHEST_GEOID = 110.0  # m
 

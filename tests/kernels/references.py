@@ -16,6 +16,12 @@ def distance_to(mask):
     return np.sqrt(squares.min(axis=1, initial=np.inf)).reshape(mask.shape)
 
 
+def raised_distance(heights):
+    centres = cell_centres(heights.shape)
+    squares = squared_distances(centres, centres) + heights.astype(float).ravel() ** 2
+    return np.sqrt(squares.min(axis=1, initial=np.inf)).reshape(heights.shape)
+
+
 def erode(mask, cells):
     return distance_to(~mask) > cells
 

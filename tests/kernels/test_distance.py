@@ -6,8 +6,9 @@ from numpy.testing import assert_array_equal
 from scipy.ndimage import distance_transform_edt
 
 from bedres.geometry import distance_to, erode
+from bedres.kernels.filters import raised_distance
 from kernels import references
-from kernels.strategies import layouts, masks, quick
+from kernels.strategies import generators, layouts, masks, quick
 
 
 @quick
@@ -21,6 +22,15 @@ def test_distance_equals_the_reference(mask, layout):
 @given(masks(), st.integers(0, 40) | st.integers(0, 30).map(np.sqrt) | st.floats(0, 2000), layouts)
 def test_erosion_equals_the_reference(holes, cells, layout):
     assert_array_equal(erode(layout(~holes), cells), references.erode(~holes, cells), strict=True)
+
+
+@quick
+@given(generators, st.integers(0, 25), st.integers(0, 25), st.floats(0, 1), layouts)
+def test_raised_distance_equals_the_reference(rng, rows, cols, share, layout):
+    heights = (rng.integers(3, size=(rows, cols)) * rng.exponential(4, (rows, cols))).astype("f4")
+    heights[rng.random(heights.shape) > share**3] = np.inf
+    expected = references.raised_distance(heights)
+    np.testing.assert_allclose(raised_distance(layout(heights)), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(6))

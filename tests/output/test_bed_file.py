@@ -66,10 +66,7 @@ def test_ice_flow_models_get_ascending_axes_and_no_holes(folder, layout):
             assert "_FillValue" not in variable.ncattrs()
             assert np.isfinite(np.asarray(variable[:], np.float32)).all()
         assert file["filled"][:].sum() == 24
-        assert (file["thk"][-1, 0], file["topg"][-1, 0]) == (
-            0,
-            small_glacier().fields["prior"][4, 0],
-        )
+        assert (file["thk"][-1, 0], file["topg"][-1, 0]) == (0, file["topg"][-5, 0])
         np.testing.assert_allclose(
             file["usurf"][:, :70], (file["topg"][:] + file["thk"][:])[:, :70], atol=1e-3
         )
@@ -123,11 +120,11 @@ def test_the_igm_layout_has_all_that_its_data_assimilation_reads(folder):
 def test_without_a_prior_a_hole_takes_the_nearest_mapped_bed(small_model, tmp_path):
     truth = small_glacier()
     surface = truth.fields["surface"].copy()
-    surface[30:33, 40:43] = np.nan
+    surface[30:33, :3] = np.nan
     region = make_region(tmp_path, with_fields(truth, prior=None, surface=surface))
     bed = predicted(small_model, region, tmp_path / "bed.nc", "pism").isel(y=slice(None, None, -1))
     assert int(bed.filled[:, :70].sum()) == 9
-    assert bed.topg[30, 41] == bed.topg[29, 41]
+    assert bed.topg[30, 1] == bed.topg[29, 1]
 
 
 def test_a_shelf_keeps_the_product_s_own_thickness(small_model, tmp_path):

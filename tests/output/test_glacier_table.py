@@ -91,7 +91,7 @@ def test_areas_and_volumes_are_those_on_the_ground(tmp_path):
         )
         assert polygon.area / area == pytest.approx(1.14, abs=0.01)
         assert table["outline_area_km2"][row] == pytest.approx(area / 1e6, rel=1e-3)
-        own = shapely.contains_xy(polygon, *np.meshgrid(bed.x, bed.y))
+        own = shapely.contains_xy(polygon, *np.meshgrid(bed.x, bed.y)) & (bed.mask.values != 0)
         h, b, cell = bed.thickness.values[own], bed.bed.values[own], 2500 * area / polygon.area
         expected = {
             "area_km2": own.sum() * cell / 1e6,
@@ -105,7 +105,8 @@ def test_areas_and_volumes_are_those_on_the_ground(tmp_path):
         }
         assert {name: table[name][row] for name in expected} == pytest.approx(expected, rel=1e-3)
     assert table["volume_below_sea_level_km3"].max() > 0
-    assert table["picks"].tolist() == [3, 0] and table["note"] == ["", "no radar checked it"]
+    assert table["picks"].tolist() == [3, 0]
+    assert ["no radar checked it" in note for note in table["note"]] == [False, True]
     assert bed.ice_volume_km3 == pytest.approx(table["volume_km3"].sum(), rel=1e-6)
     on_the_map = int((bed.mask == 2).sum()) * bed.spacing**2 / 1e6
     assert on_the_map / bed.ice_area_km2 == pytest.approx(1.14, abs=0.01)

@@ -13,6 +13,7 @@ from bedres.grids.grid import Window
 from bedres.grids.physics import rms
 from bedres.mapping.bed import layers
 from bedres.mapping.executor import Executor
+from bedres.mapping.shore import WholeBed
 from bedres.methods import model_folder
 from bedres.region.file import RegionFile
 from bedres.region.picks import LocatedPicks
@@ -34,7 +35,7 @@ def test_a_region_in_memory_gives_the_bed_of_its_file(small_model, small_region,
     for values in arrays.values():
         values.flags.writeable = False
     mapped = bed_map(*stored(small_model), region, Executor(tmp_path, ranks=None))
-    found = layers(mapped, region, region.grid.window)
+    found = WholeBed.of(mapped, region).layers(region.grid.window)
     written = predicted(small_model, small_region, tmp_path / "bed.nc")
     assert region.fingerprint == fingerprint
     for name in ("bed", "errbed"):
@@ -65,9 +66,7 @@ def test_what_is_validated_is_what_would_be_written(tmp_path, monkeypatch, spaci
     with RegionFile(path) as region:
         picks, working = region.picks(), learned.region.grid
         x, y = region.grid.coordinates(held.rows, held.cols)
-        cells = (
-            map_validation._working_cell(learned, *one) for one in ((picks.x, picks.y), (x, y))
-        )
+        cells = (learned.region.cell_at(*one) for one in ((picks.x, picks.y), (x, y)))
         every, tested = cells
         view = RegionView(region, picks[~np.isin(every, tested)])
         mapped = bed_map(model, network, view, Executor(tmp_path, ranks=None))
@@ -75,7 +74,7 @@ def test_what_is_validated_is_what_would_be_written(tmp_path, monkeypatch, spaci
         withheld = LocatedPicks.locate(region, picks[np.isin(every, tested)])
         error = withheld.sample(bed, region.grid.window, slice(None)) - withheld.bed
         x, y = region.grid.coordinates(withheld.rows, withheld.cols)
-    _, cell, count = np.unique(map_validation._working_cell(learned, x, y), False, True, True)
+    _, cell, count = np.unique(learned.region.cell_at(x, y), False, True, True)
     assert working.spacing == model.calibration.spacing
     assert model.calibration.with_prior == pytest.approx(
         rms(np.bincount(cell, error) / count), rel=0.01

@@ -49,11 +49,12 @@ def test_the_bed_beats_the_prior_and_residual_kriging(bed):
     assert 0.8 < np.mean(np.abs(error) < 1.645 * bed.errbed.values[ice]) < 0.995
 
 
-def test_only_grounded_ice_is_corrected(bed, small_region):
+def test_land_keeps_the_prior_and_only_grounded_ice_has_a_thickness(bed, small_region):
     region = xr.load_dataset(small_region)
     ice = region.mask.values == 1
-    np.testing.assert_array_equal(bed.bed.values[~ice], region.prior.values[~ice])
-    np.testing.assert_array_equal(bed.correction, bed.bed - region.prior)
+    land = region.cover.values == 1
+    np.testing.assert_array_equal(bed.bed.values[land], region.prior.values[land])
+    np.testing.assert_allclose(bed.correction, bed.bed - region.prior, rtol=0, atol=1e-3)
     np.testing.assert_array_equal(bed.thickness.values[ice], (bed.surface - bed.bed).values[ice])
     assert ((bed.mask == 2) == ice).all()
     assert (bed.thickness.values[~ice] == 0).all()

@@ -60,7 +60,8 @@ def test_the_mean_is_the_bed_and_the_spread_its_error(beds, bed):
     assert rms(offset) < 1.5 / 150**0.5
     assert np.median(spread) == pytest.approx(1, abs=0.05)
     assert np.mean(np.abs(spread - 1) < 0.25) > 0.95
-    assert (beds.bed.values[:, ~ice] == bed.bed.values[~ice]).all()
+    land = bed.mask.values == 1
+    assert (beds.bed.values[:, land] == bed.bed.values[land]).all()
     assert (beds.thickness.values[:, ice] == (bed.surface.values - beds.bed.values)[:, ice]).all()
 
 

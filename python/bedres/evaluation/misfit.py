@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
@@ -21,6 +21,7 @@ from bedres.grids.overview import Overview
 from bedres.grids.physics import MASS_FIELDS, MASS_RADIUS, mass_residual, rms
 from bedres.kernels.kdtree import KDTree
 from bedres.mapping.bed import BedMap, layers
+from bedres.mapping.shore import WholeBed
 from bedres.region.region import Region
 from bedres.runtime.outputs import replacing
 
@@ -117,10 +118,11 @@ def measure(
     at_picks = np.full((2, len(withheld)), np.nan)
     pictures = _Pictures(holdout, fold)
     whole = pictured and holdout.is_small
+    layers_over = WholeBed.of(method, region).layers if whole else partial(layers, method, region)
     for window in [region.grid.window] if whole else fold.windows(region):
         wide = window.grow(_HALO).clip(region.grid.window)
         inner, ice = window.within(wide), region.read("mask", wide) > 0
-        mapped = layers(method, region, wide)
+        mapped = layers_over(wide)
         if not np.isfinite(mapped["bed"][ice]).all():
             raise BedresError(f"{region.path}: the map has holes on the ice. Check the fields.")
         here = withheld.inside(window)

@@ -11,6 +11,7 @@ from bedres.stages.conditioning.error_model import ErrorModel
 from bedres.stages.lengths import PROVINCE, survey_weight, whole_cells
 
 UNTESTED_FACTOR = 2.0  # F, before validation has told it
+_MOST_RAISED = 0.5
 _PSEUDO_COUNT = 400.0  # soundings that outweigh the factor for the whole region
 
 
@@ -26,7 +27,9 @@ def fitted_error(
     `telling` share. All four arrays are (draw, pick).
 
     The growth is the likeliest under Laplace's distribution. F follows the squared errors, with
-    the wildest held back, and its level puts 90% of them inside the 90% interval.
+    the wildest held back, and its level puts 90% of them inside the 90% interval. What n
+    independent squares show of that level is itself uncertain, so it is raised by 2 / n, as in
+    Student's t, but by no more than half.
     """
     held, telling = np.tile(held, len(error)), telling.ravel() / len(error)
     error, sigma, distance = error.ravel(), sigma.ravel(), distance.ravel()
@@ -41,6 +44,7 @@ def fitted_error(
     size = np.square(error / sigma)
     size = np.minimum(size, np.percentile(size, 98)) + 1e-9
     usual = max(coverage_factor(error, sigma**2, telling) ** 2, 1e-4)
+    usual *= 1 + min(2 / (picks.square.max() + 1), _MOST_RAISED)
     usual *= (UNTESTED_FACTOR / usual) ** (1 - survey_weight(telling.sum()))
     share = picks.share[held] * telling
     factor = SmoothField.pooled(

@@ -19,14 +19,15 @@ from bedres.stages.trend.shallow_ice import length_for, thickness_for_area
 from bedres.stages.trend.transform import OFFSET, SqrtTransform
 
 _GUESS_WORTH = 2.0  # soundings that the level of the first guess counts for
+_SPECK = 25  # cells: a body of ice with fewer is not resolved at any length
 
 
 def unit_length(region: Region, cells: LocatedPicks) -> float:
     """Return the `length_for` the mean thickness of a thin province, in metres.
 
     Thin ice needs the fine scales, and thick ice loses little by them, so that is the 5th
-    percentile. A few picks count for less than what the glaciers' areas suggest. A coarse grid
-    resolves no length under 0.7 cells.
+    percentile. A few picks count for less than what the smaller glaciers' areas suggest. A coarse
+    grid resolves no length under 0.7 cells.
     """
     grid, weight = region.grid, survey_weight(len(cells))
 
@@ -38,8 +39,9 @@ def unit_length(region: Region, cells: LocatedPicks) -> float:
         provinces = mean_thickness(grid, cells, length(cells.thickness.mean()) / grid.spacing)
         picked = np.percentile(provinces.at(grid, cells.points), 5)
     if weight < 1:
-        area = np.sort(Glaciers(region).cells()) * grid.spacing**2
-        scaled = float(thickness_for_area(area[np.searchsorted(np.cumsum(area), area.sum() / 20)]))
+        bodies = Glaciers(region, as_bodies=True).cells()
+        small = np.percentile(bodies[bodies >= min(_SPECK, bodies.max())], 5, method="lower")
+        scaled = float(thickness_for_area(small * grid.spacing**2))
     return length(weight * picked + (1 - weight) * scaled)
 
 

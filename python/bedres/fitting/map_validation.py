@@ -18,7 +18,7 @@ from bedres.fitting.cross_validation import CrossValidation
 from bedres.fitting.fold_models import only
 from bedres.fitting.training_data import TrainingData, in_pieces
 from bedres.geostats.kriging import ordinary_weights
-from bedres.grids.grid import Window, nearest_cell
+from bedres.grids.grid import Window
 from bedres.grids.physics import rms
 from bedres.learning.calibration import DistanceBand, Validated
 from bedres.learning.history import Rows
@@ -122,17 +122,11 @@ def suspect_picks(picks: TrainingData, learned: Learned, cnn: np.ndarray) -> Row
 def _fold(picks: TrainingData, learned: Learned, number: int, held: np.ndarray) -> _Fold:
     trend_models = {name: only(one, number) for name, one in learned.trend_models.items()}
     working, grid = learned.region, learned.region.source.grid
-    cell = _working_cell(learned, working.given.x, working.given.y)
+    cell = working.cell_at(working.given.x, working.given.y)
     given = LocatedPicks.placed(grid, working.given[np.isin(cell, picks.cells.cell[held])])
     groups = map(given.inside, grid.window.blocks(_SCORED_AT_ONCE))
     windows = [given.around(here) for here in groups if len(here)]
     return _Fold(number, replace(learned, trend_models=trend_models), held, given, windows)
-
-
-def _working_cell(learned: Learned, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    grid = learned.region.grid
-    rows, cols = grid.locate(x, y)
-    return nearest_cell(rows, grid.rows) * grid.cols + nearest_cell(cols, grid.cols)
 
 
 def _trend_of_table(
@@ -185,7 +179,7 @@ def _bed_error(bed_map: DefaultMap, fold: _Fold, cells: np.ndarray) -> np.ndarra
         written = layers(bed_map, region, wide)
         thickness = given.sample(written["surface"] - written["bed"], wide, here)
         error[here] = thickness - given.thickness[here]
-    own = _working_cell(fold.learned, *region.grid.coordinates(given.rows, given.cols))
+    own = fold.learned.region.cell_at(*region.grid.coordinates(given.rows, given.cols))
     index = np.minimum(np.searchsorted(cells, own), len(cells) - 1)
     counted = cells[index] == own
     total, count = (np.bincount(index, part * counted, len(cells)) for part in (error, 1))

@@ -63,6 +63,11 @@ def mass_residual(
     return np.where(np.isfinite(raw), smooth(raw, *smoothing), np.float32(np.nan))
 
 
+def soft_minimum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return (a^-4 + b^-4)^(-1/4), for a and b that are not negative."""
+    return first / (1 + np.square(np.square(first / np.maximum(second, 1e-3)))) ** 0.25
+
+
 def smoothstep(values: np.ndarray, start: float, end: float) -> np.ndarray:
     """Go from 0 at `start` to 1 at `end`, with no kink at either.
 

@@ -102,3 +102,17 @@ def _grids(fields: Sequence[ArrayLike]) -> list[NDArray[np.float32]]:
     if len(shapes := {grid.shape for grid in grids}) > 1:
         raise ValueError(f"the fields differ in shape: {sorted(shapes)}")
     return grids
+
+
+def raised_distance(heights: ArrayLike) -> NDArray[np.float32]:
+    """Return, for each cell, the least sqrt(d^2 + height^2) over all cells, at a distance d.
+
+    All are in cells. A cell whose height is infinite is no site.
+
+    >>> raised_distance([[0, np.inf, np.inf, np.inf, 3]])
+    array([[0., 1., 2., 3., 3.]], dtype=float32)
+    """
+    source = as_array("heights", heights, np.float32, ndim=2)
+    distance = zeros(source.shape, np.float32)
+    _core.raised_distance(source, distance)
+    return distance

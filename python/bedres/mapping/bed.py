@@ -6,7 +6,16 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bedres.constants import BLIND_SHARE, FLOATING, GROUNDED, ICE_DENSITY, LAND, SEA_DENSITY
+from bedres.constants import (
+    BLIND_SHARE,
+    FLOATING,
+    GROUNDED,
+    ICE_DENSITY,
+    LAND,
+    PISM_ICE_DENSITY,
+    PISM_SEA_DENSITY,
+    SEA_DENSITY,
+)
 from bedres.grids.grid import Window
 from bedres.region.region import THICKNESS_OFF_GROUNDED, Region
 
@@ -14,7 +23,7 @@ LEAST_SIGMA = 1.0  # m
 # An uncharted fjord or shelf is seldom deeper than this, and the ocean beyond is no worse known.
 _FJORD = 1000.0  # m
 # Thickness of floating ice per metre of freeboard.
-_FLOTATION = SEA_DENSITY / (SEA_DENSITY - ICE_DENSITY)
+FLOTATION = SEA_DENSITY / (SEA_DENSITY - ICE_DENSITY)
 
 
 class Estimate(NamedTuple):
@@ -67,15 +76,31 @@ def with_error_off_ice(
     return np.fmax(np.where(off_ice, others, sigma), LEAST_SIGMA)
 
 
+def thickest_grounded(region: Region, surface: np.ndarray) -> np.ndarray:
+    """Return the thickness beyond which ice under this surface would float, by PISM's densities:
+
+        h = surface rho_sea / (rho_sea - rho_ice)
+
+    It is infinite where heights are not above sea level.
+    """
+    if region.datum == "ellipsoid":
+        return np.full_like(surface, np.inf)
+    share = PISM_SEA_DENSITY / (PISM_SEA_DENSITY - PISM_ICE_DENSITY)
+    return np.where(surface > 0, share * surface, np.float32(np.inf))
+
+
 def layers(method: BedMap, region: Region, window: Window) -> dict[str, np.ndarray]:
-    """Return `bed`, `thickness`, `surface`, `errbed`, `mask` and `correction` over a window."""
+    """Return `bed`, `thickness`, `surface`, `errbed`, `mask` and `correction` over a window.
+
+    Ice that the method has made too thick to rest on its bed is called floating.
+    """
     surface, prior, cover = (region.read(name, window) for name in ("surface", "prior", "cover"))
     ice = region.read("mask", window) > 0
     change, sigma = method.estimate(window)
     base = prior if region.has_prior else surface
     bed = np.where(ice, np.minimum(base - change, surface), prior).astype(np.float32)
     column = np.maximum(surface - bed, 0)
-    afloat = np.fmin(column, np.maximum(surface, 0) * _FLOTATION)
+    afloat = np.fmin(column, np.maximum(surface, 0) * FLOTATION)
     thickness = np.select([cover == GROUNDED, cover == FLOATING], [column, afloat], 0)
     thickness = np.where(np.isnan(bed), np.nan, thickness)
     if THICKNESS_OFF_GROUNDED in region.fields:
@@ -86,6 +111,6 @@ def layers(method: BedMap, region: Region, window: Window) -> dict[str, np.ndarr
         "thickness": thickness.astype(np.float32),
         "surface": surface,
         "errbed": np.where(np.isnan(bed), np.nan, np.nan if sigma is None else sigma),
-        "mask": cover,
+        "mask": np.where(ice & (column > thickest_grounded(region, surface)), FLOATING, cover),
         "correction": bed - prior,
     }

@@ -47,11 +47,13 @@ def save_table(path: Path, region: Region, picks: Picks, sums: np.ndarray) -> No
         "picks": [str(count) for count in counts],
         "note": [
             _note(*row, region.grid.spacing**2)
-            for row in zip(area, inventory.area, inventory.on_grid, counts, strict=True)
+            for row in zip(
+                area, inventory.area, inventory.on_grid, counts, inventory.notes, strict=True
+            )
         ],
     }
     # Excel needs the mark to read UTF-8, and plain text is better without it.
-    plain = all(text.isascii() for text in (*inventory.ids, *inventory.names))
+    plain = all(text.isascii() for text in (*inventory.ids, *inventory.names, *inventory.notes))
     with (
         replacing(path) as draft,
         draft.open("w", newline="", encoding="ascii" if plain else "utf-8-sig") as file,
@@ -79,8 +81,8 @@ def _measures(sums: np.ndarray, area: np.ndarray) -> Mapping[str, np.ndarray]:
     }
 
 
-def _note(area: float, outline: float, on_grid: float, picks: int, cell: float) -> str:
-    notes = []
+def _note(area: float, outline: float, on_grid: float, picks: int, found: str, cell: float) -> str:
+    notes = [as_text(found)] if found else []
     if on_grid < 0.995:
         notes.append(f"the grid holds only {on_grid:.0%} of the outline")
     if outline < cell:

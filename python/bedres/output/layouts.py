@@ -6,20 +6,25 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bedres.constants import FLOATING, GROUNDED
+from bedres.constants import FLOATING, GROUNDED, OCEAN, PISM_ICE_DENSITY, PISM_SEA_DENSITY
 from bedres.geometry import erode
 from bedres.grids.grid import Window
 from bedres.kernels.kdtree import KDTree
-from bedres.mapping.bed import BedMap, layers
+from bedres.mapping.shore import WholeBed
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Picks, Region
 from bedres.runtime.console import warn
 
+# A shelf stands no higher above the sea than so many freeboards, and so many metres.
+_FREEBOARD_SLACK = 1.2
+_MOST_FIRN = 40.0  # m
+
 
 class LayoutLayers:
-    def __init__(self, layout: str, method: BedMap, picks: Picks | None, region: Region) -> None:
-        self._region, self._cells = region, None
-        self._filler = None if layout == "bedmachine" else HoleFiller(method, region)
+    def __init__(self, layout: str, bed: WholeBed, picks: Picks | None) -> None:
+        self._region = region = bed.region
+        self._cells = None
+        self._filler = None if layout == "bedmachine" else HoleFiller(bed)
         if layout == "igm" and picks is not None:
             self._cells = LocatedPicks.locate(region, picks).per_cell()
 
@@ -32,21 +37,19 @@ class LayoutLayers:
 
 
 class HoleFiller:
-    """Gives a hole no ice, and the bed of the nearest cell that has one: the prior's or, on ice
-    without a prior, the map's own.
-    """
+    """Gives a hole no ice, and the bed of the nearest cell that has one."""
 
-    def __init__(self, method: BedMap, region: Region) -> None:
-        points, beds, holes = [], [], 0
+    def __init__(self, whole: WholeBed) -> None:
+        region, points, beds, holes = whole.region, [np.empty((0, 2))], [np.empty(0)], 0
         for block in region.grid.window.blocks(1024):
             wide = block.grow(1).clip(region.grid.window)
-            prior, inner = region.read("prior", wide), block.within(wide)
-            known = np.isfinite(prior) | (region.read("mask", wide) > 0)
+            if (np.isfinite(region.read("prior", wide)) | (region.read("mask", wide) > 0)).all():
+                continue
+            bed, inner = whole.layers(wide)["bed"], block.within(wide)
+            known = np.isfinite(bed)
             rim = (known & ~erode(known, 1))[inner]
-            if np.isnan(prior[inner][rim]).any():
-                prior = layers(method, region, wide)["bed"]
             points.append(np.argwhere(rim) + np.array([block.top, block.left]))
-            beds.append(prior[inner][rim])
+            beds.append(bed[inner][rim])
             holes += int((~known[inner]).sum())
         self._rim, self._beds = KDTree(np.vstack(points)), np.concatenate(beds)
         if holes:
@@ -62,13 +65,32 @@ class HoleFiller:
         targets = np.argwhere(hole) + np.array([window.top, window.left])
         bed[hole] = self._beds[self._rim.query(targets, 1)[1][:, 0]]
         filled = hole | np.isnan(mapped["thickness"]) | np.isnan(mapped["surface"])
+        thickness, surface = np.nan_to_num(mapped["thickness"]), mapped["surface"]
+        floats = (mapped["mask"] == FLOATING) & np.isfinite(surface) & (thickness > 0)
+        rests = floats & _is_off_the_sea(surface, thickness, bed)
+        bed[rests] = (surface - thickness)[rests]
+        is_sea = (mapped["mask"] == OCEAN) & (bed < 0)
         return {
             "bed": bed,
-            "thickness": np.nan_to_num(mapped["thickness"]),
-            "surface": np.where(filled, np.maximum(bed, 0), mapped["surface"]),
+            "thickness": thickness,
+            "surface": np.select(
+                [floats & ~rests, is_sea | filled & (thickness == 0)],
+                [surface, np.maximum(bed, 0)],
+                bed + thickness,
+            ),
             "filled": filled,
             "ice": np.isin(mapped["mask"], (GROUNDED, FLOATING)) & ~filled,
         }
+
+
+def _is_off_the_sea(surface: np.ndarray, thickness: np.ndarray, bed: np.ndarray) -> np.ndarray:
+    """Tell where floating ice does not float on the sea, as on a subglacial lake.
+
+    A model knows no such lakes. Its bed must be the base of the ice, or the surface would have a
+    pit.
+    """
+    freeboard = thickness * (1 - PISM_ICE_DENSITY / PISM_SEA_DENSITY)
+    return (bed + thickness > freeboard) | (surface > _FREEBOARD_SLACK * freeboard + _MOST_FIRN)
 
 
 def _observations(region: Region, cells: LocatedPicks, window: Window) -> dict[str, np.ndarray]:

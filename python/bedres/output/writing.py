@@ -10,7 +10,8 @@ import numpy as np
 from bedres.files.chunks import Chunks
 from bedres.grids.grid import Window
 from bedres.grids.overview import Overview
-from bedres.mapping import bed
+from bedres.mapping.bed import BedMap
+from bedres.mapping.shore import WholeBed
 from bedres.output import bed_file
 from bedres.output.glacier_sums import AREA, GlacierSums
 from bedres.output.layouts import LayoutLayers
@@ -26,8 +27,9 @@ class BedWriter:
     glacier's.
     """
 
-    def __init__(self, method: bed.BedMap, region: Region, layout: str, folder: Path) -> None:
-        self.method, self.region, self.layout, self.folder = method, region, layout, folder
+    def __init__(self, method: BedMap, region: Region, layout: str, folder: Path) -> None:
+        self.region, self.layout, self.folder = region, layout, folder
+        self.bed = WholeBed.of(method, region)
         self.overview = Overview(region.grid)
         self.sums = GlacierSums(region)
         fields = {PRIOR_CODES.get(name, name): name for name in region.fields}
@@ -42,7 +44,7 @@ class BedWriter:
         def blocks() -> bed_file.Blocks:
             with progress("Writing", len(self._windows)) as advance:
                 for window in self._windows.values():
-                    layers = bed.layers(self.method, self.region, window)
+                    layers = self.bed.layers(window)
                     self.overview.add(window, layers)
                     self.sums.add(window, layers)
                     yield window, layers
@@ -55,11 +57,11 @@ class BedWriter:
 
         The `picks` that the map may use are needed for the igm layout alone.
         """
-        grid, extras = self.region.grid, LayoutLayers(self.layout, self.method, picks, self.region)
+        grid, extras = self.region.grid, LayoutLayers(self.layout, self.bed, picks)
 
         def save(path: Path) -> None:
             window = self._windows[path]
-            layers = bed.layers(self.method, self.region, window)
+            layers = self.bed.layers(window)
             sums = GlacierSums(self.region)
             sums.add(window, layers)
             present = np.flatnonzero(sums.values[:, AREA])

@@ -16,18 +16,21 @@ _KEPT = 16  # numbered blocks that stay in memory
 
 
 class Glaciers:
-    """They are numbered from 1 to `count`. `blocks` are those of the grid that hold ice."""
+    """They are numbered from 1 to `count`. `blocks` are those of the grid that hold ice.
 
-    def __init__(self, region: Region) -> None:
-        self.region = region
+    `as_bodies` passes over any inventory.
+    """
+
+    def __init__(self, region: Region, *, as_bodies: bool = False) -> None:
+        self.region, self._inventory = region, None if as_bodies else region.inventory
         self.blocks = region.with_ice(region.grid.window.blocks(_BLOCK))
         self._bodies = lru_cache(_KEPT)(self._label)
         self._numbers: dict[Window, np.ndarray] = {}
-        self.count = len(region.inventory) if region.inventory else self._join_bodies()
+        self.count = len(self._inventory) if self._inventory else self._join_bodies()
 
     def read(self, window: Window) -> np.ndarray:
         """Return each cell's glacier, or 0 off the mapped ice."""
-        if self.region.inventory:
+        if self._inventory:
             ice = self.region.read("mask", window) > 0
             return np.where(ice, np.nan_to_num(self.region.read(GLACIER, window)), 0).astype(
                 np.int32

@@ -9,7 +9,11 @@ import numpy as np
 
 # The field that holds each cell's place in the inventory, counted from 1. It is NaN in no polygon.
 GLACIER = "glacier"
-_TEXTS = {"ids": "identifier of an outline", "names": "name of an outline"}
+_TEXTS = {
+    "ids": "identifier of an outline",
+    "names": "name of an outline",
+    "notes": "what was found to be amiss with an outline or its surface",
+}
 _NUMBERS = {
     "area": ("area of an outline on the ellipsoid", "m2"),
     "on_grid": ("share of an outline that lies on the grid", "1"),
@@ -19,13 +23,14 @@ _NUMBERS = {
 @dataclass(frozen=True)
 class Inventory:
     """Each glacier's id and name, the true `area` of its outline in m2, and the share of that which
-    lies `on_grid`.
+    lies `on_grid`. Its `notes` are for the table of glaciers. A region of version 3 has none.
     """
 
     ids: list[str]
     names: list[str]
     area: np.ndarray
     on_grid: np.ndarray
+    notes: list[str]
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -55,7 +60,8 @@ class Inventory:
             return [row.tobytes().rstrip(b"\0").decode() for row in np.asarray(variable[:])]
 
         area, on_grid = (np.asarray(file[f"outline_{name}"][:]) for name in _NUMBERS)
-        return cls(texts("ids"), texts("names"), area, on_grid)
+        notes = texts("notes") if "outline_notes" in file.variables else [""] * len(area)
+        return cls(texts("ids"), texts("names"), area, on_grid, notes)
 
 
-VARIABLES = tuple(f"outline_{name}" for name in (*_TEXTS, *_NUMBERS))
+VARIABLES = tuple(f"outline_{name}" for name in ("ids", "names", *_NUMBERS))

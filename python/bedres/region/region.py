@@ -21,6 +21,8 @@ REQUIRED_FIELDS = ("surface", "prior", "mask", "cover")
 OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
 # The prior product's own thickness where the ice is not grounded, and NaN elsewhere.
 THICKNESS_OFF_GROUNDED = "thickness_off_grounded"
+# One sigma of the surface where a flaw in it was filled, in metres, and NaN elsewhere.
+SURFACE_ERROR = "surface_error"
 # 1 where the prior product says that it had a sounding, and 0 elsewhere.
 PRIOR_RADAR = "prior_radar"
 # BedMachine's codes of how it made each cell, and of the data there, under its names for them.
@@ -74,7 +76,7 @@ NO_PICKS = Picks(np.empty(0), np.empty(0), np.empty(0))
 
 
 def columns_of(picks: Picks, at_least: Picks) -> dict[str, np.ndarray]:
-    """Return the variables of a region's file that hold these, but for any that it has no need of."""
+    """Return the variables of a region's file that hold these, but only those that it needs."""
     columns = {f"pick_{name}": column for name, column in vars(picks).items()}
     if not picks.second_hand.any():
         del columns["pick_second_hand"]

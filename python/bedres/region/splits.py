@@ -145,7 +145,7 @@ def _tree_of(lines: str, cols: int) -> KDTree:
 
 
 def line_splits(grid: Grid, picks: Picks) -> list[Split]:
-    """Deal the radar lines into three sets of about equal length. Return none if there are fewer."""
+    """Deal the radar lines into three sets of about equal length. Fewer lines give no set."""
     cells = LocatedPicks.placed(grid, picks).per_cell()
     sets: list[list[int]] = [[] for _ in range(_LINE_FOLDS)]
     # Rounded, or the order in which a cell's picks were summed would settle ties.

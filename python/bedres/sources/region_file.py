@@ -17,7 +17,14 @@ from bedres.grids.grid import Grid, Window
 from bedres.region import fingerprint
 from bedres.region.file import FORMAT_VERSION, RegionFile
 from bedres.region.inventory import GLACIER, Inventory
-from bedres.region.region import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED, Picks, columns_of
+from bedres.region.region import (
+    PRIOR_CODES,
+    PRIOR_RADAR,
+    SURFACE_ERROR,
+    THICKNESS_OFF_GROUNDED,
+    Picks,
+    columns_of,
+)
 from bedres.runtime.threads import granted
 from bedres.sources.quantities import QUANTITIES, quantity_of
 
@@ -36,6 +43,7 @@ _OTHERS: dict[str, dict[str, object]] = {
         "long_name": "the prior's own thickness of floating ice",
         "units": "m",
     },
+    SURFACE_ERROR: {"long_name": "error of the surface where it was filled in", "units": "m"},
     PRIOR_RADAR: {"long_name": "1 where the prior had a sounding", "units": "1"},
     GLACIER: {"long_name": "place of the cell's outline among the outlines, from 1", "units": "1"},
     "radar_thickness": {"long_name": "picked thickness, spread to nearby cells", "units": "m"},

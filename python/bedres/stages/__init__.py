@@ -9,6 +9,7 @@ picks. A map goes through these stages, which `chain.py` runs in order:
     least_thickness.py      keeps to data that give only a least thickness
     mapping/continuity.py   mass conservation, which the paper's method shares
     refinement.py           back to the user's grid
+    edges.py                what refinement limits: cliffs at an outline, and flotation
     members.py              random errors about the map, for `simulate`
 
 They read what a model has learned from `learned.py`. `fitting/` finds that, and nothing here

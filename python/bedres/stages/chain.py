@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from bedres.cnn.fold_networks import FoldNetworks
 from bedres.constants import LATTICE
 from bedres.grids.grid import Window
 from bedres.grids.physics import MASS_SIGMA
-from bedres.mapping.bed import Estimate
+from bedres.mapping.bed import Estimate, base_thickness
 from bedres.mapping.continuity import Continuity, Finished, conserved
 from bedres.mapping.executor import Executor, blocks_to_map
 from bedres.mapping.mass_conservation import MassScheme
@@ -21,6 +23,7 @@ from bedres.stages.calibration import DefaultModel
 from bedres.stages.conditioning.picks import Conditioning, take_picks
 from bedres.stages.conditioning.stage import Conditioned, conditioned, weighing_halo
 from bedres.stages.doubts import warn_of_doubts
+from bedres.stages.edges import Edges
 from bedres.stages.learned import Learned, adapted
 from bedres.stages.least_thickness import bounded, deepest, take_bounds
 from bedres.stages.lengths import BLOCK
@@ -40,7 +43,9 @@ class DefaultMap:
     is_training_region: bool = True
 
     def estimate(self, window: Window) -> Estimate:
-        return refined(self.working, window)
+        thickness, sigma, _ = refined(self.working, window)
+        region = self.working.conditioning.learned.region.source
+        return Estimate(thickness - base_thickness(region, window), sigma)
 
     def report(self) -> None:
         warn_of_doubts(self.working, suspects=not self.is_training_region)
@@ -99,7 +104,15 @@ def after_the_trend(
         "continuity", Finished, partial(conserved, continuity, kriged), blocks()
     )
     least = deepest(working.source.grid, at_least)
-    return WorkingMap(conditioning, found, kriged, continuity, finished, least)
+    edges = Edges(working.source, _honoured(conditioning))
+    return WorkingMap(conditioning, found, kriged, continuity, finished, least, edges)
+
+
+def _honoured(conditioning: Conditioning) -> Picks:
+    """Return the picks, as they were given, of the cells that the map honours: no outliers."""
+    working, picks = conditioning.learned.region, conditioning.picks
+    cells = np.setdiff1d(picks.cells.cell, picks.outliers.cells.cell)
+    return working.given[np.isin(working.cell_at(working.given.x, working.given.y), cells)]
 
 
 def trend_blocks(

@@ -26,6 +26,15 @@ def warn_of_doubts(mapped: WorkingMap, *, suspects: bool) -> None:
             "it was trained. errbed allows for that. Training on this region should do better.",
             inflation,
         )
+    if len(afloat := mapped.edges.afloat):
+        x, y = learned.region.source.grid.coordinates(afloat.rows[0], afloat.cols[0])
+        warn(
+            "%d cell(s) of picks are too thick to rest on the bed by PISM's densities, as at "
+            "x %.0f, y %.0f. The map meets them, and its mask calls that ice floating.",
+            len(afloat),
+            x,
+            y,
+        )
     if suspects:
         _warn_of(conditioning.picks.outliers.rows(learned.region), "outliers, and hardly count")
         surprises = conditioning.picks.surprises.rows(learned.region)

@@ -6,10 +6,10 @@ A member's error e has three parts, whose variances add up to the square of `err
 - a wide error, half of it the same all over the region, which is the share that is not tested;
 - a smooth error about as wide as a gap, which takes the rest.
 
-The thickness is lognormal above its least value b, which is 0 but at a least thickness. So it never
-reaches that, and has the map's mean h and spread sigma:
+With next to no radar, the relief of the `land` around takes the place of the first.
 
-    b + (h - b) exp(t e / sigma - t^2 / 2),      t^2 = log(1 + sigma^2 / (h - b)^2)
+`Bounded` then gives the thickness the map's mean and spread. It stays above 0, or above any least
+thickness. Where the map rests on its bed, a member that would float is thinned until it does too.
 """
 
 from __future__ import annotations
@@ -27,10 +27,12 @@ from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Window
 from bedres.grids.tiling import map_origin
 from bedres.kernels.filters import blur, smooth
-from bedres.mapping.bed import base_thickness
+from bedres.learning.training_picks import FEWEST_CELLS
+from bedres.mapping.bed import thickest_grounded
 from bedres.mapping.executor import Executor
 from bedres.runtime.block_cache import BlockCache
 from bedres.simulation import balance
+from bedres.simulation.bounded import WIDEST, Bounded
 from bedres.simulation.fields import (
     MOST_STRETCH,
     ConditionedField,
@@ -40,13 +42,15 @@ from bedres.simulation.fields import (
     frames_of,
     member_keys,
 )
+from bedres.simulation.land import LandRelief
 from bedres.simulation.roughness import roughness_factor
 from bedres.simulation.store import MemberSource
 from bedres.stages.chain import DefaultMap
 from bedres.stages.conditioning.error_model import GAP
+from bedres.stages.edges import GROUNDED_BY
 from bedres.stages.least_thickness import floor
 from bedres.stages.lengths import PROVINCE, SQUARE, survey_weight
-from bedres.stages.refinement import WIDEST, WorkingMap
+from bedres.stages.refinement import WorkingMap, refined
 from bedres.stages.trend.trend_model import SURFACE
 
 # The direction of flow is averaged over so many lengths. A longer short structure than this would
@@ -55,6 +59,7 @@ _GRAIN = 3.0  # lengths
 # Where nothing has tested the error: the share of a first guess's variance that is the level of
 # a whole glacier, on real ones.
 _WIDE_SHARE = 0.4
+_THINNEST = 0.02  # of the map's thickness, that any member keeps
 _FADE = 3  # cells of the user's grid
 
 
@@ -77,7 +82,7 @@ class Ensemble:
     """What all members share: the map, the `shared` layers, and the sizes of their random fields.
 
     The `survey` conditions the rough field, whose variance `roughness` multiplies. `smooth` and
-    `wide` are the other two.
+    `wide` are the other two. There is `land` if it gives the relief.
     """
 
     bed_map: DefaultMap
@@ -86,6 +91,7 @@ class Ensemble:
     roughness: SmoothField
     smooth: RandomField
     wide: RandomField
+    land: LandRelief | None
 
 
 def member_source(bed_map: DefaultMap, executor: Executor) -> MemberSource:
@@ -119,7 +125,12 @@ def member_source(bed_map: DefaultMap, executor: Executor) -> MemberSource:
         roughness=roughness_factor(grid, survey, residuals.values, picked.amplitude, assumed),
         smooth=RandomField.of(cells_a_length * np.array([GAP, SQUARE]), np.full(2, 0.5), stretch),
         wide=RandomField.of(radii, np.array([0.3, 0.2, 0.5])),
+        land=None,
     )
+    if len(picks.cells) < FEWEST_CELLS:
+        land = LandRelief.of(learned.region.source, learned.region.merged, executor.each)
+        smoothest = RandomField.of(np.array([2 * GAP * cells_a_length]), np.ones(1))
+        ensemble = replace(ensemble, smooth=smoothest, land=land)
     return partial(BlockMembers, ensemble)
 
 
@@ -174,17 +185,7 @@ class BlockMembers:
         self.places = _places(points, on_ice, survey.covariance.stretch)
         self.kriging = ConditionedField(survey, self.places)
 
-        # The mean of the errors in n squares is itself uncertain by 1 / n of their variance.
-        reach = learned.calibration.reach
-        wide = survey_weight(reach.soundings) / reach.squares + _WIDE_SHARE * (1 - on_ice.tested)
-        wide = np.minimum(wide, 0.6) * -np.expm1(
-            -self.kriging.distance / (_GRAIN * learned.cells_a_length)
-        )
-        variance, factor = self.kriging.variance, ensemble.roughness.over(view.grid, window)
-        rough = factor[self.ice] * variance * np.square(on_ice.amplitude / on_ice.sigma)
-        rough = np.minimum(rough, 1 - wide)
-        shares = [rough / variance, np.maximum(1 - wide - rough, 0), wide]
-        self.sizes = (on_ice.sigma * np.sqrt(shares)).astype(np.float32)[..., None]
+        self.sizes = (on_ice.sigma * np.sqrt(self._shares(on_ice, window))).astype("f4")[..., None]
         self.balance = None
         if conserves:
             self.balance = balance.Balance(
@@ -195,30 +196,65 @@ class BlockMembers:
                 learned.settings.loss.velocity_factor,
                 self._errors(0, balance.PILOTS),
             )
-        change, sigma = ensemble.bed_map.estimate(block)
-        assert sigma is not None
-        self.thickness = (base_thickness(view.source, block) + change).astype(np.float32)
+        self.thickness, _, sigma = refined(mapped, block)
         self.thickness[view.source.read("mask", block) == 0] = np.nan
-        self.least = np.minimum(
-            _least(mapped, block), np.maximum(self.thickness - sigma / WIDEST, 0)
-        )
-        relative = np.minimum(sigma / np.maximum(self.thickness - self.least, 1e-3), WIDEST)
-        self.log_spread = np.sqrt(np.log1p(np.square(relative)))
+        least = np.minimum(_least(mapped, block), self.thickness - sigma / WIDEST)
+        self.least = np.maximum(least, _THINNEST * self.thickness)
+        self.above_least = Bounded(self.thickness - self.least, sigma)
+        thickest = thickest_grounded(view.source, view.source.read("surface", block))
+        self.most = np.maximum(GROUNDED_BY * thickest, self.thickness)
+        self.most[self.thickness > thickest] = np.inf
+        if land := ensemble.land:
+            laplacian = land.laplacian.over(view.source.grid, block)
+            self.fine_share = land.shares(laplacian, sigma, 1 - _WIDE_SHARE)[0].astype(np.float32)
+
+    def _shares(self, on_ice: Shared, window: Window) -> list[np.ndarray]:
+        """Return the shares of the variance that the three fields have, each over its own."""
+        ensemble, learned = self.ensemble, self.ensemble.bed_map.working.conditioning.learned
+        if land := ensemble.land:
+            fine_grid, places = self.view.source.grid, np.argwhere(self.ice) + window[:2]
+            on_fine = np.column_stack(fine_grid.locate(*self.view.grid.coordinates(*places.T)))
+            laplacian = land.laplacian.at(fine_grid, on_fine)
+            fine, hills = land.shares(laplacian, on_ice.sigma, 1 - _WIDE_SHARE)
+            rest = np.maximum(1 - _WIDE_SHARE - fine - hills, 0)
+            return [share / (1 - fine) for share in (hills, rest, _WIDE_SHARE)]
+        # The mean of the errors in n squares is itself uncertain by 1 / n of their variance.
+        reach, away = learned.calibration.reach, self.kriging.distance / learned.cells_a_length
+        wide = survey_weight(reach.soundings) / reach.squares + _WIDE_SHARE * (1 - on_ice.tested)
+        wide = np.minimum(wide, 0.6) * -np.expm1(-away / _GRAIN)
+        variance, factor = self.kriging.variance, ensemble.roughness.over(self.view.grid, window)
+        rough = factor[self.ice] * variance * np.square(on_ice.amplitude / on_ice.sigma)
+        rough = np.minimum(rough, 1 - wide)
+        return [rough / variance, np.maximum(1 - wide - rough, 0), wide]
 
     def _errors(self, seed: int, members: Sequence[int]) -> np.ndarray:
         ensemble, unstretched = self.ensemble, Places.unstretched(self.places.points)
-        error = self.sizes[0] * self.kriging.draw(member_keys(seed, 0, members))
-        error += self.sizes[1] * ensemble.smooth.at(self.places, member_keys(seed, 1, members))
+        error = self.sizes[1] * ensemble.smooth.at(self.places, member_keys(seed, 1, members))
         error += self.sizes[2] * ensemble.wide.at(unstretched, member_keys(seed, 2, members))
+        if land := ensemble.land:
+            error += self.sizes[0] * land.wide.at(unstretched, member_keys(seed, 3, members))
+        else:
+            error += self.sizes[0] * self.kriging.draw(member_keys(seed, 0, members))
         grids = np.zeros((len(members), *self.ice.shape), np.float32)
         grids[:, self.ice] = error.T
         return grids
 
     def draw(self, seed: int, members: Sequence[int]) -> np.ndarray:
         """Return the (member, row, col) thickness, which is NaN off the ice."""
-        drawn, t = np.empty((len(members), *self.block.shape), np.float32), self.log_spread
-        for member, error in zip(drawn, self._errors(seed, members), strict=True):
+        drawn = np.empty((len(members), *self.block.shape), np.float32)
+        for normal, error in zip(drawn, self._errors(seed, members), strict=True):
             balanced = error if self.balance is None else self.balance.apply(error)
-            normal = self.view.refine((balanced / self.sigma)[self.inner], self.block)
-            member[:] = self.least + (self.thickness - self.least) * np.exp(t * normal - t * t / 2)
+            normal[:] = self.view.refine((balanced / self.sigma)[self.inner], self.block)
+        if land := self.ensemble.land:
+            ice, origin = np.isfinite(self.thickness), map_origin(self.view.source.grid)
+            places = Places.unstretched(
+                np.argwhere(ice) + np.add(self.block[:2], origin, dtype=float)
+            )
+            fine, share = (
+                land.fine.at(places, member_keys(seed, 0, members)).T,
+                self.fine_share[ice],
+            )
+            drawn[:, ice] = np.sqrt(1 - share) * drawn[:, ice] + np.sqrt(share) * fine
+        for member in drawn:
+            member[:] = np.minimum(self.least + self.above_least.thickness(member), self.most)
         return drawn

@@ -10,30 +10,31 @@ and keeps the fine relief of a prior as far as that counts.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bedres.grids.grid import Window
 from bedres.grids.physics import smoothstep
-from bedres.mapping.bed import Estimate, base_thickness, with_error_off_ice
+from bedres.mapping.bed import LEAST_SIGMA, base_thickness, with_error_off_ice
 from bedres.mapping.continuity import Continuity, Finished
 from bedres.region.picks import LocatedPicks
+from bedres.region.region import SURFACE_ERROR
 from bedres.runtime.block_cache import BlockCache
+from bedres.simulation.bounded import WIDEST
 from bedres.stages.conditioning.picks import Conditioning
 from bedres.stages.conditioning.stage import Conditioned
+from bedres.stages.edges import Edges
 from bedres.stages.least_thickness import floor
 from bedres.stages.trend.stage import Trend
 
 _UNTESTED = 0.1, 0.04  # values of `tested` between which errbed comes to be at least as stated
-# Sigma, over the metres by which a thickness exceeds the least that it can be. If it were wider, a
-# few members of an ensemble would hold all of that ice.
-WIDEST = 1.5
 
 
 @dataclass(frozen=True)
 class WorkingMap:
-    """What the earlier stages have made on the working grid, and the `least` thicknesses on the
-    user's.
+    """What the earlier stages have made on the working grid, and the `least` thicknesses and the
+    `edges` on the user's.
     """
 
     conditioning: Conditioning
@@ -42,9 +43,21 @@ class WorkingMap:
     continuity: Continuity
     finished: BlockCache[Finished]
     least: LocatedPicks
+    edges: Edges
 
 
-def refined(mapped: WorkingMap, window: Window) -> Estimate:
+class Refined(NamedTuple):
+    """The `thickness` and its one-sigma error, in metres, and the `spread` that members have.
+
+    That is less than `sigma` where `edges` has thinned the ice, or members would have the cliff.
+    """
+
+    thickness: np.ndarray
+    sigma: np.ndarray
+    spread: np.ndarray
+
+
+def refined(mapped: WorkingMap, window: Window) -> Refined:
     """Return the map over a window of the user's grid."""
     working = mapped.conditioning.learned.region
     region, covering = working.source, working.covering(window)
@@ -55,7 +68,8 @@ def refined(mapped: WorkingMap, window: Window) -> Estimate:
     )
     base, detail = base_thickness(region, window), working.detail(window)
     detail *= working.hidden_share(thickness)
-    thickness += detail + np.clip(weight, 0, 1) * (base - detail - smooth_prior)
+    weight = np.clip(weight, 0, 1)
+    thickness += detail + weight * (base - detail - smooth_prior)
 
     sigma = working.refine(sigma, window, linear=True)
     if "prior_error" in region.fields:
@@ -65,8 +79,13 @@ def refined(mapped: WorkingMap, window: Window) -> Estimate:
         as_given = np.maximum(weighed.prior_weight * (1 - weighed.tested), untested)
         as_given = working.refine(as_given, window, linear=True)
         sigma = np.fmax(sigma, as_given * region.read("prior_error", window))
-    sigma = np.where(region.read("mask", window) > 0, sigma, np.float32(np.nan))
+    unlimited = np.maximum(thickness, 0)
+    thickness, added = mapped.edges.limited(unlimited, weight, window)
+    spread = np.maximum(sigma * (thickness + 1) / (unlimited + 1), LEAST_SIGMA)
+    if SURFACE_ERROR in region.fields:
+        added = np.hypot(added, np.nan_to_num(region.read(SURFACE_ERROR, window)))
+    sigma = np.where(region.read("mask", window) > 0, np.hypot(sigma, added), np.float32(np.nan))
     sigma = with_error_off_ice(sigma, region, window, mapped.conditioning.misfit.rmse)
     least = floor(mapped.least, window)
-    thickness = np.where(least > 0, np.maximum(thickness, least + sigma / WIDEST), thickness)
-    return Estimate(np.maximum(thickness, 0) - base, sigma)
+    thickness = np.where(least > 0, np.maximum(thickness, least + spread / WIDEST), thickness)
+    return Refined(thickness, sigma, spread)

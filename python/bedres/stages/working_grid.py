@@ -158,6 +158,12 @@ class WorkingRegion(RegionView):
             thickness[here] -= self.hidden_share(thickness[here]) * detail
         return replace(picks, thickness=np.maximum(thickness, 0))
 
+    def cell_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the row-major numbers of the working cells that hold some places."""
+        grid = self.grid
+        rows, cols = grid.locate(x, y)
+        return nearest_cell(rows, grid.rows) * grid.cols + nearest_cell(cols, grid.cols)
+
     def covering(self, window: Window) -> Window:
         """Return the working cells that `refine` needs for a window of the user's grid."""
         if self.merged == 1:

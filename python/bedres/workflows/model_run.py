@@ -123,7 +123,11 @@ def model_run(
         model.check(folder, data)
         network = model_folder.read_network(folder, model, ranks.device)
         stored = [sha256_of(folder / name) for name in (model_folder.RECORD, model_folder.WEIGHTS)]
-        texts = [data.inventory.ids, data.inventory.names] if data.inventory else []
+        texts = (
+            [data.inventory.ids, data.inventory.names, data.inventory.notes]
+            if data.inventory
+            else []
+        )
         identity = {
             "the model": stored,
             "the region": data.fingerprint,

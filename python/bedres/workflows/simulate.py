@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bedres.errors import BedresError
-from bedres.mapping import bed
 from bedres.mapping.bed import RegionMap
+from bedres.mapping.shore import WholeBed
 from bedres.methods import model_folder
 from bedres.methods.predictors import predictor_for
 from bedres.output import bed_file
@@ -132,7 +132,8 @@ def _write(
 ) -> tuple[Picture, np.ndarray]:
     """Return the picture, and each member's sums for each glacier."""
     region = run.region
-    extras = LayoutLayers(layout, bed_map, run.model.usable(region), region)
+    whole = WholeBed.of(bed_map, region)
+    extras = LayoutLayers(layout, whole, run.model.usable(region))
     path, tags = run.space.staged, run.tags() | {"seed": seed}
     picture = Picture(region, run.model.conditioning_cells(region), store.count)
     totals = np.zeros((store.count, len(volumes.TITLES)))
@@ -141,8 +142,9 @@ def _write(
     with progress("Writing", store.count * len(windows)) as advance:
 
         def blocks(member: int) -> bed_file.Blocks:
+            own = whole.with_map(Member(store, member, with_error=not is_cube))
             for window in windows:
-                layers = bed.layers(Member(store, member, with_error=not is_cube), region, window)
+                layers = own.layers(window)
                 sums[member].add(window, layers)
                 totals[member] = volumes.totals_of(sums[member])
                 picture.add(member, window, layers["bed"])

@@ -153,8 +153,8 @@ def test_ice_that_a_dem_a_prior_or_the_grid_cuts_is_warned_of(alps):
         )
     gridded = dem(alps, ALPS, "ice.tif", ice_on(ALPS))
     assert "beyond the edge" in alps.prepare(mask=gridded, surface=short, prior=None).warnings
-    holed = alps.layer("holed", np.where(cells_in(NUNATAK), np.nan, alps.surface), "m")
-    assert "2.7% of the ice in the outline" in alps.prepare(mask=outline, surface=holed).warnings
+    holed = alps.layer("holed", np.where(cells_in(NUNATAK), np.nan, alps.surface - 800), "m")
+    assert "2.7% of the ice in the outline" in alps.prepare(mask=outline, prior=holed).warnings
 
 
 @pytest.mark.parametrize("header", ["## Name:front\n## Icon:0\n5 1.\n", "x y\n", ""])

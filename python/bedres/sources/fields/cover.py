@@ -15,7 +15,7 @@ from bedres.sources.rasters.raster import Raster
 
 LEAST_THICKNESS = 0.5  # m
 # Tides, sea ice and a DEM's errors lift open water by up to this. A shelf stands higher.
-_HIGHEST_SEA = 3.0  # m
+HIGHEST_SEA = 3.0  # m
 # Ice in a mask floats only if it would with a surface this much higher.
 _FLOATS_SURELY = 5.0  # m
 # A shelf's own thickness puts it just at flotation, where rounding would otherwise decide.
@@ -46,7 +46,7 @@ def from_heights(
     cover = np.where(ice, np.int8(GROUNDED), np.int8(LAND))
     cover[ice & afloat(surface - margin, bed)] = FLOATING
     cover[(bed < 0) & ~(surface > LEAST_THICKNESS)] = OCEAN
-    cover[afloat(surface, bed) & (surface <= _HIGHEST_SEA)] = OCEAN
+    cover[afloat(surface, bed) & (surface <= HIGHEST_SEA)] = OCEAN
     return cover
 
 

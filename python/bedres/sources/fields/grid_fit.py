@@ -28,6 +28,8 @@ from bedres.sources.rasters import mosaic
 from bedres.sources.rasters.layouts import Pair, inside, nearest_cell
 from bedres.sources.rasters.raster import Raster
 
+_FEW_CELLS = 200  # in an outline
+_REFINED_ACROSS = 1000  # cells of a grid that is made finer for such an outline
 _FEWEST_ACROSS = 20  # cells over the ice
 _MOST_ACROSS = 400  # cells over the ice
 _RANGE_ACROSS = 4000  # cells over many glaciers
@@ -121,9 +123,14 @@ def fit(
             )
     cell = own_spacing(base.layout) if system == base.layout.crs else None
     longest = length = max(ice[2] - ice[0], ice[3] - ice[1])
-    if polygons is not None and not (len(picks[0]) or spec.bounds):
+    cell_size = _cell_size(base, system, x, y)
+    if polygons is not None and not len(picks[0]):
         longest = _range_length(polygons, ice)
-    spacing = spec.spacing or _spacing(length, longest, cell, _cell_size(base, system, x, y))
+        # A DEM that must be resampled anyway may as well trace the outline of a small glacier.
+        areas = shapely.area(polygons[shapely.STRtree(polygons).query(shapely.box(*ice))])
+        if len(areas) and areas.min() < _FEW_CELLS * cell_size**2:
+            cell_size = min(cell_size, max(cell_size / 2, length / _REFINED_ACROSS))
+    spacing = spec.spacing or _spacing(length, longest, cell, cell_size)
     bounds = spec.bounds or _bounds(ice, area, spacing, extent([base], system) if cell else None)
     return GridSpec(crs=spec.crs or system.to_wkt(), spacing=spacing, bounds=bounds)
 

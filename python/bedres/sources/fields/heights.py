@@ -8,12 +8,14 @@ import numpy as np
 
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.errors import BedresError
+from bedres.files import chunks
 from bedres.grids.grid import Grid, Window
 from bedres.region.inventory import GLACIER
 from bedres.region.region import PRIOR_CODES, PRIOR_RADAR, THICKNESS_OFF_GROUNDED
 from bedres.sources.datum import datum_of, reconcile
 from bedres.sources.fields import cover
 from bedres.sources.fields.field import Field, SharpField
+from bedres.sources.fields.ground import Ground
 from bedres.sources.fields.outline import Outline
 from bedres.sources.fields.outline_mask import OutlineMask
 from bedres.sources.fields.prior_radar import PriorRadar
@@ -25,6 +27,8 @@ from bedres.sources.rasters.opener import RasterOpener
 from bedres.sources.rasters.products import title_of
 
 _SAY_WHICH = "Say which with ice_equivalent = true or ice_equivalent = false."
+# A prior bed that has less than this share of the ice is a map of the water beside it.
+_LEAST_PRIOR = 0.05
 NAMES = ("surface", "prior", "mask", "geoid", "firn")
 
 
@@ -82,6 +86,26 @@ class Heights:
         self.names += self._codes
         self._settle_datums(given, manifest, notes)
         self._settle_firn(given, notes)
+        self._grid, self._ground, self._bathymetry = grid, None, None
+        if self._outline and self.prior_is_bed and not self._prior_reaches_the_ice():
+            notes.say("[prior] has next to none of the ice, and is taken as bathymetry alone")
+            self._bathymetry, self.has_prior, self.prior_is_bed = self.fields["prior"], False, False
+        # A product that has a bed and a mask of its own has sorted out its water and its flaws.
+        if self._outline or (self.legend and not self.prior_is_bed):
+            termini = self._outline.termini if self._outline else None
+            self._ground = Ground(grid, self.datums.region, termini)
+
+    def _prior_reaches_the_ice(self) -> bool:
+        assert self._outline and self.inventory
+        wanted = (
+            _LEAST_PRIOR * (self.inventory.area @ self.inventory.on_grid) / self._grid.spacing**2
+        )
+        for block in chunks.windows(self._grid):
+            if (ice := np.isfinite(self._outline.read(block))).any():
+                wanted -= np.isfinite(self.fields["prior"].read(block)[ice]).sum()
+            if wanted < 0:
+                return True
+        return False
 
     @property
     def cell_size(self) -> float:
@@ -125,6 +149,12 @@ class Heights:
 
     def read(self, window: Window) -> dict[str, np.ndarray]:
         """Return the fields of `names`, and the product's thickness of any floating ice."""
+        wide = window.grow(self._ground.halo if self._ground else 0).clip(self._grid.window)
+        own = np.zeros(wide.shape, bool)
+        own[window.within(wide)] = True
+        return {name: one[window.within(wide)] for name, one in self._read(wide, own).items()}
+
+    def _read(self, window: Window, own: np.ndarray) -> dict[str, np.ndarray]:
         values = {name: field.read(window) for name, field in self.fields.items()}
         if self._outline:
             values[GLACIER] = self._outline.read(window)
@@ -132,6 +162,9 @@ class Heights:
         for name in self._lowered:
             values[name] = values[name] - values["geoid"]
         values["surface"] = self._without_air("surface", values["surface"], values)
+        if self._ground and self.legend:
+            self._ground.mend(values, self.legend.is_ice(values["mask"]), own)
+        sounded = values.pop("prior") if self._bathymetry else None
         thickness = values.pop("thickness", None)
         if thickness is not None:
             thickness = np.maximum(self._without_air("thickness", thickness, values), 0)
@@ -142,7 +175,12 @@ class Heights:
         kinds = self._cover(values.get("mask"), surface, bed)
         if self._outline:
             kinds[self._outline.floating(window) & (kinds != OCEAN)] = FLOATING
+        floor = self._ground.flood(values, kinds, own) if self._ground else None
         self._bare_the_land(kinds, values.get("mask"), surface, bed)
+        for depths in (sounded, floor):
+            if depths is not None:
+                blank = np.isnan(bed) & (kinds != GROUNDED)
+                bed[blank] = depths[blank]
         grounded = (kinds == GROUNDED) & np.isfinite(surface)
         if self.has_prior:
             grounded &= np.isfinite(bed)
@@ -162,6 +200,8 @@ class Heights:
         shown = self.prior_is_bed or bool(self.legend and self.legend.tells_ocean)
         for field in self.fields.values():
             field.report(notes, has_sea=has_ocean and shown)
+        if self._ground:
+            self.inventory = self._ground.report(self.inventory, notes)
 
     def _without_air(
         self, name: str, height: np.ndarray, values: dict[str, np.ndarray]

@@ -59,8 +59,13 @@ class Outline:
                 f"{self.path}: holds no polygons, and {SECTION} needs them. If the outline is "
                 "drawn as lines or points, convert them to polygons. Check any where, too."
             )
+        # A GIS gives a new shapefile a field "id", which is often left at one value.
+        serial = [text for file in self._files if file.serial for text in file.ids]
+        is_unique = len(set(serial)) == len(serial)
         # Features that share an id are one glacier. One that has none goes by its number.
-        ids = [text for file in self._files for text in file.ids]
+        ids = [
+            text if is_unique or not one.serial else "" for one in self._files for text in one.ids
+        ]
         taken = set(ids)
         place: dict[str, int] = {}
         for number, text in enumerate(ids, 1):
@@ -71,6 +76,9 @@ class Outline:
         for text, name in zip(ids, (n for file in self._files for n in file.names), strict=True):
             self.names[place[text]] = self.names[place[text]] or name
         self._glacier = np.array([place[text] for text in ids])
+        self.termini, self.nominal = np.zeros((2, len(place)), int)
+        np.maximum.at(self.termini, self._glacier, np.concatenate([f.termini for f in self._files]))
+        np.maximum.at(self.nominal, self._glacier, np.concatenate([f.nominal for f in self._files]))
 
     def shelves(self, system: CRS) -> np.ndarray:
         """Return the polygons that their fields call floating, in the coordinates of `system`."""

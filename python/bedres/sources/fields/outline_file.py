@@ -14,6 +14,7 @@ from pyproj import CRS
 from bedres.errors import BedresError
 from bedres.sources import crs
 from bedres.sources.fields.polygons import sound_polygons
+from bedres.sources.fields.water import Terminus
 from bedres.sources.formats.kinds import format_of, reading
 from bedres.sources.formats.vectors import open_layer
 from bedres.sources.manifest.schema import MaskSpec
@@ -33,6 +34,10 @@ _DATE_FIELDS = ("src_date", "bgndate", "date", "year")
 _FLOATING = re.compile(
     r"(floating|ice).?(shelf|tongue)|shelf|floating(.ice(.shelf)?)?|afloat", re.I
 )
+# The codes of RGI 6's TermType, and of the second letter of RGI 5's GlacType. RGI 7 has 3 for a
+# shelf.
+_TERMINI = {"0": Terminus.LAND, "1": Terminus.SEA, "2": Terminus.LAKE, "5": Terminus.SEA}
+_NOMINAL = "2"  # RGI 6's Status, and the first letter of RGI 5's RGIFlag
 _LONGEST_NAME = 200  # characters
 _USUAL_LOST = 0.05  # share of an inventory's features whose shape may be unreadable
 _LIKE_A_DATE = re.compile(r"(?<!up)date|year|^yr|jahr|ann[eé]e|anno|epoch", re.I)
@@ -41,10 +46,11 @@ _DATE = re.compile(r"(?<!\d)(1[6-9]\d\d|20\d\d)(?:[-/]?(\d\d)[-/]?(\d\d))?(?!\d)
 
 @dataclass(frozen=True)
 class OutlineFile:
-    """Each polygon of `ice` is part of a `feature`, which has an id, a name and a date in years.
+    """Each polygon of `ice` is part of a `feature`, which has an id, a name, a date in years and a
+    `Terminus`. A feature is `nominal` if its outline is only a circle of the glacier's area.
 
     `shelves` are the polygons that a field calls floating. The file `is_inventory` if one of its
-    fields is the id of a known inventory.
+    fields is the id of a known inventory. Its ids are `serial` if they come from a field "id".
     """
 
     path: Path
@@ -56,6 +62,9 @@ class OutlineFile:
     ids: list[str]
     names: list[str]
     dates: np.ndarray
+    termini: np.ndarray
+    nominal: np.ndarray
+    serial: bool
 
 
 def read_outline(path: Path, spec: MaskSpec, notes: Notes) -> OutlineFile | None:
@@ -106,9 +115,16 @@ def read_outline(path: Path, spec: MaskSpec, notes: Notes) -> OutlineFile | None
             f"{SECTION} the features {listing(np.where(ids != '', ids, names)[lost], 5)} have no "
             "usable shape, and cannot be mapped. Mend them, or go on without them by where = {}."
         )
-    # A GIS gives a new shapefile a field "id", which is often left at one value.
-    if not spec.id and key and key.lower() == "id" and len(set(ids[is_ice])) < is_ice.sum():
-        ids[:] = ""
+    rgi_5, rgi_6, rgi_7, flags, status = (
+        texts(_field(layer.fields, [name]))
+        for name in ("glactype", "termtype", "term_type", "rgiflag", "status")
+    )
+    codes = [
+        five[1:2] or six or seven.replace("3", "5")
+        for five, six, seven in zip(rgi_5, rgi_6, rgi_7, strict=True)
+    ]
+    nominal = (status == _NOMINAL) | np.char.startswith(flags.astype(str), _NOMINAL)
+    nominal &= _field(layer.fields, ["rgiid"]) is not None
     ice, feature = sound_polygons(shapes[is_ice], system)
     is_rock = ~is_ice & (kinds == _GLIMS_ROCK)
     if is_rock.any():
@@ -127,6 +143,9 @@ def read_outline(path: Path, spec: MaskSpec, notes: Notes) -> OutlineFile | None
         ids[is_ice].tolist(),
         [name[:_LONGEST_NAME] for name in names[is_ice]],
         dates[is_ice],
+        np.array([_TERMINI.get(code, Terminus.UNKNOWN) for code in codes])[is_ice],
+        nominal[is_ice],
+        not spec.id and (key or "").lower() == "id",
     )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import ceil
+
 import numpy as np
 import shapely
 from pyproj import CRS
@@ -16,6 +18,10 @@ from bedres.sources.fields.outline_surveys import newest
 from bedres.sources.notes import Notes, listing
 
 _WHOLE = 0.995  # of a glacier's area
+_NOMINAL = "its outline is nominal: a circle of its area, and not its real shape"
+# A gap in the ice that is narrower than this share of a cell, within these limits in metres, is a
+# sliver that was left in drawing it.
+_SLIVER = 0.6, 12.0, 30.0
 
 
 class OutlineMask:
@@ -53,7 +59,9 @@ class OutlineMask:
             names=[outline.names[number] for number in chosen],
             area=np.bincount(place, on_ground),
             on_grid=np.bincount(place, inside) / np.bincount(place, area),
+            notes=[_NOMINAL if outline.nominal[number] else "" for number in chosen],
         )
+        self.termini = outline.termini[chosen]
         # Where polygons overlap, the smaller is drawn later and keeps the cells.
         order = np.argsort(-area, kind="stable")
         self._polygons, self._values = shapely.STRtree(polygons[order]), place[order] + 1
@@ -61,7 +69,32 @@ class OutlineMask:
 
     def read(self, window: Window) -> np.ndarray:
         """Return each cell's place in the inventory, counted from 1, or NaN off the ice."""
-        return self._burnt(self._polygons, self._values, window)
+        share, narrowest, widest = _SLIVER
+        gap = float(np.clip(share * self._grid.spacing, narrowest, widest))
+        reach = ceil(gap / self._grid.spacing)
+        wide = window.grow(reach).clip(self._grid.window)
+        found = self._burnt(self._polygons, self._values, wide)
+        rows, cols = np.nonzero(_between(np.isfinite(found), reach))
+        points = np.column_stack(self._grid.coordinates(rows + wide.top, cols + wide.left))
+        found[rows, cols] = self._in_slivers(points, gap)
+        return found[window.within(wide)]
+
+    def _in_slivers(self, points: np.ndarray, gap: float) -> np.ndarray:
+        """Return the nearest glacier to each point, if there is ice on its other side too, within
+        this `gap` of the first. Otherwise return NaN.
+        """
+        tree, values = self._polygons, np.full(len(points), np.nan)
+        near, owner = tree.query_nearest(shapely.points(points), gap, all_matches=False)
+        lines = shapely.shortest_line(tree.geometries[owner], shapely.points(points[near]))
+        edge = shapely.get_coordinates(lines)[::2]
+        away = points[near] - edge
+        away /= np.maximum(np.linalg.norm(away, axis=1, keepdims=True), 1e-9)
+        beyond = shapely.points(edge + gap * away)
+        which, other = tree.query(beyond)
+        shapely.prepare(tree.geometries[other])
+        closed = which[shapely.contains(tree.geometries[other], beyond[which])]
+        values[near[closed]] = self._values[owner[closed]]
+        return values
 
     def floating(self, window: Window) -> np.ndarray:
         ones = np.ones(len(self._shelves.geometries))
@@ -80,6 +113,20 @@ class OutlineMask:
             part = np.ix_(rows, cols)
             found[part] = np.where(within, values[number], found[part])
         return found
+
+
+def _between(ice: np.ndarray, reach: int) -> np.ndarray:
+    """Return the cells off the ice that have some on two opposite sides, within `reach` cells."""
+    padded, found = np.pad(ice, reach), np.zeros_like(ice)
+
+    def towards(down: int, across: int) -> np.ndarray:
+        shifts = ((step * down, step * across) for step in range(1, reach + 1))
+        seen = np.any([np.roll(padded, shift, (0, 1)) for shift in shifts], axis=0)
+        return seen[reach:-reach, reach:-reach]
+
+    for down, across in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        found |= towards(down, across) & towards(-down, -across)
+    return found & ~ice
 
 
 def _warn_if_cut(inventory: Inventory, notes: Notes) -> None:

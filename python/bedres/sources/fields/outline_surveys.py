@@ -35,7 +35,9 @@ def newest(polygons: Polygons, outline: Outline, notes: Notes) -> Polygons:
             f"[mask] has outlines of several dates. The newest are the ice, and {replaced.sum():,} "
             f"from {years} are left out. If [surface] is older, give only those of its year."
         )
-    doubled = kept[first] & kept[second] & (shared > 0.5 * area[first])
+    both, is_own = kept[first] & kept[second], glacier[first] == glacier[second]
+    overlapped = np.bincount(survey[first], shared * (both & ~is_own), len(whole)) > 0.5 * whole
+    doubled = both & ~is_own & (shared > 0.5 * area[first]) & overlapped[survey[first]]
     if doubled.any():
         names = [outline.ids[number] for number in np.unique(glacier[first[doubled]])]
         covered = np.bincount(second[doubled], shared[doubled], len(area))
@@ -48,7 +50,17 @@ def newest(polygons: Polygons, outline: Outline, notes: Notes) -> Polygons:
             )
         else:
             notes.warn(f"{line}, and all count as ice.")
-    return polygons.select(kept)
+    return _counted_once(polygons.select(kept), np.unique(glacier[first[both & is_own]]))
+
+
+def _counted_once(polygons: Polygons, repeated: np.ndarray) -> Polygons:
+    """Join the polygons of each glacier that is `repeated`, as by two analysts on one day."""
+    parts = [polygons.select(~np.isin(polygons.glacier, repeated))]
+    for number in repeated:
+        own = polygons.select(polygons.glacier == number)
+        joined = shapely.get_parts(shapely.union_all(own.shapes))
+        parts.append(own.select(np.zeros(len(joined), int))._replace(shapes=joined))
+    return Polygons(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _overlaps(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

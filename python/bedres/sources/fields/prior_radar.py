@@ -55,7 +55,7 @@ class PriorRadar:
         return np.any(marked, axis=0).astype(np.float32)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the x and y of the centres of the prior's own marked cells that lie on the grid."""
+        """Return the x and y of the centres of the prior's marked cells on the grid."""
         grid, found = self._grid, []
         for raster in self._rasters:
             to_grid = crs.transform(raster.layout.crs, CRS(grid.crs))

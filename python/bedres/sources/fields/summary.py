@@ -16,6 +16,7 @@ from bedres.region.region import (
     COVARIATE,
     PRIOR_CODES,
     PRIOR_RADAR,
+    SURFACE_ERROR,
     THICKNESS_OFF_GROUNDED,
     section_of,
 )
@@ -29,7 +30,7 @@ class Summary:
     def __init__(self, grid: Grid, has_prior: bool, *, outlined: bool) -> None:
         self._outlined = outlined
         self._untabled = {"mask", "cover", GLACIER, PRIOR_RADAR, THICKNESS_OFF_GROUNDED}
-        self._untabled |= set(PRIOR_CODES)
+        self._untabled |= {SURFACE_ERROR, *PRIOR_CODES}
         if not has_prior:
             self._untabled.add("prior")
         step = math.ceil(math.sqrt(grid.rows * grid.cols / _OVERVIEW_CELLS))

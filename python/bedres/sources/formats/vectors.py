@@ -88,10 +88,15 @@ def _gis(path: Path, name: str | None, section: str) -> Layer:
         info = pyogrio.read_info(_for_gdal(path), layer=name)
 
     def read(fields: list[str], with_shapes: bool) -> Iterator[tuple[Arrays, np.ndarray | None]]:
+        options = {"layer": name, "columns": fields, "read_geometry": with_shapes}
         with warnings.catch_warnings(action="ignore"):
-            meta, _, shapes, values = pyogrio.raw.read(
-                _for_gdal(path), layer=name, columns=fields, read_geometry=with_shapes
-            )
+            try:
+                meta, _, shapes, values = pyogrio.raw.read(_for_gdal(path), **options)
+            except UnicodeDecodeError:
+                raise BedresError(
+                    f"{path}: some of its text is not in the encoding that the file states. For a "
+                    f"shapefile, write the right one in {path.stem}.cpg, such as ISO-8859-1."
+                ) from None
         yield dict(zip(meta["fields"], values, strict=True)), shapes
 
     system = info["crs"]

@@ -33,7 +33,7 @@ def with_second_hand(
     fields: Collection[str],
     notes: Notes,
 ) -> Picks:
-    """Return the user's `own` picks, and then one in the middle of each cell that the prior marks."""
+    """Return the user's `own` picks, and one in the middle of each cell that the prior marks."""
     if radar is None:
         notes.refuse(
             f"{_SECTION} needs to know where the prior had radar, and the prior's file has neither "
@@ -69,7 +69,7 @@ def with_second_hand(
 def _prior_at(
     x: np.ndarray, y: np.ndarray, grid: Grid, read: Reader, fields: Collection[str]
 ) -> np.ndarray:
-    """Return the prior's thickness, which is NaN off the grounded ice, and its stated error or NaN."""
+    """Return the prior's thickness, NaN off the grounded ice, and its stated error or NaN."""
     thickness, stated = found = np.full((2, len(x)), np.nan)
     for window, here in by_block(x, y, grid):
         rows, cols = grid.locate(x[here], y[here])

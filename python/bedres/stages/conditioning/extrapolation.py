@@ -110,8 +110,8 @@ class SoundedIce:
         return _OUTSIDE_RANGE * np.maximum(thickness - self.thickest, 0) / sounded
 
     def may_reach(self, mapped: Thickness) -> np.ndarray:
-        """Return the thickness that the ice may well have: h + (0.5 + 2 abrupt) sigma."""
-        return mapped.mean + (0.5 + 2 * self.abrupt) * mapped.sigma
+        """Return the thickness that the ice may well have: h + (0.5 + 3 abrupt) sigma."""
+        return mapped.mean + (0.5 + 3 * self.abrupt) * mapped.sigma
 
 
 def _ends_abruptly(thickness: np.ndarray, soundings: float) -> float:

@@ -20,13 +20,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
-from bedres.geometry import distance_to
 from bedres.grids.physics import smoothstep
 from bedres.kernels.filters import (
     bend_along,
     blur,
     edge_gradient,
     flow_line_sums,
+    raised_distance,
     slope_along,
     smooth,
 )
@@ -75,9 +75,13 @@ _LINE_FADE = 0.5  # steps
 _LINE_DECAYS = (4, 12, 24)  # lengths, over which the weights along a flow line fall by e
 # Where ice is slower than this, its direction comes mostly from the slope.
 _CREEP = 3.0  # m/yr
-# Land holds the ice back if the surface is this steep at the edge. Elsewhere an outline may be a
-# divide or a cut through the ice.
-_WALL_SLOPE = 0.1  # m/m
+# Land holds the ice back as far as the surface is steep at the edge: not at all at the first slope,
+# and in full at the second. A gentle outline may be a divide or a cut through the ice.
+_WALL_SLOPES = 0.04, 0.14  # m/m
+# The same for the land's own slope. Flat land may be water.
+_LAND_SLOPES = 0.015, 0.045  # m/m
+# A margin that holds the ice back by the share w counts as lying -log(w) times this further off.
+_WEAK_WALL = 5.0  # lengths
 # The widest blur, flow line or distance to a margin.
 _REACH = 3 * _SIGMAS[-1]  # lengths
 
@@ -190,7 +194,7 @@ def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
         log_slope,
         steepness[1],
         np.maximum(thickness, 0),
-        *_first_guess(fields, on, magnitude(east, north)),
+        *_first_guess(fields, on, glacier_flux.steepness(fields["surface"], ice, on.spacing)),
         -flow[1],
         flow[0],
     )
@@ -270,17 +274,20 @@ def _margin_distance(fields: Fields, on: _Calculus) -> np.ndarray:
     """Return the lengths to the nearest margin on land, which is no calving front or divide."""
     surface = fields["surface"]
     land = np.where(fields["cover"] == LAND, surface, np.float32(np.nan))
-    flat = on.smooth(on.steepness(land), 1.5) < FLAT
     # Where the surface ends with the outline of a whole glacier, there is land beyond it.
     clipped = (fields["cover"] == LAND) & np.isnan(surface)
     if clipped.any():
         clipped &= on.smooth(fields["glacier.whole"], 1) > 0.5
-    wall = (
-        (np.isfinite(land) | clipped)
-        & ~flat
-        & (on.smooth(on.steepness(surface), 1.5) > _WALL_SLOPE)
-    )
-    return np.clip((distance_to(wall) - 0.5) / on.cells_a_length, 0, _REACH)
+    sites = np.isfinite(land) | clipped
+    if not sites.any():
+        return np.full(surface.shape, _REACH, np.float32)
+    ashore = np.where(fields["cover"] == OCEAN, np.float32(np.nan), surface)
+    edge, own = (on.smooth(on.steepness(heights), 1.5)[sites] for heights in (ashore, land))
+    holds = smoothstep(np.nan_to_num(edge), *_WALL_SLOPES)
+    holds *= smoothstep(np.nan_to_num(own, nan=1.0), *_LAND_SLOPES)
+    further = np.full(surface.shape, np.inf, np.float32)
+    further[sites] = -_WEAK_WALL * on.cells_a_length * np.log(np.maximum(holds, 1e-6))
+    return np.clip((raised_distance(further) - 0.5) / on.cells_a_length, 0, _REACH)
 
 
 def _outline(fields: Fields, on: _Calculus, margin: np.ndarray) -> Channels:

@@ -23,10 +23,10 @@ from bedres.grids.grid import Window
 from bedres.grids.physics import smoothstep
 from bedres.kernels.filters import edge_gradient, smooth
 from bedres.learning.features import magnitude
-from bedres.region.glaciers import Glaciers
 from bedres.region.region import Region
 from bedres.runtime.threads import Each
 from bedres.runtime.workers import two_at_a_time
+from bedres.stages.trend.flow_units import FlowUnits
 from bedres.stages.trend.shallow_ice import FLAT, thickness_for_flux
 
 # Fields that `GlacierFlux` gives, which are NaN off the ice: the log of q in m2/yr, the log of the
@@ -52,22 +52,36 @@ class _Extent(NamedTuple):
     sea: np.ndarray
 
 
+def ice_gradient(surface: np.ndarray, ice: np.ndarray) -> list[np.ndarray]:
+    """Return the gradient of the ice's own surface, which is NaN off it. Ice that is one cell wide
+    has none across itself, and takes that of the land there.
+    """
+    parts = list(edge_gradient(np.where(ice, surface, np.float32(np.nan))))
+    if any((np.isnan(part) & ice).any() for part in parts):
+        for part, with_land in zip(parts, edge_gradient(surface), strict=True):
+            np.copyto(
+                part, np.nan_to_num(with_land), where=np.isnan(part) & ice & np.isfinite(surface)
+            )
+    return parts
+
+
+def steepness(surface: np.ndarray, ice: np.ndarray, spacing: float) -> np.ndarray:
+    return magnitude(*ice_gradient(surface, ice)) / np.float32(spacing)
+
+
 class GlacierFlux:
     """Making one reads the ice twice. Slopes are averaged over one length."""
 
     def __init__(self, region: Region, cells_a_length: float, each: Each = two_at_a_time) -> None:
-        self.region, self.cells_a_length, self.glaciers = region, cells_a_length, Glaciers(region)
+        self.region, self.cells_a_length = region, cells_a_length
+        self.glaciers = FlowUnits(region, cells_a_length, each)
         self._extent = extent = self._measure(each)
         self._band_height = (extent.high - extent.low + 1) / _BANDS
         self.cells = extent.cells
         side = np.sqrt(np.maximum(extent.cells, 1))
         self.whole = smoothstep(extent.cut / side, 2.0, 0.5)
-        if region.inventory:
-            # A DEM may be clipped to the outlines, and so end all round a glacier that is whole.
-            mapped = (
-                extent.cells[1:] * region.grid.spacing**2 / np.maximum(region.inventory.area, 1)
-            )
-            self.whole[1:] = np.maximum(self.whole[1:], smoothstep(mapped, 0.3, 0.8))
+        # A DEM may be clipped to the outlines, and so end all round a glacier that is whole.
+        self.whole = np.maximum(self.whole, smoothstep(self.glaciers.mapped, 0.3, 0.8))
 
         cells, slope, balance, known = self._band_sums(each)
         area = cells * region.grid.spacing**2
@@ -142,10 +156,8 @@ class GlacierFlux:
 
         def layers(block: Window, ice: np.ndarray) -> Iterator[np.ndarray]:
             wide = block.grow(halo).clip(region.grid.window)
-            surface = np.where(region.read("mask", wide) > 0, region.read("surface", wide), np.nan)
-            slope = magnitude(
-                *(smooth(part, self.cells_a_length) for part in edge_gradient(surface))
-            )
+            parts = ice_gradient(region.read("surface", wide), region.read("mask", wide) > 0)
+            slope = magnitude(*(smooth(part, self.cells_a_length) for part in parts))
             yield np.nan_to_num(slope[block.within(wide)][ice]) / region.grid.spacing
             if "smb" in region.fields:
                 balance = region.read("smb", block)[ice]
