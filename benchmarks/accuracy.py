@@ -30,6 +30,7 @@ from bedres.evaluation.reference import Reference
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import JsonObject
 from bedres.evaluation.verdict import leader
+from bedres.fitting.start import start_without
 from bedres.grids.grid import Window
 from bedres.region.file import RegionFile
 from bedres.region.region import Region, RegionView
@@ -101,7 +102,8 @@ def manifests(paths: Sequence[Path]) -> Iterator[tuple[str, Path]]:
 
 def score_region(manifest: Path, options: argparse.Namespace) -> Iterator[Result]:
     """Yield the result of each protocol. One that the region's picks cannot serve is left out."""
-    changes = dict(map(parse_assignment, options.set))
+    changes: dict[str, object] = {"train.start": start_without(manifest.parent.name)}
+    changes |= map(parse_assignment, options.set)
     paper = contenders.paper_settings("default", changes)
     with tempfile.TemporaryDirectory() as scratch, alone(options.device) as ranks:
         folder = Path(scratch)

@@ -22,9 +22,12 @@ from bedres.constants import GROUNDED, Z90
 from bedres.evaluation.metrics import crps
 from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.files import netcdf
+from bedres.fitting.start import start_without
 from bedres.grids.grid import Grid, nearest_cell, sample
 from bedres.grids.physics import rms
+from bedres.grids.tiling import square_numbers
 from bedres.kernels.filters import smooth
+from bedres.kernels.kdtree import KDTree
 from bedres.region.file import RegionFile
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Picks
@@ -67,13 +70,16 @@ class Radar(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """bedres gets the `fields` and `picks`, and maps on cells of `spacing` if that is given."""
+    """bedres gets the `fields` and `picks`, and maps on cells of `spacing` if that is given. The
+    `start` has not seen the region.
+    """
 
     grid: Grid
     fields: dict[str, np.ndarray]
     picks: Picks
     withheld: Radar
     spacing: float | None = None
+    start: str = "all"
 
     @classmethod
     def whole(cls, manifest: Path) -> Case:
@@ -86,7 +92,12 @@ class Case:
             fields = region.read_all(names, region.grid.window)
             fields["mask"] = (region.read("cover") == GROUNDED).astype(np.float32)
             case = cls(region.grid, fields, region.picks(), Radar(*np.empty((4, 0))))
+            case = replace(case, start=start_without(manifest.parent.name))
             return case if region.has_prior else case.without_prior()
+
+    @property
+    def settings(self) -> dict[str, object]:
+        return {"train.start": self.start}
 
     @property
     def points(self) -> np.ndarray:
@@ -103,6 +114,17 @@ class Case:
     def in_blocks(self, side: int) -> Case:
         """Withhold the first of three sets of blocks, as `bedres compare` does."""
         return self.keeping(Split("blocks", *self.grid.shape, block=side).trains(*self.points.T))
+
+    def thinned(self, seed: int = 0) -> Case:
+        """Keep about 250 cells of picks in scattered blocks of 16 x 16, and no prior. Test within
+        40 cells of them.
+        """
+        block, cell = (square_numbers(self.grid, self.points, side) for side in (16, 1))
+        order = np.random.default_rng(seed).permutation(block.max() + 1)
+        cells = np.bincount(block[np.unique(cell, return_index=True)[1]])
+        kept = np.isin(block, order[: 1 + np.searchsorted(np.cumsum(cells[order]), 250)])
+        near = KDTree(self.points[kept]).query(self.points, 1)[0][:, 0] < 40
+        return self.keeping(kept, near & ~kept).without_prior()
 
     def on_one_side(self, side: str) -> Case:
         """Keep the 4% of the picks that lie furthest that way. Test beyond 8 cells from them."""
@@ -183,7 +205,8 @@ class Case:
         x, y = moved.coordinates(*other.points.T)
         theirs = replace(other.picks, x=x, y=y)
         both = zip(vars(self.picks).values(), vars(theirs).values(), strict=True)
-        return Case(grid, fields, Picks(*map(np.concatenate, both)), self.withheld)
+        picks = Picks(*map(np.concatenate, both))
+        return Case(grid, fields, picks, self.withheld, start=self.start)
 
     def prepare(self, folder: Path) -> Path:
         """Write the files that a user would have, and return the region made of them."""
@@ -228,7 +251,9 @@ class Case:
     def run(self) -> Score:
         with scratch() as folder:
             region = self.prepare(folder)
-            return self.score(bedres.train(region, folder / "model"), region)
+            return self.score(
+                bedres.train(region, folder / "model", settings=self.settings), region
+            )
 
 
 def reused(manifest: Path) -> Case:

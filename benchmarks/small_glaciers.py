@@ -3,7 +3,7 @@
     python -m benchmarks.small_glaciers FOLDER
 
 FOLDER is as for `benchmarks.methods.first_guess`. Each glacier is mapped with the first guess
-fitted to the others. docs/accuracy.md describes the rows.
+and the start fitted to others. docs/accuracy.md describes the rows.
 """
 
 from __future__ import annotations
@@ -67,7 +67,7 @@ def run(job: tuple[Path, shallow_ice.Fitted, str]) -> Result:
     case, mean = glacier.keeping(KEPT[kept](glacier)), glacier.picks.thickness.mean()
     with scratch() as folder, patch.object(shallow_ice, "FITTED", fitted):
         region = case.prepare(folder)
-        model = bedres.train(region, folder / "model")
+        model = bedres.train(region, folder / "model", settings=case.settings)
         rmse, coverage, crps = case.score(model, region)
         beds = bedres.simulate(model, region, folder / "beds.nc", count=MEMBERS)
         radar, grid = case.withheld, grid_of(region)

@@ -50,6 +50,7 @@ def _trained_without(part: str) -> dict[str, object]:
 _NO_PHYSICS = {f"loss.{term}": 0 for term in TERMS if term != "radar"}
 PARTS = [
     Part("The MLP, with its local terms", "reused", _mapped_without("mlp")),
+    Part("The analogues", "reused thin", _mapped_without("analogues")),
     Part("The CNN", "reused", _mapped_without("cnn")),
     Part("The CNN's five physics losses", "reused", _NO_PHYSICS),
     Part("Local regression and stretch", "reused joined", _mapped_without("local terms")),
@@ -75,6 +76,7 @@ def cases_of(manifests: list[Path]) -> Iterator[tuple[str, str, Case]]:
     yield "fine", names[0], cases[0].finer(3)
     wholes = [Case.whole(manifest) for manifest in manifests]
     for name, whole in zip(names, wholes, strict=True):
+        yield "thin", name, whole.thinned()
         yield "corner", name, whole.on_one_side("west")
         yield "slow", name, whole.on_slow_ice()
         yield "deep", name, whole.without_deep_echoes()
@@ -93,6 +95,7 @@ def run(
         return found
     with scratch() as folder:
         region = case.prepare(folder)
+        settings = case.settings | settings
         learn = partial(bedres.train, region, seed=seed)
         whole = learn(folder / "whole", settings=settings)
         with_all = case.score(whole, region)

@@ -24,7 +24,7 @@ def measure(case: Case) -> list[str]:
     grid, radar, ice = case.grid, case.withheld, case.fields["mask"] > 0
     with scratch() as folder:
         region = case.prepare(folder)
-        model = bedres.train(region, folder / "model")
+        model = bedres.train(region, folder / "model", settings=case.settings)
         path = bedres.predict(model, region, folder / "bed.nc")
         bed, errbed = read(path, "bed"), read(path, "errbed")
         members = read(bedres.simulate(model, region, folder / "beds.nc", count=MEMBERS), "bed")

@@ -7,7 +7,7 @@ import torch
 from bedres.fitting import training_data
 from bedres.fitting.cnn.task import CnnTask
 from bedres.fitting.cnn.training import train_cnn
-from bedres.fitting.cross_validation import CrossValidation, cnn_weight
+from bedres.fitting.cross_validation import CrossValidation, second_weight
 from bedres.fitting.distillation import distilled
 from bedres.fitting.folds import wide_folds
 from bedres.fitting.in_gaps import fit_trend_models, gap_pools, lattice_around
@@ -108,7 +108,7 @@ def test_the_cnn_can_learn_in_gaps(tmp_path):
 def test_a_useless_cnn_loses_its_half_as_the_evidence_grows(squares, least, most):
     random, square = np.random.default_rng(0), np.arange(3 * squares) // 3
     change, error = random.standard_normal((2, len(square)))
-    assert least <= cnn_weight(change, error, square) <= most
+    assert least <= second_weight(change, error, square) <= most
 
 
 @pytest.mark.parametrize("distance", [3, 30])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from pytest import approx
+from scipy.interpolate import RBFInterpolator
 
 import bedres
 from bedres.grids.grid import Grid
@@ -16,6 +17,7 @@ from glaciers import (
     make_region,
     mapped,
     predicted,
+    rms,
     scored,
     small_glacier,
     valley_glacier,
@@ -106,7 +108,7 @@ def on_top_of(bed, folder, truth):
 def test_last_years_bed_keeps_its_error_and_its_lines(last_year, tmp_path):
     folder, truth = last_year
     old = xr.load_dataset(folder / "bed.nc")
-    new = mapped(on_top_of(folder / "bed.nc", tmp_path, truth), QUICK)
+    new = mapped(on_top_of(folder / "bed.nc", tmp_path, truth))
     west = (old.mask == 2) & (old.x < 80 * 150)
     on_lines = west & (xr.load_dataset(folder / "region.nc").radar_distance == 0)
     for there in (west, on_lines):
@@ -139,3 +141,21 @@ def test_a_smooth_prior_of_the_picks_is_not_believed_far_from_them(tmp_path):
     (folder / "model.json").write_text(json.dumps(record))
     far = np.arange(330) > 200
     assert scored(predicted(folder, region, tmp_path / "bed.nc"), truth, far)[1] > 0.8
+
+
+def test_a_prior_that_was_only_kriged_from_the_next_glacier_gives_way(tmp_path):
+    one, other = valley_glacier(profiles=range(20, 160, 10)), valley_glacier(3)
+    both = replace(
+        one,
+        grid=replace(one.grid, rows=140),
+        fields={name: np.vstack([one.fields[name], other.fields[name]]) for name in one.fields},
+        bed=np.vstack([one.bed, other.bed]),
+    )
+    cells, south = np.argwhere(np.ones(both.grid.shape)), np.indices(both.grid.shape)[0] >= 70
+    points = np.column_stack(both.grid.locate(*both.picks.T[:2]))
+    spline = RBFInterpolator(points, both.picks[:, 2], kernel="linear", smoothing=0.2)
+    thickness = np.maximum(spline(cells), 20).reshape(south.shape) * both.fields["mask"]
+    truth = with_fields(both, prior=both.fields["surface"] - thickness)
+    error, covered = scored(mapped(make_region(tmp_path, truth)), truth, south)
+    assert error < 0.8 * rms((truth.fields["prior"] - truth.bed)[south & (both.fields["mask"] > 0)])
+    assert covered > 0.8

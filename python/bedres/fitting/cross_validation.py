@@ -15,6 +15,7 @@ import torch
 from bedres.cnn.fold_networks import FoldNetworks
 from bedres.cnn.inference import Reading, run_cnn
 from bedres.constants import SIGMA_PER_MAD
+from bedres.fitting.analogues import analogue_share
 from bedres.fitting.cnn.task import cnn_share
 from bedres.fitting.distillation import distilled
 from bedres.fitting.errors import fitted_error
@@ -37,7 +38,7 @@ from bedres.stages.trend.trend_model import PRIOR, SURFACE, TrendModel
 
 # One fold model is noisier than the mean of all, and so earns a smaller weight, by this factor.
 _AVERAGING_GAIN = 1.25
-# The CNN's weight beside the MLP before validation, and the sigma of that.
+# The weight of a second opinion before validation, and the sigma of that.
 _EVEN = 0.5
 _EVEN_SIGMA = 0.15
 
@@ -45,16 +46,22 @@ _EVEN_SIGMA = 0.15
 class KrigingResiduals(NamedTuple):
     """What kriging from the other folds misses at each held-out pick, on the root scale.
 
-    It misses `start` of the picks less the trend model's start, and `learned` and `cnn` of those
-    parts, which are what they can add. `sigma` is the size that the trend model expects of what is
-    left, and `telling` is the pick's `telling_share`.
+    It misses `start` of the picks less the trend model's start, and `learned`, `cnn` and
+    `analogues` of those parts, which are what they can add. `sigma` is the size that the trend
+    model expects of what is left, and `telling` is the pick's `telling_share`.
     """
 
     start: np.ndarray
     learned: np.ndarray
     cnn: np.ndarray
+    analogues: np.ndarray
     sigma: np.ndarray
     telling: np.ndarray
+
+    def error(self, mlp: float, cnn: float, analogues: float) -> np.ndarray:
+        """Return the pick less its estimate, under these weights."""
+        added = mlp * self.learned + cnn * self.cnn
+        return self.start - added - analogues * (self.analogues - added)
 
 
 class HeldOut(NamedTuple):
@@ -152,7 +159,7 @@ class CrossValidation:
             amplitude, left = parts.amplitude[own], picks.root[used] - parts.start
             columns = [
                 part[own] - amplitude * weights.apply(part / parts.amplitude)
-                for part in (left, parts.learned, parts.cnn)
+                for part in (left, parts.learned, parts.cnn, parts.analogues)
             ]
             sigma = amplitude * np.sqrt(weights.variance + noise[own])
             found.append([*columns, sigma, telling_share(weights.variance, noise[own])])
@@ -175,7 +182,7 @@ class CrossValidation:
     def monitor(self, network: FoldNetworks) -> tuple[float, float]:
         """Return the surface model's RMSE with all of the CNN's change, and the prior's RMSE."""
         missed = self.missed(SURFACE, self.cnn_at_picks(network))
-        error = self.metres(missed.start - missed.learned - missed.cnn)
+        error = self.metres(missed.error(mlp=1.0, cnn=1.0, analogues=0.0))
         return rms(error), rms(self.picks.cells.residual[self.held])
 
     def calibrate(self, cnn: np.ndarray) -> Calibration:
@@ -202,6 +209,7 @@ class CrossValidation:
             untested_ice=float(np.mean(picks.ice.distance / picks.cells_a_length > tested)),
             without_prior=rms(found[SURFACE].error),
             second_hand=float(picks.cells.second_hand[self.held].mean()),
+            analogues=self.trend_models[SURFACE].analogues.count,
         )
 
     def _calibrate_trend(self, name: str, outputs: np.ndarray, draws: list[Neighbours]) -> HeldOut:
@@ -209,6 +217,7 @@ class CrossValidation:
         picks, held = self.picks, self.held
         missed, studied = self.missed(name, outputs), np.isfinite(outputs[0, held])
         mlp, cnn = 1.0, _EVEN if name == SURFACE else 0.0
+        analogues = _EVEN if self.trend_models[name].analogues.count else 0.0
         if self.picks.settings.train.shrink:
             square = picks.square[held]
             weight = _robust_weight(missed.start - missed.learned, missed.sigma)
@@ -219,10 +228,14 @@ class CrossValidation:
                 mlp = min(_AVERAGING_GAIN * float(earned), 1.0)
             else:
                 column, left = weight * missed.cnn, target - learned
-                cnn = cnn_weight(column[studied], left[studied], square[studied])
+                cnn = second_weight(column[studied], left[studied], square[studied])
                 cnn *= cnn_share(picks.soundings)
+            if analogues:
+                left = weight * missed.error(mlp, cnn, 0.0)
+                column = left - weight * missed.error(mlp, cnn, 1.0)
+                analogues = analogue_share(picks) * second_weight(column, left, square)
         every = [missed, *(self.missed(name, outputs, draw) for draw in draws)]
-        errors = np.array([one.start - mlp * one.learned - cnn * one.cnn for one in every])
+        errors = np.array([one.error(mlp, cnn, analogues) for one in every])
         sigmas = np.array([one.sigma for one in every]) * self._levels(name, outputs, missed)
         distances = np.array([one.distance for one in (self._near, *draws)]) / picks.cells_a_length
         telling = np.array([one.telling for one in every])
@@ -230,9 +243,8 @@ class CrossValidation:
         error, sigma = errors[0], sigmas[0] * found.widening(self.distance)
         sigma *= np.sqrt(found.factor.at(picks.grid, picks.points[held]))
         sigma *= picks.transform.metres_per_unit(picks.root[held] - error, picks.mean[held])
-        return HeldOut(
-            Shrinkage(mlp, cnn, self._kriging_weight(name), found), self.metres(error), sigma
-        )
+        shrinkage = Shrinkage(mlp, cnn, self._kriging_weight(name), found, analogues)
+        return HeldOut(shrinkage, self.metres(error), sigma)
 
     def _levels(self, name: str, cnn: np.ndarray, missed: KrigingResiduals) -> np.ndarray:
         """Return the factor that takes each fold model's sigma to the level of the distilled one's.
@@ -290,12 +302,12 @@ class CrossValidation:
         )
 
 
-def cnn_weight(change: np.ndarray, error: np.ndarray, square: np.ndarray) -> float:
-    """Return the CNN's share of the trend: a half, moved by what validation shows.
+def second_weight(change: np.ndarray, error: np.ndarray, square: np.ndarray) -> float:
+    """Return the weight of the CNN or the analogues: a half, moved by what validation shows.
 
         weight = 1/2 + (t - 1/2) 0.15^2 / (0.15^2 + v)
 
-    t is the slope of the MLP's `error` on the `change` that the CNN would make, and v its variance
+    t is the slope of the `error` without them on the `change` that they make, and v its variance
     if only the errors of different squares are independent (Liang and Zeger 1986).
     """
     squares, size = len(np.unique(square)), float(change @ change)

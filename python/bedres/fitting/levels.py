@@ -19,6 +19,9 @@ from bedres.stages.trend.shallow_ice import length_for, thickness_for_area
 from bedres.stages.trend.transform import OFFSET, SqrtTransform
 
 _GUESS_WORTH = 2.0  # soundings that the level of the first guess counts for
+# A narrower mean would follow each patch of a small survey. The trend would then learn nothing of
+# why they differ, and validation would be told the picks that it hides.
+_LOCAL_MEAN = 4 * PROVINCE  # lengths
 _SPECK = 25  # cells: a body of ice with fewer is not resolved at any length
 
 
@@ -36,7 +39,8 @@ def unit_length(region: Region, cells: LocatedPicks) -> float:
 
     picked = scaled = 0.0
     if weight > 0:
-        provinces = mean_thickness(grid, cells, length(cells.thickness.mean()) / grid.spacing)
+        cells_a_length = length(cells.thickness.mean()) / grid.spacing
+        provinces = mean_thickness(grid, cells, cells_a_length, PROVINCE)
         picked = np.percentile(provinces.at(grid, cells.points), 5)
     if weight < 1:
         bodies = Glaciers(region, as_bodies=True).cells()
@@ -57,7 +61,7 @@ def fitted_transform(
     # Without a first guess, as for the baselines, the picks alone give the level.
     surveyed = survey_weight(says @ (1 - raw["raw.whole"])) if raw["raw.guess"].any() else 1.0
     transform = SqrtTransform(
-        mean=mean_thickness(grid, cells, cells_a_length),
+        mean=mean_thickness(grid, cells, cells_a_length, _LOCAL_MEAN),
         log_slope=float(raw["raw.log_slope"].mean()),
         surveyed=surveyed,
     )
@@ -80,15 +84,17 @@ def _spread(values: np.ndarray, weight: np.ndarray) -> float:
     return float(np.sqrt(np.average(centred**2, weights=weight)))
 
 
-def mean_thickness(grid: Grid, cells: LocatedPicks, cells_a_length: float) -> SmoothField:
-    """Return the mean of the picks in the province around each place, in metres."""
+def mean_thickness(
+    grid: Grid, cells: LocatedPicks, cells_a_length: float, lengths: int
+) -> SmoothField:
+    """Return the mean of the picks within about so many `lengths` of each place, in metres."""
     thickness = np.maximum(cells.thickness, 1)
     return SmoothField.pooled(
         grid,
         cells.points,
         thickness,
         np.ones(len(cells)),
-        side=whole_cells(PROVINCE, cells_a_length),
+        side=whole_cells(lengths, cells_a_length),
         usual=float(thickness.mean()),
         pseudo_count=cells_a_length,
     )

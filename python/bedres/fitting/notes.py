@@ -130,9 +130,10 @@ def _describe_gaps(calibration: Calibration, length: float) -> None:
     )
     calibrations = calibration.trend_models.items()
     log.info(
-        "Shrinkage weights of the MLP and the CNN: %s.",
+        "Shrinkage weights of the MLP, the CNN and the analogues: %s.",
         "; ".join(
-            f"{one.mlp:.2f} and {one.cnn:.2f} for the {name} model" for name, one in calibrations
+            f"{one.mlp:.2f}, {one.cnn:.2f} and {one.analogues:.2f} for the {name} model"
+            for name, one in calibrations
         ),
     )
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from bedres.fitting.analogues import fit_analogues
 from bedres.fitting.cnn.task import CnnTask, cnn_share
 from bedres.fitting.cnn.training import train_cnn
 from bedres.fitting.cross_validation import CrossValidation
@@ -47,7 +48,9 @@ def train_in_gaps(
     picks = replace(picks, settings=_budget(picks))
     release_memory()
     lattice, pools = lattice_around(picks), gap_pools(picks)
-    trend_models = ranks.share(fit_trend_models(picks, lattice, pools))
+    trend_models = fit_trend_models(picks, lattice, pools)
+    trend_models[SURFACE].analogues = fit_analogues(trend_models[SURFACE], picks)
+    trend_models = ranks.share(trend_models)
     release_memory()
     cross = CrossValidation(picks, trend_models, lattice)
     task = CnnTask(picks, trend_models[SURFACE], lattice, pools)

@@ -27,7 +27,8 @@ class Definition:
 
     The default's features are measured in a unit of `length`, in metres, or without one in cells.
     They leave out relief under `finest` lengths wide. What is summed along a flow line fades over
-    `line_fade` steps at the edge of the ice. The CNN also reads the two channels of a `direction`.
+    `line_fade` steps at the edge of the ice. Under a `gentle` slope, ice thickens as its surface
+    grows smoother. The CNN also reads the two channels of a `direction`.
     """
 
     fields: tuple[str, ...]
@@ -36,6 +37,7 @@ class Definition:
     length: Annotated[float, Field(ge=0.1, le=1e6)] | None = None
     finest: Annotated[float, Field(ge=0, le=1)] = 0.0
     line_fade: Annotated[float, Field(ge=0, le=1)] = 0.0
+    gentle: Annotated[float, Field(ge=0, le=1)] = 0.0
     direction: tuple[str, ...] = ()
 
     def cells_a_length(self, grid: Grid) -> float:

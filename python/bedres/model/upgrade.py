@@ -158,4 +158,5 @@ def upgraded_weights(stored: Weights, wanted: Weights) -> Weights:
             before, after = weights[name].tensor_split([_GUESS_POWER], dim=1)
             weights[name] = torch.hstack([before, torch.zeros(len(before), 1), after])
             weights[local] = wanted[local]
-    return weights
+    # No earlier model has analogues.
+    return weights | {name: tensor for name, tensor in wanted.items() if ".analogues." in name}

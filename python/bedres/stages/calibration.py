@@ -21,7 +21,8 @@ from bedres.stages.trend.transform import SqrtTransform
 @dataclass(frozen=True)
 class Shrinkage:
     """How much of each part of a trend model validation has supported, from 0 to 1: of what its
-    `mlp` has learned, of the `cnn`, and of the `kriging` of its residuals. `error` is what is left.
+    `mlp` has learned, of the `cnn`, of the `analogues` in the place of both, and of the `kriging`
+    of its residuals. `error` is what is left.
 
     The MLP's weight varies from place to place in a model of format version 2.
     """
@@ -30,6 +31,7 @@ class Shrinkage:
     cnn: float
     kriging: float
     error: ErrorModel
+    analogues: float = 0.0
 
     def mlp_at(self, grid: Grid, points: np.ndarray) -> np.ndarray | float:
         return self.mlp.at(grid, points) if isinstance(self.mlp, SmoothField) else self.mlp
@@ -41,6 +43,7 @@ class Calibration:
 
     `spacing` is that of the working grid, and `lattice` holds the nodes of the local terms. A share
     `untested_ice` lies beyond the `reach` of validation. `cnn_metres` is explained by `parts_of`.
+    The surface model has so many `analogues`.
 
     The rest are RMSEs at hidden picks, in metres. `without_prior` is the surface model's, and
     `with_prior` the map's own, which the prior may flatter. `validated` and `by_distance` are never
@@ -62,6 +65,7 @@ class Calibration:
     with_prior: float | None = None
     cnn_metres: float | None = None
     second_hand: float = 0.0
+    analogues: int = 0
 
     @property
     def expected(self) -> Expected:

@@ -18,6 +18,7 @@ from bedres.stages.conditioning.leakage import seen_share
 from bedres.stages.conditioning.prior_marks import sample_ice, stated_at_picks
 from bedres.stages.conditioning.prior_update import PriorAtPicks
 from bedres.stages.settings import DefaultSettings
+from bedres.stages.trend.analogues import Analogues
 from bedres.stages.trend.local_terms import Lattice
 from bedres.stages.trend.transform import SqrtTransform
 from bedres.stages.trend.trend_model import PRIOR, SURFACE, TrendModel, build_trend_models
@@ -65,6 +66,9 @@ def networks(model: DefaultModel) -> FoldNetworks:
     network.trend_models.update(
         build_trend_models(features, chosen.fine_channels, count, calibration.transform, nodes)
     )
+    network.trend_models[SURFACE].analogues = Analogues(
+        count, features.shared, calibration.analogues
+    )
     return network
 
 
@@ -83,6 +87,8 @@ def adapted(
         calibration = _with_weights(calibration, cnn=0.0)
     if "mlp" in without:
         calibration = _with_weights(calibration, mlp=0.0)
+    if "analogues" in without:
+        calibration = _with_weights(calibration, analogues=0.0)
     if "local terms" in without:
         calibration = replace(calibration, lattice=Lattice(calibration.lattice.step))
     cells_a_length = model.features.cells_a_length(region.grid)

@@ -16,6 +16,7 @@ TrainedPart = Literal["regimes", "local mean", "physical lengths"]
 MappedPart = Literal[
     "mlp",
     "cnn",
+    "analogues",
     "local terms",
     "outliers",
     "test of the prior",
@@ -43,6 +44,7 @@ class DefaultTraining(TrainSettings):
     shrink: bool
     # Whether a small survey gets fewer epochs. It does unless the user has set them.
     fewer_epochs: bool = True
+    start: str = "all"
     without: tuple[TrainedPart, ...] = ()
 
 

@@ -85,13 +85,18 @@ class SoundedIce:
         doubt = 1 + (_FEW_SOUNDINGS / max(reach.soundings, 1)) ** 2
         return cls(radius, novelty, slowest, fastest, thinnest, thickest, abrupt, doubt)
 
-    def by_distance(self, distance: np.ndarray, unsounded: np.ndarray) -> np.ndarray:
-        """Return the first two terms of E, so many lengths from radar."""
+    def by_distance(self, distance: np.ndarray) -> np.ndarray:
+        """Return the first term of E, so many lengths from radar."""
         if "extrapolation by distance" in self.without:
             return np.zeros_like(distance)
-        squared = np.square(distance)
-        across = _ON_ANOTHER_GLACIER * squared / (squared + _TO_ANOTHER_GLACIER**2)
-        return self.doubt * (squared / self.radius**2 + unsounded * across)
+        return self.doubt * np.square(distance) / self.radius**2
+
+    def by_glacier(self, distance: np.ndarray, unsounded: np.ndarray) -> np.ndarray:
+        """Return the second term of E."""
+        if "extrapolation by distance" in self.without:
+            return np.zeros_like(distance)
+        across = np.square(distance) / (np.square(distance) + _TO_ANOTHER_GLACIER**2)
+        return self.doubt * unsounded * _ON_ANOTHER_GLACIER * across
 
     def by_surface(self, trend: Trend) -> np.ndarray:
         """Return the terms of E for the speed and the novelty."""

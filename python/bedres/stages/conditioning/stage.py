@@ -88,15 +88,19 @@ def conditioned(conditioning: Conditioning, trend: BlockCache[Trend], block: Win
     share_open, own = kriged.variance[SURFACE] / sill, kriged.trend
     smoothed = partial(_smoothed, kriged.ice, _FEATHER * learned.cells_a_length)
 
-    def weigh(extrapolation: np.ndarray) -> Weighed:
-        place = Place(extrapolation, kriged.distance, share_open, own.mean, own.cut)
+    def weigh(extrapolation: np.ndarray, glacier: np.ndarray | float = 0.0) -> Weighed:
+        whole = extrapolation + glacier
+        place = Place(whole, kriged.distance, share_open, own.mean, own.cut, glacier)
         if prior is None:
             return weighing.without_prior(surface, place, sounded)
         return weighing.with_prior(surface, prior, place, sounded, smoothed)
 
     unlike = sounded.by_surface(own)
     unsounded = 1 - _on_sounded_glacier(conditioning, window)[kriged.ice]
-    found, weight, extrapolation = weigh(unlike + sounded.by_distance(kriged.distance, unsounded))
+    found, weight, extrapolation = weigh(
+        unlike + sounded.by_distance(kriged.distance),
+        sounded.by_glacier(kriged.distance, unsounded),
+    )
     if not learned.settings.predict.condition:
         # The user has set the picks aside. That widens the error, but the model is still applied.
         applied, weight, _ = weigh(unlike)

@@ -42,7 +42,7 @@ _NEXT_TO_NOTHING = 0.01  # of a correction
 class Place(NamedTuple):
     """At each cell of ice: the `extrapolation` but for its depth, the `distance` to radar in
     lengths, and the share of the kriging variance that radar leaves `open`. `mean` and `cut` are
-    those of `Trend`.
+    those of `Trend`. So much of the extrapolation is for being on `another_glacier`.
     """
 
     extrapolation: np.ndarray
@@ -50,6 +50,7 @@ class Place(NamedTuple):
     open: np.ndarray
     mean: np.ndarray
     cut: np.ndarray
+    another_glacier: np.ndarray | float = 0.0
 
 
 class PriorEvidence(NamedTuple):
@@ -98,7 +99,8 @@ def with_prior(
 ) -> Weighed:
     """`smoothed` takes a stack of weights, and returns their means over the ice nearby."""
     given, depth = prior.given, sounded.by_depth(surface.mean)
-    informed = _informed(prior, place.extrapolation + depth, place.open)
+    # On a glacier with no pick the surface model's level is in doubt, but not its relief.
+    informed = _informed(prior, place.extrapolation + depth - place.another_glacier, place.open)
     depth = np.maximum(depth, informed * sounded.by_depth(given.thickness))
     extrapolation = place.extrapolation + depth
     thickest = np.maximum(surface.mean, informed * given.thickness)

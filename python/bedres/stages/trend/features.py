@@ -73,6 +73,7 @@ _COVARIATE_SIGMAS = (FINEST, 2, 4, 8, 16, 24)  # lengths
 _LINE_STEP = 3.0  # lengths
 _LINE_FADE = 0.5  # steps
 _LINE_DECAYS = (4, 12, 24)  # lengths, over which the weights along a flow line fall by e
+_LEAST_SLOPE = 0.003  # m/m, that is added to a slope before its log is taken
 # Where ice is slower than this, its direction comes mostly from the slope.
 _CREEP = 3.0  # m/yr
 # Land holds the ice back as far as the surface is steep at the edge: not at all at the first slope,
@@ -93,6 +94,7 @@ class _Calculus(NamedTuple):
     cells_a_length: float
     finest: float
     line_fade: float
+    gentle: float
 
     def smooth(self, field: np.ndarray, sigma: float) -> np.ndarray:
         return smooth(field, sigma * self.cells_a_length) if sigma else field
@@ -127,7 +129,8 @@ def _stack(inputs: Inputs) -> Channels:
     if inputs.needed is not None:
         starts &= inputs.needed
     follow = partial(flow_line_sums, corner=wanted[:2], starts=starts)
-    on = _Calculus(grid.spacing, numbers.cells_a_length(grid), numbers.finest, numbers.line_fade)
+    cells_a_length = numbers.cells_a_length(grid)
+    on = _Calculus(grid.spacing, cells_a_length, numbers.finest, numbers.line_fade, numbers.gentle)
     for name, values in _channels(fields, on, follow):
         yield name, values if name.startswith("line.") else values[wanted.slices]
 
@@ -149,7 +152,7 @@ STACK = FeatureStack(
 
 def unfitted_features(region: Region, length: float) -> Standardiser:
     """Return the features of a new model, whose unit is `length` metres."""
-    numbers = {"finest": FINEST, "line_fade": _LINE_FADE, "direction": _DIRECTION}
+    numbers = {"finest": FINEST, "line_fade": _LINE_FADE, "gentle": FLAT, "direction": _DIRECTION}
     return Standardiser.unfitted(STACK, region, length=length, **numbers)
 
 
@@ -170,7 +173,9 @@ def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
     usual_slope = on.smooth(magnitude(*slopes[2]), 8) + 0.002
     margin = _margin_distance(fields, on)
 
+    mean_slopes = {s: on.smooth(magnitude(*slopes[0]), s) + _LEAST_SLOPE for s in (2, 8)}
     yield from _surface(fields["surface"], on, slopes, downhill, usual_slope, flow)
+    yield from _roughness(on, mean_slopes, downhill)
     yield from _outline(fields, on, margin)
     # Along each line, the mean of the first of these, and the upstream less the downstream sum of
     # the others: by continuity, the log of the thickness falls as they add up.
@@ -187,7 +192,7 @@ def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
         yield from ((f"prior.{name}", values) for name, values in _prior(fields, on, flow))
 
     thickness = fields["surface"] - fields["prior"] if "prior" in fields else np.zeros_like(east)
-    log_slope = np.log(magnitude(np.nan_to_num(steepness[4]), FLAT))
+    log_slope = _log_slope(steepness[4], mean_slopes[8], on.gentle)
     raw = (
         *flow,
         margin * (on.cells_a_length * on.spacing),
@@ -204,6 +209,19 @@ def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
 def raw_columns(table: np.ndarray) -> dict[str, np.ndarray]:
     """Return the raw channels of a (cell, channel) table."""
     return dict(zip(RAW, table[:, -len(RAW) :].T, strict=True))
+
+
+def _log_slope(slope: np.ndarray, mean_slope: np.ndarray, gentle: float) -> np.ndarray:
+    """Return the log of the slope that the thickness of an ice sheet goes by:
+
+        sqrt(slope^2 + 0.03^2) m / sqrt(m^2 + gentle^2)
+
+    On a gentle surface, one patch's `slope` says little, since thick ice bridges it. The mean
+    steepness m of the ice around still does: a rough surface has thin ice under it.
+    """
+    mean_slope = np.nan_to_num(mean_slope, nan=1.0)
+    steep = magnitude(np.nan_to_num(slope), FLAT)
+    return np.log(steep * mean_slope / magnitude(mean_slope, gentle))
 
 
 def _first_guess(fields: Fields, on: _Calculus, steepness: np.ndarray) -> list[np.ndarray]:
@@ -259,14 +277,18 @@ def _surface(
         band = downhill[finer] - downhill[sigma]
         yield f"surface.band.{sigma}", heights[finer] - heights[sigma]
         yield f"surface.across.{sigma}", on.bend_along(slopes[sigma], across)
-        yield f"slope.log.{sigma}", np.log(magnitude(*slopes[sigma]) + 0.003)
+        yield f"slope.log.{sigma}", np.log(magnitude(*slopes[sigma]) + _LEAST_SLOPE)
         yield f"slope.band.{sigma}", band
         yield f"slope.relative.{sigma}", band / usual_slope
         yield f"slope.along.{sigma}", on.slope_along(band, flow)
-    steepness = magnitude(*slopes[0])
+
+
+def _roughness(
+    on: _Calculus, mean_slopes: dict[int, np.ndarray], downhill: dict[int, np.ndarray]
+) -> Channels:
     for finer, sigma in ((0, 2), (2, 8)):
         power = on.smooth(np.square(downhill[finer] - downhill[sigma]), max(sigma, 4))
-        yield f"slope.mean.{sigma}", np.log(on.smooth(steepness, sigma) + 0.003)
+        yield f"slope.mean.{sigma}", np.log(mean_slopes[sigma])
         yield f"slope.roughness.{sigma}", np.log(np.sqrt(power) + 1e-4)
 
 

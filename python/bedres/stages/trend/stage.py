@@ -1,8 +1,9 @@
 """The trend over a block, before any pick is honoured:
 
-    trend = start + mlp weight x what the MLP has learned + cnn weight x the CNN's part
+    trend = start + (1 - c) (a x what the MLP has learned + b x the CNN's part) + c x the analogues'
 
-There is one for each trend model. It is on the root scale, on which its residuals are kriged.
+a, b and c are the weights of `Shrinkage`. There is one trend for each trend model. It is on the
+root scale, on which its residuals are kriged.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from bedres.stages.learned import Learned
 from bedres.stages.say import inland_share
 from bedres.stages.trend.features import SPEED, raw_columns
 from bedres.stages.trend.local_terms import Tents
+from bedres.stages.trend.shallow_ice import FLAT
 from bedres.stages.trend.trend_model import (
     PIECE,
     PRIOR,
@@ -122,11 +124,12 @@ def trend_at(learned: Learned, reading: Reading, points: np.ndarray) -> Trend:
         weights = calibration.trend_models[name]
         parts = parts_of(trend_model, reading, tents, mean, calibration.cnn_metres)
         added = weights.mlp_at(grid, points) * parts.learned + weights.cnn * parts.cnn
+        added += weights.analogues * (parts.analogues - added)
         roots[name] = parts.start + added, parts.amplitude
     # The prior model, if there is one, reads all that the surface model reads.
     inputs = max(one.inputs for one in learned.trend_models.values())
     novelty, names = features.novelty(table[:, :inputs].T), features.names
-    thickest = plastic_thickness(np.exp(raw["raw.log_slope"]), YIELD_STRESS)
+    thickest = plastic_thickness(np.maximum(np.exp(raw["raw.log_slope"]), FLAT), YIELD_STRESS)
     return Trend(
         *roots[SURFACE],
         *roots[PRIOR],
@@ -142,13 +145,15 @@ def trend_at(learned: Learned, reading: Reading, points: np.ndarray) -> Trend:
 
 
 class Parts(NamedTuple):
-    """A trend on the root scale: its `start`, what the MLP has `learned`, and what the `cnn` would
-    add. `amplitude` is the local size of its residuals.
+    """A trend on the root scale: its `start`, what the MLP has `learned`, what the `cnn` would add
+    to that, and what the `analogues` would put in the place of both. `amplitude` is the local size
+    of its residuals.
     """
 
     start: np.ndarray
     learned: np.ndarray
     cnn: np.ndarray
+    analogues: np.ndarray
     amplitude: np.ndarray
 
 
@@ -172,4 +177,5 @@ def parts_of(
     elif trend_model.name == SURFACE:
         cnn = gain * (trend_model.linear_term(reading.table).mean(axis=0) + output) - learned
     learned += gain * tents.apply(trend_model.coefficients, reading.table)
-    return Parts(start, learned, np.nan_to_num(cnn), amplitude)
+    analogues = gain * trend_model.analogues.evaluate(reading.table)
+    return Parts(start, learned, np.nan_to_num(cnn), analogues, amplitude)

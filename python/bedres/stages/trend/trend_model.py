@@ -22,6 +22,7 @@ from bedres.geostats.kriging import AnisotropicCovariance
 from bedres.kernels.arguments import as_rows
 from bedres.kernels.tables import perceptrons
 from bedres.learning.standardising import Standardiser
+from bedres.stages.trend.analogues import Analogues
 from bedres.stages.trend.features import RAW
 from bedres.stages.trend.transform import SqrtTransform, Values
 
@@ -98,6 +99,7 @@ class TrendModel(nn.Module):
         # The (fold, node, channel) coefficients of `local_terms`.
         self.local: Tensor
         self.register_buffer("local", torch.zeros(fold_models, nodes, inputs + 1))
+        self.analogues = Analogues(fold_models, inputs, 0)
 
     def values(self) -> dict[str, Tensor]:
         """Return each parameter of _DEFAULTS as (fold, 1)."""
