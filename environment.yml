@@ -21,6 +21,7 @@ dependencies:
   - matplotlib-base >=3.8
   - netcdf4 >=1.7.2
   - numpy >=2
+  - pandas >=2.2.2
   - pooch >=1.8
   - pyarrow >=16
   - pydantic >=2.7
@@ -35,3 +36,4 @@ dependencies:
   - scipy >=1.13
   - shapely >=2.1
   - timm >=1.0.9
+  - xarray >=2024.7

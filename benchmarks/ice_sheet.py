@@ -15,6 +15,7 @@ from bedres.files import netcdf
 from bedres.grids.physics import smoothstep
 from bedres.sources.synthetic import UNITS, glacier, write_manifest
 
+WEST, NORTH = -652_950.0, -632_700.0
 _ROWS, _COLS, _MARGIN = 400, 500, 100
 _THIN, _THICK = 0.5, 2.2  # factors on the thickness
 
@@ -23,7 +24,7 @@ def generate(folder: Path, rows: int, cols: int, ice_share: float | None = 0.4) 
     """Write grids.nc, picks.csv and a manifest, and return its path. None is ice everywhere."""
     folder.mkdir(parents=True, exist_ok=True)
     source = glacier(0, _ROWS, _COLS + _MARGIN)
-    grid = replace(source.grid, west=-652_950.0, north=-632_700.0, rows=rows, cols=cols)
+    grid = replace(source.grid, west=WEST, north=NORTH, rows=rows, cols=cols)
 
     def is_ice(row: np.ndarray, col: np.ndarray) -> np.ndarray:
         radius = (row / rows - 0.5) ** 2 + (col / cols - 0.5) ** 2

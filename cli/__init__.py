@@ -15,11 +15,14 @@ from contextlib import suppress
 import click
 
 from bedres import __version__
+from bedres.cli import options
 from bedres.cli.compare import compare
 from bedres.cli.demo import demo
 from bedres.cli.evaluate import evaluate
+from bedres.cli.merge import merge
 from bedres.cli.predict import predict
 from bedres.cli.prepare import prepare
+from bedres.cli.run import run
 from bedres.cli.simulate import simulate
 from bedres.cli.train import train
 from bedres.errors import BedresError
@@ -27,6 +30,8 @@ from bedres.runtime.console import log
 from bedres.runtime.interrupts import Interrupted, signal_of
 from bedres.runtime.memory import memory_errors, reuse_memory
 from bedres.runtime.threads import granted
+
+_COMMANDS = demo, run, prepare, train, predict, simulate, merge, evaluate, compare
 
 
 class _Notes(logging.Handler):
@@ -41,7 +46,7 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> object:
         handler, level = _Notes(), log.level
         log.addHandler(handler)
-        log.setLevel(logging.INFO)
+        log.setLevel(logging.DEBUG if ctx.params["verbose"] else logging.INFO)
         try:
             with memory_errors():
                 return super().invoke(ctx)
@@ -59,11 +64,12 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, prepare, train, predict, simulate, evaluate, compare],
+    commands=list(map(options.verbose, _COMMANDS)),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="bedres")
-def commands() -> None:
+@click.option("-v", "--verbose", is_flag=True, help="As a command's own -v.")
+def commands(verbose: bool) -> None:
     """Map the bed under glaciers and ice sheets from sparse radar and the surface."""
 
 

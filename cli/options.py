@@ -2,15 +2,33 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+from bedres.runtime.console import log
+
 PATH = click.Path(path_type=Path)
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+
+
+def _say_more(_: click.Context, __: click.Parameter, verbose: bool) -> None:
+    if verbose:
+        log.setLevel(logging.DEBUG)
+
+
+verbose = click.option(
+    "-v",
+    "--verbose",
+    is_flag=True,
+    expose_value=False,
+    callback=_say_more,
+    help="Also tell of the method's inner workings.",
+)
 
 
 def output(what: str) -> Callable[..., Any]:

@@ -12,6 +12,13 @@ from bedres.cli import options
 @click.argument("model", type=options.PATH)
 @click.argument("region", type=options.PATH)
 @options.output("The bed to write: bed.nc or bed.tif.")
+@click.option(
+    "--bounds",
+    type=float,
+    nargs=4,
+    metavar="XMIN YMIN XMAX YMAX",
+    help="Map only this part of the region. Parts that abut are together the whole map.",
+)
 @options.settings
 @options.choice("--layout", ("bedmachine", "pism", "igm"), "For ISSM, PISM or IGM.")
 @options.device

@@ -12,9 +12,8 @@ from scipy.interpolate import RBFInterpolator
 import bedres
 from bedres.fitting.train import working_region
 from bedres.fitting.training_data import build_training_data
-from bedres.grids.grid import Grid, sample
-from bedres.kernels.filters import smooth
-from bedres.sources.synthetic import Glacier, glacier
+from bedres.sources.synthetic import glacier
+from examples.valley import valley_glacier as valley_glacier
 
 QUICK = {
     "train.epochs": 1,
@@ -89,31 +88,6 @@ def beside_unlike_ice(own, other, strip=70):
         bed=np.vstack([own.bed, nothing, other.bed]),
         picks=np.vstack([own.picks, moved]),
     )
-
-
-def valley_glacier(seed=0, profiles=(35, 70, 105, 135)):
-    """Ice of one driving stress in a winding valley of parabolic section, with no prior."""
-    random = np.random.default_rng(seed)
-    grid = Grid(small_glacier().grid.crs, 50.0, 0.0, -2_100_000.0, 70, 170)
-    row, col = np.indices(grid.shape)
-    along = (col - 8) / 154
-    axis = 35 + 7 * np.sin(5 * along + random.uniform(0, 6))
-    width = 17 * np.clip(4 * along * (1 - along), 1e-3, 1) ** 0.3 * (1.15 - 0.4 * along)
-    across = np.abs(row - axis) / width
-    ice = (across < 1) & (along > 0) & (along < 1)
-    slope = 0.11 + 0.04 * np.sin(11 * along + random.uniform(0, 6)) + 1.2 * (along - 0.5) ** 4
-    level = 3400 - np.cumsum(slope, axis=1) * grid.spacing
-    ends = np.clip(12 * np.minimum(along, 1 - along), 0, 1) ** 0.5
-    bumps = 1 + 0.9 * smooth(random.standard_normal(grid.shape), 3)
-    thickness = np.where(ice, 2e5 / (9000 * slope) * (1 - across**2) * ends * bumps, 0)
-    surface = level + 0.6 * grid.spacing * np.maximum(across - 1, 0) * width
-    rows, cols = (a.ravel() for a in np.meshgrid(np.arange(0, 69, 0.5), np.array(profiles, float)))
-    measured = sample(thickness, rows, cols) + random.normal(0, 5, len(rows))
-    picks = np.column_stack([*grid.coordinates(rows, cols), measured])[
-        sample(thickness, rows, cols) > 30
-    ]
-    fields = {"surface": surface.astype("f4"), "mask": ice.astype("f4")}
-    return Glacier(grid, fields, surface - thickness, picks)
 
 
 def rms(values):

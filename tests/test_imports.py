@@ -14,7 +14,8 @@ ROOT = Path(bedres.__file__).parent
 LAYERS = [
     *("constants", "errors", "kernels", "geometry", "grids", "files", "runtime", "settings"),
     *("region", "geostats", "sources", "mapping", "learning", "model", "output", "simulation"),
-    *("paper", "cnn", "stages", "methods", "fitting", "evaluation", "workflows", "cli"),
+    "merging",
+    *("paper", "cnn", "stages", "methods", "fitting", "evaluation", "workflows", "api", "cli"),
 ]
 FILES = {
     ".".join(["bedres", *path.relative_to(ROOT).with_suffix("").parts]): path
@@ -74,7 +75,8 @@ def reached_from(start):
 
 
 @pytest.mark.parametrize(
-    "start", ["bedres.workflows.prepare", "bedres.geometry", "bedres.geostats.kriging"]
+    "start",
+    ["bedres.workflows.prepare", "bedres.api.region", "bedres.geometry", "bedres.geostats.kriging"],
 )
 def test_no_import_leads_to_torch(start):
     reached = reached_from(start)

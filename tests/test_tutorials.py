@@ -1,25 +1,30 @@
-"""The tutorials' commands, run as written on small synthetic stand-ins, with short training."""
+"""The tutorials' commands, run as written with short training, on stand-ins and on real data."""
 
+import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import nbformat
+import numpy as np
+import pandas as pd
 import pytest
-import rasterio.features
-import shapely
+import rasterio
 import xarray as xr
 from click.testing import CliRunner
-from pyogrio.raw import write as write_polygons
-from pyproj import Transformer
-from rasterio import Affine
+from nbclient import NotebookClient
 
 from bedres.cli import commands
 from benchmarks.mountain_range import generate
-from glaciers import QUICK, read_table, small_glacier, valley_glacier
-from sources.builders import MANIFESTS, write_csv, write_tiff
+from glaciers import QUICK, read_table, valley_glacier
+from sources.builders import MANIFESTS, write_csv
+from workflows.test_merge import GRID, scene, write_product
 
-DOCS = Path(__file__).parents[1] / "docs"
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
 
 
 @pytest.fixture(autouse=True)
@@ -37,8 +42,11 @@ def follow(page):
         if program == "cp":
             shutil.copy(*words)
             continue
+        if program == "python":
+            subprocess.run([sys.executable, ROOT / words[0], *words[1:]], check=True)
+            continue
         assert program == "bedres"
-        if words[0] == "train":
+        if words[0] in ("train", "run"):
             words += [f"--set={key}={value}" for key, value in QUICK.items()]
         result = CliRunner().invoke(commands, words)
         assert result.exit_code == 0, (line, result.output, result.exception)
@@ -46,32 +54,82 @@ def follow(page):
     return printed
 
 
-def test_the_outlet_tutorial(clone):
-    small_glacier().write(clone).replace(clone / "helheim.toml")
+def real(name):
+    if not (found := list(Path(os.environ.get("BEDRES_DATA", ".")).rglob(name))):
+        pytest.skip(f"BEDRES_DATA does not hold {name}")
+    return found[0]
+
+
+@pytest.mark.parametrize("data", ["generated", "real"])
+def test_the_outlet_tutorial(clone, data):
+    product = Path("BedMachineGreenland-v6.nc")
+    if data == "real":
+        product.symlink_to(real("bedmachine-greenland-v6.nc"))
+    else:
+        write_product(product)
+        rows, cols = (cells.ravel() for cells in np.mgrid[22:88, 10:70:12])
+        thickness = scene(GRID)["thickness"][rows, cols] + 40 * np.sin(rows / 9)
+        write_csv(Path("picks.csv"), {"x": GRID.x[cols], "y": GRID.y[rows], "thickness": thickness})
+        text = f"[bedmachine]\npath = '{product}'\n[[picks]]\npath = 'picks.csv'\ncrs = 3413\n"
+        (clone / "outlet.toml").write_text(text)
     printed = follow("tutorial-outlet.md")
-    assert "Validated RMSE" in printed and "Volume above flotation" in printed
-    assert Path("report/report.html").exists()
-    assert xr.load_dataset("bed.nc").errbed.min() > 0
+    assert "Validated RMSE" in printed and "outlet/model is already complete" in printed
+    assert all(Path(name).exists() for name in ("report/report.html", "seam.png", "outlet/beds.nc"))
+    assert abs(xr.load_dataset("new.nc").bed - xr.load_dataset(product).bed).max() > 10
 
 
 def test_the_valley_tutorial():
-    truth = valley_glacier()
-    grid, ice = truth.grid, truth.fields["mask"].astype("u1")
-    write_tiff(Path("dem.tif"), truth.fields["surface"], grid)
-    place = Affine(grid.spacing, 0, grid.west, 0, -grid.spacing, grid.north)
-    shapes = rasterio.features.shapes(ice, ice > 0, transform=place)
-    outline = shapely.to_wkb([shapely.geometry.shape(shape) for shape, _ in shapes])
-    write_polygons("outline.shp", outline, [], [], crs=grid.crs, geometry_type="Polygon")
-    lon, lat = Transformer.from_crs(grid.crs, 4326, always_xy=True).transform(*truth.picks.T[:2])
-    write_csv(Path("survey.csv"), {"lon": lon, "lat": lat, "thickness": truth.picks[:, 2]})
-
     follow("tutorial-valley.md")
-    volume = (truth.fields["surface"] - truth.bed).sum() * grid.spacing**2 / 1e9
+    truth = valley_glacier()
+    volume = (truth.fields["surface"] - truth.bed).sum() * truth.grid.spacing**2 / 1e9
     assert xr.load_dataset("beds.nc").volume_km3_p50 == pytest.approx(volume, rel=0.2)
     assert {"thk", "usurf", "icemask", "thkobs"} <= set(xr.load_dataset("igm.nc"))
 
 
-def test_the_range_tutorial():
+def test_the_range_tutorial_on_the_oetztal():
+    real("rgi_oetztal.shp")
+    follow("tutorial-range.md")
+    table = read_table(Path("beds.glaciers.csv"))
+    # Farinotti et al. 2019 have 6.71 km3.
+    assert len(table["id"]) == 20
+    assert table["volume_km3_p05"].sum() < 6.71 < table["volume_km3_p95"].sum()
+
+
+def test_the_notebook(monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):
+        monkeypatch.setenv(name, str(Path.cwd()))
+    notebook = nbformat.read(ROOT / "examples" / "arrays.ipynb", 4)
+    slow = "from bedres.runtime import console; import time\n"
+    slow += (
+        "bar = console.progress('<Slow>', 2); advance = bar.__enter__(); time.sleep(0.3); advance()"
+    )
+    notebook.cells.append(nbformat.v4.new_code_cell(slow))
+    NotebookClient(notebook).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+    assert '&lt;Slow&gt; <progress value="1" max="2">' in outputs[-1].data["text/html"]
+    printed = "".join(output.get("text", "") for output in outputs)
+    own, prior = map(int, re.search(r"RMSE: (\d+) m. The prior's: (\d+) m", printed).groups())
+    assert own < prior / 2 and "Volume: " in printed
+
+
+def test_the_job_array_and_the_gathering_of_its_summaries():
+    page = (DOCS / "hpc.md").read_text().partition("## A job array")[2]
+    script, gather = re.findall(r"```\w+\n(.*?)```", page, re.S)[:2]
+    Path("a range.toml").write_text('[surface]\npath = "dem.tif"\n[mask]\npath = "inventory.gpkg"')
+    Path("manifests.txt").write_text("other.toml\na range.toml\n")
+    generate(3).write(Path.cwd())
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    variables = os.environ | {"SLURM_ARRAY_TASK_ID": "2", "PATH": path}
+    subprocess.run(["bash", "-c", script], check=True, env=variables)
+    exec(gather, {})
+    row = pd.read_parquet("summaries.parquet").loc["a range"]
+    assert row.volume_km3_p05 < row.ice_volume_km3 < row.volume_km3_p95
+
+
+def test_the_range_tutorial(clone):
+    (clone / "mountain-range.toml").replace(clone / "oetztal.toml")
     truth = generate(4)
     truth.write(Path.cwd())
     printed = follow("tutorial-range.md")

@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.ice_sheet import generate
+from benchmarks.ice_sheet import NORTH, WEST, generate
 from benchmarks.timing import confined
 
 # Rows and columns. The largest is Greenland at 150 m.
@@ -27,6 +27,15 @@ class Step(NamedTuple):
     title: str
     words: str
     cpus: int | None = None
+
+
+def part_step(rows: int, cols: int) -> Step:
+    """Map a square in the middle that holds a sixty-fourth of the grid."""
+    x, y, half = WEST + 75 * cols, NORTH - 75 * rows, 75 * (rows * cols / 64) ** 0.5
+    return Step(
+        "predict, a 64th",
+        f"-m bedres {PREDICT} --bounds {x - half} {y - half} {x + half} {y + half}",
+    )
 
 
 def steps_with(members: int, ranks: bool) -> list[Step]:
@@ -62,11 +71,13 @@ def main() -> None:
     parser.add_argument("--millions", nargs="+", choices=SHAPES, default=["1", "10", "187"])
     parser.add_argument("--members", type=int, default=0, help="also simulate so many")
     parser.add_argument("--ranks", action="store_true", help="also time one rank beside two")
+    parser.add_argument("--part", action="store_true", help="also time predict --bounds")
     parser.add_argument("--scratch", type=Path, help="a folder with 15 GB free")
     arguments = parser.parse_args()
     steps = steps_with(arguments.members, arguments.ranks)
-    print("| Cells | Picks |", " | ".join(step.title for step in steps), "|")
-    print("|---" + "|---:" * (1 + len(steps)) + "|")
+    titles = [step.title for step in steps + [part_step(1, 1)] * arguments.part]
+    print("| Cells | Picks |", " | ".join(titles), "|")
+    print("|---" + "|---:" * (1 + len(titles)) + "|")
     for size in arguments.millions:
         with tempfile.TemporaryDirectory(dir=arguments.scratch) as name:
             folder = Path(name)
@@ -75,7 +86,8 @@ def main() -> None:
                 pool.submit(generate, folder, *SHAPES[size]).result()
             with (folder / "picks.csv").open() as table:
                 picks = sum(1 for _ in table) - 1
-            results = " | ".join(measure(step, folder) for step in steps)
+            part = [part_step(*SHAPES[size])] * arguments.part
+            results = " | ".join(measure(step, folder) for step in steps + part)
             print(f"| {size} million | {picks:,} | {results} |", flush=True)
 
 

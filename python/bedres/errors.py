@@ -18,6 +18,14 @@ class LostContact(BedresError):
     """Another rank of the job has failed, or cannot be reached."""
 
 
+class Exists(BedresError):
+    """An output of bedres is in the way, which --overwrite would replace."""
+
+
+class CannotResume(BedresError):
+    """The work that is saved was done on other inputs or settings."""
+
+
 def without_secrets(text: str) -> str:
     """Return a text without the login and the query of any address in it.
 

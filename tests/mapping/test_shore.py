@@ -54,6 +54,24 @@ def shelf(cavity=300, stated=200, surface=60):
     )
 
 
+def test_a_speck_of_thin_ice_does_not_move_the_floor_around_it():
+    class AtSpeck:
+        def estimate(self, window):
+            change = np.where(COLUMN > LINE, -480, 0)[window.slices]
+            return Estimate(change.astype("f4"), np.full(window.shape, 20, "f4"))
+
+    region = shelf()
+    region._arrays["cover"][50, 110], region._arrays["mask"][50, 110] = 2, True
+    region._arrays["thickness_off_grounded"][50, 110] = np.nan
+    region._arrays["prior"][50, 110] = -440
+    correction = WholeBed.of(AtSpeck(), region).layers(GRID.window)["correction"]
+    assert correction[50, 110] == 480
+    assert (
+        np.abs(correction[np.hypot(*np.indices(GRID.shape) - [[[50]], [[110]]]) > 15]).max()
+        < 480 / 10
+    )
+
+
 def test_a_deeper_bed_fades_under_the_shelf_with_no_sill_in_any_window():
     whole = WholeBed.of(Shifted(150), shelf())
     found = whole.layers(GRID.window)

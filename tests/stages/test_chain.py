@@ -46,7 +46,7 @@ def test_a_window_is_that_part_of_the_whole_map(small_model, tmp_path):
     path, window = make_region(tmp_path, small_glacier(0, 60, 500)), Window(11, 233, 47, 262)
     whole = predicted(small_model, path, tmp_path / "bed.nc")
     with RegionFile(path) as region:
-        mapped = bed_map(*stored(small_model), region, Executor(tmp_path, ranks=None), window)
+        mapped = bed_map(*stored(small_model), region, Executor(tmp_path, ranks=None), [window])
         found = layers(mapped, region, window)
     assert mapped.working.finished.blocks == [window]
     for name in ("bed", "errbed"):

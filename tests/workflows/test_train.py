@@ -144,15 +144,13 @@ def test_a_run_tells_its_length_its_pace_and_its_losses(
 ):
     clock = count(step=4.0)
     monkeypatch.setattr(history, "monotonic", lambda: next(clock))
-    caplog.set_level("INFO", "bedres")
+    caplog.set_level("DEBUG", "bedres")
     budget = TINY_PAPER | {"train.epochs": 4}
     bedres.train(small_region, tmp_path / "m", preset="paper", settings=budget, device="cpu")
     assert re.search(r"Training on the CPU .* for 12 steps: 4 epochs of 3 steps", caplog.text)
     notes = [note for note in caplog.messages if note.startswith("Step")]
-    assert [note.split(":")[0] for note in notes] == [
-        "Step 3 of 12, about 36 s left",
-        "Step 8 of 12, about 16 s left",
-    ]
+    assert notes == ["Step 3 of 12, about 36 s left.", "Step 8 of 12, about 16 s left."]
+    notes = [note for note in caplog.messages if note.startswith("Losses")]
     assert all(f" {term} " in notes[0] for term in TERMS)
     assert "Misfit to the training radar" in notes[0]
 

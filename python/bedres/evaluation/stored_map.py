@@ -27,7 +27,8 @@ def stored_map(
 ) -> Fitted:
     """Map a region with a stored model exactly as `predict` does, but only `within` a window."""
     network = model_folder.read_network(folder, model, ranks.device)
-    method = predictor_for(model).bed_map(model, network, region, Executor(scratch, ranks), within)
+    executor, wanted = Executor(scratch, ranks), within and [within]
+    method = predictor_for(model).bed_map(model, network, region, executor, wanted)
     found: dict[str, Any] = {"tile": model.settings.train.tile}
     if model.calibration.validated.cells:
         found = {"validated": _validated(model), **found}

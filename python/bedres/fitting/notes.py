@@ -7,8 +7,8 @@ from bedres.learning.history import Rows
 from bedres.learning.standardising import Standardiser
 from bedres.model.record import SUSPECTS
 from bedres.runtime.console import log, warn
+from bedres.stages.account import account
 from bedres.stages.calibration import Calibration
-from bedres.stages.conditioning.prior_update import PriorAtPicks
 
 _FEW = 0.2  # a share of the picks or of the ice that is too small to mention
 _NO_GAIN = 0.98  # validated RMSE over the prior's
@@ -16,21 +16,21 @@ _FEW_CELLS = 200  # of validated picks
 
 
 def describe(features: Standardiser, calibration: Calibration, suspects: Rows) -> None:
-    log.info(
+    log.debug(
         "The unit of length is %.0f m, and the model works on cells of %g m.",
         features.length,
         calibration.spacing,
     )
     if regimes := features.regimes:
-        log.info(
+        log.debug(
             "The surveys fall into %d unlike kinds of ice, which are each measured on their own.",
             1 + len(regimes),
         )
     if not calibration.reach.tested:
         _describe_untested(calibration)
         return
-    if calibration.prior is not None:
-        _describe_prior(calibration.prior, calibration.with_prior)
+    for line in account(calibration):
+        log.info("%s", line)
     _describe_gaps(calibration, features.length or calibration.spacing)
     if surprises := sum(row["believed"] for row in suspects):
         log.info(
@@ -83,44 +83,19 @@ def _describe_untested(calibration: Calibration) -> None:
         warn("There are no picks, so no radar checks this model. Its bed is %s.", start)
 
 
-def _describe_prior(known: PriorAtPicks, with_prior: float | None) -> None:
-    seen = known.seen.usual
-    if known.is_tested:
-        log.info(
-            "The prior shows no sign of having seen these picks (it fits %.0f%% of them as if it "
-            "had). If it has not, expect an RMSE of %.1f m. A smooth prior can hide that it has, "
-            "so the errors below take no credit for the prior.",
-            100 * seen,
-            with_prior,
-        )
-        return
-    log.info(
-        "The prior has seen %s of these picks (about %.0f%%): it fits them far better than radar "
-        "nearby does. That says nothing of a real gap, so the errors below take no credit for it.",
-        "nearly all" if seen > 1 - _FEW else "some",
-        100 * seen,
-    )
-
-
 def _describe_gaps(calibration: Calibration, length: float) -> None:
-    validated = calibration.validated
-    log.info(
-        "Validated RMSE at %d cells of picks, hidden in gaps: %.1f m.",
-        validated.cells,
-        validated.conditioned,
-    )
     if calibration.second_hand:
         log.info(
-            "%.0f%% of those are second-hand picks, which are smoother than real radar. Expect "
-            "larger errors than these, as errbed does.",
+            "%.0f%% of those picks are second-hand, and so smoother than real radar. Expect "
+            "a larger error than this, as errbed does.",
             100 * calibration.second_hand,
         )
     fair = calibration.prior is None or calibration.prior.is_tested
     prior = "prior" if fair else "prior, at picks that it saw"
-    log.info("  %-16s%6s%8s%10s%10s  %s", "From radar", "ice", "cells", "bedres", "kriging", prior)
+    log.debug("  %-16s%6s%8s%10s%10s  %s", "From radar", "ice", "cells", "bedres", "kriging", prior)
     for band in calibration.by_distance:
-        log.info("%s", _row(band))
-    say = warn if calibration.untested_ice > _FEW else log.info
+        log.debug("%s", _row(band))
+    say = warn if calibration.untested_ice > _FEW else log.debug
     say(
         "%.0f%% of the ice lies more than %.2g km from radar, further than validation could test. "
         "There %s.",
@@ -129,7 +104,7 @@ def _describe_gaps(calibration: Calibration, length: float) -> None:
         "the bed returns to the prior" if calibration.prior else "errbed grows to a cautious guess",
     )
     calibrations = calibration.trend_models.items()
-    log.info(
+    log.debug(
         "Shrinkage weights of the MLP, the CNN and the analogues: %s.",
         "; ".join(
             f"{one.mlp:.2f}, {one.cnn:.2f} and {one.analogues:.2f} for the {name} model"

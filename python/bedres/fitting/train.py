@@ -40,11 +40,8 @@ def train_in_gaps(
     if not has_enough:
         return untested_model(working, settings, working.split(split)) if ranks.leads else None
     picks = build_training_data(working, settings, working.split(split), working.length)
-    log.info(
-        "%d cells of training picks; %d features.",
-        len(picks.every_cell),
-        picks.features.standardised,
-    )
+    log.info("Learning from %s cells of picks.", f"{len(picks.every_cell):,}")
+    log.debug("Each has %d features.", picks.features.standardised)
     picks = replace(picks, settings=_budget(picks))
     release_memory()
     lattice, pools = lattice_around(picks), gap_pools(picks)

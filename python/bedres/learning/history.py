@@ -63,14 +63,8 @@ class Notes:
             pace = (now - self._first[1]) / (step - self._first[0])
             means = ", ".join(f"{k} {total / self._count:.4g}" for k, total in self._losses.items())
             left = duration(pace * (self.steps - step))
-            log.info(
-                "Step %d of %d, about %s left: %s.%s",
-                step,
-                self.steps,
-                left,
-                means,
-                _score(history),
-            )
+            log.info("Step %d of %d, about %s left.", step, self.steps, left)
+            log.debug("Losses: %s.%s", means, _score(history))
             self._silence = min(2 * self._silence, _LONGEST_SILENCE)
             self._due, self._losses, self._count = now + self._silence, {}, 0
 

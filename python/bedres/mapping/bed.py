@@ -48,6 +48,15 @@ class RegionMap(BedMap, Protocol):
         """Warn of whatever making it has shown."""
 
 
+class Bed(Protocol):
+    """What is written: the `layers` of a finished bed, over any window of its `region`."""
+
+    @property
+    def region(self) -> Region: ...
+
+    def layers(self, window: Window) -> dict[str, np.ndarray]: ...
+
+
 def base_thickness(region: Region, window: Window) -> np.ndarray:
     """Return the prior's thickness, or zero in a region that has no prior."""
     if not region.has_prior:

@@ -27,7 +27,7 @@ from bedres.stages.trend.features import STACK
 class Predictor:
     """`record` is the type of a model's record, and `networks` builds what takes its weights.
 
-    `bed_map` takes the model, those networks, a region, an `Executor`, and the window that is
+    `bed_map` takes the model, those networks, a region, an `Executor`, and the windows that are
     wanted, if not all is. `members` takes such a map, and is None if the method cannot simulate.
     """
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bedres.errors import BedresError
 from bedres.output.glacier_sums import ABOVE_FLOTATION, AREA, BELOW_SEA, GREATEST, VOLUME
 from bedres.region.glaciers import Glaciers
 from bedres.region.picks import LocatedPicks
@@ -52,13 +53,7 @@ def save_table(path: Path, region: Region, picks: Picks, sums: np.ndarray) -> No
             )
         ],
     }
-    # Excel needs the mark to read UTF-8, and plain text is better without it.
-    plain = all(text.isascii() for text in (*inventory.ids, *inventory.names, *inventory.notes))
-    with (
-        replacing(path) as draft,
-        draft.open("w", newline="", encoding="ascii" if plain else "utf-8-sig") as file,
-    ):
-        csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])
+    _write(path, columns)
     log.info("Listed %s glacier(s), %s with picks.", f"{len(area):,}", f"{np.sum(counts > 0):,}")
 
 
@@ -111,3 +106,31 @@ def _number(value: float) -> str:
     if np.isnan(value):
         return ""
     return np.format_float_positional(value, 7, fractional=False, trim="-")
+
+
+def add_ranges(table: Path, ensemble: Path) -> None:
+    """Give a bed's table the percentiles in that of its `ensemble`, in place of any that it has."""
+    own, theirs = _columns(table), _columns(ensemble)
+    ends = tuple(f"_p{point:02d}" for point in POINTS)
+    ranges = {name: values for name, values in theirs.items() if name.endswith(ends)}
+    if own | ranges != own:
+        last = {name: own.pop(name) for name in ("picks", "note")}
+        _write(table, own | ranges | last)
+
+
+def _columns(path: Path) -> dict[str, list[str]]:
+    try:
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            return {name: values for name, *values in zip(*csv.reader(file), strict=True)}
+    except ValueError:
+        raise BedresError(f"{path}: was changed after it was written. Remove it.") from None
+
+
+def _write(path: Path, columns: Mapping[str, list[str]]) -> None:
+    # Excel needs the mark to read UTF-8, and plain text is better without it.
+    plain = all(text.isascii() for values in columns.values() for text in values)
+    with (
+        replacing(path) as draft,
+        draft.open("w", newline="", encoding="ascii" if plain else "utf-8-sig") as file,
+    ):
+        csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from bedres.constants import FLOATING, GROUNDED, OCEAN, PISM_ICE_DENSITY, PISM_SEA_DENSITY
+from bedres.errors import BedresError
 from bedres.geometry import erode
 from bedres.grids.grid import Window
 from bedres.kernels.kdtree import KDTree
-from bedres.mapping.shore import WholeBed
+from bedres.mapping.bed import Bed
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Picks, Region
 from bedres.runtime.console import warn
@@ -21,7 +22,7 @@ _MOST_FIRN = 40.0  # m
 
 
 class LayoutLayers:
-    def __init__(self, layout: str, bed: WholeBed, picks: Picks | None) -> None:
+    def __init__(self, layout: str, bed: Bed, picks: Picks | None) -> None:
         self._region = region = bed.region
         self._cells = None
         self._filler = None if layout == "bedmachine" else HoleFiller(bed)
@@ -39,7 +40,7 @@ class LayoutLayers:
 class HoleFiller:
     """Gives a hole no ice, and the bed of the nearest cell that has one."""
 
-    def __init__(self, whole: WholeBed) -> None:
+    def __init__(self, whole: Bed) -> None:
         region, points, beds, holes = whole.region, [np.empty((0, 2))], [np.empty(0)], 0
         for block in region.grid.window.blocks(1024):
             wide = block.grow(1).clip(region.grid.window)
@@ -52,6 +53,11 @@ class HoleFiller:
             beds.append(bed[inner][rim])
             holes += int((~known[inner]).sum())
         self._rim, self._beds = KDTree(np.vstack(points)), np.concatenate(beds)
+        if holes and not len(self._beds):
+            raise BedresError(
+                f"{region.path}: no cell within --bounds has a bed, and this layout allows no "
+                "holes. Widen the bounds."
+            )
         if holes:
             warn(
                 "%s: the bed is unknown on %d cells, and this layout allows no holes. They get "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from io import BytesIO
 
 import numpy as np
 import pyproj
@@ -120,6 +121,19 @@ def dots(
     return [Line2D([], [], color=colour, linestyle="", marker="o", markersize=4, label=label)]
 
 
+def coloured_dots(
+    axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str
+) -> list[Artist]:
+    """Mark measurements in the colours of a `panel`, with a dark rim around each line of them."""
+    if not len(x):
+        return []
+    step, size = 1 + len(x) // MOST_DOTS, float(np.clip(200 / len(x) ** 0.5, 2.5, 6))
+    x, y, image = x[::step] / 1000, y[::step] / 1000, axes.images[0]
+    axes.plot(x, y, "o", color="0.15", markersize=size + 1, mew=0)
+    axes.scatter(x, y, size**2, image.to_rgba(values[::step]), linewidths=0, zorder=3)
+    return [Line2D([], [], color="0.15", linestyle="", marker="o", mfc="white", label=label)]
+
+
 def reference_systems(grid: Grid, datum: str) -> str:
     crs = pyproj.CRS(grid.crs)
     code = crs.to_authority(min_confidence=90)
@@ -127,6 +141,14 @@ def reference_systems(grid: Grid, datum: str) -> str:
     name += f" ({':'.join(code)})" if code else ""
     heights = _HEIGHTS.get(datum, "Vertical datum not stated")
     return f"{name}. Cells of {grid.spacing:g} m. {heights}."
+
+
+class MapFigure(Figure):
+    """A notebook shows it, whichever back end of Matplotlib is in use."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := BytesIO(), format="png")
+        return picture.getvalue()
 
 
 def map_figure(
@@ -139,7 +161,7 @@ def map_figure(
     height = float(np.clip(3 * grid.rows / grid.cols, 1.5, 5.5))
     foot = 0 if datum is None else _FOOT_INCHES
     total = (height + 0.9) * rows + foot
-    figure = Figure((4.8 * cols, total))
+    figure = MapFigure((4.8 * cols, total))
     margins = {"left": 0.17 / cols, "right": 1 - 0.205 / cols, "wspace": 0.6}
     margins |= {"bottom": (0.55 + foot) / total, "top": 1 - 0.35 / total}
     layout = {**margins, "hspace": 0.9 / height}

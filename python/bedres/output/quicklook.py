@@ -10,11 +10,20 @@ from matplotlib.figure import Figure
 from bedres.constants import GROUNDED
 from bedres.files import signatures
 from bedres.grids.overview import Overview
-from bedres.output.plotting import dots, ice_edge, key, limits, map_figure, panel, sea_level
-from bedres.region.region import Picks, Region
+from bedres.output.plotting import (
+    coloured_dots,
+    ice_edge,
+    key,
+    limits,
+    map_figure,
+    panel,
+    sea_level,
+)
+from bedres.region.region import Picks
 from bedres.runtime.outputs import replacing
 
 SUFFIX = ".png"
+_THICKNESS = "YlGnBu"
 
 
 def save_quicklook(path: Path, figure: Figure) -> None:
@@ -23,32 +32,31 @@ def save_quicklook(path: Path, figure: Figure) -> None:
         figure.savefig(draft, format="png", dpi=110, metadata=metadata, pil_kwargs=quick)
 
 
-def draw_quicklook(overview: Overview, region: Region, picks: Picks, *, honoured: bool) -> Figure:
-    """Draw the prior and the bed; then, on grounded ice, their difference and the error.
+def draw_quicklook(overview: Overview, datum: str, picks: Picks, *, honoured: bool) -> Figure:
+    """Draw the bed; then, on grounded ice, the thickness, the change to the prior and the error.
 
-    Without a prior, the surface and the thickness stand in for the first and the third. The picks
-    are `honoured` if they were kriged into the map.
+    Without a prior, the surface stands in for the change. The picks are `honoured` if they were
+    kriged into the map.
     """
     grid, layers = overview.grid, overview.layers
     bed, ice = layers["bed"], layers["mask"] == GROUNDED
     correction, thickness, sigma = (
         np.where(ice, layers[name], np.nan) for name in ("correction", "thickness", "errbed")
     )
-    figure, axes = map_figure(grid, 2, 2, region.datum)
-    if region.has_prior:
-        first, title = bed - layers["correction"], "Prior"
+    figure, axes = map_figure(grid, 2, 2, datum)
+    panel(axes[0], grid, bed, "Bed", limits(bed), shaded=True)
+    entries = ice_edge(axes[0], grid, ice) + sea_level(axes[0], grid, bed, datum)
+
+    span = 0.0, max(limits(thickness)[1], limits(picks.thickness)[1])
+    panel(axes[1], grid, thickness, "Thickness", span, _THICKNESS)
+    label = "Radar picks" if honoured else "Radar picks, which need not be met"
+    entries += coloured_dots(axes[1], picks.x, picks.y, picks.thickness, label)
+
+    if np.isfinite(correction).any():
         span = limits(correction, centred=True)
         panel(axes[2], grid, correction, "Bed less prior", span, "RdBu_r")
     else:
-        first, title = layers["surface"], "Surface"
-        panel(axes[2], grid, thickness, "Thickness", (0, limits(thickness)[1]), "Blues")
-    heights, entries = limits(bed, first), []
-    for one, values, name in ((axes[0], first, title), (axes[1], bed, "Bed")):
-        panel(one, grid, values, name, heights, shaded=True)
-        entries += ice_edge(one, grid, ice) + sea_level(one, grid, values, region.datum)
+        panel(axes[2], grid, layers["surface"], "Surface", limits(layers["surface"]), shaded=True)
     panel(axes[3], grid, sigma, "Error, one sigma", (0, limits(sigma)[1]), "YlOrBr")
-    label = "Radar picks used" if honoured else "Radar picks, which this map need not meet"
-    for one in axes[2:]:
-        entries += dots(one, picks.x, picks.y, label, "black")
     key(figure, entries)
     return figure

@@ -10,12 +10,11 @@ import numpy as np
 from bedres.files.chunks import Chunks
 from bedres.grids.grid import Window
 from bedres.grids.overview import Overview
-from bedres.mapping.bed import BedMap
-from bedres.mapping.shore import WholeBed
+from bedres.mapping.bed import Bed
 from bedres.output import bed_file
 from bedres.output.glacier_sums import AREA, GlacierSums
 from bedres.output.layouts import LayoutLayers
-from bedres.region.region import PRIOR_CODES, Picks, Region
+from bedres.region.region import PRIOR_CODES, Picks
 from bedres.runtime.block_cache import make_files, reading
 from bedres.runtime.console import progress
 from bedres.runtime.outputs import replacing
@@ -27,9 +26,9 @@ class BedWriter:
     glacier's.
     """
 
-    def __init__(self, method: BedMap, region: Region, layout: str, folder: Path) -> None:
-        self.region, self.layout, self.folder = region, layout, folder
-        self.bed = WholeBed.of(method, region)
+    def __init__(self, bed: Bed, layout: str, folder: Path) -> None:
+        self.bed, self.layout, self.folder = bed, layout, folder
+        self.region = region = bed.region
         self.overview = Overview(region.grid)
         self.sums = GlacierSums(region)
         fields = {PRIOR_CODES.get(name, name): name for name in region.fields}

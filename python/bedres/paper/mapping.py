@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -90,16 +91,16 @@ def bed_map(
     network: nn.Module,
     region: Region,
     executor: Executor,
-    within: Window | None = None,
+    within: Sequence[Window] | None = None,
 ) -> PaperMap:
-    """Map a region, or only what lies `within` a window.
+    """Map a region, or only what lies `within` some windows.
 
     The paper has only the first stage. If `predict.condition` is set, the second kriges what the
     network leaves at the picks. If `predict.balance` is, the third conserves mass.
     """
     cells = model.conditioning_cells(region, executor.each)
     continuity = Continuity(region, model.settings, MassScheme(robust=True))
-    blocks = partial(blocks_to_map, region, model.settings.predict.block, within and [within])
+    blocks = partial(blocks_to_map, region, model.settings.predict.block, within)
 
     stage = partial(correction, model, network, region)
     learned = executor.run("network", Correction, stage, blocks(continuity.halo, cells))

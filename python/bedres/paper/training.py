@@ -33,7 +33,8 @@ def train(
 ) -> Trained | None:
     """Return the trained network on the leading rank, and None on the others."""
     data = training_data(region, settings, split)
-    log.info("%d cells of training picks; %d features.", len(data.cells), len(data.features.names))
+    log.info("Learning from %s cells of picks.", f"{len(data.cells):,}")
+    log.debug("Each has %d features.", len(data.features.names))
     terms = active_terms(settings.loss, region.fields)
     objective = Objective(settings.loss, terms, data.mu, data.sigma, region.grid.spacing)
     resumes = saved.exists(ranks)

@@ -10,6 +10,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from time import monotonic
 
+from bedres.runtime.notebook import has_kernel, notebook_bar
+
 log = logging.getLogger("bedres")
 _kept: ContextVar[tuple[list[str], ...]] = ContextVar("warnings", default=())
 
@@ -38,7 +40,13 @@ def kept_warnings() -> Iterator[list[str]]:
 
 @contextmanager
 def progress_bar(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each piece of work. Only a terminal gets the bar."""
+    """Yield a function to call after each piece of work. Only a terminal or a notebook gets the
+    bar.
+    """
+    if _in_notebook():
+        with notebook_bar(label, total, done) as advance:
+            yield advance
+        return
     if not _has_terminal():
         yield lambda: None
         return
@@ -54,7 +62,7 @@ def progress_bar(label: str, total: int, done: int = 0) -> Iterator[Callable[[],
 @contextmanager
 def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
     """As `progress_bar`, but a log file gets a line at each tenth, if the work is slow."""
-    if _has_terminal():
+    if _has_terminal() or _in_notebook():
         with progress_bar(label, total, done) as advance_bar:
             yield advance_bar
         return
@@ -72,3 +80,8 @@ def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[], Non
 
 def _has_terminal() -> bool:
     return sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
+
+
+def _in_notebook() -> bool:
+    """Nobody sets up logging in a notebook, so only a level of the user's own hides the bar."""
+    return has_kernel() and log.level <= logging.INFO

@@ -108,3 +108,8 @@ def _has_terminal() -> bool:
     except OSError:
         return False
     return True
+
+
+def require_one_rank() -> None:
+    if (size := placement()[1]) > 1:
+        raise BedresError(f"This job has {size} ranks, and this command needs one. Start one task.")

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from bedres.errors import BedresError, first_line
+from bedres.errors import BedresError, Exists, first_line
 from bedres.files.netcdf import check_spelling
 from bedres.files.signatures import written_by_bedres
 from bedres.runtime.console import log
@@ -210,7 +210,7 @@ def check_target(path: Path, overwrite: bool, kind: Kind, inputs: Iterable[Path]
             "replaced. Choose another output, or delete it yourself."
         )
     if not overwrite:
-        raise BedresError(f"{path}: already exists. Add --overwrite to replace it.")
+        raise Exists(f"{path}: already exists. Add --overwrite to replace it.")
 
 
 @contextmanager

@@ -113,10 +113,9 @@ def join(device: str) -> Iterator[Ranks]:
     Ranks leave together, so that each finds the leader's output in place.
     """
     rank, size, local = job.placement()
-    torch.set_num_threads(granted())
     if rank == 0:
         warn_if_confined()
-    with memory_errors(), devices.true_float32():
+    with _granted_threads(), memory_errors(), devices.true_float32():
         chosen = devices.choose_device(device, local)
         if size == 1:
             yield Ranks(chosen)
@@ -130,6 +129,16 @@ def join(device: str) -> Iterator[Ranks]:
         ranks.wait()
     # A rank that fails leaves its connections to close as it exits, which tells the others.
     distributed.destroy_process_group()
+
+
+@contextmanager
+def _granted_threads() -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(granted())
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def _meet(rank: int, size: int) -> None:
@@ -207,7 +216,6 @@ def _silenced(silent: bool) -> Iterator[None]:
 @contextmanager
 def alone(device: str) -> Iterator[Ranks]:
     """Take a device for work that ranks cannot share."""
-    if (size := job.placement()[1]) > 1:
-        raise BedresError(f"This job has {size} ranks, and this command needs one. Start one task.")
+    job.require_one_rank()
     with join(device) as ranks:
         yield ranks

@@ -11,7 +11,7 @@ from typing import Any
 from uuid import uuid4
 
 from bedres import __version__
-from bedres.errors import BedresError
+from bedres.errors import CannotResume
 from bedres.runtime.console import log
 from bedres.runtime.outputs import (
     FILE,
@@ -101,7 +101,7 @@ def _check_identity(space: Workspace, target: Path, identity: Identity) -> None:
         before = {}
     now = json.loads(json.dumps(identity))
     if changed := [key for key in now if key not in before or before[key] != now[key]]:
-        raise BedresError(
+        raise CannotResume(
             f"{target}: cannot resume, because {', '.join(changed[:5])} changed since the saved "
             "run. Put that back, or start again with --overwrite in place of --resume."
         )

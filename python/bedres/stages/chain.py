@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy
 
 from bedres.cnn.fold_networks import FoldNetworks
 from bedres.constants import LATTICE
@@ -56,19 +57,33 @@ def bed_map(
     network: FoldNetworks,
     region: Region,
     executor: Executor,
-    within: Window | None = None,
+    within: Sequence[Window] | None = None,
 ) -> DefaultMap:
-    """Map a region, or only what lies `within` a window of its grid."""
+    """Map a region, or only what lies `within` some windows of its grid."""
     working = working_grid(region, model.usable(region), model.features, executor.each)
     cells = model.conditioning_cells(working, executor.each)
     learned = adapted(model, network, working, cells)
     at_least = model.least_thicknesses(region)
-    wanted = within and [working.covering(within), *_around(working, at_least)]
-    blocks = trend_blocks(learned, wanted, cells)
-    found = executor.run("trend", Trend, partial(trend, learned), blocks)
+    wanted = within and [*map(working.covering, within), *_around(working, at_least)]
+    stage = partial(trend, learned)
+    if wanted:
+        stage = partial(_trend_where_needed, learned, trend_blocks(learned, wanted), cells)
+    found = executor.run("trend", Trend, stage, trend_blocks(learned, wanted, cells))
     conditioning = take_picks(learned, cells, executor.at_picks(found, cells))
     mapped = after_the_trend(conditioning, found, executor, wanted, at_least)
     return DefaultMap(mapped, region.fingerprint == model.region)
+
+
+def _trend_where_needed(
+    learned: Learned, windows: list[Window], cells: LocatedPicks, block: Window
+) -> Trend:
+    """Return the trend in the `windows`, and beside the picks, which all bear on any part."""
+    wide = block.grow(1)
+    needed = scipy.ndimage.maximum_filter(cells.picked(wide), 3)[block.within(wide)]
+    for part in (window.clip(block) for window in windows):
+        if not part.empty:
+            needed[part.within(block)] = True
+    return trend(learned, block, needed)
 
 
 def _around(working: WorkingRegion, at_least: Picks) -> list[Window]:

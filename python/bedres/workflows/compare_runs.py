@@ -17,6 +17,7 @@ from bedres.evaluation.scorecard import score
 from bedres.evaluation.stored_map import stored_map
 from bedres.grids.grid import Window
 from bedres.mapping.bed import BedMap
+from bedres.mapping.shore import WholeBed
 from bedres.methods import model_folder
 from bedres.output import bed_file
 from bedres.output.writing import BedWriter
@@ -140,7 +141,7 @@ def _write_bed(run: Run, method: BedMap, region: Region, folder: Path, ranks: Ra
         "comment": f"From a comparison: {run.contender.name}, without the test picks of the split "
         f"{run.split_name}.",
     }
-    writer = BedWriter(method, region, "bedmachine", folder / _SCRATCH)
+    writer = BedWriter(WholeBed.of(method, region), "bedmachine", folder / _SCRATCH)
     writer.pack(None, ranks)
     with replacing(folder / _BED) as draft:
         writer.write_netcdf(draft, tags)

@@ -15,6 +15,7 @@ from torch import nn
 from bedres.errors import BedresError
 from bedres.files.checksum import sha256_of
 from bedres.files.signatures import written_by_bedres
+from bedres.grids.grid import Window
 from bedres.learning.calibration import Expected
 from bedres.mapping.bed import RegionMap
 from bedres.mapping.executor import Executor
@@ -27,20 +28,21 @@ from bedres.output.glacier_table import save_table
 from bedres.output.quicklook import save_quicklook
 from bedres.region.file import RegionFile
 from bedres.region.provenance import Provenance, inputs_as_text
-from bedres.region.region import Region
+from bedres.region.region import Picks, Region
 from bedres.runtime import resuming
 from bedres.runtime.console import kept_warnings, log, warn
 from bedres.runtime.outputs import Kind, Workspace
 from bedres.runtime.ranks import Ranks, join
 
-_COMPANIONS = (glacier_table.SUFFIX, quicklook.SUFFIX)
+COMPANIONS = (glacier_table.SUFFIX, quicklook.SUFFIX)
 
 
 @dataclass(frozen=True)
 class ModelRun:
     """A stored model and a region, with the `output` and its workspace.
 
-    `digests` name the run, its result and the model. `warnings` gathers those of this run.
+    `digests` name the run, its result in any layout, the map that it is a part or an ensemble of,
+    and the model. `warnings` gathers those of this run.
     """
 
     folder: Path
@@ -77,17 +79,19 @@ class ModelRun:
         lines = dict.fromkeys([*own.warnings, *learned_from.warnings, *self.warnings])
         return tags | ({"warnings": "\n".join(lines)} if lines else {})
 
-    def save_companions(self, sums: np.ndarray, figure: Figure) -> None:
-        """Stage the table of glaciers and the picture that go beside an output that is a file."""
-        paths = [self.output.with_suffix(suffix) for suffix in _COMPANIONS]
+    def save_companions(
+        self, region: Region, picks: Picks, sums: np.ndarray, figure: Figure
+    ) -> None:
+        """Stage the table of glaciers and the picture that go beside a file of this `region`."""
+        paths = [self.output.with_suffix(suffix) for suffix in COMPANIONS]
         table, picture = (self.space.companions / path.name for path in paths)
-        save_table(table, self.region, self.model.usable(self.region), sums)
+        save_table(table, region, picks, sums)
         save_quicklook(picture, figure)
         for path, staged in zip(paths, (table, picture), strict=True):
             if staged.exists() and path.exists() and not written_by_bedres(path):
                 log.warning("%s: exists and bedres did not write it, so none is saved.", path)
 
-    def bed_map(self) -> RegionMap:
+    def bed_map(self, within: list[Window] | None = None) -> RegionMap:
         if self.model.in_cells and self.region.fingerprint != self.model.region:
             warn(
                 "%s is not the region that %s was trained on. Its validated error, and so errbed, "
@@ -96,7 +100,7 @@ class ModelRun:
                 self.folder,
             )
         make = predictor_for(self.model).bed_map
-        return make(self.model, self.network, self.region, self.executor)
+        return make(self.model, self.network, self.region, self.executor, within)
 
 
 @contextmanager
@@ -136,11 +140,11 @@ def model_run(
             **{
                 key: one for key, one in model.settings.flat().items() if key.startswith("predict.")
             },
-            **options,
         }
+        of_map, identity = resuming.digest(identity), identity | options
         # Another layout or format holds the same result, and shares its table and its picture.
         result = resuming.digest(identity | {"the layout": None})
-        kind = folder_kind or Kind(suffixes=_COMPANIONS, shared=has_twin(output, result))
+        kind = folder_kind or Kind(suffixes=COMPANIONS, shared=has_twin(output, result))
         if ranks.leads:
             _check_not_an_input(output, data)
         with resuming.run(
@@ -157,7 +161,7 @@ def model_run(
                 yield None
                 return
             digests: Attributes = {"run": resuming.digest(identity), "result": result}
-            digests["model_sha256"] = stored[1]
+            digests |= {"map": of_map, "model_sha256": stored[1]}
             yield ModelRun(folder, model, network, data, ranks, output, space, digests, warnings)
 
 

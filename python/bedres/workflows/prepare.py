@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from bedres.errors import BedresError
 from bedres.files import chunks
-from bedres.files.netcdf import check_spelling
 from bedres.grids.grid import Grid, Window
-from bedres.region.provenance import describe_inputs, inputs_as_text
+from bedres.region.provenance import inputs_as_text
 from bedres.region.region import OPTIONAL_FIELDS, Picks
 from bedres.runtime import outputs
 from bedres.runtime.console import progress
@@ -22,13 +20,13 @@ from bedres.sources.fields.grid_choice import check_refinement, choose_grid
 from bedres.sources.fields.heights import Heights
 from bedres.sources.fields.optional import OptionalFields
 from bedres.sources.fields.outline import Outline, is_outline
-from bedres.sources.fields.sections import GridSection, find_files, open_grids
+from bedres.sources.fields.sections import GridSection, open_grids
 from bedres.sources.fields.summary import Summary
+from bedres.sources.inputs import Inputs
 from bedres.sources.manifest.schema import Manifest, load
 from bedres.sources.notes import Notes
 from bedres.sources.picks import radar_maps
 from bedres.sources.picks.gather import gather
-from bedres.sources.picks.groups import find_picks
 from bedres.sources.picks.on_ice import keep_on_ice
 from bedres.sources.picks.second_hand import with_second_hand
 from bedres.sources.rasters.opener import RasterOpener
@@ -52,15 +50,16 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
     Example:
         region = bedres.prepare("demo/manifest.toml", "region.nc")
     """
-    manifest, output, notes = Path(manifest), Path(output), Notes()
-    spec = load(manifest, Manifest)
-    files = find_files(spec, manifest)
-    groups = find_picks(spec.picks, manifest, bounded=bool(spec.grid.bounds))
-    inputs = files | {"picks": [path for group in groups for path in group.paths]}
-    for path in (paths := [manifest, *chain(*inputs.values())]):
-        check_spelling(path)
+    manifest, output = Path(manifest), Path(output)
+    write_region(Inputs.named_by(load(manifest, Manifest), manifest), output, overwrite=overwrite)
+    return output
+
+
+def write_region(inputs: Inputs, output: Path, *, overwrite: bool) -> None:
+    manifest, spec, notes = inputs.manifest, inputs.spec, Notes()
+    files, groups = dict(inputs.grids), inputs.groups
     with (
-        outputs.claim(output, overwrite=overwrite, inputs=paths) as space,
+        outputs.claim(output, overwrite=overwrite, inputs=inputs.paths) as space,
         notes.refusing(manifest),
         RasterOpener(notes, lender=files["surface"][0] if spec.surface else None) as opener,
     ):
@@ -107,10 +106,10 @@ def prepare(manifest: Path | str, output: Path | str, *, overwrite: bool = False
                 "vertical_datum": datums.region,
                 "ice_equivalent": json.dumps(heights.is_ice_equivalent),
                 "provenance": str(notes),
-                "inputs": inputs_as_text(describe_inputs(inputs)),
+                "inputs": inputs_as_text(inputs.described),
+                "run": inputs.digest,
             }
             writer.finish(picks, at_least, heights.inventory, attributes)
-    return output
 
 
 def _blocks(grid: Grid, label: str) -> Iterator[Window]:

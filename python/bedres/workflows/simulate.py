@@ -71,7 +71,7 @@ def simulate(
     """
     folder, output = Path(model), Path(output)
     ensemble_file.check_name(output, layout)
-    count, seed = _whole("count", count, 1, _MOST_MEMBERS), _whole("seed", seed, 0, _LARGEST_SEED)
+    count, seed = checked_count("count", count), _whole("seed", seed, 0, _LARGEST_SEED)
     record = model_folder.adjusted(model_folder.read(folder), dict(settings or {}))
     members = predictor_for(record).members
     if members is None:
@@ -107,11 +107,15 @@ def simulate(
         bed_map.report()
         picture, sums = _write(run, bed_map, store, is_cube, layout, seed)
         if is_cube:
-            run.save_companions(sums, picture.draw())
+            run.save_companions(data, record.usable(data), sums, picture.draw())
         else:
             save_table(space.staged / ensemble_file.GLACIERS, data, record.usable(data), sums)
             save_quicklook(space.staged / ensemble_file.PICTURE, picture.draw())
     return output
+
+
+def checked_count(name: str, count: int) -> int:
+    return _whole(name, count, 1, _MOST_MEMBERS)
 
 
 def _whole(name: str, value: int, least: int, most: int) -> int:

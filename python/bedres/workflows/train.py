@@ -19,6 +19,7 @@ from bedres.model.record import Model
 from bedres.paper import training as paper
 from bedres.paper.objective import NEEDS, TERMS, active_terms
 from bedres.paper.settings import PaperSettings
+from bedres.region.description import describe
 from bedres.region.file import RegionFile
 from bedres.region.pick_places import PickPlaces
 from bedres.region.region import Region
@@ -141,12 +142,13 @@ def train_model(
                 f"{output}: no work is saved in {space.folder.name}, so there is nothing to "
                 "finish. Name the output of the run that was stopped, or leave out --finish."
             )
+        log.info("Read %s.", describe(region))
         absent = [name for name in _INPUTS if name not in region.fields]
         off = [term for term in TERMS if term not in active]
         if absent:
             lost = [term for term, needs in NEEDS.items() if set(needs) & set(absent)]
             also = f", and so are these loss terms: {', '.join(lost)}" if lost else ""
-            log.info("The region has no %s. Their features are off%s.", ", ".join(absent), also)
+            log.debug("The region has no %s. Their features are off%s.", ", ".join(absent), also)
         if isinstance(settings, DefaultSettings):
             trained = train_in_gaps(region, settings, split, ranks, saved)
         else:

@@ -6,7 +6,13 @@ import threading
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import pooch
+import pyogrio
 import pytest
+import shapely
+from pyogrio.raw import write as write_polygons
+
+from bedres.sources.manifest.locations import find
+from bedres.sources.manifest.schema import Manifest, load
 
 
 @pytest.fixture
@@ -112,3 +118,19 @@ def test_a_download_is_as_open_as_the_cache(site, served):
         os.umask(before)
     (cached,) = (site / "cache").rglob("bed.nc")
     assert cached.stat().st_mode & 0o777 == 0o644
+
+
+def test_a_shapefile_is_downloaded_with_its_parts(site, served):
+    prior, requests = served
+    grid = site.prepare().grid
+    outline = shapely.to_wkb([shapely.box(*grid.bounds)])
+    write_polygons(site / "ice.shp", outline, [], [], crs=grid.crs, geometry_type="Polygon")
+    ends = "shp", "shx", "dbf", "prj"
+    sums = {end: hashlib.sha256((site / f"ice.{end}").read_bytes()).hexdigest() for end in ends}
+    lines = [f'{"sha256" if end == "shp" else f"parts.{end}"} = "{sums[end]}"' for end in ends]
+    url = prior["url"].replace("bed.nc", "ice.shp?token=1")
+    manifest = site / "parts.toml"
+    manifest.write_text("\n".join(['[surface]\npath = "s"\n[mask]', f'url = "{url}"', *lines]))
+    (found,) = find(load(manifest, Manifest).mask, manifest, "[mask]")
+    assert sorted(requests) == sorted(f"/ice.{end}" for end in ends)
+    assert pyogrio.read_info(found)["crs"] == "EPSG:3413"

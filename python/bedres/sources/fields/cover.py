@@ -65,7 +65,7 @@ class Legend:
             )
         words = words_of(raster) if raster else {}
         self._codes = {
-            code: kind for code, text in words.items() if (kind := _meaning(text)) is not None
+            code: kind for code, text in words.items() if (kind := meaning_of(text)) is not None
         }
         self.tells_floating = FLOATING in self._codes.values()
         self.tells_ocean = OCEAN in self._codes.values()
@@ -131,5 +131,5 @@ def words_of(raster: Raster) -> dict[float, str]:
     return {}
 
 
-def _meaning(text: str) -> int | None:
+def meaning_of(text: str) -> int | None:
     return next((kind for pattern, kind in _MEANINGS if re.search(pattern, text)), None)

@@ -45,9 +45,8 @@ def is_outline(path: Path) -> bool:
 class Outline:
     def __init__(self, paths: Sequence[Path], spec: MaskSpec, notes: Notes) -> None:
         self.path, self.spec = paths[0], spec
-        given = spec.model_dump(
-            exclude_none=True, exclude={"path", "url", "sha256", "crs", "layer", "id", "where"}
-        )
+        own = {"path", "url", "sha256", "parts", "crs", "layer", "id", "where"}
+        given = spec.model_dump(exclude_none=True, exclude=own)
         if given and given != {"ice": [1]}:
             raise BedresError(
                 f"{self.path}: every polygon of an outline counts as ice. Remove "

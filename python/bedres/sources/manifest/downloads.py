@@ -11,11 +11,11 @@ from bedres.runtime.console import log
 _RETRIES = 3
 
 
-def download(url: str, sha256: str, name: str, where: str) -> Path:
-    """Return the cached file, downloading it first if need be."""
+def download(url: str, sha256: str, name: str, where: str, folder: str) -> Path:
+    """Return the file from a `folder` of the cache, downloading it first if need be."""
     import pooch
 
-    cache = Path(pooch.os_cache("bedres")) / sha256[:16]
+    cache = Path(pooch.os_cache("bedres")) / folder
     pooch.get_logger().setLevel("WARNING")
     if is_new := not (cache / name).exists():
         log.info("Downloading %s to %s", name, cache)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -18,7 +19,8 @@ from bedres.sources.manifest.schema import FileSpec
 def find(spec: FileSpec, manifest: Path, section: str) -> list[Path]:
     """Return the files of a section, in order of name."""
     if spec.url:
-        return [_fetch(spec.url, str(spec.sha256), f"{manifest}: {section}")]
+        parts = getattr(spec, "parts", {})
+        return [_fetch(spec.url, str(spec.sha256), parts, f"{manifest}: {section}")]
     try:
         paths = _match(str(spec.path), manifest.parent)
     except (OSError, ValueError) as error:
@@ -56,18 +58,25 @@ def checksum(path: Path) -> str:
         return sha256_of(path)
 
 
-def _fetch(url: str, sha256: str, where: str) -> Path:
-    """Look under $BEDRES_DATA, then in the cache, then download."""
+def _fetch(url: str, sha256: str, parts: Mapping[str, str], where: str) -> Path:
+    """Look under $BEDRES_DATA, then in the cache, then download.
+
+    `parts` has the checksum of each other file of a shapefile, by its ending.
+    """
     try:
-        parts = urlsplit(url)
+        address = urlsplit(url)
     except ValueError:
-        parts = urlsplit("")
-    name = Path(unquote(parts.path)).name
-    if parts.scheme not in ("http", "https") or name in ("", "..") or not name.isprintable():
+        address = urlsplit("")
+    name = Path(unquote(address.path)).name
+    if address.scheme not in ("http", "https") or name in ("", "..") or not name.isprintable():
         raise BedresError(f"{where} url must start with https:// and end with a file's name.")
     if data := os.environ.get("BEDRES_DATA"):
         for path in sorted(Path(data).rglob(glob.escape(name))):
-            if path.is_file() and checksum(path) == sha256:
+            files = {path: sha256} | {path.with_suffix(f".{end}"): parts[end] for end in parts}
+            if all(one.is_file() and checksum(one) == wanted for one, wanted in files.items()):
                 return path
             log.warning("%s: passed over, as its sha256 is not the manifest's.", path)
-    return download(url, sha256, name, where)
+    for end, wanted in parts.items():
+        beside = address._replace(path=f"{address.path.rpartition('.')[0]}.{end}").geturl()
+        download(beside, wanted, f"{Path(name).stem}.{end}", where, folder=sha256[:16])
+    return download(url, sha256, name, where, folder=sha256[:16])

@@ -28,6 +28,7 @@ _LISTED = BeforeValidator(lambda value: value if isinstance(value, list) else [v
 
 Datum = Annotated[Literal["geoid", "ellipsoid"], _LOWER]
 Name = Annotated[str, Field(min_length=1)]
+Checksum = Annotated[str, _LOWER, Field(pattern="^[0-9a-f]{64}$")]
 Number = Annotated[int, Field(ge=1)]
 Year = Annotated[int, Field(ge=1, le=9998)]
 Where = dict[Name, Annotated[list[str | bool | int | float | date], _LISTED, Field(min_length=1)]]
@@ -124,6 +125,13 @@ class MaskSpec(FieldSpec):
     layer: Name | None = None
     id: Name | None = None
     where: Where | None = None
+    parts: dict[Literal["shx", "dbf", "prj", "cpg"], Checksum] = {}
+
+    @model_validator(mode="after")
+    def _parts_by_address(self) -> Self:
+        if self.parts and not self.url:
+            raise ValueError("parts is for a shapefile that is named by url. Remove it")
+        return self
 
 
 class CovariateSpec(FieldSpec):
@@ -242,8 +250,13 @@ def load(path: Path, model: type[M]) -> M:
     """Read and validate a manifest."""
     if not path.is_file():
         raise BedresError(f"{path}: no such file. Name a TOML manifest.")
+    return parse(read_toml(path), path, model)
+
+
+def parse(sections: dict[str, Any], path: Path, model: type[M]) -> M:
+    """Validate the `sections` of a manifest, which its `path` names in messages."""
     try:
-        return model.model_validate(read_toml(path))
+        return model.model_validate(sections)
     except ValidationError as error:
         raise BedresError(f"{path}: {_explain(error)}.") from None
 

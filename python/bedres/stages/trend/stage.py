@@ -74,15 +74,15 @@ class Trend(NamedTuple):
         return np.column_stack([*direction, np.nan_to_num(self.stretch[which], nan=1)])
 
 
-def trend(learned: Learned, block: Window) -> Trend:
-    """Return the trend over a block. It is NaN off the ice."""
-    return trend_of_reading(learned, read_ice(learned, block), block)
+def trend(learned: Learned, block: Window, needed: np.ndarray | bool = True) -> Trend:
+    """Return the trend over a block. It is NaN off the ice, and where it is not `needed`."""
+    return trend_of_reading(learned, read_ice(learned, block, needed), block, needed)
 
 
-def read_ice(learned: Learned, block: Window) -> Reading:
-    """Return the features and the CNN's output at each cell of ice in a block."""
+def read_ice(learned: Learned, block: Window, needed: np.ndarray | bool = True) -> Reading:
+    """Return the features and the CNN's output at each `needed` cell of ice in a block."""
     region = learned.region
-    ice = region.read("mask", block) > 0
+    ice = (region.read("mask", block) > 0) & needed
     return read_cells(
         learned.cnn,
         learned.features,
@@ -94,9 +94,11 @@ def read_ice(learned: Learned, block: Window) -> Reading:
     )
 
 
-def trend_of_reading(learned: Learned, reading: Reading, block: Window) -> Trend:
+def trend_of_reading(
+    learned: Learned, reading: Reading, block: Window, needed: np.ndarray | bool = True
+) -> Trend:
     region = learned.region
-    cells = np.flatnonzero(region.read("mask", block) > 0)
+    cells = np.flatnonzero((region.read("mask", block) > 0) & needed)
     layers = np.full((len(Trend._fields), *block.shape), np.nan, np.float32)
     for start in range(0, len(cells), PIECE):
         piece = slice(start, start + PIECE)

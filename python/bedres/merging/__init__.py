@@ -1,0 +1,1 @@
+"""Sets a bed into a copy of BedMachine or Bedmap3."""
