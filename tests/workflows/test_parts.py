@@ -98,3 +98,24 @@ def test_resuming_notices_other_bounds(small_model, small_region, tmp_path):
     bedres.predict(small_model, small_region, path, bounds=(0, -1e8, 3000, 0))
     with pytest.raises(BedresError, match="already exists"):
         bedres.predict(small_model, small_region, path, bounds=(0, -1e8, 6000, 0), resume=True)
+
+
+def test_a_cut_out_goes_by_all_the_picks_that_its_model_was_trained_on(tmp_path):
+    """The prior is far worse in the east, and the north-west has no radar."""
+    truth = small_glacier(0, 90, 420)
+    x, y = truth.picks.T[:2]
+    wrong = np.interp(np.arange(420), [280, 340], [0, 250]) * truth.fields["mask"]
+    truth = replace(truth, picks=truth.picks[(x > 130 * 150) | (y < truth.grid.y[80])])
+    region = make_region(tmp_path, with_fields(truth, prior=truth.fields["prior"] - wrong))
+    model = bedres.train(region, tmp_path / "model", settings=QUICK)
+    west, south, _, north = truth.grid.bounds
+    manifest = tmp_path / "manifest.toml"
+    bounds = f"\n[grid]\nbounds = [{west}, {south}, {west + 280 * 150}, {north}]\n"
+    manifest.write_text(manifest.read_text() + bounds)
+    cut = bedres.prepare(manifest, tmp_path / "cut.nc")
+    whole, part = (
+        xr.load_dataset(bedres.predict(model, one, tmp_path / f"bed-{one.name}")).isel(x=slice(100))
+        for one in (region, cut)
+    )
+    assert abs((part.bed - whole.bed) / whole.errbed).max() < 0.1
+    assert abs(part.errbed / whole.errbed - 1).max() < 0.1

@@ -28,10 +28,10 @@ from bedres.mapping.executor import Executor
 from bedres.region.picks import LocatedPicks
 from bedres.runtime.block_cache import BlockCache
 from bedres.runtime.workers import two_at_a_time
-from bedres.stages.calibration import Calibration
+from bedres.stages.calibration import Calibration, WholeSurvey
 from bedres.stages.chain import DefaultMap, after_the_trend, trend_blocks
 from bedres.stages.conditioning.error_model import GAP
-from bedres.stages.conditioning.picks import screened, take_picks
+from bedres.stages.conditioning.picks import take_picks
 from bedres.stages.learned import Learned
 from bedres.stages.lengths import PROVINCE, SQUARE, ordinary_range
 from bedres.stages.trend.stage import Trend, read_ice, trend_at, trend_of_reading
@@ -112,11 +112,18 @@ def validated(
     return replace(calibration, validated=found, by_distance=bands, with_prior=with_prior)
 
 
-def suspect_picks(picks: TrainingData, learned: Learned, cnn: np.ndarray) -> Rows:
-    """Return the picks that the model's map takes for outliers, and then its surprises."""
+def whole_survey(
+    picks: TrainingData, learned: Learned, cnn: np.ndarray
+) -> tuple[WholeSurvey, Rows]:
+    """Return what all the picks say of the model's map, and its outliers and then its surprises."""
     trend = _trend_of_table(picks, learned, cnn, np.arange(len(picks.cells)))
-    found = screened(learned, picks.cells, trend)
-    return found.outliers.rows(learned.region) + found.surprises.rows(learned.region)
+    found = take_picks(learned, picks.cells, trend)
+    sounded = {name: one for name, one in vars(found.sounded).items() if name != "without"}
+    suspects = found.picks.outliers.rows(learned.region) + found.picks.surprises.rows(
+        learned.region
+    )
+    misfit = found.misfit if np.isfinite(found.misfit.mean) else None
+    return WholeSurvey({n: one for n, one in sounded.items() if np.isfinite(one)}, misfit), suspects
 
 
 def _fold(picks: TrainingData, learned: Learned, number: int, held: np.ndarray) -> _Fold:

@@ -12,7 +12,7 @@ from bedres.fitting.cnn.training import train_cnn
 from bedres.fitting.cross_validation import CrossValidation
 from bedres.fitting.in_gaps import fit_trend_models, gap_pools, lattice_around
 from bedres.fitting.levels import unit_length
-from bedres.fitting.map_validation import suspect_picks, validated
+from bedres.fitting.map_validation import validated, whole_survey
 from bedres.fitting.notes import describe
 from bedres.fitting.training_data import TrainingData, build_training_data
 from bedres.fitting.untested import untested_model
@@ -64,7 +64,8 @@ def train_in_gaps(
     learned = Learned(working, kriging, features, network, trend_models, cross.calibrate(cnn))
     with TemporaryDirectory(dir=saved.checkpoint.parent) as scratch:
         calibration = validated(cross, learned, cnn, Path(scratch))
-    suspects = suspect_picks(picks, replace(learned, trend_models=cross.distilled), cnn)
+    survey, suspects = whole_survey(picks, replace(learned, trend_models=cross.distilled), cnn)
+    calibration = replace(calibration, whole_survey=survey)
     network.trend_models.update(cross.distilled)
     describe(features, calibration, suspects)
     return Trained(features, network, network.fold_models, history, calibration, suspects)

@@ -103,6 +103,14 @@ class Model(Generic[OwnSettings, Calibration]):
                 "under [grid] in the manifest, or train on this region."
             )
 
+    def was_trained_around(self, region: Region) -> bool:
+        """Tell whether a region is cut out of the training region: only its bounds are others."""
+        sources = region.provenance.sources
+        if not (sources and self.provenance and sources == self.provenance.sources):
+            return False
+        corners = np.reshape(region.grid.bounds, (2, 2)).T
+        return region.fingerprint != self.region and bool(self.on_its_grid(*corners).all())
+
     def usable(self, region: Region) -> Picks:
         """Return the region's picks, less those that the model's split keeps for testing."""
         return self._untested(region, region.picks())

@@ -70,10 +70,13 @@ def inputs_as_text(inputs: list[Input]) -> str:
 
 @dataclass(frozen=True)
 class Provenance:
-    """A region of format version 3 or older lists no `inputs`."""
+    """A region of format version 3 or older lists no `inputs`. `sources` is a digest of those and
+    of their manifest, but for its bounds.
+    """
 
     inputs: list[Input]
     warnings: list[str]
+    sources: str = ""
 
     @classmethod
     def of(cls, attributes: Mapping[str, Any]) -> Provenance:
@@ -81,4 +84,5 @@ class Provenance:
         return cls(
             [Input(**one) for one in json.loads(attributes.get("inputs", "[]"))],
             [line.removeprefix(_WARNING) for line in lines if line.startswith(_WARNING)],
+            str(attributes.get("sources", "")),
         )

@@ -15,8 +15,8 @@ from bedres.sources.fields.sections import find_files
 from bedres.sources.manifest.schema import Manifest
 from bedres.sources.picks.groups import Group, find_picks
 
-# A file is the same wherever it lies.
-_PLACES = {"path", "url", "sha256", "parts"}
+# The keys that say where a file lies, and where the grid does.
+_PLACES = {"path", "url", "sha256", "parts", "bounds", "around"}
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,18 @@ class Inputs:
         return describe_inputs(self._files)
 
     @property
-    def digest(self) -> str:
-        """It changes with any key of the manifest, any file's content, and the release."""
+    def sources(self) -> str:
+        """A digest of each file's content, and of every key but those that bound the grid."""
         spec = self.spec
         sections = [spec.grid, spec.bedmachine, *spec.grids().values(), *spec.picks]
         keys = [section and section.model_dump(exclude=_PLACES) for section in sections]
-        counts = [len(group.paths) for group in self.groups]
-        return hashlib.sha256(
-            repr((__version__, keys, counts, self.described)).encode()
-        ).hexdigest()
+        return _digest(keys, [len(group.paths) for group in self.groups], self.described)
+
+    @property
+    def digest(self) -> str:
+        """It changes with the `sources`, the bounds and the release."""
+        return _digest(self.sources, self.spec.grid, __version__)
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -10,6 +10,7 @@ import numpy as np
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid
 from bedres.learning.calibration import DistanceBand, Expected, Validated
+from bedres.mapping.prior_error import PriorMisfit
 from bedres.model.record import Model
 from bedres.stages.conditioning.error_model import ErrorModel, Reach
 from bedres.stages.conditioning.prior_update import PriorAtPicks
@@ -35,6 +36,16 @@ class Shrinkage:
 
     def mlp_at(self, grid: Grid, points: np.ndarray) -> np.ndarray | float:
         return self.mlp.at(grid, points) if isinstance(self.mlp, SmoothField) else self.mlp
+
+
+@dataclass(frozen=True)
+class WholeSurvey:
+    """What a map of the training region takes from all its picks: the numbers of the `sounded` ice,
+    and the prior's `misfit`. A cut-out of that region goes by these, and not by its own few picks.
+    """
+
+    sounded: dict[str, float]
+    misfit: PriorMisfit | None
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,7 @@ class Calibration:
     cnn_metres: float | None = None
     second_hand: float = 0.0
     analogues: int = 0
+    whole_survey: WholeSurvey | None = None
 
     @property
     def expected(self) -> Expected:

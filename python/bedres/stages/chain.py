@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -70,6 +70,12 @@ def bed_map(
         stage = partial(_trend_where_needed, learned, trend_blocks(learned, wanted), cells)
     found = executor.run("trend", Trend, stage, trend_blocks(learned, wanted, cells))
     conditioning = take_picks(learned, cells, executor.at_picks(found, cells))
+    survey = model.calibration.whole_survey
+    if survey and model.settings.predict.condition and model.was_trained_around(region):
+        sounded = replace(conditioning.sounded, **survey.sounded)  # type: ignore[arg-type]
+        conditioning = replace(
+            conditioning, sounded=sounded, misfit=survey.misfit or conditioning.misfit
+        )
     mapped = after_the_trend(conditioning, found, executor, wanted, at_least)
     return DefaultMap(mapped, region.fingerprint == model.region)
 

@@ -108,6 +108,7 @@ def write_region(inputs: Inputs, output: Path, *, overwrite: bool) -> None:
                 "provenance": str(notes),
                 "inputs": inputs_as_text(inputs.described),
                 "run": inputs.digest,
+                "sources": inputs.sources,
             }
             writer.finish(picks, at_least, heights.inventory, attributes)
 
