@@ -61,7 +61,7 @@ def test_a_pretend_gpu_gives_the_beds_of_the_cpu(small_region, tmp_path):
     here = Path(__file__).parent
     done = subprocess.run(
         [sys.executable, here / "pretend_gpu.py", small_region, tmp_path / "gpu"],
-        env=os.environ | {"PYTHONPATH": str(here.parent)},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, here.parents[:2]))},
         capture_output=True,
         text=True,
     )

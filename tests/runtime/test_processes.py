@@ -92,11 +92,12 @@ def test_two_ranks_give_the_bed_of_one(start, small_region, small_model, tmp_pat
         ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
     )
     ranks = two_ranks(start, *words, names=slurm, settings={"predict.block": 64})
-    for process, rest in zip(ranks, [f"Wrote {path}.\n", ""], strict=True):
+    leader = ["Mapping", "Validated", "The", "Wrote"]
+    for process, first_words in zip(ranks, [leader, []], strict=True):
         status, message = finish(process)
         announcement, _, notes = message.partition("\n")
         assert "waiting up to" in announcement
-        assert (status, notes) == (0, rest)
+        assert (status, [line.split()[0] for line in notes.splitlines()]) == (0, first_words)
     alone = predicted(small_model, small_region, tmp_path / "one.nc")
     xr.testing.assert_allclose(xr.load_dataset(path), alone, rtol=0, atol=0.05)
 

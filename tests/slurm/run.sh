@@ -100,7 +100,7 @@ ranks_in_shell() {
 
 start_slurm
 sinfo --version
-PYTHONPATH=$here/..${PYTHONPATH:+:$PYTHONPATH} python -c \
+PYTHONPATH=$here/..:$here/../..${PYTHONPATH:+:$PYTHONPATH} python -c \
     'import glaciers, pathlib; glaciers.make_region(pathlib.Path("small"))'
 
 enter shell

@@ -35,7 +35,7 @@ def mapped(folder, truth, settings=None):
 
 
 def test_a_prior_made_of_the_picks_is_found_out_and_beaten(tmp_path, caplog):
-    caplog.set_level("INFO", "bedres")
+    caplog.set_level("DEBUG", "bedres")
     truth = small_glacier(0, 100, 120)
     truth = with_prior_from(truth, truth.picks)
     bed, calibration = mapped(tmp_path, truth)

@@ -172,7 +172,7 @@ def test_what_cannot_be_trained_is_refused(tmp_path, small_region, preset, chang
 @pytest.mark.parametrize("preset", presets.PRESETS)
 def test_surface_prior_and_picks_are_enough(tmp_path, caplog, preset):
     region = make_region(tmp_path, small_glacier(without=("vx", "vy", "smb", "dhdt")))
-    caplog.set_level("INFO", "bedres")
+    caplog.set_level("DEBUG", "bedres")
     budget = QUICK if preset == "default" else TINY_PAPER
     model = bedres.train(region, tmp_path / "m", preset=preset, settings=budget)
     assert json.loads((model / "model.json").read_text())["terms_off"] == ["mass", "flow_tv"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
@@ -118,11 +118,10 @@ def measure(
     at_picks = np.full((2, len(withheld)), np.nan)
     pictures = _Pictures(holdout, fold)
     whole = pictured and holdout.is_small
-    layers_over = WholeBed.of(method, region).layers if whole else partial(layers, method, region)
     for window in [region.grid.window] if whole else fold.windows(region):
         wide = window.grow(_HALO).clip(region.grid.window)
         inner, ice = window.within(wide), region.read("mask", wide) > 0
-        mapped = layers_over(wide)
+        mapped = layers(method, region, wide)
         if not np.isfinite(mapped["bed"][ice]).all():
             raise BedresError(f"{region.path}: the map has holes on the ice. Check the fields.")
         here = withheld.inside(window)
@@ -134,6 +133,9 @@ def measure(
         agreement = _agreement(mapped, scored, _distance(holdout, fold, wide), holdout.span)
         mass = _mass(holdout, wide, mapped["thickness"], velocity_factor)
         totals.append(agreement | {"mass": _total(mass[scored] ** 2)})
+        if whole:
+            # No score reads the bed under water, since only a small region has it mapped here.
+            mapped |= WholeBed.of(method, region).layers(wide)
         if pictured:
             pictures.add(window, wide, mapped)
     sums = {name: np.sum([total[name] for total in totals], axis=0) for name in totals[0]}

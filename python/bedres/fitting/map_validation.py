@@ -123,7 +123,8 @@ def whole_survey(
         learned.region
     )
     misfit = found.misfit if np.isfinite(found.misfit.mean) else None
-    return WholeSurvey({n: one for n, one in sounded.items() if np.isfinite(one)}, misfit), suspects
+    known = {name: one for name, one in sounded.items() if np.isfinite(one)}
+    return WholeSurvey(len(learned.region.given), known, misfit), suspects
 
 
 def _fold(picks: TrainingData, learned: Learned, number: int, held: np.ndarray) -> _Fold:

@@ -109,7 +109,7 @@ class Model(Generic[OwnSettings, Calibration]):
         if not (sources and self.provenance and sources == self.provenance.sources):
             return False
         corners = np.reshape(region.grid.bounds, (2, 2)).T
-        return region.fingerprint != self.region and bool(self.on_its_grid(*corners).all())
+        return region.grid.shape != self.grid.shape and bool(self.on_its_grid(*corners).all())
 
     def usable(self, region: Region) -> Picks:
         """Return the region's picks, less those that the model's split keeps for testing."""

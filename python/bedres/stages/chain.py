@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy
@@ -20,7 +21,7 @@ from bedres.mapping.mass_conservation import MassScheme
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import NO_PICKS, Picks, Region
 from bedres.runtime.block_cache import BlockCache
-from bedres.stages.calibration import DefaultModel
+from bedres.stages.calibration import DefaultModel, WholeSurvey
 from bedres.stages.conditioning.picks import Conditioning, take_picks
 from bedres.stages.conditioning.stage import Conditioned, conditioned, weighing_halo
 from bedres.stages.doubts import warn_of_doubts
@@ -70,14 +71,18 @@ def bed_map(
         stage = partial(_trend_where_needed, learned, trend_blocks(learned, wanted), cells)
     found = executor.run("trend", Trend, stage, trend_blocks(learned, wanted, cells))
     conditioning = take_picks(learned, cells, executor.at_picks(found, cells))
-    survey = model.calibration.whole_survey
-    if survey and model.settings.predict.condition and model.was_trained_around(region):
-        sounded = replace(conditioning.sounded, **survey.sounded)  # type: ignore[arg-type]
-        conditioning = replace(
-            conditioning, sounded=sounded, misfit=survey.misfit or conditioning.misfit
-        )
+    if model.settings.predict.condition and model.was_trained_around(region):
+        conditioning = _as_in_the_whole(conditioning, model.calibration.whole_survey)
     mapped = after_the_trend(conditioning, found, executor, wanted, at_least)
     return DefaultMap(mapped, region.fingerprint == model.region)
+
+
+def _as_in_the_whole(own: Conditioning, survey: WholeSurvey | None) -> Conditioning:
+    """Give a cut-out what the picks that it lacks have shown."""
+    if survey is None or len(own.learned.region.given) >= survey.picks:
+        return own
+    numbers: dict[str, Any] = survey.sounded
+    return replace(own, sounded=replace(own.sounded, **numbers), misfit=survey.misfit or own.misfit)
 
 
 def _trend_where_needed(
