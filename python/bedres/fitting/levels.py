@@ -19,9 +19,11 @@ from bedres.stages.trend.shallow_ice import length_for, thickness_for_area
 from bedres.stages.trend.transform import OFFSET, SqrtTransform
 
 _GUESS_WORTH = 2.0  # soundings that the level of the first guess counts for
-# A narrower mean would follow each patch of a small survey. The trend would then learn nothing of
-# why they differ, and validation would be told the picks that it hides.
-_LOCAL_MEAN = 4 * PROVINCE  # lengths
+# The local mean narrows to a province between these sizes of a survey. In a small one, so narrow a
+# mean would follow each patch of picks. The trend would then learn nothing of why they differ, and
+# validation would be told the picks that it hides.
+_SURVEY_SIZES = 400.0, 1200.0  # cells of picks
+_MEAN_WIDTHS = 4 * PROVINCE, PROVINCE  # lengths
 _SPECK = 25  # cells: a body of ice with fewer is not resolved at any length
 
 
@@ -60,8 +62,9 @@ def fitted_transform(
     weight = survey_weight(says.sum())
     # Without a first guess, as for the baselines, the picks alone give the level.
     surveyed = survey_weight(says @ (1 - raw["raw.whole"])) if raw["raw.guess"].any() else 1.0
+    width = round(np.interp(says.sum(), _SURVEY_SIZES, _MEAN_WIDTHS))
     transform = SqrtTransform(
-        mean=mean_thickness(grid, cells, cells_a_length, _LOCAL_MEAN),
+        mean=mean_thickness(grid, cells, cells_a_length, width),
         log_slope=float(raw["raw.log_slope"].mean()),
         surveyed=surveyed,
     )

@@ -40,8 +40,8 @@ class Shrinkage:
 
 @dataclass(frozen=True)
 class WholeSurvey:
-    """What a map of the training region takes from all its `picks`: the numbers of the `sounded` ice,
-    and the prior's `misfit`. A cut-out of that region goes by these, and not by its own few picks.
+    """What a map of the training region takes from all its `picks`: the numbers of the `sounded`
+    ice, and the prior's `misfit`. A cut-out of that region goes by these, and not by its own picks.
     """
 
     picks: int
