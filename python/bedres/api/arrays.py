@@ -120,7 +120,7 @@ def _write_grid(grids: Mapping[Any, Any], name: str, path: Path) -> None:
 def _storable(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     """NetCDF holds only text and numbers."""
     return {
-        str(name): value if np.asarray(value, None).dtype.kind in "fiu" else str(value)
+        str(name): value if np.asarray(value).dtype.kind in "fiu" else str(value)
         for name, value in attributes.items()
         if value is not None
     }

@@ -24,6 +24,7 @@ LEAST_SIGMA = 1.0  # m
 _FJORD = 1000.0  # m
 # Thickness of floating ice per metre of freeboard.
 FLOTATION = SEA_DENSITY / (SEA_DENSITY - ICE_DENSITY)
+PISM_FLOTATION = PISM_SEA_DENSITY / (PISM_SEA_DENSITY - PISM_ICE_DENSITY)
 
 
 class Estimate(NamedTuple):
@@ -94,8 +95,7 @@ def thickest_grounded(region: Region, surface: np.ndarray) -> np.ndarray:
     """
     if region.datum == "ellipsoid":
         return np.full_like(surface, np.inf)
-    share = PISM_SEA_DENSITY / (PISM_SEA_DENSITY - PISM_ICE_DENSITY)
-    return np.where(surface > 0, share * surface, np.float32(np.inf))
+    return np.where(surface > 0, PISM_FLOTATION * surface, np.float32(np.inf))
 
 
 def layers(method: BedMap, region: Region, window: Window) -> dict[str, np.ndarray]:

@@ -18,10 +18,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN, PISM_ICE_DENSITY, PISM_SEA_DENSITY
+from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.geometry import distance_to
 from bedres.grids.grid import Window
 from bedres.grids.physics import smoothstep
+from bedres.mapping.bed import PISM_FLOTATION
 from bedres.merging.patch import Patch
 from bedres.merging.product import FIXED, OUR_SOURCE
 
@@ -55,7 +56,7 @@ def change_in(patch: Patch, block: Window, step: float) -> Change:
     surface, bed, thickness = (product.read(name, block) for name in names[:3])
     wanted = np.where(weight > 0, weight * (patch.read("bed", block) - bed), 0)
 
-    thickest = surface * PISM_SEA_DENSITY / (PISM_SEA_DENSITY - PISM_ICE_DENSITY)
+    thickest = PISM_FLOTATION * surface
     deepest = np.where(cover == GROUNDED, np.minimum(surface - thickest - bed, 0), -np.inf)
     top = np.select([cover == GROUNDED, cover == FLOATING], [bed + thickness, surface - thickness])
     highest = np.maximum(top - _LEAST - bed, 0)

@@ -64,9 +64,9 @@ def predict(
     record = model_folder.adjusted(model_folder.read(folder), dict(settings or {}))
     with RegionFile(region) as data:
         window = data.grid.window if bounds is None else window_of(bounds, data)
-        options = {"the layout": layout} | (
-            {} if window == data.grid.window else {"--bounds": window}
-        )
+        options: dict[str, Any] = {"the layout": layout}
+        if window != data.grid.window:
+            options["--bounds"] = window
     with model_run(
         folder,
         record,
