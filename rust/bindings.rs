@@ -1,8 +1,9 @@
 //! The module `bedres._core`. It turns contiguous arrays into slices, and nothing more.
 
 use numpy::{
-    IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyReadonlyArray3, PyReadwriteArray1,
-    PyReadwriteArray2, PyReadwriteArray3, PyReadwriteArray5, PyUntypedArrayMethods,
+    IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyReadonlyArray3, PyReadonlyArray4,
+    PyReadwriteArray1, PyReadwriteArray2, PyReadwriteArray3, PyReadwriteArray4, PyReadwriteArray5,
+    PyUntypedArrayMethods,
 };
 use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
@@ -53,6 +54,17 @@ fn contiguous<T>(rows: impl Iterator<Item = Option<T>>) -> Result<Vec<T>> {
     rows.collect::<Option<_>>().ok_or_else(|| Invalid("each row must be contiguous".into()))
 }
 
+fn steered_weights<'a>(
+    networks: &'a [[PyReadonlyArray2<f32>; 6]],
+) -> PyResult<Vec<crate::steered::Weights<'a>>> {
+    let weights = networks.iter().map(|layers| {
+        let [stem, encoder, aspp, context, detail, head] =
+            grids(layers)?.try_into().expect("six layers");
+        Ok(crate::steered::Weights { stem, encoder, aspp, context, detail, head })
+    });
+    weights.collect()
+}
+
 /// The attributes of `bedres.kernels.kriging.Field`.
 #[derive(FromPyObject)]
 struct Field<'py> {
@@ -86,6 +98,9 @@ mod _core {
 
     #[pymodule_export]
     const LONGEST_RATE: usize = crate::steered::LONGEST_RATE;
+
+    #[pymodule_export]
+    const WIDEST_TO_LEARN: usize = crate::steered::learning::WIDEST;
 
     #[pyfunction]
     fn vector_paths() -> Vec<&'static str> {
@@ -152,15 +167,16 @@ mod _core {
     #[pyfunction]
     fn blur(
         py: Python,
-        fields: PyReadonlyArray3<f32>,
+        field: PyReadonlyArray2<f32>,
         sigma: f64,
         radius: usize,
         mean: bool,
-        mut out: PyReadwriteArray3<f32>,
+        corner: [usize; 2],
+        mut out: PyReadwriteArray2<f32>,
     ) -> PyResult<()> {
-        let shape = [fields.shape()[1], fields.shape()[2]];
-        let (fields, out) = (fields.as_slice()?, out.as_slice_mut()?);
-        run(py, || crate::blur::blur(fields, shape, sigma, radius, mean, out))
+        let (field, gaussian) = (rows(&field)?, crate::blur::Gaussian { sigma, radius, mean });
+        let (cols, out) = (out.shape()[1], out.as_slice_mut()?);
+        run(py, || crate::blur::blur(&field, gaussian, corner, cols, out))
     }
 
     #[pyfunction]
@@ -217,13 +233,8 @@ mod _core {
         wanted: PyReadonlyArray2<u8>,
         mut out: PyReadwriteArray3<f32>,
     ) -> PyResult<()> {
-        use crate::steered::{Inputs, Weights, steered};
-        let mut weights = Vec::new();
-        for layers in &networks {
-            let [stem, encoder, aspp, context, detail, head] =
-                grids(layers)?.try_into().expect("six layers");
-            weights.push(Weights { stem, encoder, aspp, context, detail, head });
-        }
+        use crate::steered::{Inputs, steered};
+        let weights = steered_weights(&networks)?;
         let inputs = Inputs {
             features: features.iter().map(rows).collect::<Result<_>>()?,
             flow: [rows(&flow[0])?, rows(&flow[1])?],
@@ -231,6 +242,57 @@ mod _core {
         };
         let (wanted, out) = (wanted.as_slice()?, out.as_slice_mut()?);
         run(py, || steered(&weights, &rates, &inputs, border, wanted, out))
+    }
+
+    #[pyclass(frozen, module = "bedres._core")]
+    struct SteeredPass(crate::steered::learning::Kept);
+
+    #[pyfunction]
+    fn steered_tiles(
+        py: Python,
+        networks: Vec<[PyReadonlyArray2<f32>; 6]>,
+        rates: Vec<usize>,
+        tiles: PyReadonlyArray4<f32>,
+        mut out: PyReadwriteArray4<f32>,
+    ) -> PyResult<SteeredPass> {
+        use crate::steered::learning::{Tiles, outputs};
+        let shape = tiles.shape().try_into().expect("four dimensions");
+        let (weights, tiles) =
+            (steered_weights(&networks)?, Tiles { values: tiles.as_slice()?, shape });
+        let out = out.as_slice_mut()?;
+        run(py, || outputs(&weights, &rates, &tiles, out)).map(SteeredPass)
+    }
+
+    #[pyfunction]
+    fn steered_gradients(
+        py: Python,
+        networks: Vec<[PyReadonlyArray2<f32>; 6]>,
+        rates: Vec<usize>,
+        kept: &SteeredPass,
+        slopes: PyReadonlyArray4<f32>,
+        mut out: PyReadwriteArray3<f32>,
+    ) -> PyResult<()> {
+        let (weights, slopes, out) =
+            (steered_weights(&networks)?, slopes.as_slice()?, out.as_slice_mut()?);
+        run(py, || crate::steered::learning::gradients(&weights, &rates, &kept.0, slopes, out))
+    }
+
+    #[pyfunction]
+    fn likeness_sums(
+        py: Python,
+        table: PyReadonlyArray2<f32>,
+        relevance: PyReadonlyArray1<f32>,
+        centres: PyReadonlyArray2<f32>,
+        weights: PyReadonlyArray1<f32>,
+        mut out: PyReadwriteArray1<f32>,
+    ) -> PyResult<()> {
+        let bumps = crate::likeness::Bumps {
+            relevance: relevance.as_slice()?,
+            centres: centres.as_slice()?,
+            weights: weights.as_slice()?,
+        };
+        let (table, out) = (rows(&table)?, out.as_slice_mut()?);
+        run(py, || crate::likeness::likeness_sums(&bumps, &table, out))
     }
 
     #[pyfunction]

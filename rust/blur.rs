@@ -5,7 +5,7 @@
 
 use rayon::prelude::*;
 
-use crate::error::{Result, ensure, ensure_grids, ensure_positive};
+use crate::error::{Result, ensure, ensure_positive};
 use crate::simd::{keep_lanes, prefetch, vectorised};
 
 /// Cells whose sums stay in registers together.
@@ -14,35 +14,51 @@ const STRIP: usize = 64;
 const BAND: usize = 64;
 const MAX_RADIUS: usize = 1 << 20;
 
-/// Blur each `[height, width]` grid of `fields`. NaN, and cells beyond the edge, count as zero.
+/// Blur a grid of `rows`, and write the window that starts at the `corner` and is `cols` wide.
 ///
-/// For a `mean`, they do not count at all: the sum is divided by the weight of the other cells.
+/// NaN, and cells beyond the edge, count as zero. For a `mean`, they do not count at all: the sum is
+/// divided by the weight of the other cells.
 pub fn blur(
-    fields: &[f32],
-    shape: [usize; 2],
-    sigma: f64,
-    radius: usize,
-    mean: bool,
+    rows: &[&[f32]],
+    gaussian: Gaussian,
+    corner: [usize; 2],
+    cols: usize,
     out: &mut [f32],
 ) -> Result {
-    let [height, width] = shape;
+    let Gaussian { sigma, radius, mean } = gaussian;
     ensure_positive("sigma", sigma)?;
     ensure!(radius <= MAX_RADIUS, "radius must be at most {MAX_RADIUS}, not {radius}");
-    ensure_grids(height.saturating_mul(width), &[fields.len(), out.len()])?;
-    if fields.is_empty() {
+    if out.is_empty() {
         return Ok(());
     }
+    let (height, width) = (rows.len(), rows.first().map_or(0, |row| row.len()));
+    ensure!(
+        rows.iter().all(|row| row.len() == width)
+            && out.len().is_multiple_of(cols)
+            && corner[0].saturating_add(out.len() / cols) <= height
+            && corner[1].saturating_add(cols) <= width,
+        "the window must lie on the grid"
+    );
     let taps = half_kernel(sigma, radius);
     // Taps that reach past the whole grid would only add zeros.
     let taps = [height, width].map(|side| &taps[..taps.len().min(side)]);
-    (fields.par_chunks(height * width).zip(out.par_chunks_mut(height * width)))
-        .flat_map(|(field, out)| {
-            out.par_chunks_mut(BAND * width).enumerate().map(move |(band, out)| (field, band, out))
-        })
-        .for_each_init(Scratch::default, |scratch, (field, band, out)| {
-            blur_band(field, width, band * BAND, taps, mean, scratch, out);
-        });
+    let (first, last) = (corner[1].saturating_sub(radius), width.min(corner[1] + cols + radius));
+    let rows: Vec<_> = rows.iter().map(|row| &row[first..last]).collect();
+    (out.par_chunks_mut(BAND * cols).enumerate()).for_each_init(
+        Scratch::default,
+        |scratch, (band, out)| {
+            let corner = [corner[0] + band * BAND, corner[1] - first];
+            blur_band(&rows, corner, cols, taps, mean, scratch, out);
+        },
+    );
     Ok(())
+}
+
+#[derive(Clone, Copy)]
+pub struct Gaussian {
+    pub sigma: f64,
+    pub radius: usize,
+    pub mean: bool,
 }
 
 /// The weights at offsets `0..=radius`, normalised over both sides.
@@ -75,17 +91,18 @@ struct Scratch {
 
 vectorised!(
     fn blur_band(
-        field: &[f32],
-        width: usize,
-        top: usize,
+        rows: &[&[f32]],
+        corner: [usize; 2],
+        cols: usize,
         taps: [&[f32]; 2],
         mean: bool,
         scratch: &mut Scratch,
         out: &mut [f32],
     ) {
         let Scratch { values, known, whole } = scratch;
-        let (height, halo, margin) = (out.len() / width, taps[0].len() - 1, taps[1].len() - 1);
-        let pitch = width.next_multiple_of(STRIP) + 2 * margin;
+        let (height, halo, margin) = (out.len() / cols, taps[0].len() - 1, taps[1].len() - 1);
+        let ([top, offset], width) = (corner, rows[0].len());
+        let pitch = width.next_multiple_of(STRIP) + STRIP + 2 * margin;
         for layer in [&mut *values, &mut *known].into_iter().take(1 + usize::from(mean)) {
             layer.column.resize(height + 2 * halo, Strip([0.0; STRIP]));
             layer.rows.resize(height * pitch, 0.0);
@@ -97,7 +114,7 @@ vectorised!(
         whole.clear();
         for left in (0..width).step_by(STRIP) {
             let cells = |i: usize| {
-                let row = (top + i).checked_sub(halo).and_then(|row| field.chunks(width).nth(row));
+                let row = (top + i).checked_sub(halo).and_then(|row| rows.get(row));
                 row.map_or(&[][..], |row| &row[left..])
             };
             let count = values.load(cells, |value| value);
@@ -112,17 +129,17 @@ vectorised!(
                 known.blur_down::<FMA>(taps[0], pitch, margin + left);
             }
         }
-        let reach = margin.div_ceil(STRIP);
-        for (row, out) in (0..).step_by(pitch).zip(out.chunks_mut(width)) {
-            for (strip, out) in out.chunks_mut(STRIP).enumerate() {
-                let mut sums = values.blur_across::<FMA>(taps[1], row + strip * STRIP);
+        for (row, out) in (0..).step_by(pitch).zip(out.chunks_mut(cols)) {
+            for (left, out) in (offset..).step_by(STRIP).zip(out.chunks_mut(STRIP)) {
+                let mut sums = values.blur_across::<FMA>(taps[1], row + left);
                 if mean {
-                    let around =
-                        strip.checked_sub(reach).and_then(|i| whole.get(i..=strip + reach));
+                    let around = left.checked_sub(margin).and_then(|first| {
+                        whole.get(first / STRIP..(left + out.len() + margin).div_ceil(STRIP))
+                    });
                     let weights = if around.is_some_and(|around| !around.contains(&false)) {
                         both
                     } else {
-                        known.blur_across::<FMA>(taps[1], row + strip * STRIP)
+                        known.blur_across::<FMA>(taps[1], row + left)
                     };
                     for i in 0..STRIP {
                         sums[i] /= weights[i];
@@ -209,7 +226,9 @@ mod tests {
     fn an_impulse_among_nan_becomes_the_kernel() {
         let (mut field, mut out) = (vec![f32::NAN; 70 * 70], vec![0.0; 70 * 70]);
         field[63 * 70 + 64] = 1.0;
-        blur(&field, [70, 70], 1.5, 4, false, &mut out).unwrap();
+        let (rows, gaussian): (Vec<_>, _) =
+            (field.chunks(70).collect(), Gaussian { sigma: 1.5, radius: 4, mean: false });
+        blur(&rows, gaussian, [0, 0], 70, &mut out).unwrap();
         let taps = half_kernel(1.5, 4);
         let tap = |offset: usize| taps.get(offset).copied().unwrap_or(0.0);
         for (cell, &got) in out.iter().enumerate() {

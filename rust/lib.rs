@@ -18,6 +18,7 @@ pub mod gap_kriging;
 pub mod gradient;
 pub mod kdtree;
 pub mod krige;
+pub mod likeness;
 pub mod local_terms;
 pub mod perceptron;
 pub mod pool;

@@ -1,28 +1,25 @@
-//! The thread pool of the kernels.
+//! The thread pools of the kernels.
 
-use std::cell::OnceCell;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::cell::{OnceCell, RefCell};
+use std::sync::Arc;
 
 use rayon::{ThreadPool, ThreadPoolBuildError, ThreadPoolBuilder};
 
-/// The last pool, and the process that its threads live in.
-static LAST: Mutex<Option<(u32, Arc<ThreadPool>)>> = Mutex::new(None);
-
 thread_local! {
+    /// This thread's last pool, and the process that its threads live in.
+    static LAST: RefCell<Option<(u32, Arc<ThreadPool>)>> = const { RefCell::new(None) };
     /// A pool of this thread alone.
     static OWN: OnceCell<Arc<ThreadPool>> = const { OnceCell::new() };
 }
 
-/// Return a pool of `threads` threads, made anew when the number changes and after a fork.
-///
-/// Call this with the GIL held: Python then cannot fork while the lock is taken.
+/// Return the caller's own pool of `threads` threads, so that jobs side by side each have their
+/// share of the CPUs. It is made anew when the number changes, and after a fork.
 pub fn sized(threads: usize) -> Result<Arc<ThreadPool>, ThreadPoolBuildError> {
     if threads <= 1 {
         return own();
     }
     let process = std::process::id();
-    let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
-    let pool = match last.take() {
+    let pool = match LAST.take() {
         Some((owner, pool)) if owner == process && pool.current_num_threads() == threads => pool,
         stale => {
             // Dropping a parent's pool would wait on locks that no thread here can release.
@@ -31,7 +28,7 @@ pub fn sized(threads: usize) -> Result<Arc<ThreadPool>, ThreadPoolBuildError> {
             Arc::new(builder.num_threads(threads).build()?)
         }
     };
-    *last = Some((process, pool.clone()));
+    LAST.set(Some((process, pool.clone())));
     Ok(pool)
 }
 
@@ -64,6 +61,12 @@ mod tests {
         let first = sized(2).unwrap();
         assert!(Arc::ptr_eq(&first, &sized(2).unwrap()));
         assert_eq!(sized(3).unwrap().current_num_threads(), 3);
+    }
+
+    #[test]
+    fn two_callers_do_not_share_their_threads() {
+        let other = std::thread::spawn(|| sized(2).unwrap()).join().unwrap();
+        assert!(!Arc::ptr_eq(&other, &sized(2).unwrap()));
     }
 
     #[test]

@@ -265,18 +265,24 @@ impl<const FMA: bool> Singles<FMA> {
         unsafe { std::slice::from_raw_parts_mut(vectors.as_mut_ptr().cast(), count) }
     }
 
-    /// `x / (1 + exp(-x))`
+    /// `exp(-x)`, held between 2^-60 and 2^60.
     #[inline(always)]
-    pub fn silu<const N: usize>(mut x: [Self; N]) -> [Self; N] {
-        let mut exponents = x;
-        for exponent in &mut exponents {
+    pub fn decay<const N: usize>(mut x: [Self; N]) -> [Self; N] {
+        for exponent in &mut x {
             keep_lanes();
             let scaled = *exponent * Self::all(-std::f32::consts::LOG2_E);
             *exponent = scaled.at_least(-60.0).at_most(60.0);
         }
-        for (x, power) in x.iter_mut().zip(Self::exp2(exponents)) {
+        Self::exp2(x)
+    }
+
+    /// `x / (1 + exp(-x))`
+    #[inline(always)]
+    pub fn silu<const N: usize>(mut x: [Self; N]) -> [Self; N] {
+        let decays = Self::decay(x);
+        for (x, decay) in x.iter_mut().zip(decays) {
             keep_lanes();
-            *x = *x / (Self::all(1.0) + power);
+            *x = *x / (Self::all(1.0) + decay);
         }
         x
     }

@@ -3,7 +3,9 @@
 //! A task walks down a strip of the grid. Each layer keeps only the last few of its rows, which the
 //! next one reads. Cells nearer than `reach` to a task's edge are computed but not written.
 
+mod cells;
 mod layers;
+pub mod learning;
 
 use std::ops::Range;
 
@@ -28,6 +30,12 @@ pub struct Weights<'a> {
     pub context: &'a [f32],
     pub detail: &'a [f32],
     pub head: &'a [f32],
+}
+
+impl Weights<'_> {
+    fn layers(&self) -> [&[f32]; 6] {
+        [self.stem, self.encoder, self.aspp, self.context, self.detail, self.head]
+    }
 }
 
 /// Grids of the `features`, and of the direction of `flow`, east and north, with `cols` columns.

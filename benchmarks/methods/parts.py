@@ -21,7 +21,7 @@ import numpy as np
 
 import bedres
 from bedres.methods import model_folder
-from bedres.paper.objective import TERMS
+from bedres.paper.terms import TERMS
 from bedres.settings import parse_assignment
 from bedres.stages.trend.trend_model import SURFACE
 from benchmarks.cases import Case, Score, each, manifest_in, print_head, print_row, reused, scratch

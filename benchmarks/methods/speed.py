@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -12,19 +12,22 @@ import numpy as np
 import torch
 
 import bedres
+from bedres.cnn.inference import steered_layers
 from bedres.cnn.steered import SteeredDeepLab
 from bedres.grids.grid import Window
-from bedres.learning.checkpoint import TrainingState
+from bedres.kernels.steered import steered
+from bedres.learning.checkpoint import TrainingState, weights_of
 from bedres.learning.step import Stepper
 from bedres.methods import presets
 from bedres.paper.networks import build_network
-from bedres.paper.objective import TERMS, Objective
+from bedres.paper.objective import Objective
+from bedres.paper.terms import TERMS
 from bedres.paper.tiles import Tiles
 from bedres.paper.training_data import training_data
 from bedres.region.file import RegionFile
 from bedres.region.splits import named_split
 from bedres.runtime.devices import reduced_type
-from bedres.runtime.ranks import join
+from bedres.runtime.ranks import Ranks, join
 from benchmarks.ice_sheet import generate
 from benchmarks.timing import Row, best_of, compare, print_table
 
@@ -32,28 +35,49 @@ PAPER = presets.load("paper")
 
 
 def steered_network(_: Path) -> Row:
-    """The five fold models on 1024 x 1024 cells. PyTorch gets the tiles that suit it best."""
+    """The distilled network on 1024 x 1024 cells. PyTorch gets the tiles that suit it best."""
     torch.manual_seed(0)
-    network = SteeredDeepLab(72, presets.load().model, 5).requires_grad_(False)
+    network = SteeredDeepLab(72, presets.load().model, 1).requires_grad_(False)
     for weight in (network.head.weight, network.linear.weight):
         torch.nn.init.normal_(weight, std=0.1)
     side, core, reach = 1024, 128, network.reach
     inputs = torch.randn(1, 72, side + 2 * reach, side + 2 * reach)
 
+    layers = steered_layers(weights_of(network), np)
+
     def by_tiles() -> np.ndarray:
-        found = np.empty((5, side, side), np.float32)
+        found = np.empty((1, side, side), np.float32)
         for tile in Window(0, 0, side, side).blocks(core):
             wide = Window(tile.top, tile.left, tile.bottom + 2 * reach, tile.right + 2 * reach)
-            found[:, *tile.slices] = network(inputs[..., *wide.slices])[
+            found[:, *tile.slices] = network.in_pytorch(inputs[..., *wide.slices])[
                 0, :, reach:-reach, reach:-reach
             ]
         return found
 
     return compare(
         f"The default's CNN, {side}² cells",
-        lambda: network.by_kernel(inputs[0].numpy(), np.ones((side, side), bool)),
+        lambda: steered(
+            layers, network.aspp.rates, inputs[0].numpy(), reach, np.ones((side, side), bool)
+        ),
         {"PyTorch": by_tiles},
         partial(np.testing.assert_allclose, atol=1e-4),
+    )
+
+
+def steered_gradient(_: Path) -> Row:
+    """The five fold models, forwards and backwards, on the tiles of one training step."""
+    torch.manual_seed(0)
+    network, inputs = SteeredDeepLab(72, presets.load().model, 5), torch.randn(4, 72, 32, 32)
+    torch.nn.init.normal_(network.head.weight, std=0.1)
+
+    def gradient(forward: Callable[[torch.Tensor], torch.Tensor]) -> np.ndarray:
+        return torch.autograd.grad(forward(inputs).sum(), list(network.parameters()))[0].numpy()
+
+    return compare(
+        "The default's CNN, the gradient of a step",
+        partial(gradient, network),
+        {"PyTorch": partial(gradient, network.in_pytorch)},
+        partial(np.testing.assert_allclose, atol=1e-2, rtol=1e-3),
     )
 
 
@@ -61,6 +85,7 @@ def training_step(folder: Path) -> Row:
     """One step of 8 tiles, from the same weights and with the same losses and dropout rate."""
     path = bedres.prepare(generate(folder, 400, 400, None), folder / "region.nc")
     with RegionFile(path) as region, join("cpu") as ranks:
+        ranks = Ranks(ranks.device)
         data = training_data(region, PAPER, named_split("none", region.grid, 0))
         with Tiles(data, ranks) as tiles:
             batch = tiles.draw(0)
@@ -93,7 +118,7 @@ def training_step(folder: Path) -> Row:
 
 
 def rows() -> Iterator[Row]:
-    for measure in (training_step, steered_network):
+    for measure in (training_step, steered_network, steered_gradient):
         with tempfile.TemporaryDirectory() as folder:
             yield measure(Path(folder))
 

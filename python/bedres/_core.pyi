@@ -7,7 +7,9 @@ from numpy.typing import NDArray
 
 __all__ = [
     "LONGEST_RATE",
+    "WIDEST_TO_LEARN",
     "KDTree",
+    "SteeredPass",
     "blur",
     "derivative_along",
     "distance_to",
@@ -19,6 +21,7 @@ __all__ = [
     "krige_levels",
     "kriging_sensitivity",
     "kriging_weights",
+    "likeness_sums",
     "limit_vector_paths",
     "local_terms",
     "perceptrons",
@@ -28,12 +31,15 @@ __all__ = [
     "splat",
     "standardise",
     "steered",
+    "steered_gradients",
+    "steered_tiles",
     "stitch_add",
     "stitch_finish",
     "vector_paths",
 ]
 
 LONGEST_RATE: int
+WIDEST_TO_LEARN: int
 
 def vector_paths() -> list[str]: ...
 def limit_vector_paths(count: int) -> None: ...
@@ -50,7 +56,12 @@ def splat(
     weight: NDArray[np.float64],
 ) -> None: ...
 def blur(
-    fields: NDArray[np.float32], sigma: float, radius: int, mean: bool, out: NDArray[np.float32]
+    field: NDArray[np.float32],
+    sigma: float,
+    radius: int,
+    mean: bool,
+    corner: tuple[int, int],
+    out: NDArray[np.float32],
 ) -> None: ...
 def edge_gradient(
     field: NDArray[np.float32], east: NDArray[np.float32], north: NDArray[np.float32]
@@ -174,5 +185,29 @@ def krige_levels(
     fields: list[object],
     targets: NDArray[np.float64],
     flow: NDArray[np.float32],
+    out: NDArray[np.float32],
+) -> None: ...
+
+@final
+class SteeredPass: ...
+
+def steered_tiles(
+    networks: list[list[NDArray[np.float32]]],
+    rates: list[int],
+    tiles: NDArray[np.float32],
+    out: NDArray[np.float32],
+) -> SteeredPass: ...
+def steered_gradients(
+    networks: list[list[NDArray[np.float32]]],
+    rates: list[int],
+    kept: SteeredPass,
+    slopes: NDArray[np.float32],
+    out: NDArray[np.float32],
+) -> None: ...
+def likeness_sums(
+    table: NDArray[np.float32],
+    relevance: NDArray[np.float32],
+    centres: NDArray[np.float32],
+    weights: NDArray[np.float32],
     out: NDArray[np.float32],
 ) -> None: ...

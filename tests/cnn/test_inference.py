@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from bedres.cnn.fold_networks import FoldNetworks
-from bedres.cnn.inference import run_cnn
+from bedres.cnn.tiled import TiledCnn
 from bedres.evaluation.baselines.pick_table import PickTable
 from bedres.grids.grid import Window
 from bedres.grids.tiling import align
@@ -24,7 +24,7 @@ def run(network, found, chosen, tta=False):
     region = found.region
     everywhere = np.ones(region.grid.shape, bool)
     window, chosen = region.grid.window, chosen.override({"predict.tta": tta})
-    return run_cnn(network.eval(), found.features, region, window, everywhere, chosen)[0][0]
+    return TiledCnn(network.eval()).run(found.features, region, window, everywhere, chosen)[0][0]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from importlib.resources import files
 
 import numpy as np
 import pytest
-import torch
 
 import bedres
 from bedres.errors import BedresError
@@ -59,9 +58,9 @@ def test_the_start_knows_the_features_by_their_names(picks):
 
 
 def test_analogues_by_hand():
-    one = Analogues(1, 2, 1)
-    one.relevance[:], one.centres[:] = torch.tensor([2.0, 0.0]), torch.tensor([2.0, 0.0])
-    one.weights[:], one.linear[:], one.constant[:] = 3, torch.tensor([0.0, 0.5]), 1
+    one = Analogues.zeros(1, 2, 1)
+    one.relevance[:], one.centres[:] = [2, 0], [2, 0]
+    one.weights[:], one.linear[:], one.constant[:] = 3, [0, 0.5], 1
     found = one.evaluate(np.array([[1, 4], [0, 0]], "f4"))
     np.testing.assert_allclose(found, [1 + 2 + 3, 1 + 3 * np.exp(-2)], rtol=1e-6)
 
@@ -81,8 +80,8 @@ def test_a_survey_follows_the_start_or_overrules_it(picks, sign):
 
 def test_a_fold_model_gives_its_own_fold_no_weight(picks):
     found = fit_analogues(surface_model(picks), picks)
-    assert found.count > 50
-    assert ((found.weights == 0).sum(dim=0) == 1).all()
+    assert found.size > 50
+    assert ((found.weights == 0).sum(axis=0) == 1).all()
 
 
 def test_a_model_maps_by_its_own_analogues_and_not_by_the_start(

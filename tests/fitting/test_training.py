@@ -4,18 +4,22 @@ import numpy as np
 import pytest
 import torch
 
+from bedres.cnn.inference import KernelCnn
 from bedres.fitting import training_data
+from bedres.fitting.cnn.distillation import distilled_cnn
 from bedres.fitting.cnn.task import CnnTask
 from bedres.fitting.cnn.training import train_cnn
 from bedres.fitting.cross_validation import CrossValidation, second_weight
 from bedres.fitting.distillation import distilled
+from bedres.fitting.fold_models import Learner
 from bedres.fitting.folds import wide_folds
 from bedres.fitting.in_gaps import fit_trend_models, gap_pools, lattice_around
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Window, sample
 from bedres.kernels.filters import smooth
 from bedres.kernels.kdtree import KDTree
-from bedres.learning.checkpoint import SavedWork
+from bedres.learning.checkpoint import weights_of
+from bedres.learning.saved_work import SavedWork
 from bedres.methods import presets
 from bedres.region.file import RegionFile
 from bedres.region.splits import named_split
@@ -61,9 +65,9 @@ def test_a_fold_model_never_sees_its_own_fold(small_region, tmp_path):
     def same(fold_model):
         weights = [
             [
-                value[fold_model]
+                torch.from_numpy(value)[fold_model]
                 for trend_model in folds.trend_models.values()
-                for value in trend_model.state_dict().values()
+                for value in trend_model.weights().values()
             ]
             + [weight[fold_model] for weight in network.cnn.parameters()]
             for folds, network in runs
@@ -160,15 +164,16 @@ def test_a_window_of_features_equals_that_part_of_the_whole(tmp_path):
 def test_a_trend_model_maps_as_it_learned(steepest):
     """Mapping runs the perceptron in Rust, and skips the yield stress where it can."""
     torch.manual_seed(0)
-    trend_model = TrendModel(PRIOR, 7, 9, 3, SqrtTransform(SmoothField(300.0), 0.25), 0)
-    for weight in trend_model.parameters():
+    trend_model = TrendModel.zeros(PRIOR, 7, 9, 3, SqrtTransform(SmoothField(300.0), 0.25), 0)
+    learner = Learner(trend_model)
+    for weight in (*learner.mlp, learner.physical):
         weight.data.normal_(0, 0.3)
     table = torch.cat([torch.randn(17000, 7), torch.rand(17000, len(RAW))], dim=1)
     margin = 7 + RAW.index("raw.margin")
     table[:, margin : margin + 4] *= torch.tensor([900, -3, steepest, 500])
     table[0, margin + 2] = 0.6
     mean = 200 + 200 * torch.rand(17000)
-    learned = torch.stack(trend_model(table, mean)).detach().numpy()
+    learned = torch.stack(learner(table, mean)).detach().numpy()
     np.testing.assert_allclose(
         trend_model.evaluate(table[1:].numpy(), mean[1:].numpy()),
         learned[..., 1:],
@@ -196,9 +201,10 @@ def test_distilling_keeps_a_bend_that_no_linear_term_can_give(small_region):
     with RegionFile(small_region) as region:
         picks = table_of(region)
     torch.manual_seed(0)
-    folds, (table, points) = TrendModel(SURFACE, 4, 8, 5, picks.transform, 0), picks.around
-    folds.requires_grad_(False).output[..., 0].normal_(0, 1)
-    folds.hidden *= 3
+    folds, (table, points) = TrendModel.zeros(SURFACE, 4, 8, 5, picks.transform, 0), picks.around
+    folds.hidden[:] = torch.randn(folds.hidden.shape).numpy() * 0.9
+    folds.bias[:] = torch.randn(folds.bias.shape).numpy() * 0.3
+    folds.output[..., 0] = torch.empty(folds.output.shape)[..., 0].normal_().numpy()
     mean = picks.transform.mean_at(picks.grid, points, table)
 
     def outputs(model):
@@ -208,3 +214,17 @@ def test_distilling_keeps_a_bend_that_no_linear_term_can_give(small_region):
     wanted, terms = outputs(folds), np.column_stack([table[:, :4], np.ones(len(table))])
     bend = wanted - terms @ np.linalg.lstsq(terms, wanted)[0]
     assert rms(outputs(distilled(folds, picks)) - wanted) < 0.5 * rms(bend)
+
+
+def test_the_distilled_cnn_gives_the_fold_models_mean_on_all_the_ice(small_region, tmp_path):
+    with RegionFile(small_region) as region:
+        picks = table_of(region, **{"train.epochs": 24, "train.validate_every": 99})
+        weights = weights_of(trained(picks, tmp_path / "checkpoint")[1])
+        view, ice = picks.region, picks.region.read("mask") > 0
+        each, (one,) = (
+            KernelCnn.of(chosen, picks.features, picks.settings.model)
+            .run(picks.features, view, view.grid.window, ice, picks.settings)
+            .values[:, ice]
+            for chosen in (weights, distilled_cnn(weights, picks))
+        )
+    assert rms(one - each.mean(axis=0)) < 0.3 * rms(each - each.mean(axis=0))

@@ -274,8 +274,13 @@ def krige_levels(points, groups, counts, fields, targets, flow):
     return found
 
 
+def likeness_sums(table, relevance, centres, weights):
+    apart = table.T[:, None] * relevance - centres
+    return np.exp(-np.square(apart).sum(axis=-1) / 2) @ weights
+
+
 def steered(layers, rates, channels):
-    """One network, on a grid that wraps round."""
+    """One network. Each layer is zero beyond the grid."""
     stem, encoder, aspp, context, detail, head = layers
 
     def dense(weights, x):
@@ -287,11 +292,15 @@ def steered(layers, rates, channels):
     def halved(x):
         return x.reshape(len(x), x.shape[1] // 2, 2, -1, 2).mean(axis=(2, 4))
 
+    def shifted(x, down, across):
+        wide = np.pad(x, [(0, 0), (abs(down),) * 2, (abs(across),) * 2])
+        return wide[:, abs(down) + down :, abs(across) + across :][:, : x.shape[1], : x.shape[2]]
+
     def sums(h, rates):
         parts = [h]
         for rate in rates:
             offsets = [(east, north) for east in (-1, 0, 1) for north in (-1, 0, 1)]
-            at = {(e, n): np.roll(h, (n * rate, -e * rate), (1, 2)) for e, n in offsets}
+            at = {(e, n): shifted(h, -n * rate, e * rate) for e, n in offsets}
             twist = at[1, 1] - at[-1, 1] - at[1, -1] + at[-1, -1]
             row, column = at[1, 0] + at[-1, 0], at[0, 1] + at[0, -1]
             along = (ux**2 * row + uy**2 * column) / 2 + ux * uy * twist / 4
@@ -304,6 +313,6 @@ def steered(layers, rates, channels):
     fine = silu(first[:-1])
     coarse = halved(fine) + silu(dense(encoder, sums(halved(fine), [1])))
     wide = dense(context, silu(dense(aspp, sums(coarse, rates)))).repeat(2, 1).repeat(2, 2)
-    for axis in (1, 2):
-        wide = wide / 2 + (np.roll(wide, 1, axis) + np.roll(wide, -1, axis)) / 4
+    for down, across in ((1, 0), (0, 1)):
+        wide = wide / 2 + (shifted(wide, down, across) + shifted(wide, -down, -across)) / 4
     return dense(head, silu(dense(detail, fine) + wide))[0] + first[-1]

@@ -53,3 +53,12 @@ def test_the_mean_has_the_bits_of_two_blurs(sigma, rng):
     with np.errstate(invalid="ignore"):
         expected = blur(field, sigma, 3 * sigma) / blur(np.isfinite(field), sigma, 3 * sigma)
     np.testing.assert_array_equal(smooth(field, sigma), expected)
+
+
+@quick
+@given(st.integers(1, 30), generators)
+def test_the_mean_within_a_window_has_the_bits_of_the_whole(sigma, rng):
+    field = with_a_hole(rng, (200, 400))
+    (top, bottom), (left, right) = (np.sort(rng.integers(side + 1, size=2)) for side in field.shape)
+    found = smooth(field, sigma, within=(top, left, bottom, right))
+    np.testing.assert_array_equal(found, smooth(field, sigma)[top:bottom, left:right])

@@ -4,7 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bedres.kernels.tables import excess, local_terms, perceptrons, standardise
+from bedres.kernels.tables import (
+    excess,
+    likeness_sums,
+    linear_sums,
+    local_terms,
+    perceptrons,
+    standardise,
+)
 from kernels import references
 from kernels.strategies import generators, layouts, quick, shapes, with_holes
 
@@ -68,3 +75,16 @@ def test_weights_for_other_channels_are_refused():
             np.ones((1, 4, 2)),
             np.ones((1, 2, 2)),
         )
+
+
+@quick
+@given(st.integers(1, 9), cells, st.integers(0, 11), generators, layouts)
+def test_likeness_sums_equal_the_reference(channels, count, centres, rng, layout):
+    table, relevance = rng.normal(size=(channels, count)), rng.random(channels)
+    given = table, relevance, rng.normal(0, 0.5, (centres, channels)), rng.normal(size=centres)
+    assert_allclose(likeness_sums(*map(layout, given)), references.likeness_sums(*given), atol=1e-5)
+
+
+def test_a_linear_sum_is_a_product():
+    table, weights = np.arange(6.0).reshape(2, 3), np.array([[1.0, 2.0], [0.0, -1.0]])
+    np.testing.assert_array_equal(linear_sums(table, weights), weights @ table)

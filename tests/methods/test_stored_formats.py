@@ -53,7 +53,7 @@ from bedres.simulation.ensemble_file import read_volumes
 from bedres.stages.chain import bed_map
 from glaciers import predicted, rms
 
-CPU = torch.device("cpu")
+CPU = Ranks(torch.device("cpu"))
 STORED = Path(__file__).parents[1] / "stored"
 CASES = [
     *("v1", "v1/paper", "v1/seen-prior"),
@@ -113,8 +113,10 @@ def assert_is_read_whole(folder, tmp_path):
     """
     stored, again = inputs(folder, tmp_path)[0], tmp_path / "again"
     model = model_folder.read(stored)
-    network = model_folder.read_network(stored, model, CPU)
-    model_folder.write(again, model, Trained(model.features, network, 1, [], model.calibration, []))
+    # It refuses a weight that it has no place for.
+    model_folder.read_network(stored, model, CPU)
+    found = model_folder.read_weights(stored, model)
+    model_folder.write(again, model, Trained(model.features, found, 1, [], model.calibration, []))
     record = json.loads((stored / "model.json").read_text())
     before, after = (
         dict(leaves(one)) for one in (record, json.loads((again / "model.json").read_text()))
@@ -196,7 +198,7 @@ def test_a_stored_model_has_its_stored_trend(tmp_path, case, vector_path):
     model = model_folder.read(folder)
     network = model_folder.read_network(folder, model, CPU)
     with RegionFile(path) as region, np.load(STORED / case / "trend.npz") as stored:
-        mapped = bed_map(model, network, region, Executor(tmp_path, Ranks(CPU))).working
+        mapped = bed_map(model, network, region, Executor(tmp_path, CPU)).working
         trends = mapped.trend.read(mapped.conditioning.learned.region.grid.window)
         assert set(stored) == set(model.calibration.trend_models)
         for name, (trend, amplitude) in stored.items():

@@ -1,5 +1,6 @@
 from typing import get_args
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -7,7 +8,10 @@ from torch import nn
 import bedres
 from bedres import BedresError, settings
 from bedres.cnn.fold_networks import FoldNetworks
+from bedres.cnn.inference import steered_layers
+from bedres.kernels import steered as kernel
 from bedres.learning.augmentation import TRANSFORMS, restore, transform
+from bedres.learning.checkpoint import weights_of
 from bedres.methods import model_folder, presets
 from bedres.paper.networks import BUILDERS, build_network
 from evaluation.cases import TINY
@@ -61,9 +65,19 @@ def test_the_steered_network_turns_with_the_world(steered, which):
 
 def test_the_kernel_gives_what_the_steered_network_does(steered):
     inputs, reach = torch.randn(1, 7, 64, 80), steered.reach
-    expected = steered(inputs)[0, :, reach:-reach, reach:-reach]
-    found = steered.cnn[0].by_kernel(inputs[0].numpy(), torch.ones(expected.shape[1:]).numpy() > 0)
+    expected = steered.cnn[0].in_pytorch(inputs)[0, :, reach:-reach, reach:-reach]
+    layers, wanted = steered_layers(weights_of(steered.cnn[0]), np), np.ones(expected.shape[1:])
+    found = kernel.steered(layers, steered.cnn[0].aspp.rates, inputs[0].numpy(), reach, wanted)
     torch.testing.assert_close(torch.from_numpy(found), expected)
+
+
+def test_the_steered_network_learns_alike_by_the_kernel_and_in_pytorch(steered):
+    (cnn,), inputs, slopes = steered.cnn, torch.randn(2, 7, 32, 16), torch.randn(2, 3, 32, 16)
+    outputs = cnn(inputs), cnn.in_pytorch(inputs)
+    assert "ByKernel" in outputs[0].grad_fn.name()
+    torch.testing.assert_close(*outputs)
+    gradients = [torch.autograd.grad(one, list(cnn.parameters()), slopes) for one in outputs]
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
 
 
 def test_the_steered_network_sees_its_neighbours_but_no_further_than_its_reach(steered):

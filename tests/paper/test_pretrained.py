@@ -11,6 +11,7 @@ from bedres import BedresError
 from bedres.methods import model_folder, presets
 from bedres.paper.networks import BUILDERS
 from bedres.paper.networks.pretrained import load_pretrained
+from bedres.runtime.ranks import Ranks
 from glaciers import QUICK_PAPER, predicted
 from methods.test_stored_formats import STORED, inputs
 
@@ -91,7 +92,7 @@ def test_a_pretrained_model_of_version_2_has_group_normalisation(tmp_path):
     record = json.loads((model / "model.json").read_text())
     record["settings"]["model"]["pretrained"] = True
     (model / "model.json").write_text(json.dumps(record))
-    network = model_folder.read_network(model, model_folder.read(model), torch.device("cpu"))
+    network = model_folder.read_network(model, model_folder.read(model), Ranks(torch.device("cpu")))
     assert isinstance(network.encoder.bn1, torch.nn.GroupNorm)
 
 

@@ -9,7 +9,8 @@ from safetensors.torch import load_file
 import bedres
 from bedres.learning.standardising import Standardiser
 from bedres.methods import presets
-from bedres.paper.objective import TERMS, Objective
+from bedres.paper.objective import Objective
+from bedres.paper.terms import TERMS
 from bedres.paper.tiles import Tiles, read_bed
 from bedres.paper.training import RadarFit
 from bedres.paper.training_data import training_data

@@ -112,5 +112,6 @@ if __name__ == "__main__":
         for name, command in commands(preset, region, folder / preset, "auto").items():
             before = Remote.operations
             command()
-            if Remote.operations == before:
-                sys.exit(f"{name} of {preset} never used the device.")
+            # The default method maps by kernels, on the CPU.
+            if (Remote.operations > before) != (preset == "paper" or name == "train"):
+                sys.exit(f"{name} of {preset} ran on the wrong device.")

@@ -103,6 +103,7 @@ def test_a_gpu_that_the_job_was_given_is_missed_aloud(
 
 def test_tf32_is_off_while_a_command_runs():
     assert torch.backends.cudnn.allow_tf32
-    with join("cpu"):
+    with join("cpu") as ranks:
+        assert ranks.device == devices.CPU
         assert not torch.backends.cudnn.allow_tf32
     assert torch.backends.cudnn.allow_tf32

@@ -15,7 +15,7 @@ import torch
 from torch import distributed
 
 from bedres import BedresError
-from bedres.runtime import devices, ranks
+from bedres.runtime import devices, meeting, ranks
 from bedres.runtime.console import log
 from bedres.runtime.interrupts import signal_of
 from bedres.runtime.ranks import join
@@ -96,7 +96,7 @@ def test_ranks_meet_again_for_each_command():
 
 @pytest.mark.parametrize("rank", [0, 1])
 def test_the_wait_for_a_rank_that_never_comes_is_announced_and_ends(monkeypatch, rank):
-    monkeypatch.setattr(ranks, "ARRIVAL", 0.2)
+    monkeypatch.setattr(meeting, "ARRIVAL", 0.2)
     lonely = Rank(rank, hang)
     lonely.says("waiting up to 0.2 s")
     assert "cannot meet the others" in lonely.end()
@@ -205,4 +205,4 @@ def test_nccl_that_cannot_connect_gets_the_likely_remedy(monkeypatch, bound, rem
     monkeypatch.setattr(torch.cuda, "set_device", lambda _: None)
     monkeypatch.setattr(distributed, "new_group", Mock(side_effect=RuntimeError("peer")))
     with pytest.raises(BedresError, match=remedy):
-        ranks._nccl(torch.device("cuda", 0))
+        meeting.nccl(torch.device("cuda", 0))

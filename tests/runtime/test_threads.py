@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from bedres.runtime import threads
+from bedres.runtime import cgroups, threads
 from bedres.runtime.threads import granted
 
 
@@ -24,24 +24,8 @@ def test_threads_follow_the_job(monkeypatch, variables, expected):
     assert granted() == expected
 
 
-@pytest.mark.parametrize(
-    ("files", "cpus"),
-    [
-        ({"cpu.max": "150000 100000"}, 2),
-        ({"cpu.max": "max 100000"}, None),
-        ({"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"}, 4),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
-    ],
-)
-def test_a_containers_quota_of_cpus_is_read(tmp_path, files, cpus):
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(text + "\n")
-    assert threads._quota(tmp_path) == cpus
-
-
 def test_a_containers_quota_limits_the_threads(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setattr(threads, "_allowed", lambda: 64)
-    monkeypatch.setattr(threads, "_quota", lambda: 3)
+    monkeypatch.setattr(cgroups, "cpu_quota", lambda: 3)
     assert threads.granted() == 3

@@ -1,16 +1,57 @@
+import os
+import threading
+
 import pytest
 import torch
 
-from bedres.runtime import threads
-from bedres.runtime.workers import two_at_a_time
+from bedres.runtime import cgroups, memory, threads
+from bedres.runtime.workers import in_parallel, worker_count
+
+GB = 2**30
+SRUN = {"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "7"}
 
 
-@pytest.mark.parametrize(("jobs", "share"), [(1, 8), (2, 4), (5, 4)])
-def test_jobs_share_the_cpus_and_give_them_back(jobs, share, monkeypatch):
-    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK", "LOCAL_WORLD_SIZE"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setattr(threads, "_allowed", lambda: 8)
-    before = torch.get_num_threads()
-    found = two_at_a_time(lambda job: (job, threads.granted()), range(jobs), "")
-    assert found == [(job, share) for job in range(jobs)]
-    assert (threads.granted(), torch.get_num_threads()) == (8, before)
+@pytest.fixture
+def node(monkeypatch):
+    """It has 64 CPUs and 256 GB free, and this process holds 2 GB."""
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(threads, "_allowed", lambda: 64)
+    monkeypatch.setattr(cgroups, "cpu_quota", lambda: None)
+    monkeypatch.setattr(cgroups, "memory_limit", lambda: None)
+    sizes = {"MemAvailable": 256 * GB, "RssAnon": 2 * GB}
+    monkeypatch.setattr(memory, "_kilobytes", lambda _, key: sizes[key])
+
+
+@pytest.mark.parametrize(("jobs", "at_once", "share"), [(1, 1, 64), (5, 5, 12), (128, 64, 1)])
+def test_jobs_share_the_cpus_and_give_them_back(node, jobs, at_once, share):
+    before, together = torch.get_num_threads(), threading.Barrier(at_once, timeout=60)
+
+    def work(job):
+        together.wait()
+        return job, threads.granted()
+
+    assert in_parallel(work, range(jobs), "") == [(job, share) for job in range(jobs)]
+    assert (threads.granted(), torch.get_num_threads()) == (64, before)
+
+
+@pytest.mark.parametrize(
+    ("variables", "cgroup", "count"),
+    [
+        ({}, None, 64),
+        ({}, 12 * GB, 10),
+        ({}, 2 * GB, 1),
+        ({"SLURM_MEM_PER_NODE": "8192"}, 12 * GB, 6),
+        ({"SLURM_MEM_PER_NODE": "0"}, None, 64),
+        ({"SLURM_MEM_PER_CPU": "256", "SLURM_CPUS_ON_NODE": "64"}, None, 14),
+        (SRUN | {"SLURM_STEP_TASKS_PER_NODE": "4,1(x3)"}, 32 * GB, 6),
+        ({"RANK": "0", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}, 32 * GB, 14),
+    ],
+)
+def test_no_more_jobs_run_than_the_memory_holds(node, monkeypatch, variables, cgroup, count):
+    os.environ.update(variables)
+    monkeypatch.setattr(cgroups, "memory_limit", lambda: cgroup)
+    assert worker_count(500, job_bytes=GB) == count
+
+
+def test_this_machine_has_some_memory_to_spare_but_not_more_than_it_has():
+    assert 0 < memory.spare_memory() < os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

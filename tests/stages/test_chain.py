@@ -18,6 +18,7 @@ from bedres.methods import model_folder
 from bedres.region.file import RegionFile
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import RegionInMemory, RegionView
+from bedres.runtime.ranks import Ranks
 from bedres.stages.chain import bed_map
 from bedres.stages.settings import MappedPart
 from glaciers import QUICK, make_region, predicted, small_glacier, with_fields, with_prior_from
@@ -25,7 +26,7 @@ from glaciers import QUICK, make_region, predicted, small_glacier, with_fields, 
 
 def stored(folder):
     model = model_folder.read(folder)
-    return model, model_folder.read_network(folder, model, torch.device("cpu"))
+    return model, model_folder.read_network(folder, model, Ranks(torch.device("cpu")))
 
 
 def test_a_region_in_memory_gives_the_bed_of_its_file(small_model, small_region, tmp_path):

@@ -15,7 +15,7 @@ from bedres.evaluation import contenders
 from bedres.evaluation.rebuilt_prior import RebuiltPrior
 from bedres.grids.physics import MASS_FIELDS
 from bedres.methods import presets
-from bedres.paper.objective import TERMS
+from bedres.paper.terms import TERMS
 from bedres.region.file import RegionFile
 from bedres.region.picks import LocatedPicks
 from bedres.sources.synthetic import glacier

@@ -20,7 +20,8 @@ from bedres.learning.checkpoint import TrainingState
 from bedres.learning.step import Stepper
 from bedres.methods import presets
 from bedres.paper.networks import build_network
-from bedres.paper.objective import TERMS, Objective
+from bedres.paper.objective import Objective
+from bedres.paper.terms import TERMS
 from bedres.paper.tiles import Tiles
 from bedres.paper.training_data import training_data
 from bedres.region.file import RegionFile

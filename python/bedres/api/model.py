@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 import xarray as xr
 
 from bedres.api.region import Region, file_of
@@ -28,7 +27,7 @@ class Model:
 
     def __init__(self, folder: Path) -> None:
         self._record = model_folder.read(folder)
-        model_folder.read_network(folder, self._record, torch.device("cpu"))
+        model_folder.read_weights(folder, self._record)
         self._files = {n: (folder / n).read_bytes() for n in _FILES if (folder / n).is_file()}
 
     @classmethod

@@ -25,8 +25,6 @@ class FoldNetworks(nn.Module):
             self.cnn = nn.ModuleList([SteeredDeepLab(inputs, settings, fold_models)])
         else:
             self.cnn = nn.ModuleList(build(inputs, settings) for _ in range(fold_models))
-        # The default method keeps its trend models here, to be stored with the rest.
-        self.trend_models = nn.ModuleDict()
 
     @classmethod
     def reading(

@@ -1,19 +1,27 @@
-"""Reads the features of a window's cells, and runs the CNN over them, tile by tile."""
+"""Reads the features of a window's cells, and runs the CNN over them."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import ceil
+from types import ModuleType
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bedres.cnn.fold_networks import FoldNetworks
-from bedres.cnn.steered import SteeredDeepLab
+from bedres.constants import LATTICE
 from bedres.grids.grid import Window
-from bedres.learning.augmentation import TRANSFORMS
+from bedres.grids.tiling import align
+from bedres.kernels import steered as kernel
+from bedres.learning.arrays import Values
 from bedres.learning.standardising import Standardiser
-from bedres.paper.stitching import Inputs, Layout, stitch
+from bedres.model.record import Weights
 from bedres.region.region import Region
-from bedres.settings import Settings
+from bedres.settings import ModelSettings, Settings
+
+# Under AdamW, this factor makes the linear term learn first, and the rest only what that leaves.
+HEAD_GAIN = 0.3
 
 
 class Reading(NamedTuple):
@@ -23,66 +31,112 @@ class Reading(NamedTuple):
     cnn: np.ndarray
 
 
-def read_cells(
-    network: FoldNetworks,
-    features: Standardiser,
-    region: Region,
-    window: Window,
-    wanted: np.ndarray,
-    settings: Settings,
-    *,
-    with_cnn: bool,
-) -> Reading:
-    """Read the `wanted` cells of a window. Unless `with_cnn`, the CNN gives zeros."""
-    if not (with_cnn and wanted.any()):
-        cnn = np.zeros((network.fold_models, np.count_nonzero(wanted)), np.float32)
-        return Reading(_table(features.read(region, window), window, window, wanted), cnn)
-    outputs, inputs = run_cnn(network, features, region, window, wanted, settings)
-    return Reading(_table(inputs.stack, inputs.span, window, wanted), outputs[:, wanted])
-
-
-def run_cnn(
-    network: FoldNetworks,
-    features: Standardiser,
-    region: Region,
-    window: Window,
-    wanted: np.ndarray,
-    settings: Settings,
-) -> tuple[np.ndarray, Inputs]:
-    """Return the (fold, row, col) output over a window, and all the features that were read.
-
-    Tiles that hold no `wanted` cell are skipped, and cells that no tile covers are NaN.
+class Output(NamedTuple):
+    """A CNN's (fold, row, col) `values` over a window, which may be NaN where they are not wanted,
+    and the `stack` of features that it read over a `span`.
     """
-    layout = Layout.of(network, settings)
-    tiles = layout.cores(region.grid, window, wanted)
-    span = layout.span(tiles)
-    stack = features.read(region, span)
-    if isinstance(cnn := network.cnn[0], SteeredDeepLab) and cnn.has_kernel:
+
+    values: np.ndarray
+    stack: np.ndarray
+    span: Window
+
+
+class Cnn(Protocol):
+    """So many `fold_models` of a trained CNN, or the one that was distilled from them."""
+
+    @property
+    def fold_models(self) -> int: ...
+
+    def run(
+        self,
+        features: Standardiser,
+        region: Region,
+        window: Window,
+        wanted: np.ndarray,
+        settings: Settings,
+    ) -> Output: ...
+
+
+def steered_reach(rates: Sequence[int]) -> int:
+    """Return the cells of context that fix the output of a `SteeredDeepLab`."""
+    return LATTICE * ceil(2 * (max(rates) + 3) / LATTICE)
+
+
+def steered_layers(weights: Mapping[str, Values], library: ModuleType) -> list[Values]:
+    """Return the weights of a `SteeredDeepLab`, in NumPy or in PyTorch, as kernels take them."""
+    stem, linear, *middle, head = (
+        library.concatenate([weights[f"{name}.weight"], weights[f"{name}.bias"]], axis=2)
+        for name in ("stem", "linear", "encoder.mix", "aspp.mix", "context", "detail", "head")
+    )
+    return [library.concatenate([stem, linear], axis=1), *middle, HEAD_GAIN * head]
+
+
+@dataclass(frozen=True)
+class KernelCnn:
+    """A `SteeredDeepLab` that Rust runs on the CPU. It gives the same for any turn of its input."""
+
+    layers: list[np.ndarray]
+    rates: Sequence[int]
+
+    @classmethod
+    def of(
+        cls, weights: Weights, features: Standardiser, settings: ModelSettings
+    ) -> KernelCnn | None:
+        """Take the weights of some `FoldNetworks`. Return None if the kernel cannot run them."""
+        is_steered = features.direction and settings.architecture == "compact"
+        if not is_steered or max(settings.aspp_rates) > kernel.LONGEST_RATE:
+            return None
+        own = {name.removeprefix("cnn.0."): values for name, values in weights.items()}
+        return cls(steered_layers(own, np), settings.aspp_rates)
+
+    @property
+    def fold_models(self) -> int:
+        return len(self.layers[0])
+
+    def run(
+        self,
+        features: Standardiser,
+        region: Region,
+        window: Window,
+        wanted: np.ndarray,
+        settings: Settings,
+    ) -> Output:
+        reach, inner = steered_reach(self.rates), align(region.grid, _around(window, wanted))
+        stack, both = features.read(region, inner.grow(reach)), window.clip(inner)
+        covered = np.zeros(inner.shape, bool)
+        covered[both.within(inner)] = wanted[both.within(window)]
         channels = [stack[index] for index in features.for_cnn]
-        outputs = _run_kernel(cnn, channels, span, tiles, window)
-    else:
-        inputs = Inputs(stack[features.for_cnn], span, features.cnn_vectors)
-        transforms = TRANSFORMS if settings.predict.tta else range(1)
-        outputs = stitch(network, inputs, layout, tiles, window, transforms)
-    return outputs, Inputs(stack, span, features.vectors)
+        found = kernel.steered(self.layers, self.rates, channels, reach, covered)
+        values = np.full((len(found), *window.shape), np.nan, np.float32)
+        values[:, *both.within(window)] = found[:, *both.within(inner)]
+        return Output(values, stack, inner.grow(reach))
 
 
-def _run_kernel(
-    cnn: SteeredDeepLab,
-    channels: list[np.ndarray],
-    span: Window,
-    tiles: list[Window],
+def read_cells(
+    cnn: Cnn | None,
+    features: Standardiser,
+    region: Region,
     window: Window,
-) -> np.ndarray:
-    """This network gives the same for any turn of its input."""
-    inner = span.grow(-cnn.reach)
-    covered = np.zeros(inner.shape, bool)
-    for tile in tiles:
-        covered[tile.within(inner)] = True
-    found, both = cnn.by_kernel(channels, covered), window.clip(inner)
-    outputs = np.full((len(found), *window.shape), np.nan, np.float32)
-    outputs[:, *both.within(window)] = found[:, *both.within(inner)]
-    return outputs
+    wanted: np.ndarray,
+    settings: Settings,
+) -> Reading:
+    """Read the `wanted` cells of a window. Without a `cnn`, its output is one row of zeros."""
+    if not wanted.any():
+        table = np.empty((0, len(features.names)), np.float32)
+        return Reading(table, np.empty((cnn.fold_models if cnn else 1, 0), np.float32))
+    if cnn is None:
+        span = _around(window, wanted)
+        table = _table(features.read(region, span), span, window, wanted)
+        return Reading(table, np.zeros((1, len(table)), np.float32))
+    values, stack, span = cnn.run(features, region, window, wanted, settings)
+    return Reading(_table(stack, span, window, wanted), values[:, wanted])
+
+
+def _around(window: Window, wanted: np.ndarray) -> Window:
+    """Return the least part of a window that holds its `wanted` cells."""
+    rows, cols = (np.flatnonzero(wanted.any(axis)).tolist() for axis in (1, 0))
+    top, left = window.top, window.left
+    return Window(top + rows[0], left + cols[0], top + rows[-1] + 1, left + cols[-1] + 1)
 
 
 def _table(stack: np.ndarray, span: Window, window: Window, wanted: np.ndarray) -> np.ndarray:

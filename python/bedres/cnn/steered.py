@@ -9,19 +9,15 @@ spares learning it once for each direction from a few thousand picks.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from math import ceil
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bedres.constants import LATTICE
+from bedres.cnn.inference import HEAD_GAIN, steered_layers, steered_reach
 from bedres.kernels import steered as kernel
 from bedres.settings import ModelSettings
-
-# Under AdamW, this factor makes the linear term learn first, and the rest only what that leaves.
-_HEAD_GAIN = 0.3
 
 
 class SteeredDeepLab(nn.Module):
@@ -35,7 +31,9 @@ class SteeredDeepLab(nn.Module):
     def __init__(self, inputs: int, settings: ModelSettings, folds: int) -> None:
         super().__init__()
         width, rates = settings.channels, settings.aspp_rates
-        self.reach = LATTICE * ceil(2 * (max(rates) + 3) / LATTICE)
+        self.reach = steered_reach(rates)
+        is_small = width <= kernel.WIDEST_TO_LEARN and max(rates) <= kernel.LONGEST_RATE
+        self._has_kernel = is_small and not settings.dropout
         self.stem = Pointwise(inputs - 2, width, folds)
         self.encoder = SteeredConv(width, [1], folds)
         self.aspp = SteeredConv(width, rates, folds)
@@ -47,6 +45,12 @@ class SteeredDeepLab(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         """Take (tile, channel, row, col) to (tile, fold, row, col)."""
+        if self._has_kernel and inputs.is_cpu and not inputs.requires_grad:
+            layers = steered_layers(dict(self.named_parameters()), torch)
+            return _ByKernel.apply(inputs, self.aspp.rates, *layers)
+        return self.in_pytorch(inputs)
+
+    def in_pytorch(self, inputs: Tensor) -> Tensor:
         inputs = inputs.transpose(0, 1).contiguous()
         features, flow = inputs[None, :-2], _halved(inputs[-2:])
         detail = functional.silu(self.stem(features))
@@ -54,22 +58,22 @@ class SteeredDeepLab(nn.Module):
         context = context + self.encoder(context, flow)
         context = self.context(self.dropout(self.aspp(context, flow)))
         decoded = functional.silu(self.detail(detail) + _doubled(context))
-        output = _HEAD_GAIN * self.head(decoded) + self.linear(features)
+        output = HEAD_GAIN * self.head(decoded) + self.linear(features)
         return output[:, 0].transpose(0, 1)
 
-    @property
-    def has_kernel(self) -> bool:
-        return self.head.weight.is_cpu and max(self.aspp.rates) <= kernel.LONGEST_RATE
 
-    @torch.no_grad()
-    def by_kernel(self, channels: Sequence[np.ndarray], wanted: np.ndarray) -> np.ndarray:
-        """Return the (fold, row, col) output at the `wanted` cells inside a border of `reach`."""
-        layers = self.stem, self.linear, self.encoder.mix, self.aspp.mix, self.context, self.detail
-        stem, linear, *middle, head = (
-            torch.cat([layer.weight, layer.bias], dim=2) for layer in (*layers, self.head)
-        )
-        weights = torch.cat([stem, linear], dim=1), *middle, _HEAD_GAIN * head
-        return kernel.steered(weights, self.aspp.rates, channels, self.reach, wanted)
+class _ByKernel(torch.autograd.Function):
+    """The whole network as one step of autograd, which Rust takes forwards and backwards."""
+
+    @staticmethod
+    def forward(context: Any, inputs: Tensor, rates: Sequence[int], *layers: Tensor) -> Tensor:
+        arrays = [layer.detach().numpy() for layer in layers]
+        context.tiles = kernel.SteeredTiles(arrays, rates, inputs.numpy())
+        return torch.from_numpy(context.tiles.output)
+
+    @staticmethod
+    def backward(context: Any, slopes: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *map(torch.from_numpy, context.tiles.gradients(slopes.numpy()))
 
 
 class SteeredConv(nn.Module):

@@ -11,8 +11,8 @@ from bedres.errors import BedresError, nearest
 from bedres.evaluation.baselines.regressors import REGRESSORS, require_scikit_learn
 from bedres.evaluation.scorecard import PRIOR
 from bedres.methods import presets
-from bedres.paper.objective import TERMS, active_terms
 from bedres.paper.settings import SHORT_BUDGET, PaperSettings
+from bedres.paper.terms import TERMS, active_terms
 from bedres.region.splits import Split
 from bedres.settings import Settings
 

@@ -26,7 +26,7 @@ def stored_map(
     within: Window | None = None,
 ) -> Fitted:
     """Map a region with a stored model exactly as `predict` does, but only `within` a window."""
-    network = model_folder.read_network(folder, model, ranks.device)
+    network = model_folder.read_network(folder, model, ranks)
     executor, wanted = Executor(scratch, ranks), within and [within]
     method = predictor_for(model).bed_map(model, network, region, executor, wanted)
     found: dict[str, Any] = {"tile": model.settings.train.tile}

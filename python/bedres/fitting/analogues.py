@@ -27,7 +27,7 @@ from bedres.fitting.training_data import TrainingData
 from bedres.learning.optimiser import AdamW
 from bedres.learning.training_picks import FEWEST_CELLS
 from bedres.stages.lengths import survey_weight
-from bedres.stages.trend.analogues import Analogues, likeness
+from bedres.stages.trend.analogues import Analogues
 from bedres.stages.trend.trend_model import TrendModel
 
 _MOST = 512  # analogues
@@ -67,6 +67,12 @@ class Covariances(NamedTuple):
     long: Tensor
 
 
+def likeness(first: Tensor, second: Tensor) -> Tensor:
+    """Return exp(-|a - b|^2 / 2) for each row a of the first and each row b of the second."""
+    exponent = torch.addmm(-0.5 * second.square().sum(dim=1), first, second.T)
+    return exponent.sub_(0.5 * first.square().sum(dim=1, keepdim=True)).exp_()
+
+
 def process_mean(start: Start, places: Places) -> Tensor:
     return places.gain * (places.features @ start.response)
 
@@ -92,7 +98,7 @@ def covariances(start: Start, first: Places, second: Places) -> Covariances:
 def fit_analogues(model: TrendModel, picks: TrainingData) -> Analogues:
     """Return those of the surface `model`. Each fold model weighs only its own picks."""
     chosen = _chosen(picks)
-    found = Analogues(picks.fold_models, model.inputs, len(chosen))
+    found = Analogues.zeros(picks.fold_models, model.inputs, len(chosen))
     if not len(chosen):
         return found
     start = Start.shipped(picks.features.names[: model.inputs], picks.settings.train.start)
@@ -108,7 +114,8 @@ def fit_analogues(model: TrendModel, picks: TrainingData) -> Analogues:
     scales, nugget_scale, mean_scale = _adapted(terms, own, stated, mean, left.mean(dim=0))
     system = torch.tensordot(scales, terms, 1) + torch.diag(nugget_scale * own + stated)
 
-    found.relevance[:], found.centres[:] = start.relevance, features * start.relevance
+    relevance, centres, own_weights, own_linear, constant = map(torch.from_numpy, found)
+    relevance[:], centres[:] = start.relevance, features * start.relevance
     for fold_model in range(picks.fold_models):
         seen = torch.from_numpy(picks.fold[chosen] != fold_model)
         weights = torch.zeros_like(mean)
@@ -116,9 +123,9 @@ def fit_analogues(model: TrendModel, picks: TrainingData) -> Analogues:
         weights[seen] = torch.linalg.solve(system[seen][:, seen], missed) * places.gain[seen]
         linear = scales[1] * start.spread**2 * (weights @ places.features)
         linear += mean_scale * start.response
-        found.weights[fold_model] = scales[2] * start.likeness**2 * weights
-        found.linear[fold_model] = linear
-        found.constant[fold_model] = scales[0] * _LEVEL_VARIANCE * weights.sum() - linear @ centre
+        own_weights[fold_model] = scales[2] * start.likeness**2 * weights
+        own_linear[fold_model] = linear
+        constant[fold_model] = scales[0] * _LEVEL_VARIANCE * weights.sum() - linear @ centre
     return found
 
 

@@ -10,22 +10,23 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from bedres.cnn.fold_networks import FoldNetworks
-from bedres.cnn.inference import Reading, run_cnn
+from bedres.cnn.inference import Cnn, Reading
 from bedres.constants import SIGMA_PER_MAD
 from bedres.fitting.analogues import analogue_share
+from bedres.fitting.cnn.mapping import as_cnn
 from bedres.fitting.cnn.task import cnn_share
 from bedres.fitting.distillation import distilled
 from bedres.fitting.errors import fitted_error
-from bedres.fitting.fold_models import only
 from bedres.fitting.folds import redrawn
 from bedres.fitting.training_data import TrainingData, in_pieces
 from bedres.geostats.kriging import Neighbours, PickTree, block_folds, ordinary_weights
+from bedres.grids.grid import Window
 from bedres.grids.physics import rms
 from bedres.learning.calibration import shrinkage_weights, telling_share
-from bedres.runtime.workers import workers
+from bedres.learning.checkpoint import weights_of
+from bedres.runtime.workers import in_parallel, workers
 from bedres.stages.calibration import Calibration, Shrinkage
 from bedres.stages.conditioning.error_model import Reach
 from bedres.stages.conditioning.leakage import seen_share
@@ -94,7 +95,7 @@ class CrossValidation:
         self._near = Neighbours(*map(np.concatenate, zip(*near, strict=True)))
         self.distance = self._near.distance / picks.cells_a_length
         self.surface_error = np.full(len(picks.fold), np.nan)
-        self._last: tuple[torch.Tensor, np.ndarray] | None = None
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def distilled(self) -> dict[str, TrendModel]:
@@ -107,27 +108,27 @@ class CrossValidation:
 
         The last result is remembered: calibration asks for it again, after the last epoch has.
         """
-        weights = torch.cat([weight.detach().flatten() for weight in network.cnn.parameters()])
-        if self._last is None or not weights.equal(self._last[0]):
-            self._last = weights, self._run_cnn(network)
+        weights = np.concatenate([values.ravel() for values in weights_of(network).values()])
+        if self._last is None or not np.array_equal(weights, self._last[0]):
+            self._last = weights, self._run_cnn(as_cnn(network, self.picks))
         return self._last[1]
 
-    def _run_cnn(self, network: FoldNetworks) -> np.ndarray:
-        picks = self.picks
-        cells, cnn = picks.cells, np.full((picks.fold_models, len(picks.root)), np.nan, np.float32)
-        for patch in picks.studied:
-            if len(which := cells.inside(patch)):
-                window = cells.around(which).grow(1).clip(patch)
-                outputs, _ = run_cnn(
-                    network,
-                    picks.features,
-                    picks.region,
-                    window,
-                    cells.picked(window),
-                    picks.settings,
-                )
-                cnn[:, which] = cells.sample(outputs, window, which)
-        return cnn
+    def _run_cnn(self, cnn: Cnn) -> np.ndarray:
+        picks, cells = self.picks, self.picks.cells
+        found = np.full((picks.fold_models, len(picks.root)), np.nan, np.float32)
+
+        def run(patch: Window) -> None:
+            which = cells.inside(patch)
+            window = cells.around(which).grow(1).clip(patch)
+            wanted = np.zeros(window.shape, bool)
+            wanted[cells.stencil(window, which).corners] = True
+            output = cnn.run(picks.features, picks.region, window, wanted, picks.settings)
+            found[:, which] = cells.sample(output.values, window, which)
+
+        in_parallel(
+            run, [one for one in picks.studied if len(cells.inside(one))], "CNN at the picks"
+        )
+        return found
 
     def missed(
         self, name: str, cnn: np.ndarray, draw: Neighbours | None = None, *, distilled: bool = False
@@ -139,7 +140,7 @@ class CrossValidation:
         ends = np.cumsum([len(held) for held in self._held])
         for fold_model, (held, end) in enumerate(zip(self._held, ends, strict=True)):
             near = Neighbours(*(part[end - len(held) : end] for part in draw or self._near))
-            trend_model = only(self.trend_models[name], fold_model)
+            trend_model = self.trend_models[name].only(fold_model)
             if distilled:
                 trend_model = self.distilled[name]
             # Only the held-out picks and their neighbours need a trend.
@@ -150,7 +151,7 @@ class CrossValidation:
                 np.searchsorted(used, held),
                 np.square(picks.root_error[used] / parts.amplitude),
             )
-            local = self.trend_models[SURFACE].local[fold_model].numpy()
+            local = self.trend_models[SURFACE].local[fold_model]
             stretch = self.lattice.tents(picks.grid, picks.points[held]).stretch(local)
             flow = np.column_stack([picks.flow[held], stretch])
             weights = trend_model.covariance(picks.cells_a_length).weights(
@@ -209,7 +210,7 @@ class CrossValidation:
             untested_ice=float(np.mean(picks.ice.distance / picks.cells_a_length > tested)),
             without_prior=rms(found[SURFACE].error),
             second_hand=float(picks.cells.second_hand[self.held].mean()),
-            analogues=self.trend_models[SURFACE].analogues.count,
+            analogues=self.trend_models[SURFACE].analogues.size,
         )
 
     def _calibrate_trend(self, name: str, outputs: np.ndarray, draws: list[Neighbours]) -> HeldOut:
@@ -217,7 +218,7 @@ class CrossValidation:
         picks, held = self.picks, self.held
         missed, studied = self.missed(name, outputs), np.isfinite(outputs[0, held])
         mlp, cnn = 1.0, _EVEN if name == SURFACE else 0.0
-        analogues = _EVEN if self.trend_models[name].analogues.count else 0.0
+        analogues = _EVEN if self.trend_models[name].analogues.size else 0.0
         if self.picks.settings.train.shrink:
             square = picks.square[held]
             weight = _robust_weight(missed.start - missed.learned, missed.sigma)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from bedres.fitting.fold_models import only
+from bedres.fitting.fold_models import Learner
 from bedres.fitting.in_gaps import descent_steps
 from bedres.fitting.training_data import TrainingData
 from bedres.learning.optimiser import AdamW, ramped
@@ -34,15 +34,16 @@ def distilled(folds: TrendModel, picks: TrainingData) -> TrendModel:
     start, learned, amplitudes, _ = torch.from_numpy(folds.evaluate(table.numpy(), mean.numpy()))
     trend, amplitude = (start + learned).mean(dim=0), amplitudes.square().mean(dim=0).sqrt()
     one = _start(folds, table[:, : folds.inputs])
-    optimiser, steps = AdamW(one.requires_grad_().parameters()), descent_steps(picks)[folds.name]
+    learner, steps = Learner(one), descent_steps(picks)[folds.name]
+    optimiser = AdamW([*learner.mlp, learner.physical])
     for step in range(steps):
         some = torch.randint(len(table), (_BATCH,), generator=generator)
-        found = one(table[some], mean[some])
+        found = learner(table[some], mean[some])
         missed = (found.start + found.learned - trend[some]) / amplitude[some]
         (missed.square() + (found.amplitude / amplitude[some]).log().square()).mean().backward()
         optimiser.step(_RATE * ramped(step, steps, warmup=20))
         optimiser.zero_grad()
-    return one.requires_grad_(False)
+    return one
 
 
 def _examples(
@@ -65,16 +66,16 @@ def _start(folds: TrendModel, features: Tensor) -> TrendModel:
     fit the MLP's last layer to their mean output by least squares.
     """
     width = folds.bias.shape[-1]
-    hidden, bias = torch.hstack(list(folds.hidden)), torch.hstack(list(folds.bias))
-    bend = folds.output[..., 0].flatten().abs() * hidden.square().sum(dim=0)
+    hidden, bias = (torch.from_numpy(np.hstack(list(part))) for part in (folds.hidden, folds.bias))
+    bend = torch.from_numpy(folds.output[..., 0]).flatten().abs() * hidden.square().sum(dim=0)
     kept = bend.argsort(descending=True, stable=True)[:width]
     hidden, bias = hidden[:, kept], bias[:, kept]
     terms = torch.hstack([silu(features @ hidden + bias), features]).double()
-    target, ridge = folds.mlp(features.T).mean(dim=0).T.double(), 0.01 * torch.eye(terms.shape[1])
-    last = torch.linalg.solve(terms.T @ terms + ridge, terms.T @ target)
+    target = torch.from_numpy(folds.mlp(features.numpy().T).mean(axis=0).T).double()
+    last = torch.linalg.solve(terms.T @ terms + 0.01 * torch.eye(terms.shape[1]), terms.T @ target)
 
-    weights = {name: tensor.mean(dim=0) for name, tensor in folds.state_dict().items()}
-    weights |= {"hidden": hidden, "bias": bias, "output": last[:width], "linear": last[width:]}
-    one = only(folds, 0)
-    one.load_state_dict({name: tensor[None] for name, tensor in weights.items()})
+    means = {name: values.mean(axis=0, keepdims=True) for name, values in folds.weights().items()}
+    one = folds.with_weights(means)
+    one.hidden[0], one.bias[0] = hidden.numpy(), bias.numpy()
+    one.output[0], one.linear[0] = np.split(last.numpy(), [width])
     return one

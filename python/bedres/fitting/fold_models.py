@@ -1,12 +1,13 @@
-"""What fitting does with the fold models that a `TrendModel` holds side by side."""
+"""A `TrendModel` as PyTorch learns it, with all its fold models side by side."""
 
 from __future__ import annotations
 
-from copy import deepcopy
-
+import torch
 from torch import Tensor
+from torch.nn import functional
 
-from bedres.stages.trend.trend_model import DEFAULTS, TrendModel
+from bedres.stages.trend.features import RAW
+from bedres.stages.trend.trend_model import DEFAULTS, Terms, TrendModel
 
 # How firmly each parameter is held at its default.
 FIRMNESS = {
@@ -27,18 +28,30 @@ FIRMNESS = {
 _FIRMER = 3.0
 
 
-def only(model: TrendModel, fold_model: int) -> TrendModel:
-    """Return a copy that has just one of the fold models."""
-    # The memo keeps the transform, which is large and never changes, from being copied.
-    one = deepcopy(model, {id(model.transform): model.transform})
-    for tensor in (*one.parameters(), *one.buffers()):
-        tensor.data = tensor.data[fold_model : fold_model + 1]
-    return one
+class Learner:
+    """Its tensors share the memory of the `model`'s arrays, so a step of descent changes those."""
 
+    def __init__(self, model: TrendModel) -> None:
+        self.model = model
+        arrays = model.hidden, model.bias, model.output, model.linear, model.physical
+        *self.mlp, self.physical = (torch.from_numpy(one).requires_grad_() for one in arrays)
 
-def penalties(model: TrendModel) -> tuple[Tensor, Tensor]:
-    """Return the squared size of the MLP, and of the parameters' departures from their defaults."""
-    trend, amplitude = model.linear.unbind(-1)
-    rest = amplitude.square().sum() + model.output.square().sum()
-    firm = model.physical.new_tensor([FIRMNESS[name] for name in DEFAULTS])
-    return trend.square().sum() + _FIRMER * rest, (firm * model.physical.square()).sum()
+    def __call__(self, table: Tensor, mean: Tensor) -> Terms[Tensor]:
+        """Take a (cell, channel) or (fold, cell, channel) table to `TrendModel.terms`."""
+        hidden, bias, output, linear = self.mlp
+        first, features = torch.cat([hidden, linear], dim=-1).mT, table[..., : self.model.inputs].mT
+        sums = torch.baddbmm(
+            functional.pad(bias, (0, 2)).mT, first, features.expand(len(first), -1, -1)
+        )
+        units, straight = sums.split([bias.shape[-1], 2], dim=1)
+        outputs = torch.baddbmm(straight, output.mT, functional.silu(units))
+        raw = table[..., -len(RAW) :].mT.contiguous().mT
+        return self.model.terms(raw, mean, outputs, self.physical, torch)
+
+    def penalties(self) -> tuple[Tensor, Tensor]:
+        """Return the squared size of the MLP, and of the parameters' departures from defaults."""
+        _, _, output, linear = self.mlp
+        trend, amplitude = linear.unbind(-1)
+        rest = amplitude.square().sum() + output.square().sum()
+        firm = torch.tensor([FIRMNESS[name] for name in DEFAULTS])
+        return trend.square().sum() + _FIRMER * rest, (firm * self.physical.square()).sum()

@@ -8,13 +8,14 @@ gets right, and the covariance is the one that serves across a gap.
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 from math import ceil
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bedres.fitting.fold_models import only, penalties
+from bedres.fitting.fold_models import Learner
 from bedres.fitting.kriging_gradients import Gaps, krige_gaps
 from bedres.fitting.local_regression import FREEDOM, fit_local
 from bedres.fitting.training_data import TrainingData
@@ -22,10 +23,17 @@ from bedres.geostats.kriging import PickTree
 from bedres.grids.tiling import square_numbers
 from bedres.learning.optimiser import AdamW, ramped
 from bedres.runtime.console import progress
-from bedres.runtime.workers import workers
+from bedres.runtime.workers import in_parallel, workers
 from bedres.stages.lengths import PROVINCE, whole_cells
 from bedres.stages.trend.local_terms import Lattice
-from bedres.stages.trend.trend_model import PRIOR, SURFACE, Terms, TrendModel, build_trend_models
+from bedres.stages.trend.trend_model import (
+    PRIOR,
+    SURFACE,
+    Terms,
+    TrendModel,
+    build_trend_models,
+    covariance_terms,
+)
 
 _GAP_SIDES = (1, 4, 12, 24, 40)  # lengths, of the squares that are hidden
 _HIDDEN_SHARE = 0.25  # of the squares, in one round
@@ -88,7 +96,11 @@ def fit_trend_models(
             len(lattice.nodes),
         )
         for trend_model in trend_models.values():
-            trend_model.level[:, 0] = torch.tensor([picks.root[mine].mean() for mine in own])
+            trend_model.level[:, 0] = [picks.root[mine].mean() for mine in own]
+            trend_model.hidden[:] = (
+                torch.randn(trend_model.hidden.shape).numpy() * 0.6 / trend_model.inputs**0.5
+            )
+            trend_model.bias[:] = torch.randn(trend_model.bias.shape).numpy() * 0.3
         if steps[SURFACE]:
             random = np.random.default_rng(settings.train.seed)
             # Each has its own generator, so the result does not depend on how the threads run.
@@ -102,12 +114,19 @@ def fit_trend_models(
                 def fit_one(model: TrendModel) -> None:
                     generator = torch.Generator().manual_seed(seeds[model.name])
                     _descend(model, picks, pools, (steps[model.name], batch), generator, advance)
-                    for fold_model, gaps in enumerate(pools):
-                        found = fit_local(only(model, fold_model), picks, gaps, lattice)
-                        model.local[fold_model] = torch.from_numpy(found)
 
                 list(threads.map(fit_one, trend_models.values()))
-    return {name: trend_model.requires_grad_(False) for name, trend_model in trend_models.items()}
+
+            def add_local(job: tuple[TrendModel, int]) -> None:
+                model, fold_model = job
+                model.local[fold_model] = fit_local(
+                    model.only(fold_model), picks, pools[fold_model], lattice
+                )
+
+            in_parallel(
+                add_local, list(product(trend_models.values(), range(len(pools)))), "Local terms"
+            )
+    return trend_models
 
 
 def cut_gaps(
@@ -150,8 +169,8 @@ def _descend(
         torch.tensor(part, dtype=torch.float32)
         for part in (picks.root, picks.root_error, picks.mean)
     )
-    mlp = [weight for weight in model.parameters() if weight is not model.physical]
-    optimisers = {AdamW(mlp): _RATE, AdamW([model.physical]): 4 * _RATE}
+    learner = Learner(model)
+    optimisers = {AdamW(learner.mlp): _RATE, AdamW([learner.physical]): 4 * _RATE}
     count, soundings = batch * pools[0].picks.shape[1], picks.soundings
     # Drawing fresh noise for each step would take longer than the step.
     noise = feature_noise(picks) * torch.randn(2 * count, table.shape[1], generator=generator)
@@ -165,21 +184,21 @@ def _descend(
         jitter = noise.narrow(0, int(torch.randint(count, (), generator=generator)), count)
         if len(table) < count:
             # A batch holds each pick of a small survey many times over, and once is enough.
-            trend = model(table + jitter[: len(table)], mean)
+            trend = learner(table + jitter[: len(table)], mean)
             trend = Terms(*(part.gather(1, index.flatten(1)) for part in trend))
         else:
             torch.index_select(table, 0, index.flatten(), out=rows.flatten(0, 1))
-            trend = model(rows.add_(jitter), mean[index.flatten(1)])
+            trend = learner(rows.add_(jitter), mean[index.flatten(1)])
         amplitude = trend.amplitude.view_as(index)
         left = (root[index] - (trend.start + trend.learned).view_as(index)) / amplitude
         noisy, terms = (
             (error[index] / amplitude).square(),
-            model.covariance_terms(picks.cells_a_length),
+            covariance_terms(learner.physical, picks.cells_a_length, torch),
         )
         missed, variance = krige_gaps(
             terms, picks.points, picks.flow, Gaps(index, fade), noisy, left
         )
-        weights, departure = penalties(model)
+        weights, departure = learner.penalties()
         loss = _negative_log_likelihood(missed, variance, noisy[..., -1], amplitude[..., -1])
         (loss + (_MLP_PENALTY * weights + _PHYSICAL_PENALTY * departure) / soundings).backward()
         for optimiser, rate in optimisers.items():

@@ -67,5 +67,5 @@ def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Latti
         roots = np.sqrt(by_node.data[first:last, None]).astype(np.float32)
         rows = torch.from_numpy(terms[by_node.indices[first:last]] * roots)
         moments = (rows.T @ rows).double()[:-1]
-        coefficients[node] = torch.linalg.solve(moments[:, :-1] + ridge, moments[:, -1])
+        coefficients[node] = torch.linalg.solve(moments[:, :-1] + ridge, moments[:, -1]).numpy()
     return coefficients

@@ -15,7 +15,6 @@ import numpy as np
 
 from bedres.cnn.inference import Reading
 from bedres.fitting.cross_validation import CrossValidation
-from bedres.fitting.fold_models import only
 from bedres.fitting.training_data import TrainingData, in_pieces
 from bedres.geostats.kriging import ordinary_weights
 from bedres.grids.grid import Window
@@ -27,7 +26,7 @@ from bedres.mapping.bed import layers
 from bedres.mapping.executor import Executor
 from bedres.region.picks import LocatedPicks
 from bedres.runtime.block_cache import BlockCache
-from bedres.runtime.workers import two_at_a_time
+from bedres.runtime.workers import in_parallel
 from bedres.stages.calibration import Calibration, WholeSurvey
 from bedres.stages.chain import DefaultMap, after_the_trend, trend_blocks
 from bedres.stages.conditioning.error_model import GAP
@@ -94,15 +93,15 @@ def validated(
         """The folds share the features, which cost most."""
         reading = read_ice(learned, block)
         for fold in folds:
-            own = reading._replace(cnn=reading.cnn[[fold.number]])
+            own = reading._replace(cnn=reading.cnn[[fold.number if learned.uses_cnn else 0]])
             trends[fold.number].save(block, trend_of_reading(fold.learned, own, block))
 
     def validate(fold: _Fold) -> np.ndarray:
         (folder := scratch / str(fold.number)).mkdir()
         return _errors(cross, fold, trends[fold.number], cnn, Executor(folder, ranks=None))
 
-    two_at_a_time(save_trends, blocks, "Trends of the folds")
-    errors = Errors(*np.hstack(two_at_a_time(validate, folds, "Validating")))
+    in_parallel(save_trends, blocks, "Trends of the folds")
+    errors = Errors(*np.hstack(in_parallel(validate, folds, "Validating")))
     mapped = rms(errors.bed)
     found, with_prior = Validated(len(errors.bed), None, rms(errors.trend), mapped), None
     if calibration.prior is not None:
@@ -128,7 +127,7 @@ def whole_survey(
 
 
 def _fold(picks: TrainingData, learned: Learned, number: int, held: np.ndarray) -> _Fold:
-    trend_models = {name: only(one, number) for name, one in learned.trend_models.items()}
+    trend_models = {name: one.only(number) for name, one in learned.trend_models.items()}
     working, grid = learned.region, learned.region.source.grid
     cell = working.cell_at(working.given.x, working.given.y)
     given = LocatedPicks.placed(grid, working.given[np.isin(cell, picks.cells.cell[held])])

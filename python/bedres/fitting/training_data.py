@@ -25,7 +25,7 @@ from bedres.region.picks import LocatedPicks
 from bedres.region.region import Region
 from bedres.region.splits import Split
 from bedres.runtime.block_cache import Layers
-from bedres.runtime.workers import two_at_a_time
+from bedres.runtime.workers import in_parallel
 from bedres.stages.conditioning.prior_marks import IceSample, sample_ice
 from bedres.stages.lengths import (
     BLOCK,
@@ -241,7 +241,7 @@ def _read_table(
         return np.array(samples), np.array([some_rows + window.top, some_cols + window.left], float)
 
     jobs = list(zip(picked, random.spawn(len(picked)), strict=True))
-    found = two_at_a_time(lambda job: read(*job), jobs, "Features at the picks")
+    found = in_parallel(lambda job: read(*job), jobs, "Features at the picks")
     on_ice, places = (np.hstack(part) for part in zip(*found, strict=True))
     seen, points = table[::step].T, cells.points[::step]
     samples = np.hstack([seen, on_ice])

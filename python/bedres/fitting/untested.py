@@ -10,15 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bedres.cnn.fold_networks import FoldNetworks
 from bedres.fitting.errors import UNTESTED_FACTOR
-from bedres.fitting.in_gaps import fit_trend_models, gap_pools, lattice_around
 from bedres.fitting.notes import describe
 from bedres.fitting.training_data import TrainingData, build_training_data
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Window
 from bedres.grids.physics import rms
-from bedres.learning.loop import seeded
 from bedres.learning.standardising import Standardiser
 from bedres.model.record import Trained
 from bedres.region.picks import LocatedPicks
@@ -40,19 +37,16 @@ def untested_model(view: WorkingRegion, settings: DefaultSettings, split: Split)
         LocatedPicks.locate(view, view.picks()).per_cell(),
         Lattice(PROVINCE * view.length),
     )
-    with seeded(settings.train.seed):
-        if len(cells):
-            picks = _one_fold(build_training_data(view, settings, split, view.length))
-            features, transform, soundings = picks.features, picks.transform, picks.soundings
-            lattice = lattice_around(picks)
-            trend_models = fit_trend_models(picks, lattice, gap_pools(picks))
-        else:
-            features, transform, soundings = _named_features(view), SqrtTransform(), 0.0
-            trend_models = build_trend_models(
-                features, settings.model.fine_channels, 1, transform, 0
-            )
-        network = FoldNetworks.reading(features, settings.model, 1)
-    network.trend_models.update(trend_models)
+    if len(cells):
+        from bedres.fitting.in_gaps import fit_trend_models, gap_pools, lattice_around
+
+        picks = _one_fold(build_training_data(view, settings, split, view.length))
+        features, transform, soundings = picks.features, picks.transform, picks.soundings
+        lattice = lattice_around(picks)
+        trend_models = fit_trend_models(picks, lattice, gap_pools(picks))
+    else:
+        features, transform, soundings = _named_features(view), SqrtTransform(), 0.0
+        trend_models = build_trend_models(features, settings.model.fine_channels, 1, transform, 0)
     # Next to nothing is learned from the features, so no value of one is unfamiliar.
     count = len(features.names)
     features = replace(features, low=(-1e9,) * count, high=(1e9,) * count)
@@ -77,7 +71,10 @@ def untested_model(view: WorkingRegion, settings: DefaultSettings, split: Split)
         without_prior=0.0,
     )
     describe(features, calibration, suspects=[])
-    return Trained(features, network, 1, [], calibration, [])
+    weights = {
+        name: values for one in trend_models.values() for name, values in one.weights().items()
+    }
+    return Trained(features, weights, 1, [], calibration, [])
 
 
 def _one_fold(picks: TrainingData) -> TrainingData:

@@ -14,6 +14,7 @@ from bedres.kernels.arguments import (
     as_array,
     as_pair,
     as_real,
+    as_rows,
     as_whole,
     zeros,
 )
@@ -29,17 +30,30 @@ def blur(fields: ArrayLike, sigma: float, radius: int) -> NDArray[np.float32]:
     if source.ndim < 2:
         raise ValueError(f"fields must have at least 2 dimensions, not shape {source.shape}")
     stack = source.reshape(math.prod(source.shape[:-2]), *source.shape[-2:])
-    blurred = np.empty_like(stack)
-    _core.blur(stack, as_real("sigma", sigma), as_whole("radius", radius, least=0), False, blurred)
+    blurred, gaussian = (
+        np.empty_like(stack),
+        (as_real("sigma", sigma), as_whole("radius", radius, least=0)),
+    )
+    for field, out in zip(stack, blurred, strict=True):
+        _core.blur(field, *gaussian, False, (0, 0), out)
     return blurred.reshape(source.shape)
 
 
-def smooth(field: ArrayLike, sigma: float, radius: int | None = None) -> NDArray[np.float32]:
-    """Gaussian mean of the values within `radius` cells (three sigma by default); NaN if none."""
-    source = as_array("field", field, np.float32, ndim=2)
+def smooth(
+    field: ArrayLike,
+    sigma: float,
+    radius: int | None = None,
+    within: tuple[int, int, int, int] | None = None,
+) -> NDArray[np.float32]:
+    """Gaussian mean of the values within `radius` cells (three sigma by default); NaN if none.
+
+    It is found for all cells, or only `within` a (top, left, bottom, right) window.
+    """
+    source = as_rows("field", field)
     cells = as_whole("radius", radius or ceil(3 * sigma), least=0)
-    mean = np.empty_like(source)
-    _core.blur(source[None], as_real("sigma", sigma), cells, True, mean[None])
+    top, left, bottom, right = within or (0, 0, *source.shape)
+    mean = np.empty((bottom - top, right - left), np.float32)
+    _core.blur(source, as_real("sigma", sigma), cells, True, (top, left), mean)
     return mean
 
 

@@ -82,3 +82,32 @@ def perceptrons(
         found,
     )
     return found
+
+
+def likeness_sums(
+    table: ArrayLike, relevance: ArrayLike, centres: ArrayLike, weights: ArrayLike
+) -> NDArray[np.float32]:
+    """Return sum_i weight_i exp(-|relevance x - centre_i|^2 / 2), for each cell x.
+
+    `centres` is (centre, channel).
+    """
+    rows = as_rows("table", table)
+    found = np.empty(rows.shape[1], np.float32)
+    _core.likeness_sums(
+        rows,
+        as_array("relevance", relevance, np.float32, ndim=1),
+        as_array("centres", centres, np.float32, ndim=2),
+        as_array("weights", weights, np.float32, ndim=1),
+        found,
+    )
+    return found
+
+
+def linear_sums(table: ArrayLike, weights: np.ndarray) -> NDArray[np.float32]:
+    """Return the (fold, cell) product of (fold, channel) `weights` and the table.
+
+    Unlike NumPy's, it keeps to this thread's CPUs, and a cell's bits do not depend on the others.
+    """
+    folds, channels = weights.shape
+    no_units = np.empty((folds, channels, 0)), np.empty((folds, 0)), np.empty((folds, 0, 2))
+    return perceptrons(table, *no_units, np.stack([weights, weights], axis=-1))[:, 0]

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Generic, TypeVar
 
+import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
@@ -17,25 +19,9 @@ from bedres.errors import BedresError
 from bedres.learning.optimiser import AdamW
 from bedres.runtime.devices import reduced_type
 from bedres.runtime.outputs import replacing
-from bedres.runtime.ranks import Ranks
 from bedres.settings import TrainSettings
 
 Network = TypeVar("Network", bound=nn.Module)
-
-
-@dataclass(frozen=True)
-class SavedWork:
-    """Where a run keeps its `checkpoint` and shows its `history` while it goes on.
-
-    A run that is to `finish` takes the checkpoint as it stands, and trains no further.
-    """
-
-    checkpoint: Path
-    history: Path
-    finish: bool = False
-
-    def exists(self, ranks: Ranks) -> bool:
-        return ranks.share(self.checkpoint.exists())
 
 
 @dataclass
@@ -101,3 +87,19 @@ class TrainingState(Generic[Network]):
 
 def portable(tensor: Tensor) -> Tensor:
     return tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
+
+
+def weights_of(network: nn.Module) -> dict[str, np.ndarray]:
+    """Return a copy of a network's weights, as a model stores them."""
+    return {name: portable(tensor).numpy() for name, tensor in network.state_dict().items()}
+
+
+def with_weights(
+    build: Callable[[], Network], weights: Mapping[str, np.ndarray], device: torch.device
+) -> Network:
+    """Build a network that is to map with these weights."""
+    with torch.random.fork_rng(devices=[]):
+        network = build()
+    network.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})
+    network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return network.eval().requires_grad_(False)

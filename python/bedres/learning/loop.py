@@ -12,9 +12,10 @@ from typing import Generic
 import torch
 
 from bedres.errors import BedresError
-from bedres.learning.checkpoint import Network, Progress, SavedWork, TrainingState
+from bedres.learning.checkpoint import Network, Progress, TrainingState
 from bedres.learning.history import Notes, write_table
 from bedres.learning.sampler import TileSampler
+from bedres.learning.saved_work import SavedWork
 from bedres.learning.step import Loss, Stepper, learning_rate
 from bedres.runtime.console import log, progress_bar, warn
 from bedres.runtime.devices import device_name

@@ -26,7 +26,8 @@ from bedres.region.picks import LocatedPicks
 from bedres.region.region import Region
 from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
-from bedres.runtime.threads import granted
+from bedres.runtime.threads import confine, granted
+from bedres.runtime.workers import worker_count
 from bedres.settings import TrainSettings
 
 Batch = TypeVar("Batch")
@@ -42,11 +43,6 @@ _STEPS_AHEAD = 3  # batches that are cut in advance
 # The streams of random numbers.
 _ROUNDS = 0
 _TILES = 1
-
-
-def whole_batch(settings: TrainSettings, ranks: Ranks) -> int:
-    """Return the tiles in a step: the batch, rounded up until the ranks get equal shares."""
-    return ceil(settings.batch / ranks.size) * ranks.size
 
 
 def steps_ahead(device: torch.device) -> int:
@@ -109,7 +105,8 @@ class TileSampler(ABC, Generic[Batch]):
     ) -> None:
         self.region, self.split, self.cells = region, split, cells
         self.settings, self.vectors, self.ranks = settings, vectors, ranks
-        self.batch = whole_batch(settings, ranks)
+        self.augment = settings.augment
+        self.batch = ranks.whole_batch(settings.batch)
         side = max(PATCH // settings.stride, 1) * settings.stride
         found = map(self._positions, align(region.grid, region.grid.window).blocks(side))
         self.positions = [positions for positions in found if len(positions.corners)]
@@ -117,7 +114,11 @@ class TileSampler(ABC, Generic[Batch]):
             raise BedresError(f"{region.path}: no grounded ice to train on. Check its mask.")
         self._weight = np.array([positions.weight.sum() for positions in self.positions], float)
         self._round_steps = ROUND_STEPS * (2 if len(self.positions) > _MANY_PATCHES else 1)
-        self._loader = ThreadPoolExecutor(max(1, granted() // 2))
+        self._loader = ThreadPoolExecutor(
+            worker_count(min(max(granted() - 1, 1), ROUND_PATCHES)),
+            initializer=confine,
+            initargs=(1,),
+        )
         self._patches: dict[int, Future[Patch]] = {}
         self._ahead = steps_ahead(ranks.device)
         self._cutter = ThreadPoolExecutor(min(_STEPS_AHEAD, granted()))
@@ -232,7 +233,7 @@ class TileSampler(ABC, Generic[Batch]):
             top, left = random.choice(corners, p=weight / self._weight[patch]).tolist()
             core = Window(top, left, top + settings.core, left + settings.core)
             stacks = held[patch].result().cut(core.grow(settings.border))
-            which = int(random.choice(TRANSFORMS)) if random.random() < settings.augment else 0
+            which = int(random.choice(TRANSFORMS)) if random.random() < self.augment else 0
             turned = [
                 transform(stack, which, vectors)
                 for stack, vectors in zip(stacks, self.vectors, strict=True)

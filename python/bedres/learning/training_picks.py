@@ -6,7 +6,7 @@ from bedres.errors import BedresError
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Picks, Region
 from bedres.region.splits import Split
-from bedres.runtime.workers import two_at_a_time
+from bedres.runtime.workers import in_parallel
 
 PATCH = 256  # cells a side
 
@@ -24,7 +24,7 @@ def in_train_core(region: Region, split: Split) -> Picks:
 
 
 def training_picks(region: Region, split: Split) -> LocatedPicks:
-    return LocatedPicks.locate(region, in_train_core(region, split), two_at_a_time)
+    return LocatedPicks.locate(region, in_train_core(region, split), in_parallel)
 
 
 def training_cells(region: Region, split: Split) -> tuple[LocatedPicks, LocatedPicks]:

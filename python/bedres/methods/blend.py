@@ -13,9 +13,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bedres.cnn.fold_networks import FoldNetworks
-from bedres.model.record import Model
+from bedres.learning.checkpoint import with_weights
+from bedres.model.record import Model, Weights
 from bedres.paper.mapping import PaperFit
 from bedres.paper.settings import PaperSettings
+from bedres.runtime.ranks import Ranks
 
 # The novelty at which half of the learned correction is kept.
 _HALF_NOVELTY = 0.2  # squared standard deviations
@@ -36,6 +38,13 @@ class BlendFit(PaperFit):
     blend: Blend
 
 
+BlendModel = Model[PaperSettings, BlendFit]
+
+
+def networks(model: BlendModel, weights: Weights, ranks: Ranks) -> nn.Module:
+    return with_weights(lambda: BlendNetwork(model), weights, ranks.device)
+
+
 class BlendNetwork(FoldNetworks):
     """Gives the fold models' mean correction to the thickness, in metres:
 
@@ -44,7 +53,7 @@ class BlendNetwork(FoldNetworks):
     The novelty is that of `Standardiser`, or 0 unless the blend `fades_novel`.
     """
 
-    def __init__(self, model: Model[PaperSettings, BlendFit]) -> None:
+    def __init__(self, model: BlendModel) -> None:
         features, self.blend = model.features, model.calibration.blend
         inputs, width = len(features.names), self.blend.mlp_width
         super().__init__(inputs, model.settings.model, model.fold_models)

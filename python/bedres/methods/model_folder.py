@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
+import numpy as np
 from pydantic import TypeAdapter, ValidationError
 from safetensors import SafetensorError
-from safetensors.torch import load, save
-from torch import nn
+from safetensors.numpy import load, save
 
 from bedres.errors import BedresError, check_format
-from bedres.learning.checkpoint import portable
 from bedres.learning.history import write_table
 from bedres.methods.predictors import predictor_for, predictor_of
-from bedres.model.record import SUSPECTS, Model, Trained
+from bedres.model.record import SUSPECTS, Model, Trained, Weights
 from bedres.model.upgrade import FORMAT_VERSION, upgraded, upgraded_weights
 from bedres.runtime.memory import shortage
+from bedres.runtime.ranks import Ranks
 
 RECORD = "model.json"
 WEIGHTS = "weights.safetensors"
@@ -31,7 +32,7 @@ _LARGEST = 1e30  # of any number in a record
 
 def write(folder: Path, model: Model, trained: Trained) -> None:
     folder.mkdir()
-    weights = {name: portable(tensor) for name, tensor in trained.network.state_dict().items()}
+    weights = {name: np.array(values, order="C") for name, values in trained.weights.items()}
     data = save(weights)
     model = replace(model, weights_sha256=hashlib.sha256(data).hexdigest())
     (folder / WEIGHTS).write_bytes(data)
@@ -88,32 +89,43 @@ def read(folder: Path) -> Model:
     return model
 
 
-def read_network(folder: Path, model: Model, device: torch.device) -> nn.Module:
-    if model.upgraded_from in (1, 2):
-        # Their encoders lost the pretrained normalisation, and so have the layers of any other.
-        model = replace(model, settings=model.settings.override({"model.pretrained": False}))
-    with torch.random.fork_rng(devices=[]):
-        network = predictor_for(model).networks(model)
-    try:
+def read_weights(folder: Path, model: Model) -> Weights:
+    with _loading(folder):
         data = (folder / WEIGHTS).read_bytes()
         weights = load(data)
         if model.upgraded_from:
-            weights = upgraded_weights(weights, network.state_dict())
-        network.load_state_dict(weights)
-    except (OSError, SafetensorError, RuntimeError, KeyError) as error:
-        if message := shortage(error):
-            raise BedresError(message) from error
-        cause = str(error).splitlines()[0]
-        raise BedresError(f"{folder / WEIGHTS}: cannot be loaded ({cause}). Train again.") from None
+            weights = upgraded_weights(weights, is_one_network=predictor_for(model).is_one_network)
     if model.weights_sha256 not in (None, hashlib.sha256(data).hexdigest()):
         raise BedresError(
             f"{folder / WEIGHTS}: is damaged, or is another model's: its checksum is not the one "
             f"in {RECORD}. Copy the model again, or train again."
         )
-    if not all(tensor.isfinite().all() for tensor in weights.values()):
+    if not all(np.isfinite(values).all() for values in weights.values()):
         raise BedresError(f"{folder / WEIGHTS}: holds weights that are not finite. Train again.")
-    network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    return network.eval().requires_grad_(False)
+    return weights
+
+
+def read_network(folder: Path, model: Model, ranks: Ranks) -> Any:
+    """Return what the model's `Predictor` maps with."""
+    weights = read_weights(folder, model)
+    if model.upgraded_from in (1, 2):
+        # Their encoders lost the pretrained normalisation, and so have the layers of any other.
+        model = replace(model, settings=model.settings.override({"model.pretrained": False}))
+    with _loading(folder):
+        return predictor_for(model).networks(model, weights, ranks)
+
+
+@contextmanager
+def _loading(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except BedresError:
+        raise
+    except (OSError, SafetensorError, RuntimeError, LookupError, ValueError, TypeError) as error:
+        if message := shortage(error):
+            raise BedresError(message) from error
+        cause = str(error).splitlines()[0]
+        raise BedresError(f"{folder / WEIGHTS}: cannot be loaded ({cause}). Train again.") from None
 
 
 def adjusted(model: Model, overrides: dict[str, object]) -> Model:

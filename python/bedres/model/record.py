@@ -10,7 +10,6 @@ from typing import Annotated, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 import pyproj
 from pydantic import Field
-from torch import nn
 
 from bedres.errors import BedresError
 from bedres.grids.grid import Grid
@@ -28,6 +27,8 @@ from bedres.settings import Settings
 # The file of a model's folder that lists the outliers and the surprises among its picks.
 SUSPECTS = "suspect_picks.csv"
 
+Weights = dict[str, np.ndarray]
+
 
 class Calibrated(Protocol):
     """What every method's calibration tells of its cross-validation."""
@@ -41,10 +42,10 @@ class Calibrated(Protocol):
 
 
 class Trained(NamedTuple):
-    """What training gives: a `network` that holds so many `fold_models`, and what goes with it."""
+    """What training gives: the `weights` of so many `fold_models`, and what goes with them."""
 
     features: Standardiser
-    network: nn.Module
+    weights: Weights
     fold_models: int
     history: Rows
     calibration: Calibrated

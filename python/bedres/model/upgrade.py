@@ -11,13 +11,13 @@ from copy import deepcopy
 from math import ceil, sqrt
 from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
+
+from bedres.model.record import Weights
 
 FORMAT_VERSION = 4
 
 Record = dict[str, Any]
-Weights = dict[str, Tensor]
 
 # Up to version 3, a model held the settings of both methods.
 _PAPER_KEYS = {"features": ["fourier_bands"], "loss": ["prior_slope_percentile"]}
@@ -145,18 +145,29 @@ def _from_version_2(old: Record, grid: Record) -> Record:
     }
 
 
-def upgraded_weights(stored: Weights, wanted: Weights) -> Weights:
-    """Give stored weights the names and the shapes of those `wanted` by today's networks."""
+def upgraded_weights(stored: Weights, *, is_one_network: bool) -> Weights:
+    """Give stored weights today's names and shapes."""
     weights = {}
-    for name, tensor in stored.items():
+    for name, values in stored.items():
         head, dot, rest = name.partition(".")
         name = _WEIGHT_NAMES.get(head, head) + dot + rest
         # The paper's one network was the first of a list.
-        weights[name if name in wanted else name.removeprefix("cnn.0.")] = tensor
-    for name in [name for name in weights if name.endswith(".physical")]:
-        if (local := name.removesuffix("physical") + "local") not in weights:
-            before, after = weights[name].tensor_split([_GUESS_POWER], dim=1)
-            weights[name] = torch.hstack([before, torch.zeros(len(before), 1), after])
-            weights[local] = wanted[local]
-    # No earlier model has analogues.
-    return weights | {name: tensor for name, tensor in wanted.items() if ".analogues." in name}
+        weights[name.removeprefix("cnn.0.") if is_one_network else name] = values
+    for prefix in [name.removesuffix("physical") for name in weights if name.endswith(".physical")]:
+        folds, inputs, _ = weights[prefix + "linear"].shape
+        if prefix + "local" not in weights:
+            weights[prefix + "physical"] = np.insert(
+                weights[prefix + "physical"], _GUESS_POWER, 0, axis=1
+            )
+            weights[prefix + "local"] = np.zeros((folds, 0, inputs + 1), np.float32)
+        # No earlier model has analogues.
+        shapes = {
+            "relevance": [inputs],
+            "centres": [0, inputs],
+            "weights": [0],
+            "linear": [inputs],
+            "constant": [],
+        }
+        for name, shape in shapes.items():
+            weights[f"{prefix}analogues.{name}"] = np.zeros((folds, *shape), np.float32)
+    return weights

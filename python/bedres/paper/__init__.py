@@ -14,7 +14,7 @@ the prior's, in metres. Read the files in this order:
     networks/           DeepLabV3+, and the networks that the paper compares it with
     radar.py            the picks as layers: a target thickness, and a confidence
     tiles.py            the tiles that a training step draws
-    losses.py           the six terms of the loss
+    terms.py, losses.py the six terms of the loss
     objective.py        their weights over the run
     training.py         training, and which weights are kept
     stitching.py        a map without seams, from overlapping tiles

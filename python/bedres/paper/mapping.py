@@ -17,12 +17,13 @@ from bedres.grids.grid import Window, spread
 from bedres.kernels.kdtree import KDTree
 from bedres.learning.augmentation import TRANSFORMS
 from bedres.learning.calibration import Validated
+from bedres.learning.checkpoint import with_weights
 from bedres.mapping.bed import Estimate, base_thickness, with_error_off_ice
 from bedres.mapping.continuity import Continuity, Finished, conserved
 from bedres.mapping.executor import Executor, blocks_to_map
 from bedres.mapping.mass_conservation import MassScheme
 from bedres.mapping.prior_error import PriorMisfit
-from bedres.model.record import Model
+from bedres.model.record import Model, Weights
 from bedres.paper.networks import build_network
 from bedres.paper.settings import PaperSettings
 from bedres.paper.stitching import Inputs, Layout, stitch
@@ -30,6 +31,7 @@ from bedres.region.picks import LocatedPicks
 from bedres.region.region import Region
 from bedres.runtime.block_cache import BlockCache
 from bedres.runtime.console import warn
+from bedres.runtime.ranks import Ranks
 
 # A map that is kriged from some picks misses others in its gaps by about this share of the spread
 # of their thickness: from 0.43 to 0.91 on eight of the regions of docs/accuracy.md.
@@ -59,9 +61,9 @@ class PaperFit:
 PaperModel = Model[PaperSettings, PaperFit]
 
 
-def networks(model: PaperModel) -> nn.Module:
-    """Return a network that can take the model's weights."""
-    return build_network(len(model.features.names), model.settings.model)
+def networks(model: PaperModel, weights: Weights, ranks: Ranks) -> nn.Module:
+    build = partial(build_network, len(model.features.names), model.settings.model)
+    return with_weights(build, weights, ranks.device)
 
 
 @dataclass(frozen=True)

@@ -1,29 +1,15 @@
-"""The training objective: which terms of the loss are on, and their weights over the run."""
+"""The training objective: the terms of the loss, and their weights over the run."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from bedres.grids.physics import MASS_FIELDS
 from bedres.learning.step import Mean
 from bedres.paper import losses
 from bedres.paper.tiles import Batch, flow_of
 from bedres.settings import LossSettings
-
-TERMS = ("radar", "mass", "flow_tv", "laplacian", "nonnegative", "prior")
-NEEDS = {"mass": MASS_FIELDS, "flow_tv": ("vx", "vy")}
-
-
-def active_terms(settings: LossSettings, fields: Collection[str]) -> list[str]:
-    """Return the terms that have a weight and the fields that they need."""
-    return [
-        term
-        for term in TERMS
-        if getattr(settings, term) > 0 and all(name in fields for name in NEEDS.get(term, ()))
-    ]
 
 
 def ramp(progress: float, start: float, end: float) -> float:

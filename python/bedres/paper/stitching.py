@@ -7,7 +7,9 @@ they share. Each tile's weight therefore falls smoothly to nothing at the edge o
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from itertools import groupby
+from threading import Semaphore
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -26,6 +28,8 @@ T = TypeVar("T")
 # A GPU takes 16 of the paper's tiles at once. A CPU gains only while a batch stays in its cache.
 _CPU_CELLS = 2**15
 _GPU_CELLS = 2**20
+# However many blocks are mapped at once, the GPU holds the batches of only two.
+_TURNS_ON_GPU = Semaphore(2)
 _CORE_REACHES = 8  # the side of a core whose border is one reach wide
 
 
@@ -117,9 +121,10 @@ def stitch(
     weight, layers = Stitcher(window.shape), list[Stitcher]()
     for batch in _batches(tiles, layout.border, cells // len(transforms)):
         cut = [inputs.stack[:, *tile.grow(layout.border).within(inputs.span)] for tile in batch]
-        on_device = torch.from_numpy(np.stack(cut)).to(device)
-        whole = _averaged(network, on_device, inputs.vectors, transforms, cells)
-        outputs = whole[..., inner, inner].cpu().numpy()
+        with nullcontext() if device.type == "cpu" else _TURNS_ON_GPU:
+            on_device = torch.from_numpy(np.stack(cut)).to(device)
+            whole = _averaged(network, on_device, inputs.vectors, transforms, cells)
+            outputs = whole[..., inner, inner].cpu().numpy()
         corners = [[tile.top - window.top, tile.left - window.left] for tile in batch]
         weights = np.broadcast_to(layout.weights(batch[0].shape), outputs[:, 0].shape)
         weight.add(weights, corners)

@@ -7,13 +7,14 @@ border, and there only on ice in the split's train core.
 from __future__ import annotations
 
 from math import sqrt
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from bedres.grids.grid import Window
 from bedres.grids.physics import MASS_FIELDS
+from bedres.learning.arrays import Values
 from bedres.learning.sampler import Patch, TileSampler, in_core
 from bedres.paper.losses import Flow
 from bedres.paper.radar import radar_layers
@@ -21,8 +22,6 @@ from bedres.paper.training_data import TrainingData, bed_slope
 from bedres.region.region import Region
 from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
-
-Values = TypeVar("Values", np.ndarray, Tensor)
 
 _ROOT_STEPS = 10, 24  # in an epoch, at least and at most
 

@@ -8,14 +8,16 @@ import numpy as np
 import torch
 from torch import nn
 
-from bedres.learning.checkpoint import SavedWork
+from bedres.learning.checkpoint import weights_of
 from bedres.learning.loop import Training, fit, seeded
+from bedres.learning.saved_work import SavedWork
 from bedres.model.record import Trained
 from bedres.paper.mapping import PaperFit
 from bedres.paper.networks import build_network
 from bedres.paper.networks.pretrained import load_pretrained
-from bedres.paper.objective import Objective, active_terms
+from bedres.paper.objective import Objective
 from bedres.paper.settings import PaperSettings
+from bedres.paper.terms import active_terms
 from bedres.paper.tiles import Tiles
 from bedres.paper.training_data import TrainingData, training_data
 from bedres.region.region import Region
@@ -61,7 +63,7 @@ def train(
     if split.kind == "none":
         remedy = "To score it, train with --split and run `bedres evaluate`"
     log.info("That fit says nothing of the bed between flight lines. %s.", remedy)
-    return Trained(data.features, network, 1, progress.history, found, [])
+    return Trained(data.features, weights_of(network), 1, progress.history, found, [])
 
 
 class RadarFit:

@@ -38,7 +38,7 @@ class Glaciers:
         found = np.zeros(window.shape, np.int32)
         for block, numbers in self._numbers.items():
             if not (part := block.clip(window)).empty:
-                found[part.within(window)] = numbers[self._bodies(block)[part.within(block)]]
+                found[part.within(window)] = numbers.take(self._bodies(block)[part.within(block)])
         return found
 
     def cells(self) -> np.ndarray:
@@ -84,5 +84,7 @@ class Glaciers:
         first, second = np.hstack(pairs)
         graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (total, total))
         count, body = scipy.sparse.csgraph.connected_components(graph, directed=False)
-        self._numbers = {block: np.append(0, body[span] + 1) for block, span in spans.items()}
+        self._numbers = {
+            block: np.append(0, body[span] + 1).astype(np.int32) for block, span in spans.items()
+        }
         return int(count)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import prod
 from pathlib import Path
 from time import monotonic, sleep
 from typing import Generic, NamedTuple, TypeVar
@@ -14,12 +15,14 @@ import numpy as np
 
 from bedres.errors import BedresError
 from bedres.grids.grid import Window
+from bedres.runtime.console import waits
 from bedres.runtime.outputs import replacing
-from bedres.runtime.ranks import Ranks, waits
-from bedres.runtime.workers import two_at_a_time
+from bedres.runtime.ranks import Ranks
+from bedres.runtime.workers import JOB_BYTES, in_parallel
 
 Layers = TypeVar("Layers", bound=NamedTuple)
 
+_USUAL_BLOCK = 1024**2  # cells
 _LAG = 90.0  # s: NFS may show a folder as it was up to a minute ago
 _LOOK_EVERY = 0.25  # s
 
@@ -39,12 +42,14 @@ class BlockCache(Generic[Layers]):
     def fill(self, compute: Callable[[Window], Layers], ranks: Ranks, label: str) -> None:
         """Compute the blocks that are not there yet, shared among the ranks."""
         paths = {self._path(block): block for block in self.blocks}
+        cells = max((prod(block.shape) for block in self.blocks), default=0)
         make_files(
             self.folder,
             paths,
             lambda path: self.save(paths[path], compute(paths[path])),
             ranks,
             label,
+            JOB_BYTES * max(cells / _USUAL_BLOCK, 1),
         )
 
     def save(self, block: Window, layers: Layers) -> None:
@@ -64,11 +69,16 @@ class BlockCache(Generic[Layers]):
 
 
 def make_files(
-    folder: Path, paths: Collection[Path], make: Callable[[Path], None], ranks: Ranks, label: str
+    folder: Path,
+    paths: Collection[Path],
+    make: Callable[[Path], None],
+    ranks: Ranks,
+    label: str,
+    job_bytes: float = JOB_BYTES,
 ) -> None:
     """Make those of the files that are not there yet, shared among the ranks."""
     missing = ranks.share(missing_files(folder, paths) if ranks.leads else [])
-    two_at_a_time(make, missing[ranks.rank :: ranks.size], label)
+    in_parallel(make, missing[ranks.rank :: ranks.size], label, job_bytes)
     await_files(folder, paths, ranks)
 
 

@@ -13,6 +13,8 @@ from time import monotonic
 from bedres.runtime.notebook import has_kernel, notebook_bar
 
 log = logging.getLogger("bedres")
+# Every rank speaks through this, though only the leader speaks through `log`.
+waits = log.getChild("ranks")
 _kept: ContextVar[tuple[list[str], ...]] = ContextVar("warnings", default=())
 
 

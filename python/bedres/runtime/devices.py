@@ -12,14 +12,13 @@ import torch
 from bedres.errors import BedresError, first_line
 from bedres.runtime.console import log
 from bedres.runtime.job import was_given_gpu
+from bedres.runtime.threads import granted
 
 CPU = torch.device("cpu")
 
 
 def choose_device(name: str, local_rank: int = 0) -> torch.device:
     """Return the device that `--device name` asks for. A GPU must show that it works."""
-    if name not in ("auto", "cpu", "cuda"):
-        raise BedresError(f"Unknown device {name!r}. Choose auto, cpu or cuda.")
     if name == "cpu":
         return CPU
     with warnings.catch_warnings(record=True) as caught:
@@ -101,14 +100,19 @@ def reduced_type(device: torch.device) -> torch.dtype | None:
 
 
 @contextmanager
-def true_float32() -> Iterator[None]:
-    """Left to itself, cuDNN rounds the inputs of a 32-bit convolution to 10 bits (TF32)."""
-    before = torch.backends.cudnn.allow_tf32
+def set_up() -> Iterator[None]:
+    """Give PyTorch the granted threads, and true 32-bit arithmetic.
+
+    Left to itself, cuDNN rounds the inputs of a 32-bit convolution to 10 bits (TF32).
+    """
+    threads, tf32 = torch.get_num_threads(), torch.backends.cudnn.allow_tf32
+    torch.set_num_threads(granted())
     torch.backends.cudnn.allow_tf32 = False
     try:
         yield
     finally:
-        torch.backends.cudnn.allow_tf32 = before
+        torch.set_num_threads(threads)
+        torch.backends.cudnn.allow_tf32 = tf32
 
 
 def autocast(device: torch.device, wanted: bool) -> torch.autocast:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 
 from bedres.errors import LostContact
+from bedres.runtime.threads import Result
 
 
 class Interrupted(KeyboardInterrupt):
@@ -51,3 +53,17 @@ def deferred() -> Iterator[list[int]]:
             signal.signal(number, handler)
     if received:
         raise Interrupted(received[0])
+
+
+def interruptibly(call: Callable[[], Result], patience: float | None = None) -> Result:
+    """PyTorch's waits are deaf to signals, so another thread waits in them."""
+    future: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future.result(patience)

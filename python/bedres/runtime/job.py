@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 
 from bedres.errors import BedresError
@@ -52,6 +53,21 @@ def launch_name() -> str:
     else:
         names = "SLURM_JOB_ID", "SLURM_STEP_ID"
     return ".".join(os.environ.get(name, "") for name in names)
+
+
+def ranks_on_node() -> int:
+    """Return how many ranks share this node. Of srun's, such as "4(x2),3", the most on any."""
+    if placement()[1] == 1:
+        return 1
+    counts = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    return number("LOCAL_WORLD_SIZE") or max(map(int, counts), default=1)
+
+
+def memory_on_node() -> int | None:
+    """Return the bytes that Slurm has given the job on this node, by --mem or --mem-per-cpu."""
+    cpus = number("SLURM_CPUS_ON_NODE") or number("SLURM_CPUS_PER_TASK") or 1
+    megabytes = number("SLURM_MEM_PER_NODE") or cpus * (number("SLURM_MEM_PER_CPU") or 0)
+    return 2**20 * megabytes or None
 
 
 def was_given_gpu() -> bool:

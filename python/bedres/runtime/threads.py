@@ -5,12 +5,9 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cache
-from math import ceil
-from pathlib import Path
 from typing import Protocol, TypeVar
 
+from bedres.runtime import cgroups
 from bedres.runtime.console import log
 from bedres.runtime.job import number
 
@@ -21,7 +18,7 @@ _own = threading.local()
 
 
 class Each(Protocol):
-    """Does some `work` on each item: `in_turn`, `workers.two_at_a_time` or `Ranks.each`."""
+    """Does some `work` on each item: `in_turn`, `workers.in_parallel` or `Ranks.each`."""
 
     def __call__(
         self, work: Callable[[Item], Result], items: Sequence[Item], label: str
@@ -43,7 +40,7 @@ def granted() -> int:
     """
     if share := getattr(_own, "threads", 0):
         return share
-    cpus = min(_allowed(), _quota() or _allowed())
+    cpus = min(_allowed(), cgroups.cpu_quota() or _allowed())
     cpus = min(cpus, number("SLURM_CPUS_PER_TASK") or cpus)
     cpus = max(1, cpus // (number("LOCAL_WORLD_SIZE") or 1))
     return min(cpus, number("OMP_NUM_THREADS") or cpus)
@@ -63,13 +60,3 @@ def warn_if_confined() -> None:
 
 def _allowed() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _quota(root: Path = Path("/sys/fs/cgroup")) -> int | None:
-    """Return the CPUs that a container may keep busy, by version 2 or 1 of Linux's cgroups."""
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with suppress(OSError, ValueError):
-            quota, period = map(int, " ".join((root / name).read_text() for name in names).split())
-            return ceil(quota / period) if quota > 0 else None
-    return None

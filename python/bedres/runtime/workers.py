@@ -1,26 +1,35 @@
-"""Two jobs at once, each on half the CPUs. That keeps more of them busy than one job can, since
-NumPy and small tensors are serial. More jobs would take more memory.
-"""
+"""As many jobs at once as the CPUs and the memory allow. They share the CPUs equally."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
-import torch
-
 from bedres.runtime.console import progress
+from bedres.runtime.memory import spare_memory
 from bedres.runtime.threads import Item, Result, confine, granted
+
+# What a job on one block takes at its peak, with some to spare.
+JOB_BYTES = 10**9
+
+
+def worker_count(jobs: int, job_bytes: float = JOB_BYTES) -> int:
+    """Return how many of these jobs may run at once."""
+    most = min(granted(), jobs)
+    return max(min(most, int(spare_memory() / job_bytes)), 1) if most > 1 else 1
 
 
 @contextmanager
-def workers(jobs: int, *, small_steps: bool = False) -> Iterator[ThreadPoolExecutor]:
+def workers(
+    jobs: int, *, small_steps: bool = False, job_bytes: float = JOB_BYTES
+) -> Iterator[ThreadPoolExecutor]:
     """Yield a pool for so many jobs. A single one gets all the CPUs.
 
     A job of many `small_steps` gets one: to wake others for each step costs more than they save.
     """
-    count = max(min(2, granted(), jobs), 1)
+    count = worker_count(jobs, job_bytes)
     share = 1 if small_steps else granted() // count
     with torch_threads(share):
         pool = ThreadPoolExecutor(count, initializer=confine, initargs=(share,))
@@ -32,6 +41,10 @@ def workers(jobs: int, *, small_steps: bool = False) -> Iterator[ThreadPoolExecu
 
 @contextmanager
 def torch_threads(most: int) -> Iterator[None]:
+    """Limit PyTorch's threads, if it is in use."""
+    if (torch := sys.modules.get("torch")) is None:
+        yield
+        return
     before = torch.get_num_threads()
     torch.set_num_threads(min(most, before))
     try:
@@ -40,11 +53,11 @@ def torch_threads(most: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def two_at_a_time(
-    work: Callable[[Item], Result], items: Sequence[Item], label: str
+def in_parallel(
+    work: Callable[[Item], Result], items: Sequence[Item], label: str, job_bytes: float = JOB_BYTES
 ) -> list[Result]:
     results = []
-    with workers(len(items)) as pool, progress(label, len(items)) as advance:
+    with workers(len(items), job_bytes=job_bytes) as pool, progress(label, len(items)) as advance:
         for result in pool.map(work, items):
             results.append(result)
             advance()

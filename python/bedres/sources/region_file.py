@@ -13,6 +13,7 @@ import numpy as np
 
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
 from bedres.files import chunks, netcdf
+from bedres.files.chunk_reader import ChunkReader
 from bedres.grids.grid import Grid, Window
 from bedres.region import fingerprint
 from bedres.region.file import FORMAT_VERSION, RegionFile
@@ -74,6 +75,7 @@ class RegionWriter:
         self.path, self.grid = path, grid
         netcdf.create(path, grid, "bedres region").close()
         self._file = chunks.ChunkFile(path)
+        self._settled: ChunkReader | None = None
         self._digests: dict[chunks.Key, bytes] = {}
         self._pool = ThreadPoolExecutor(granted())
         self._pending: deque[tuple[str, Future[_Packed]]] = deque()
@@ -113,7 +115,17 @@ class RegionWriter:
         self._file.store(packed)
         self._digests |= digests
 
+    def settle(self) -> None:
+        """Say that the fields so far are whole. They are then quicker to read."""
+        while self._pending:
+            self._store_next()
+        self._file.close()
+        self._settled = ChunkReader(self.path, self._file.fields.__contains__)
+        self._file = chunks.ChunkFile(self.path)
+
     def read(self, name: str, window: Window) -> np.ndarray:
+        if self._settled and name in self._settled.fields:
+            return self._settled.read(name, window)
         while any(name == waiting for waiting, _ in self._pending):
             self._store_next()
         return np.asarray(self._file.fields[name][window.slices], np.float32)
@@ -152,6 +164,8 @@ class RegionWriter:
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
+        if self._settled:
+            self._settled.close()
         self._file.close()
 
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bedres.cnn.fold_networks import FoldNetworks
 from bedres.constants import LATTICE
 from bedres.grids.grid import Window
 from bedres.grids.physics import MASS_SIGMA
@@ -26,7 +25,7 @@ from bedres.stages.conditioning.picks import Conditioning, take_picks
 from bedres.stages.conditioning.stage import Conditioned, conditioned, weighing_halo
 from bedres.stages.doubts import warn_of_doubts
 from bedres.stages.edges import Edges
-from bedres.stages.learned import Learned, adapted
+from bedres.stages.learned import Learned, Networks, adapted
 from bedres.stages.least_thickness import bounded, deepest, take_bounds
 from bedres.stages.lengths import BLOCK
 from bedres.stages.refinement import WorkingMap, refined
@@ -55,7 +54,7 @@ class DefaultMap:
 
 def bed_map(
     model: DefaultModel,
-    network: FoldNetworks,
+    network: Networks,
     region: Region,
     executor: Executor,
     within: Sequence[Window] | None = None,

@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import isclose
-from typing import Any
+from typing import Any, NamedTuple
 
-from bedres.cnn.fold_networks import FoldNetworks
+from bedres.cnn.inference import Cnn, KernelCnn
 from bedres.geostats.kriging import AnisotropicCovariance
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.physics import rms
 from bedres.learning.standardising import Standardiser
+from bedres.model.record import Weights
 from bedres.region.picks import LocatedPicks
+from bedres.runtime.ranks import Ranks
 from bedres.stages.calibration import Calibration, DefaultModel, Shrinkage
 from bedres.stages.conditioning.leakage import seen_share
 from bedres.stages.conditioning.prior_marks import sample_ice, stated_at_picks
@@ -32,7 +34,7 @@ class Learned:
     region: WorkingRegion
     settings: DefaultSettings
     features: Standardiser
-    cnn: FoldNetworks
+    cnn: Cnn | None
     trend_models: Mapping[str, TrendModel]
     calibration: Calibration
 
@@ -54,26 +56,40 @@ class Learned:
         return trend_model.covariance(self.cells_a_length)
 
 
-def networks(model: DefaultModel) -> FoldNetworks:
-    """Return the CNN and the trend models that can take a stored model's weights.
+class Networks(NamedTuple):
+    """What a stored model has in its weights. One that nothing could validate has no `cnn`."""
 
-    The trend models of the folds are distilled into one, but not in format version 2.
-    """
+    cnn: Cnn | None
+    trend_models: dict[str, TrendModel]
+
+
+def networks(model: DefaultModel, weights: Weights, ranks: Ranks) -> Networks:
+    """The trend models of the folds are distilled into one, but not in format version 2."""
     features, chosen, calibration = model.features, model.settings.model, model.calibration
-    network = FoldNetworks.reading(features, chosen, model.fold_models)
     count = model.fold_models if model.upgraded_from == 2 else 1
     nodes = len(calibration.lattice.nodes)
-    network.trend_models.update(
-        build_trend_models(features, chosen.fine_channels, count, calibration.transform, nodes)
-    )
-    network.trend_models[SURFACE].analogues = Analogues(
-        count, features.shared, calibration.analogues
-    )
-    return network
+    empty = build_trend_models(features, chosen.fine_channels, count, calibration.transform, nodes)
+    analogues = Analogues.zeros(count, features.shared, calibration.analogues)
+    empty[SURFACE] = replace(empty[SURFACE], analogues=analogues)
+    of_cnn = {name: values for name, values in weights.items() if name.startswith("cnn.")}
+    shapes = {
+        name: values.shape for one in empty.values() for name, values in one.weights().items()
+    }
+    if shapes != {name: weights[name].shape for name in weights.keys() - of_cnn.keys()}:
+        raise ValueError("they do not fit the model's trend models")
+    trend_models = {name: one.with_weights(weights) for name, one in empty.items()}
+    if not of_cnn:
+        return Networks(None, trend_models)
+    if cnn := KernelCnn.of(of_cnn, features, chosen):
+        return Networks(cnn, trend_models)
+    # Only a CNN of another kind needs PyTorch.
+    from bedres.cnn.tiled import TiledCnn
+
+    return Networks(TiledCnn.stored(model, of_cnn, ranks), trend_models)
 
 
 def adapted(
-    model: DefaultModel, network: FoldNetworks, region: WorkingRegion, cells: LocatedPicks
+    model: DefaultModel, network: Networks, region: WorkingRegion, cells: LocatedPicks
 ) -> Learned:
     """Fit a stored model to a region, which has these `cells` of picks.
 
@@ -94,11 +110,11 @@ def adapted(
     cells_a_length = model.features.cells_a_length(region.grid)
     calibration = _with_prior_of(region, calibration, cells, cells_a_length)
     trend_models = {
-        name: one.under(calibration.transform)
+        name: replace(one, transform=calibration.transform)
         for name, one in network.trend_models.items()
-        if isinstance(one, TrendModel) and name in calibration.trend_models
+        if name in calibration.trend_models
     }
-    return Learned(region, model.settings, model.features, network, trend_models, calibration)
+    return Learned(region, model.settings, model.features, network.cnn, trend_models, calibration)
 
 
 def _with_weights(calibration: Calibration, **weights: Any) -> Calibration:

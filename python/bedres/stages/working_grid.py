@@ -24,7 +24,7 @@ from bedres.region.inventory import GLACIER
 from bedres.region.region import Picks, Region, RegionView
 from bedres.region.splits import Split
 from bedres.runtime.threads import Each
-from bedres.runtime.workers import two_at_a_time
+from bedres.runtime.workers import in_parallel
 from bedres.stages.trend import glacier_flux
 from bedres.stages.trend.features import FINEST
 
@@ -56,7 +56,7 @@ class WorkingRegion(RegionView):
         given: Picks,
         length: float,
         finest: float = FINEST,
-        each: Each = two_at_a_time,
+        each: Each = in_parallel,
     ) -> None:
         super().__init__(source)
         self.given, self.length, self.finest = given, length, finest

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from torch import nn
 
 from bedres.errors import BedresError
 from bedres.files.checksum import sha256_of
@@ -47,7 +46,7 @@ class ModelRun:
 
     folder: Path
     model: Model
-    network: nn.Module
+    network: object
     region: Region
     ranks: Ranks
     output: Path
@@ -125,7 +124,7 @@ def model_run(
     """
     with RegionFile(region) as data, join(device) as ranks, kept_warnings() as warnings:
         model.check(folder, data)
-        network = model_folder.read_network(folder, model, ranks.device)
+        network = model_folder.read_network(folder, model, ranks)
         stored = [sha256_of(folder / name) for name in (model_folder.RECORD, model_folder.WEIGHTS)]
         texts = (
             [data.inventory.ids, data.inventory.names, data.inventory.notes]

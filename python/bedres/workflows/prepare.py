@@ -90,6 +90,7 @@ def write_region(inputs: Inputs, output: Path, *, overwrite: bool) -> None:
                     "[mask], quantity under [prior], units, and [grid]."
                 )
             _write_optional(optional, writer, summary)
+            writer.settle()
             _report(sections, heights, optional, summary, notes)
             datums, prior_is_bed = heights.datums, heights.prior_is_bed
             picks, at_least = keep_on_ice(

@@ -10,15 +10,13 @@ from typing import Any
 
 from bedres import __version__
 from bedres.errors import BedresError
-from bedres.fitting.train import train_in_gaps
-from bedres.learning.checkpoint import SavedWork
-from bedres.learning.sampler import whole_batch
+from bedres.fitting.train import train_default
+from bedres.learning.saved_work import SavedWork
 from bedres.learning.training_picks import in_train_core, require_varied
 from bedres.methods import model_folder, presets
 from bedres.model.record import Model
-from bedres.paper import training as paper
-from bedres.paper.objective import NEEDS, TERMS, active_terms
 from bedres.paper.settings import PaperSettings
+from bedres.paper.terms import NEEDS, TERMS, active_terms
 from bedres.region.description import describe
 from bedres.region.file import RegionFile
 from bedres.region.pick_places import PickPlaces
@@ -119,7 +117,7 @@ def train_model(
         "the region": region.fingerprint,
         "the split": asdict(split),
         **settings.flat(),
-        "the batch over all ranks": whole_batch(settings.train, ranks),
+        "the batch over all ranks": ranks.whole_batch(settings.train.batch),
     }
     with (
         resuming.run(
@@ -150,8 +148,11 @@ def train_model(
             also = f", and so are these loss terms: {', '.join(lost)}" if lost else ""
             log.debug("The region has no %s. Their features are off%s.", ", ".join(absent), also)
         if isinstance(settings, DefaultSettings):
-            trained = train_in_gaps(region, settings, split, ranks, saved)
+            trained = train_default(region, settings, split, ranks, saved)
         else:
+            # It imports PyTorch, which the default method does without if there are no picks.
+            from bedres.paper import training as paper
+
             assert isinstance(settings, PaperSettings)
             trained = paper.train(region, settings, split, ranks, saved)
         if trained is None:

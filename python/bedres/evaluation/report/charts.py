@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from bedres.evaluation.metrics import coverage
 from bedres.evaluation.report.result import Result
 from bedres.evaluation.scorecard import PRIOR
-from bedres.paper.objective import TERMS
+from bedres.paper.terms import TERMS
 
 _LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 _MOST_DOTS = 5000

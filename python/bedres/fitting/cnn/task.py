@@ -17,15 +17,14 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from bedres.fitting.fold_models import only
 from bedres.fitting.in_gaps import ALONE, feature_noise
 from bedres.fitting.kriging_gradients import Gaps
 from bedres.fitting.training_data import TrainingData, in_pieces
 from bedres.geostats.kriging import AnisotropicCovariance, Neighbours
 from bedres.grids.grid import Window
+from bedres.learning.arrays import Values
 from bedres.stages.lengths import FEW_SOUNDINGS
 from bedres.stages.trend.local_terms import Lattice
-from bedres.stages.trend.transform import Values
 from bedres.stages.trend.trend_model import TrendModel
 
 _GAPS = 192  # in a tile, for each fold model
@@ -89,7 +88,7 @@ class CnnTask:
         self.noise = _NOISE * feature_noise(picks)
         # Each fold model's own, since the others' were fitted to the picks that will test it.
         covariances = [
-            only(model, fold).covariance(picks.cells_a_length) for fold in range(len(pools))
+            model.only(fold).covariance(picks.cells_a_length) for fold in range(len(pools))
         ]
         self._sigma = np.sqrt([[covariance.total] for covariance in covariances])
         table, every = picks.table, np.arange(len(picks.points))
@@ -106,7 +105,7 @@ class CnnTask:
         self._count = np.array(
             [np.bincount(one.cell[:, -1], minlength=len(picks.root)) for one in solved]
         )
-        self._rows, self._cols = np.divmod(picks.cells.cell, picks.cells.width)
+        self._places = np.array(np.divmod(picks.cells.cell, picks.cells.width), np.uint32)
         self._first = self._count.cumsum().reshape(self._count.shape) - self._count
 
     def _trend(self, table: np.ndarray, points: np.ndarray) -> _FoldTerms:
@@ -114,7 +113,7 @@ class CnnTask:
         mean = model.transform.mean_at(grid, points, table)
         start, learned, amplitude, gain = model.evaluate(table, mean)
         tents = self.lattice.tents(grid, points)
-        local = gain * [tents.apply(one, table) for one in model.local.numpy()]
+        local = gain * [tents.apply(one, table) for one in model.local]
         nonlinear = learned - gain * model.linear_term(table)
         return _FoldTerms(start + learned + local, nonlinear, amplitude, gain, mean)
 
@@ -127,7 +126,7 @@ class CnnTask:
         random: np.random.Generator,
     ) -> HiddenPicks[np.ndarray]:
         """Krige what the trend has `left` across each gap. Gaps are weighed as in `in_gaps`."""
-        picks, order = self.picks, np.argsort(pool.picks[:, -1].numpy(), kind="stable")
+        picks, order = self.picks, np.argsort(pool.picks.numpy()[:, -1], kind="stable")
         index, fade = pool.picks.numpy()[order], pool.fade.numpy()[order]
         fade[random.random(len(fade)) < ALONE] = 1e9
         hidden, noise = index[:, -1], np.square(picks.root_error / amplitude)
@@ -171,9 +170,10 @@ class CnnTask:
         count = self._count[:, chosen] * (len(inside) > 0)
         drawn = self._first[:, chosen] + (random.random(count.shape) * count).astype(int)
         error, weight, index, factor = (part.take(drawn * (count > 0), 0) for part in self._gaps)
-        rows, cols = self._rows.take(index), self._cols.take(index)
-        on_tile = (
-            (rows >= tile.top) & (rows < tile.bottom) & (cols >= tile.left) & (cols < tile.right)
+        # Less the tile's corner, a place before it wraps round to a large one.
+        rows, cols = self._places.take(index, 1) - np.reshape(tile[:2], (2, 1, 1, 1)).astype(
+            np.uint32
         )
-        cell = ((rows - tile.top) * tile.shape[1] + cols - tile.left) * on_tile
+        on_tile = (rows < tile.shape[0]) & (cols < tile.shape[1])
+        cell = ((rows * tile.shape[1] + cols) * on_tile).astype(np.int64)
         return HiddenPicks(error, weight * (count > 0), cell, factor * on_tile)

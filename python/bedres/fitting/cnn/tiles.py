@@ -47,6 +47,9 @@ class GapTiles(TileSampler[GapBatch]):
         cells = data.every_cell if data.fold_models > 1 else data.every_cell[data.every_fold != 0]
         vectors = [data.features.cnn_vectors, [0], [], []]
         super().__init__(data.region, data.split, cells, settings, vectors, ranks)
+        if data.settings.model.architecture == "compact":
+            # This network and the losses turn with a tile, so turning one would teach nothing.
+            self.augment = 0.0
         # Tiles take pieces of one field of noise. Fresh noise would cost half a step.
         side, random = settings.tile + _NOISE_PLAY, np.random.default_rng([settings.seed, _NOISE])
         noise = random.standard_normal((len(data.features.for_cnn), side, side), np.float32)
@@ -92,8 +95,9 @@ class GapTiles(TileSampler[GapBatch]):
         top, left = random.integers(_NOISE_PLAY, size=2).tolist()
         noisy = inputs + self._noise[:, top : top + side, left : left + side]
         hidden = self.task.hidden(core, tile, random)
-        moved_to = restore(torch.arange(side**2).view(tile.shape), which).flatten()
-        hidden = hidden._replace(cell=moved_to.numpy().take(hidden.cell))
+        if which:
+            moved_to = restore(torch.arange(side**2).view(tile.shape), which).flatten()
+            hidden = hidden._replace(cell=moved_to.numpy().take(hidden.cell))
         return [noisy, *layers, *map(torch.from_numpy, hidden)]
 
     def assemble(self, parts: list[Tensor]) -> GapBatch:

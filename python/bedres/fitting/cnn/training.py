@@ -8,11 +8,11 @@ from bedres.cnn.fold_networks import FoldNetworks
 from bedres.fitting.cnn.objective import GapObjective
 from bedres.fitting.cnn.task import CnnTask
 from bedres.fitting.cnn.tiles import GapTiles
-from bedres.learning.checkpoint import SavedWork
 from bedres.learning.history import Rows
 from bedres.learning.loop import Training, fit, seeded
+from bedres.learning.saved_work import SavedWork
 from bedres.paper.networks.pretrained import load_pretrained
-from bedres.paper.objective import active_terms
+from bedres.paper.terms import active_terms
 from bedres.runtime.ranks import Ranks
 from bedres.runtime.threads import granted
 from bedres.runtime.workers import torch_threads

@@ -8,6 +8,7 @@ import numpy as np
 
 from bedres.sources.manifest.schema import PicksSpec
 from bedres.sources.notes import Notes, listing
+from bedres.sources.picks.repeats import sharing_a_place
 from bedres.sources.where import plain
 
 # What the column that names a row's horizon is called. A GIS also calls the file that a row was
@@ -59,7 +60,8 @@ class Horizons:
 def check_one_depth(rows: np.ndarray, spec: PicksSpec, file: str, notes: Notes) -> None:
     """Catch a file that gives unlike depths at the very same places, whatever its columns say."""
     depth = np.where(np.isnan(rows["thickness"]), -rows["bed"], rows["thickness"])
-    order = np.lexsort((depth, rows["y"], rows["x"]))
+    some = sharing_a_place(rows["x"], rows["y"])
+    order = some[np.lexsort((depth[some], rows["y"][some], rows["x"][some]))]
     same = (np.diff(rows["x"][order]) == 0) & (np.diff(rows["y"][order]) == 0)
     allowed = _AGREEMENT + _AGREEMENT_SHARE * np.nan_to_num(rows["thickness"][order][1:])
     unlike = np.count_nonzero(same & (np.diff(depth[order]) > allowed))

@@ -27,7 +27,8 @@ class RadarMaps:
         rows, cols = grid.locate(picks.x, picks.y)
         order = np.argsort(rows, kind="stable")
         self._picks = rows[order], cols[order], picks.thickness[order]
-        cells = np.unique(np.ravel_multi_index(nearest_cell(rows, cols, grid.shape), grid.shape))
+        cells = np.sort(np.ravel_multi_index(nearest_cell(rows, cols, grid.shape), grid.shape))
+        cells = cells[np.diff(cells, prepend=-1) > 0]
         self._cells = np.divmod(cells, grid.cols)
         self._tree = KDTree(np.column_stack(self._cells))
 

@@ -33,9 +33,20 @@ def report_repeats(picks: Picks, files: np.ndarray, names: dict[int, str], notes
         notes.say(f"[[picks]] {total:,} picks repeat earlier ones, and are kept")
 
 
+def sharing_a_place(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the indices of all rows that lie just where another does, and of few others.
+
+    Sorting by one number is far quicker than by two.
+    """
+    key = x + np.pi * y
+    ordered = np.sort(key)
+    return np.flatnonzero(np.isin(key, ordered[1:][np.diff(ordered) == 0]))
+
+
 def _exact_repeats(picks: Picks) -> np.ndarray:
     """Tell which rows equal an earlier one, but not the last: a radar may well stand still."""
-    order = np.lexsort((picks.thickness, picks.y, picks.x))
+    some = sharing_a_place(picks.x, picks.y)
+    order = some[np.lexsort((picks.thickness[some], picks.y[some], picks.x[some]))]
     same = np.diff(order) > 1
     for column in (picks.x, picks.y, picks.thickness):
         same &= np.diff(column[order]) == 0

@@ -8,56 +8,40 @@ of a Gaussian process over the features, which `fitting/analogues.py` finds.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-import torch
-from torch import Tensor, nn
 
-_PIECE = 512  # cells, whose likeness to every analogue stays in the cache
+from bedres.kernels.tables import likeness_sums, linear_sums
 
 
-class Analogues(nn.Module):
+class Analogues(NamedTuple):
     """Each fold model has its own `weights`, `linear` term and `constant`. The `centres` are
     relevance x_i, and are the same for all of them.
     """
 
-    relevance: Tensor
-    centres: Tensor
-    weights: Tensor
-    linear: Tensor
-    constant: Tensor
+    relevance: np.ndarray
+    centres: np.ndarray
+    weights: np.ndarray
+    linear: np.ndarray
+    constant: np.ndarray
 
-    def __init__(self, fold_models: int, inputs: int, count: int) -> None:
-        super().__init__()
-        self.register_buffer("relevance", torch.zeros(fold_models, inputs))
-        self.register_buffer("centres", torch.zeros(fold_models, count, inputs))
-        self.register_buffer("weights", torch.zeros(fold_models, count))
-        self.register_buffer("linear", torch.zeros(fold_models, inputs))
-        self.register_buffer("constant", torch.zeros(fold_models))
+    @classmethod
+    def zeros(cls, fold_models: int, inputs: int, count: int) -> Analogues:
+        shapes = (inputs,), (count, inputs), (count,), (inputs,), ()
+        return cls(*(np.zeros((fold_models, *shape), np.float32) for shape in shapes))
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.weights.shape[1]
 
-    @torch.inference_mode()
     def evaluate(self, table: np.ndarray) -> np.ndarray:
-        """Return y for a (cell, channel) table, as a mean over the fold models.
-
-        The weights are large and cancel, so the sum is taken in double precision.
-        """
-        if not (self.count and len(table)):
+        """Return y for a (cell, channel) table, as a mean over the fold models."""
+        if not self.size:
             return np.zeros(len(table), np.float32)
-        relevance, centres = self.relevance[0].double(), self.centres[0].double()
-        weights, linear, constant = (
-            part.double().mean(dim=0) for part in (self.weights, self.linear, self.constant)
+        features = table[:, : self.relevance.shape[1]].T
+        alike = likeness_sums(
+            features, self.relevance[0], self.centres[0], self.weights.mean(axis=0)
         )
-        features, found = torch.from_numpy(table[:, : len(relevance)]).to(centres.device), []
-        for piece in features.split(_PIECE):
-            x = piece.double()
-            found.append(constant + x @ linear + likeness(x * relevance, centres) @ weights)
-        return torch.cat(found).float().cpu().numpy()
-
-
-def likeness(first: Tensor, second: Tensor) -> Tensor:
-    """Return exp(-|a - b|^2 / 2) for each row a of the first and each row b of the second."""
-    exponent = torch.addmm(-0.5 * second.square().sum(dim=1), first, second.T)
-    return exponent.sub_(0.5 * first.square().sum(dim=1, keepdim=True)).exp_()
+        (linear,) = linear_sums(features, self.linear.mean(axis=0, keepdims=True))
+        return self.constant.mean() + linear + alike

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bedres.constants import FLOATING, GROUNDED, LAND, OCEAN
+from bedres.grids.grid import Window
 from bedres.grids.physics import smoothstep
 from bedres.kernels.filters import (
     bend_along,
@@ -85,11 +86,18 @@ _LAND_SLOPES = 0.015, 0.045  # m/m
 _WEAK_WALL = 5.0  # lengths
 # The widest blur, flow line or distance to a margin.
 _REACH = 3 * _SIGMAS[-1]  # lengths
+_STENCIL = 3  # cells that two derivatives and the rounding of a radius take
 
 
 class _Calculus(NamedTuple):
-    """Means and derivatives on a grid of this `spacing`. The rest is as in `Definition`."""
+    """Means and derivatives on a grid of this `spacing`.
 
+    Its fields cover a `whole` window, of which the channels need only the `core`. Most of the
+    whole is a halo, so work that can keeps to the core. The rest is as in `Definition`.
+    """
+
+    whole: Window
+    core: Window
     spacing: float
     cells_a_length: float
     finest: float
@@ -99,9 +107,26 @@ class _Calculus(NamedTuple):
     def smooth(self, field: np.ndarray, sigma: float) -> np.ndarray:
         return smooth(field, sigma * self.cells_a_length) if sigma else field
 
+    def mean(self, field: np.ndarray, sigma: float) -> np.ndarray:
+        """As `smooth`, but over the core alone."""
+        if not sigma:
+            return self.crop(field)
+        core = self.core.counted_from(self.whole)
+        return smooth(field, sigma * self.cells_a_length, within=core)
+
+    def crop(self, field: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(field[self.core.within(self.whole)])
+
+    def near(self, lengths: float) -> tuple[_Calculus, _Calculus]:
+        """Return the calculus whose core is so much wider, and then that of fields over it."""
+        wider = self.core.grow(ceil(lengths * self.cells_a_length) + _STENCIL).clip(self.whole)
+        return self._replace(core=wider), self._replace(whole=wider)
+
     def gradient(self, field: np.ndarray) -> Vector:
         east, north = edge_gradient(field)
-        return east * self.cells_a_length, north * self.cells_a_length
+        east *= self.cells_a_length
+        north *= self.cells_a_length
+        return east, north
 
     def steepness(self, height: np.ndarray) -> np.ndarray:
         return magnitude(*edge_gradient(height)) / self.spacing
@@ -129,10 +154,11 @@ def _stack(inputs: Inputs) -> Channels:
     if inputs.needed is not None:
         starts &= inputs.needed
     follow = partial(flow_line_sums, corner=wanted[:2], starts=starts)
-    cells_a_length = numbers.cells_a_length(grid)
-    on = _Calculus(grid.spacing, cells_a_length, numbers.finest, numbers.line_fade, numbers.gentle)
+    core = wanted.grow(_STENCIL).clip(grid.window)
+    scales = numbers.cells_a_length(grid), numbers.finest, numbers.line_fade, numbers.gentle
+    on = _Calculus(grid.window, core, grid.spacing, *scales)
     for name, values in _channels(fields, on, follow):
-        yield name, values if name.startswith("line.") else values[wanted.slices]
+        yield name, values if name.startswith("line.") else values[wanted.within(core)]
 
 
 def _halo(cells_a_length: float) -> int:
@@ -164,42 +190,47 @@ def _channels(fields: Fields, on: _Calculus, follow: Follow) -> Channels:
         if name in fields
     }
     east, north = (part / np.float32(on.spacing) for part in edge_gradient(on_ice["surface"]))
-    slopes = {
-        s: (on.smooth(east, s or on.finest), on.smooth(north, s or on.finest))
-        for s in (0, *_SIGMAS)
+    # The flow lines and the roughness need these slopes in the halo too.
+    wide = {
+        s: (on.smooth(east, s or on.finest), on.smooth(north, s or on.finest)) for s in (0, 1, 2, 8)
     }
-    flow = _direction(on_ice, on, slopes[8])
-    downhill = {sigma: -_dot(slope, flow) for sigma, slope in slopes.items()}
-    usual_slope = on.smooth(magnitude(*slopes[2]), 8) + 0.002
+    wide_flow = _direction(on_ice, on, wide[8])
+    wide_downhill = {sigma: -_dot(slope, wide_flow) for sigma, slope in wide.items()}
+    usual_slope = on.smooth(magnitude(*wide[2]), 8) + 0.002
+    slopes = {s: (on.crop(slope[0]), on.crop(slope[1])) for s, slope in wide.items()}
+    slopes |= {s: (on.mean(east, s), on.mean(north, s)) for s in _SIGMAS if s not in wide}
+    flow = on.crop(wide_flow[0]), on.crop(wide_flow[1])
     margin = _margin_distance(fields, on)
 
-    mean_slopes = {s: on.smooth(magnitude(*slopes[0]), s) + _LEAST_SLOPE for s in (2, 8)}
-    yield from _surface(fields["surface"], on, slopes, downhill, usual_slope, flow)
-    yield from _roughness(on, mean_slopes, downhill)
+    finest_slope = magnitude(*wide[0])
+    mean_slopes = {s: on.mean(finest_slope, s) + _LEAST_SLOPE for s in (2, 8)}
+    yield from _surface(fields["surface"], on, slopes, on.crop(usual_slope), flow)
+    yield from _roughness(on, mean_slopes, wide_downhill)
     yield from _outline(fields, on, margin)
     # Along each line, the mean of the first of these, and the upstream less the downstream sum of
     # the others: by continuity, the log of the thickness falls as they add up.
-    carried = {"steepening": (downhill[1] - downhill[8]) / usual_slope}
+    carried = {"steepening": (wide_downhill[1] - wide_downhill[8]) / usual_slope}
+    del wide, wide_downhill, usual_slope, finest_slope, east, north
     if "vx" in fields:
-        yield from _speed(on_ice, on, slopes[4], flow, carried)
+        yield from _speed(on_ice, on, slopes[4], wide_flow, carried)
     steepness = {sigma: magnitude(*slopes[sigma]) for sigma in (1, 4)}
-    del on_ice, slopes, downhill, usual_slope  # The flow lines need their memory.
-    yield from _flow_lines(carried, on, flow, ice, follow)
+    del on_ice, slopes  # The flow lines need their memory.
+    yield from _flow_lines(carried, on, wide_flow, ice, follow)
     for name in fields:
         if name.startswith(COVARIATE):
             yield from _covariate(name, fields[name], ice, on)
+    thickness = np.zeros_like(margin)
     if "prior" in fields:
-        yield from ((f"prior.{name}", values) for name, values in _prior(fields, on, flow))
-
-    thickness = fields["surface"] - fields["prior"] if "prior" in fields else np.zeros_like(east)
-    log_slope = _log_slope(steepness[4], mean_slopes[8], on.gentle)
+        thickness = np.maximum(on.crop(fields["surface"]) - on.crop(fields["prior"]), 0)
+        yield "prior.thickness", np.sqrt(thickness)
+        yield from ((f"prior.{name}", values) for name, values in _prior(fields, on, wide_flow))
     raw = (
         *flow,
         margin * (on.cells_a_length * on.spacing),
-        log_slope,
+        _log_slope(steepness[4], mean_slopes[8], on.gentle),
         steepness[1],
-        np.maximum(thickness, 0),
-        *_first_guess(fields, on, glacier_flux.steepness(fields["surface"], ice, on.spacing)),
+        thickness,
+        *_first_guess(fields, on),
         -flow[1],
         flow[0],
     )
@@ -224,22 +255,28 @@ def _log_slope(slope: np.ndarray, mean_slope: np.ndarray, gentle: float) -> np.n
     return np.log(steep * mean_slope / magnitude(mean_slope, gentle))
 
 
-def _first_guess(fields: Fields, on: _Calculus, steepness: np.ndarray) -> list[np.ndarray]:
+def _first_guess(fields: Fields, on: _Calculus) -> list[np.ndarray]:
     """Return the four raw channels of `shallow_ice`. What is each glacier's own is smoothed over
     the ice, so that a divide has no step.
 
     Ice is thicker in a valley than on a spur. c = arcsinh(-10 sigma laplacian(s) / 2) is the height
     of the terrain above its Gaussian mean, in tenths of sigma = 4 lengths.
     """
-    log_flux, log_mean, whole = (on.smooth(fields[name], 2) for name in glacier_flux.FIELDS)
+    log_flux, log_mean, whole = (on.mean(fields[name], 2) for name in glacier_flux.FIELDS)
     if np.isnan(whole).all():
         return [np.zeros_like(whole)] * 4
-    sea = (fields["cover"] == OCEAN) | (fields["cover"] == FLOATING)
-    slopes = edge_gradient(np.where(sea, np.float32(np.nan), fields["surface"]))
-    east, north = (on.smooth(part, 3) for part in slopes)
+    near, on = on.near(9)
+    surface, cover = near.crop(fields["surface"]), near.crop(fields["cover"])
+    slopes = edge_gradient(
+        np.where((cover == OCEAN) | (cover == FLOATING), np.float32(np.nan), surface)
+    )
+    east, north = (on.mean(part, 3) for part in slopes)
     laplacian = (on.gradient(east)[0] + on.gradient(north)[1]) / np.float32(on.spacing)
-    speed = on.smooth(magnitude(fields["vx"], fields["vy"]), 2) if "vx" in fields else None
-    slope = magnitude(np.nan_to_num(on.smooth(steepness, 1.5)), FLAT)
+    speed = None
+    if "vx" in fields:
+        speed = on.mean(magnitude(near.crop(fields["vx"]), near.crop(fields["vy"])), 2)
+    steepness = glacier_flux.steepness(surface, cover == GROUNDED, on.spacing)
+    slope = magnitude(np.nan_to_num(on.mean(steepness, 1.5)), FLAT)
     inland = shallow_ice.inland_thickness(
         shallow_ice.flow_thickness(log_flux, slope, speed),
         np.arcsinh(np.nan_to_num(-20 * laplacian)),
@@ -266,11 +303,11 @@ def _surface(
     surface: np.ndarray,
     on: _Calculus,
     slopes: dict[int, Vector],
-    downhill: dict[int, np.ndarray],
     usual_slope: np.ndarray,
     flow: Vector,
 ) -> Channels:
-    heights = {0: surface} | {sigma: on.smooth(surface, sigma) for sigma in _SIGMAS}
+    heights = {sigma: on.mean(surface, sigma) for sigma in (0, *_SIGMAS)}
+    downhill = {sigma: -_dot(slope, flow) for sigma, slope in slopes.items()}
     across = _across(flow)
     yield "surface", heights[4]
     for finer, sigma in pairwise((0, *_SIGMAS)):
@@ -287,7 +324,7 @@ def _roughness(
     on: _Calculus, mean_slopes: dict[int, np.ndarray], downhill: dict[int, np.ndarray]
 ) -> Channels:
     for finer, sigma in ((0, 2), (2, 8)):
-        power = on.smooth(np.square(downhill[finer] - downhill[sigma]), max(sigma, 4))
+        power = on.mean(np.square(downhill[finer] - downhill[sigma]), max(sigma, 4))
         yield f"slope.mean.{sigma}", np.log(mean_slopes[sigma])
         yield f"slope.roughness.{sigma}", np.log(np.sqrt(power) + 1e-4)
 
@@ -302,14 +339,14 @@ def _margin_distance(fields: Fields, on: _Calculus) -> np.ndarray:
         clipped &= on.smooth(fields["glacier.whole"], 1) > 0.5
     sites = np.isfinite(land) | clipped
     if not sites.any():
-        return np.full(surface.shape, _REACH, np.float32)
+        return np.full(on.core.shape, _REACH, np.float32)
     ashore = np.where(fields["cover"] == OCEAN, np.float32(np.nan), surface)
     edge, own = (on.smooth(on.steepness(heights), 1.5)[sites] for heights in (ashore, land))
     holds = smoothstep(np.nan_to_num(edge), *_WALL_SLOPES)
     holds *= smoothstep(np.nan_to_num(own, nan=1.0), *_LAND_SLOPES)
     further = np.full(surface.shape, np.inf, np.float32)
     further[sites] = -_WEAK_WALL * on.cells_a_length * np.log(np.maximum(holds, 1e-6))
-    return np.clip((raised_distance(further) - 0.5) / on.cells_a_length, 0, _REACH)
+    return np.clip((on.crop(raised_distance(further)) - 0.5) / on.cells_a_length, 0, _REACH)
 
 
 def _outline(fields: Fields, on: _Calculus, margin: np.ndarray) -> Channels:
@@ -317,7 +354,7 @@ def _outline(fields: Fields, on: _Calculus, margin: np.ndarray) -> Channels:
     land = np.where(known, fields["cover"] == LAND, np.nan).astype(np.float32)
     yield "margin.root", np.sqrt(np.minimum(margin, 32))
     yield "margin.near", np.exp(-margin / 2)
-    yield from ((f"land.{sigma}", on.smooth(land, sigma)) for sigma in (2, 4, 8))
+    yield from ((f"land.{sigma}", on.mean(land, sigma)) for sigma in (2, 4, 8))
 
 
 def _speed(
@@ -325,10 +362,12 @@ def _speed(
 ) -> Channels:
     vx, vy = (on.smooth(fields[name], on.finest) for name in ("vx", "vy"))
     speed = magnitude(vx, vy)
-    logs, across = {0: np.log1p(speed)}, _across(flow)
-    rises = {0: on.smooth(on.slope_along(logs[0], flow), on.finest)}
+    log_speed = np.log1p(speed)
+    rise = on.smooth(on.slope_along(log_speed, flow), on.finest)
+    flow = on.crop(flow[0]), on.crop(flow[1])
+    logs, rises, across = {0: on.crop(log_speed)}, {0: on.crop(rise)}, _across(flow)
     for finer, sigma in pairwise((0, *_SIGMAS)):
-        logs[sigma], rises[sigma] = on.smooth(logs[0], sigma), on.smooth(rises[0], sigma)
+        logs[sigma], rises[sigma] = on.mean(log_speed, sigma), on.mean(rise, sigma)
         band = rises[finer] - rises[sigma]
         yield f"speed.band.{sigma}", logs[finer] - logs[sigma]
         yield f"speed.rise.{sigma}", band
@@ -339,8 +378,8 @@ def _speed(
     yield "speed.shallow_ice", np.exp(logs[2] / 4) * (magnitude(*slope) + 0.005) ** -0.75
     spreading = on.gradient(vx)[0] + on.gradient(vy)[1]
     spreading /= on.smooth(speed, 2) + 5
-    yield from ((f"spreading.{sigma}", on.smooth(spreading, sigma)) for sigma in (1, 3, 8))
-    carried |= {"spreading": on.smooth(spreading, 1.5), "speeding": on.smooth(rises[0], 1.5)}
+    yield from ((f"spreading.{sigma}", on.mean(spreading, sigma)) for sigma in (1, 3, 8))
+    carried |= {"spreading": on.smooth(spreading, 1.5), "speeding": on.smooth(rise, 1.5)}
 
 
 def _flow_lines(
@@ -368,21 +407,22 @@ def _covariate(name: str, layer: np.ndarray, ice: np.ndarray, on: _Calculus) -> 
     """
     layer = np.where(ice, layer, np.float32(np.nan))
     known = np.where(ice, np.isfinite(layer), np.nan).astype(np.float32)
-    fade = smoothstep(on.smooth(known, 4), 0.7, 1)
-    means = [on.smooth(layer, sigma) for sigma in _COVARIATE_SIGMAS]
+    fade = smoothstep(on.mean(known, 4), 0.7, 1)
+    means = [on.mean(layer, sigma) for sigma in _COVARIATE_SIGMAS]
     for sigma, (finer, wider) in zip(_COVARIATE_SIGMAS[1:], pairwise(means), strict=True):
         yield f"{name}.band.{sigma}", np.nan_to_num((finer - wider) * fade)
     yield f"{name}.relief", np.nan_to_num((means[0] - means[-1]) * fade)
 
 
-def _prior(fields: Fields, on: _Calculus, flow: Vector) -> Channels:
+def _prior(fields: Fields, on: _Calculus, wide_flow: Vector) -> Channels:
+    flow = on.crop(wide_flow[0]), on.crop(wide_flow[1])
     bed, across = fields["prior"], _across(flow)
-    thickness = fields["surface"] - bed
-    beds = {0: bed} | {sigma: on.smooth(bed, sigma) for sigma in _SIGMAS}
-    yield "thickness", np.sqrt(np.maximum(thickness, 0))
+    near, after = on.near(12)
+    rough = {sigma: near.mean(bed, sigma) for sigma in (0, 1, 2, 4)}
+    beds = {s: after.crop(rough[s]) if s in rough else on.mean(bed, s) for s in (0, *_SIGMAS)}
     yield "slope", magnitude(*on.gradient(beds[1]))
     # A grid that is offset from the radar errs in proportion to its gradient.
-    yield from zip(("east", "north"), on.gradient(bed), strict=True)
+    yield from zip(("east", "north"), on.gradient(beds[0]), strict=True)
     for finer, sigma in pairwise((0, *_SIGMAS)):
         band = beds[finer] - beds[sigma]
         yield f"band.{sigma}", band
@@ -390,19 +430,25 @@ def _prior(fields: Fields, on: _Calculus, flow: Vector) -> Channels:
         if sigma <= 4:
             yield f"across.{sigma}", on.bend_along(on.gradient(beds[sigma]), across)
         if sigma in (1, 4):
-            yield f"roughness.{sigma}", np.log(np.sqrt(on.smooth(band * band, 4)) + 0.1)
+            power = after.mean(np.square(rough[finer] - rough[sigma]), 4)
+            yield f"roughness.{sigma}", np.log(np.sqrt(power) + 0.1)
     if "vx" in fields:
-        # The edge of a hole in these would print through, so they fade out across it.
-        around = partial(blur, sigma=4 * on.cells_a_length, radius=ceil(12 * on.cells_a_length))
-        sources = {
-            name: around(fields[name]) / (around(np.isfinite(fields[name])) + 0.02)
-            for name in ("smb", "dhdt")
-            if name in fields
-        }
-        speed = magnitude(fields["vx"], fields["vy"])
-        yield from continuity(
-            {**fields, **sources}, thickness, speed, on.spacing, flow, on.cells_a_length
-        )
+        yield from _imbalance(fields, on, wide_flow)
+
+
+def _imbalance(fields: Fields, on: _Calculus, flow: Vector) -> Channels:
+    """The edge of a hole in the SMB or the thinning would print through, so they fade out across
+    it.
+    """
+    near, on = on.near(9 + 12)
+    around = partial(blur, sigma=4 * on.cells_a_length, radius=ceil(12 * on.cells_a_length))
+    own = {name: near.crop(fields[name]) for name in ("vx", "vy", "smb", "dhdt") if name in fields}
+    for name in own.keys() - {"vx", "vy"}:
+        own[name] = around(own[name]) / (around(np.isfinite(own[name])) + 0.02)
+    thickness = near.crop(fields["surface"]) - near.crop(fields["prior"])
+    speed, flow = magnitude(own["vx"], own["vy"]), (near.crop(flow[0]), near.crop(flow[1]))
+    for name, values in continuity(own, thickness, speed, on.spacing, flow, on.cells_a_length):
+        yield name, on.crop(values)
 
 
 def _dot(first: Vector, second: Vector) -> np.ndarray:

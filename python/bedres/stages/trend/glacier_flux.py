@@ -25,7 +25,7 @@ from bedres.kernels.filters import edge_gradient, smooth
 from bedres.learning.features import magnitude
 from bedres.region.region import Region
 from bedres.runtime.threads import Each
-from bedres.runtime.workers import two_at_a_time
+from bedres.runtime.workers import in_parallel
 from bedres.stages.trend.flow_units import FlowUnits
 from bedres.stages.trend.shallow_ice import FLAT, thickness_for_flux
 
@@ -72,7 +72,7 @@ def steepness(surface: np.ndarray, ice: np.ndarray, spacing: float) -> np.ndarra
 class GlacierFlux:
     """Making one reads the ice twice. Slopes are averaged over one length."""
 
-    def __init__(self, region: Region, cells_a_length: float, each: Each = two_at_a_time) -> None:
+    def __init__(self, region: Region, cells_a_length: float, each: Each = in_parallel) -> None:
         self.region, self.cells_a_length = region, cells_a_length
         self.glaciers = FlowUnits(region, cells_a_length, each)
         self._extent = extent = self._measure(each)
@@ -94,21 +94,20 @@ class GlacierFlux:
 
     def read(self, name: str, window: Window) -> np.ndarray:
         numbers = self.glaciers.read(window)
+        if name != "glacier.flux":
+            values = (self._log_mean if name == "glacier.mean" else self.whole).astype(np.float32)
+            values[0] = np.nan
+            return values.take(numbers)
         ice, values = numbers > 0, np.full(window.shape, np.nan, np.float32)
         glacier = numbers[ice]
-        if name == "glacier.flux":
-            place = np.clip(
-                self._band(glacier, self.region.read("surface", window)[ice]) - 0.5, 0, None
-            )
-            below = np.minimum(place.astype(int), _BANDS - 2)
-            lower, upper = self._log_flux[glacier, below], self._log_flux[glacier, below + 1]
-            values[ice] = lower + np.minimum(place - below, 1) * (upper - lower)
-        else:
-            values[ice] = (self._log_mean if name == "glacier.mean" else self.whole)[glacier]
+        place = self._band(glacier, self.region.read("surface", window)[ice]) - 0.5
+        # The glaciers' bands lie end to end, and a place stays among its own.
+        place = np.clip(place, 0, _BANDS - 1) + _BANDS * glacier
+        values[ice] = np.interp(place, np.arange(self._log_flux.size), self._log_flux.ravel())
         return values
 
     def _band(self, glacier: np.ndarray, surface: np.ndarray) -> np.ndarray:
-        return (surface - self._extent.low[glacier]) / self._band_height[glacier]
+        return (surface - self._extent.low.take(glacier)) / self._band_height.take(glacier)
 
     def _measure(self, each: Each) -> _Extent:
         region, size = self.region, self.glaciers.count + 1

@@ -83,15 +83,8 @@ def read_ice(learned: Learned, block: Window, needed: np.ndarray | bool = True) 
     """Return the features and the CNN's output at each `needed` cell of ice in a block."""
     region = learned.region
     ice = (region.read("mask", block) > 0) & needed
-    return read_cells(
-        learned.cnn,
-        learned.features,
-        region,
-        block,
-        ice,
-        learned.settings,
-        with_cnn=learned.uses_cnn,
-    )
+    cnn = learned.cnn if learned.uses_cnn else None
+    return read_cells(cnn, learned.features, region, block, ice, learned.settings)
 
 
 def trend_of_reading(

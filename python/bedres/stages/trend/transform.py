@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 import numpy as np
-from torch import Tensor
 
 from bedres.geostats.smooth_field import SmoothField
 from bedres.grids.grid import Grid
+from bedres.learning.arrays import Values
 from bedres.stages.trend.features import raw_columns
-
-Values = TypeVar("Values", np.ndarray, Tensor)
 
 OFFSET = 0.1  # mean thicknesses
 
@@ -55,7 +52,7 @@ class SqrtTransform:
     def zero(self) -> float:
         return OFFSET**0.5 / self.unit
 
-    def root(self, thickness: Values, mean: Values) -> Values:
+    def root(self, thickness: Values, mean: Values | float) -> Values:
         return (thickness / mean + OFFSET) ** 0.5 / self.unit - self.zero
 
     def thickness(self, root: np.ndarray, mean: np.ndarray) -> np.ndarray:
