@@ -103,6 +103,8 @@ def main() -> None:
         warnings.simplefilter("ignore")
         logging.getLogger().addHandler(logging.NullHandler())
     reuse_memory()
+    # Imports make objects by the hundred thousand, and no garbage.
+    gc.set_threshold(100_000)
     atexit.register(_skip_last_collection)
     try:
         commands(prog_name="bedres")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -10,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.mountain_range import generate
-from benchmarks.workflows.scale import measure, steps_with
+from benchmarks.workflows.commands import measure
+from benchmarks.workflows.scale import TO_BED, brief, simulation
 
 _MANIFEST = """[surface]
 path = "dem.tif"
@@ -39,7 +41,7 @@ def main() -> None:
     parser.add_argument("--sounded", type=int, default=0, help="glaciers that have radar")
     parser.add_argument("--members", type=int, default=0, help="also simulate so many")
     options = parser.parse_args()
-    steps = steps_with(options.members, ranks=False)
+    steps = TO_BED + simulation(options.members)
     print("| Glaciers | Sounded |", " | ".join(step.title for step in steps), "|")
     print("|---:" * (2 + len(steps)) + "|")
     for glaciers in options.glaciers:
@@ -48,8 +50,9 @@ def main() -> None:
             # Elsewhere, since a child's peak memory starts from its parent's.
             with ProcessPoolExecutor(1) as pool:
                 pool.submit(write, folder, glaciers, options.sounded).result()
-            results = " | ".join(measure(step, folder) for step in steps)
-            rows = len((folder / "bed.glaciers.csv").read_text().splitlines()) - 1
+            (made := folder / "made").mkdir()
+            results = " | ".join(brief(measure(sys.executable, one.words, made)) for one in steps)
+            rows = len((made / "bed.glaciers.csv").read_text().splitlines()) - 1
             print(f"| {rows:,} | {options.sounded} | {results} |", flush=True)
 
 

@@ -3,23 +3,23 @@
     python -m benchmarks.workflows.release OTHER/bin/python GLACIER...
 
 OTHER is an environment that holds the other release. Each GLACIER is a folder with a manifest.toml.
+The last of them is also mapped without its radar.
 """
 
 from __future__ import annotations
 
 import argparse
-import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.cases import manifest_in, print_head, print_row
 from benchmarks.ice_sheet import generate
-from benchmarks.timing import confined
+from benchmarks.workflows.commands import measure, switch_cnn_on
 
 SIDE = 2000
 ROUNDS = 2
@@ -35,39 +35,41 @@ for manifest in sys.argv[1:2] + sys.argv[1:]:
 """
 
 
-def run(folder: Path, *command: str, cpus: int | None = None) -> float:
-    """Return the wall time of a command, on the first so many CPUs."""
-    start = time.perf_counter()
-    subprocess.run(command, cwd=folder, check=True, capture_output=True, preexec_fn=confined(cpus))
-    return time.perf_counter() - start
-
-
-def trained(python: str, folder: Path, name: str) -> list[str]:
-    """Train briefly, and give the CNN a weight whatever it earned. Return the words of predict."""
-    run(folder, python, *f"-m bedres prepare manifest.toml -o {name}.nc".split())
-    run(folder, python, *f"-m bedres train {name}.nc -o {name} --set train.epochs=1".split())
-    path = folder / name / "model.json"
-    record = json.loads(path.read_text())
-    record.pop("record_sha256", None)
-    if record["format_version"] <= 2:
-        record["calibration"]["experts"]["surface"]["deep"] = 0.5
-    else:
-        record["calibration"]["trend_models"]["surface"]["cnn"] = 0.5
-    path.write_text(json.dumps(record))
-    return f"-m bedres predict {name} {name}.nc -o bed.nc --overwrite".split()
+def trained(python: str, folder: Path, name: str) -> str:
+    """Train briefly, with the CNN on. Return the words of predict."""
+    measure(python, f"-m bedres prepare manifest.toml -o {name}.nc", folder)
+    brief = "--set train.epochs=1 --set train.warmup_steps=30"
+    measure(python, f"-m bedres train {name}.nc -o {name} {brief}", folder)
+    switch_cnn_on(folder / name)
+    return f"-m bedres predict {name} {name}.nc -o {name}-bed.nc --overwrite"
 
 
 def predictions(other: str) -> Iterator[tuple[str, float, float]]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         generate(folder, SIDE, SIDE, None)
-        words = trained(sys.executable, folder, "ours")
-        ours, theirs = [sys.executable, *words], [other, *trained(other, folder, "theirs")]
+        ours, theirs = (
+            (python, trained(python, folder, name))
+            for python, name in ((sys.executable, "ours"), (other, "theirs"))
+        )
         turns = [(ours, 1), (theirs, 1), (ours, 2), (theirs, 2)]
-        rounds = [[run(folder, *one, cpus=cpus) for one, cpus in turns] for _ in range(ROUNDS)]
+        rounds = [[measure(*one, folder, cpus).wall for one, cpus in turns] for _ in range(ROUNDS)]
     best = [min(times) for times in zip(*rounds, strict=True)]
     yield f"`predict`, {SIDE}² cells of ice, one core", best[0], best[1]
     yield "The same on two cores", best[2], best[3]
+
+
+def without_radar(other: str, manifest: Path) -> tuple[str, float, float]:
+    """The other release may lack `run`, so it gets the three commands."""
+    ours, theirs = [], []
+    for _ in range(ROUNDS + 1):
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(shutil.copytree(manifest.parent, Path(name) / "glacier"))
+            (folder / "bare.toml").write_text(manifest.read_text().split("[[picks]]")[0])
+            ours.append(measure(sys.executable, "-m bedres run bare.toml -o result", folder).cpu)
+            steps = "prepare bare.toml -o r.nc", "train r.nc -o m", "predict m r.nc -o bed.nc"
+            theirs.append(sum(measure(other, f"-m bedres {one}", folder).cpu for one in steps))
+    return f"{manifest.parent.name} without radar, from the shell, CPU time", min(ours), min(theirs)
 
 
 def whole_runs(python: str, manifests: list[Path]) -> list[float]:
@@ -89,6 +91,7 @@ def main() -> None:
         names = [f"{path.parent.name}, manifest to bed, CPU time" for path in options.glaciers]
         times = (whole_runs(python, options.glaciers) for python in (sys.executable, options.other))
         rows += zip(names, *times, strict=True)
+        rows.append(without_radar(options.other, options.glaciers[-1]))
     print_head("Work", "This release (s)", "The other (s)", "Ratio")
     for work, ours, theirs in rows:
         print_row(work, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}")

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import torch
 
+import bedres
 from bedres.cnn.inference import KernelCnn
-from bedres.fitting import training_data
-from bedres.fitting.cnn.distillation import distilled_cnn
+from bedres.fitting import training_data, validated
+from bedres.fitting.cnn.distillation import LEAST_ICE, distilled_cnn
 from bedres.fitting.cnn.task import CnnTask
 from bedres.fitting.cnn.training import train_cnn
 from bedres.fitting.cross_validation import CrossValidation, second_weight
@@ -20,7 +21,7 @@ from bedres.kernels.filters import smooth
 from bedres.kernels.kdtree import KDTree
 from bedres.learning.checkpoint import weights_of
 from bedres.learning.saved_work import SavedWork
-from bedres.methods import presets
+from bedres.methods import model_folder, presets
 from bedres.region.file import RegionFile
 from bedres.region.splits import named_split
 from bedres.runtime.ranks import Ranks
@@ -30,6 +31,7 @@ from bedres.stages.trend.trend_model import PRIOR, SURFACE, TrendModel
 from glaciers import (
     QUICK,
     make_region,
+    predicted,
     rms,
     small_glacier,
     valley_glacier,
@@ -228,3 +230,18 @@ def test_the_distilled_cnn_gives_the_fold_models_mean_on_all_the_ice(small_regio
             for chosen in (weights, distilled_cnn(weights, picks))
         )
     assert rms(one - each.mean(axis=0)) < 0.3 * rms(each - each.mean(axis=0))
+
+
+@pytest.mark.parametrize(("least_ice", "networks"), [(LEAST_ICE, 3), (0, 1)])
+def test_only_a_large_region_stores_one_cnn(
+    small_region, tmp_path, monkeypatch, least_ice, networks
+):
+    monkeypatch.setattr(validated, "LEAST_ICE", least_ice)
+    folder = bedres.train(
+        small_region, tmp_path / "model", settings=QUICK | {"train.shrink": False}
+    )
+    assert (
+        model_folder.read_network(folder, model_folder.read(folder), CPU).cnn.fold_models
+        == networks
+    )
+    assert predicted(folder, small_region, tmp_path / "bed.nc").errbed.notnull().all()

@@ -14,7 +14,8 @@ def cells_of(*tracks):
     order = np.random.default_rng(1).permutation(len(points))
     (rows, cols), number = points[order].T, number[order]
     cell = np.round(rows).astype(int) * WIDTH + np.round(cols).astype(int)
-    return LocatedPicks(cell, rows, cols, *[number] * 6, WIDTH).per_cell()
+    columns = (one[np.argsort(cell, kind="stable")] for one in (cell, rows, cols, *[number] * 6))
+    return LocatedPicks(*columns, WIDTH).per_cell()
 
 
 def straight(start, end, spacing=0.3):

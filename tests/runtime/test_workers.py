@@ -1,11 +1,16 @@
 import os
 import threading
 
+import numpy as np
 import pytest
 import torch
+import xarray as xr
 
-from bedres.runtime import cgroups, memory, threads
-from bedres.runtime.workers import in_parallel, worker_count
+import bedres
+from bedres.geostats import kriging
+from bedres.runtime import cgroups, memory, threads, workers
+from bedres.runtime.workers import by_pieces, in_parallel, worker_count
+from glaciers import QUICK, predicted
 
 GB = 2**30
 SRUN = {"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "7"}
@@ -55,3 +60,22 @@ def test_no_more_jobs_run_than_the_memory_holds(node, monkeypatch, variables, cg
 
 def test_this_machine_has_some_memory_to_spare_but_not_more_than_it_has():
     assert 0 < memory.spare_memory() < os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+@pytest.mark.parametrize("rows", [0, 5, 2**17 + 3])
+def test_pieces_come_back_whole_and_in_order(node, rows):
+    values = np.arange(rows)
+    np.testing.assert_array_equal(by_pieces(lambda piece: -values[piece], rows), -values)
+
+
+def test_a_survey_cut_into_pieces_gives_the_same_model_and_bed(small_region, tmp_path, monkeypatch):
+    """Only a survey of a whole ice sheet has more than one piece."""
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    beds = []
+    for piece, cpus in ((workers._PIECE, 1), (100, 4)):
+        monkeypatch.setattr(workers, "_PIECE", piece)
+        monkeypatch.setattr(kriging, "_BAND", 2)
+        monkeypatch.setattr(threads, "_allowed", lambda cpus=cpus: cpus)
+        model = bedres.train(small_region, tmp_path / f"{piece}", settings=QUICK)
+        beds.append(predicted(model, small_region, tmp_path / f"{piece}.nc"))
+    xr.testing.assert_allclose(*(bed[["bed", "errbed"]] for bed in beds), rtol=0, atol=0.01)

@@ -67,7 +67,7 @@ def test_what_is_validated_is_what_would_be_written(tmp_path, monkeypatch, spaci
     with RegionFile(path) as region:
         picks, working = region.picks(), learned.region.grid
         x, y = region.grid.coordinates(held.rows, held.cols)
-        cells = (learned.region.cell_at(*one) for one in ((picks.x, picks.y), (x, y)))
+        cells = (learned.region.grid.cell_at(*one) for one in ((picks.x, picks.y), (x, y)))
         every, tested = cells
         view = RegionView(region, picks[~np.isin(every, tested)])
         mapped = bed_map(model, network, view, Executor(tmp_path, ranks=None))
@@ -75,7 +75,7 @@ def test_what_is_validated_is_what_would_be_written(tmp_path, monkeypatch, spaci
         withheld = LocatedPicks.locate(region, picks[np.isin(every, tested)])
         error = withheld.sample(bed, region.grid.window, slice(None)) - withheld.bed
         x, y = region.grid.coordinates(withheld.rows, withheld.cols)
-    _, cell, count = np.unique(learned.region.cell_at(x, y), False, True, True)
+    _, cell, count = np.unique(learned.region.grid.cell_at(x, y), False, True, True)
     assert working.spacing == model.calibration.spacing
     assert model.calibration.with_prior == pytest.approx(
         rms(np.bincount(cell, error) / count), rel=0.01

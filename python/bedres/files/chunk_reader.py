@@ -15,8 +15,8 @@ from isal import isal_zlib
 
 from bedres.grids.grid import Window
 
-# Enough for two blocks of every field, with their halos.
-_CACHED = 512  # chunks
+# Enough for a block of every field, with its halo.
+_CACHED = 256  # chunks
 _FILTERS = [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
 
 
@@ -31,18 +31,18 @@ class _Field(NamedTuple):
 
 class ChunkReader:
     """Its `fields` are those of the `wanted` variables that are stored as `netcdf.add_field` stores
-    them.
+    them. It keeps chunks at hand for so many `readers`.
 
     Another program may have saved them in another way, and then the library must read them.
     """
 
-    def __init__(self, path: Path, wanted: Callable[[str], bool]) -> None:
+    def __init__(self, path: Path, wanted: Callable[[str], bool], readers: int = 2) -> None:
         self.fields: dict[str, _Field] = {}
         with suppress(OSError, RuntimeError, KeyError), h5py.File(path) as file:
             found = {name: _index(file[name]) for name in file if wanted(name)}
             self.fields = {name: field for name, field in found.items() if field}
         self._file = path.open("rb")
-        self._chunk = lru_cache(_CACHED)(self._unpack)
+        self._chunk = lru_cache(_CACHED * readers)(self._unpack)
 
     def read(self, name: str, window: Window) -> np.ndarray:
         """Return a window inside the grid as float32. Damage raises ValueError."""

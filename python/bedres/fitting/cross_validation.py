@@ -24,9 +24,10 @@ from bedres.fitting.training_data import TrainingData, in_pieces
 from bedres.geostats.kriging import Neighbours, PickTree, block_folds, ordinary_weights
 from bedres.grids.grid import Window
 from bedres.grids.physics import rms
+from bedres.grids.tiling import distinct
 from bedres.learning.calibration import shrinkage_weights, telling_share
 from bedres.learning.checkpoint import weights_of
-from bedres.runtime.workers import in_parallel, workers
+from bedres.runtime.workers import in_parallel, side_by_side, workers
 from bedres.stages.calibration import Calibration, Shrinkage
 from bedres.stages.conditioning.error_model import Reach
 from bedres.stages.conditioning.leakage import seen_share
@@ -136,15 +137,17 @@ class CrossValidation:
         """Krige from the other folds, or from the neighbours in another `draw` of the squares. Each
         pick has the trend model that never saw it, unless the `distilled` one is asked for.
         """
-        picks, found = self.picks, []
+        picks = self.picks
         ends = np.cumsum([len(held) for held in self._held])
-        for fold_model, (held, end) in enumerate(zip(self._held, ends, strict=True)):
+
+        def krige(fold_model: int) -> list[np.ndarray]:
+            held, end = self._held[fold_model], ends[fold_model]
             near = Neighbours(*(part[end - len(held) : end] for part in draw or self._near))
             trend_model = self.trend_models[name].only(fold_model)
             if distilled:
                 trend_model = self.distilled[name]
             # Only the held-out picks and their neighbours need a trend.
-            used = np.union1d(held, near.picks[near.picks >= 0])
+            used = distinct(np.append(held, near.picks[near.picks >= 0]))
             parts = in_pieces(partial(self._parts, trend_model, cnn[[fold_model]]), used)
             index = np.where(near.picks < 0, -1, np.searchsorted(used, near.picks))
             own, noise = (
@@ -163,8 +166,9 @@ class CrossValidation:
                 for part in (left, parts.learned, parts.cnn, parts.analogues)
             ]
             sigma = amplitude * np.sqrt(weights.variance + noise[own])
-            found.append([*columns, sigma, telling_share(weights.variance, noise[own])])
-        return KrigingResiduals(*np.hstack(found))
+            return [*columns, sigma, telling_share(weights.variance, noise[own])]
+
+        return KrigingResiduals(*np.hstack(side_by_side(krige, range(len(ends)))))
 
     def _parts(self, trend_model: TrendModel, cnn: np.ndarray, rows: np.ndarray) -> Parts:
         picks, reading = self.picks, Reading(self.picks.table[rows], cnn[:, rows])

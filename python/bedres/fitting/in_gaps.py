@@ -20,10 +20,10 @@ from bedres.fitting.kriging_gradients import Gaps, krige_gaps
 from bedres.fitting.local_regression import FREEDOM, fit_local
 from bedres.fitting.training_data import TrainingData
 from bedres.geostats.kriging import PickTree
-from bedres.grids.tiling import square_numbers
+from bedres.grids.tiling import distinct, square_numbers
 from bedres.learning.optimiser import AdamW, ramped
 from bedres.runtime.console import progress
-from bedres.runtime.workers import in_parallel, workers
+from bedres.runtime.workers import in_parallel, side_by_side, workers
 from bedres.stages.lengths import PROVINCE, whole_cells
 from bedres.stages.trend.local_terms import Lattice
 from bedres.stages.trend.trend_model import (
@@ -136,19 +136,25 @@ def cut_gaps(
     count, sides = picks.settings.predict.neighbours, len(_GAP_SIDES)
     wanted = max(wanted, int(own.sum()) // 3)
     rounds = int(np.clip(wanted / (_HIDDEN_SHARE * own.sum()), sides, 5 * sides))
-    indices, fades = [], []
+    drawn = []
     for lengths in np.resize(_GAP_SIDES, rounds):
         side = whole_cells(lengths, picks.cells_a_length)
         square = square_numbers(picks.grid, picks.points, side, random.integers(side, size=2))
-        used = random.permutation(np.unique(square[own]))
+        used = random.permutation(distinct(square[own]))
         hidden = own & np.isin(square, used[: ceil(_HIDDEN_SHARE * len(used))])
         targets = random.permutation(np.flatnonzero(hidden))[: ceil(wanted / rounds)]
-        near = PickTree(picks.points, picks.grid, own & ~hidden).query(picks.points[targets], count)
+        drawn.append((own & ~hidden, targets))
+
+    def surround(job: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        visible, targets = job
+        near = PickTree(picks.points, picks.grid, visible).query(picks.points[targets], count)
         # A missing neighbour stands in as the hidden pick itself, with no weight to speak of.
         missing = near.picks < 0
-        indices.append(np.column_stack([np.where(missing, targets[:, None], near.picks), targets]))
-        fades.append(np.where(missing, 1e9, np.minimum(near.fade, 1e9)))
-    index, fade = np.vstack(indices).astype(np.int32), np.vstack(fades).astype(np.float32)
+        index = np.column_stack([np.where(missing, targets[:, None], near.picks), targets])
+        fade = np.where(missing, 1e9, np.minimum(near.fade, 1e9))
+        return index.astype(np.int32), fade.astype(np.float32)
+
+    index, fade = map(np.vstack, zip(*side_by_side(surround, drawn), strict=True))
     times = np.diff(np.cumsum(picks.emphasis(picks.points[index[:, -1]])).round(), prepend=0)
     return Gaps(
         *(torch.from_numpy(part.repeat(times.astype(int), axis=0)) for part in (index, fade))

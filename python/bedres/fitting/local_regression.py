@@ -12,6 +12,7 @@ from bedres.fitting.fold_models import FIRMNESS
 from bedres.fitting.kriging_gradients import Gaps, solve_gaps
 from bedres.fitting.training_data import TrainingData
 from bedres.geostats.kriging import Neighbours
+from bedres.grids.tiling import stable_order
 from bedres.stages.trend.local_terms import Lattice
 from bedres.stages.trend.trend_model import PIECE, TrendModel
 
@@ -36,14 +37,16 @@ def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Latti
         model.covariance(picks.cells_a_length),
     )
     parameters = np.array([*covariance.sills, *covariance.ranges, covariance.stretch])
-    hidden, noise = gaps.picks.numpy()[:, -1], np.square(picks.root_error / amplitude)
+    # In this order, one gap finds in the cache the picks of the one before.
+    order = stable_order(gaps.picks.numpy()[:, -1])
+    hidden, noise = gaps.picks.numpy()[order, -1], np.square(picks.root_error / amplitude)
     # Each gap's u, and then its e.
     terms = np.empty((len(hidden), model.inputs + 2), np.float32)
     variance = covariance.nugget + noise[hidden]
     for first in range(0, len(hidden), PIECE):
         piece = slice(first, first + PIECE)
-        index = gaps.picks.numpy()[piece]
-        near = Neighbours(index[:, :-1], gaps.fade.numpy()[piece], np.empty(0))
+        index = gaps.picks.numpy()[order[piece]]
+        near = Neighbours(index[:, :-1], gaps.fade.numpy()[order[piece]], np.empty(0))
         diagonal, values = covariance.own_noise(noise, near), left[near.picks]
         kriged = solve_gaps(picks.points, picks.flow, parameters, index, diagonal, values)
         weights = np.column_stack([-kriged.weights, np.ones(len(index))])

@@ -129,8 +129,7 @@ def whole_survey(
 def _fold(picks: TrainingData, learned: Learned, number: int, held: np.ndarray) -> _Fold:
     trend_models = {name: one.only(number) for name, one in learned.trend_models.items()}
     working, grid = learned.region, learned.region.source.grid
-    cell = working.cell_at(working.given.x, working.given.y)
-    given = LocatedPicks.placed(grid, working.given[np.isin(cell, picks.cells.cell[held])])
+    given = LocatedPicks.placed(grid, working.given[working.given_in(picks.cells.cell[held])])
     groups = map(given.inside, grid.window.blocks(_SCORED_AT_ONCE))
     windows = [given.around(here) for here in groups if len(here)]
     return _Fold(number, replace(learned, trend_models=trend_models), held, given, windows)
@@ -186,7 +185,7 @@ def _bed_error(bed_map: DefaultMap, fold: _Fold, cells: np.ndarray) -> np.ndarra
         written = layers(bed_map, region, wide)
         thickness = given.sample(written["surface"] - written["bed"], wide, here)
         error[here] = thickness - given.thickness[here]
-    own = fold.learned.region.cell_at(*region.grid.coordinates(given.rows, given.cols))
+    own = fold.learned.region.grid.cell_at(*region.grid.coordinates(given.rows, given.cols))
     index = np.minimum(np.searchsorted(cells, own), len(cells) - 1)
     counted = cells[index] == own
     total, count = (np.bincount(index, part * counted, len(cells)) for part in (error, 1))

@@ -25,7 +25,7 @@ from bedres.region.picks import LocatedPicks
 from bedres.region.region import Region
 from bedres.region.splits import Split
 from bedres.runtime.block_cache import Layers
-from bedres.runtime.workers import in_parallel
+from bedres.runtime.workers import in_parallel, side_by_side
 from bedres.stages.conditioning.prior_marks import IceSample, sample_ice
 from bedres.stages.lengths import (
     BLOCK,
@@ -261,5 +261,5 @@ def _read_table(
 
 def in_pieces(work: Callable[[np.ndarray], Layers], which: np.ndarray) -> Layers:
     """Return `work(which)` for some rows of the table, without ever copying all of them."""
-    found = [work(piece) for piece in np.array_split(which, 1 + len(which) // PIECE)]
+    found = side_by_side(work, np.array_split(which, 1 + len(which) // PIECE))
     return found[0]._make(np.concatenate(layer, axis=-1) for layer in zip(*found, strict=True))

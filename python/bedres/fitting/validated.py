@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from bedres.fitting.analogues import fit_analogues
-from bedres.fitting.cnn.distillation import distilled_cnn
+from bedres.fitting.cnn.distillation import LEAST_ICE, distilled_cnn
 from bedres.fitting.cnn.mapping import as_cnn
 from bedres.fitting.cnn.task import CnnTask, cnn_share
 from bedres.fitting.cnn.training import train_cnn
@@ -65,7 +65,7 @@ def validated_model(
     survey, suspects = whole_survey(picks, replace(learned, trend_models=cross.distilled), cnn)
     calibration = replace(calibration, whole_survey=survey)
     weights = weights_of(network)
-    if learned.uses_cnn:
+    if learned.uses_cnn and working.flux.cells.sum() >= LEAST_ICE:
         weights = distilled_cnn(weights, picks)
     for one in cross.distilled.values():
         weights |= one.weights()

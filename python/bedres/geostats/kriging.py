@@ -6,19 +6,21 @@ So picks are dealt into three levels, ever more thinly spread, and each level gi
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from bedres.grids.grid import Grid
-from bedres.grids.tiling import map_origin, square_keys, squares
+from bedres.grids.tiling import map_origin, square_keys, squares, stable_order
 from bedres.kernels.kdtree import KDTree
 from bedres.kernels.kriging import KrigingSystem, Level, krige_levels, kriging_weights, with_stretch
+from bedres.runtime.workers import by_pieces, pieces, side_by_side
 
 # A pick rises a level if it is the nearest to the middle of its square of this many cells.
 _LEVEL_SIDES = (3, 9)
+_BAND = 16  # rows of the widest squares, in one job
 _LEVELS = len(_LEVEL_SIDES) + 1
 
 _ORDINARY_LENGTH = 50.0  # cells: the exponential range of ordinary kriging, unless one is given
@@ -40,6 +42,21 @@ class Neighbours(NamedTuple):
 
 def levels(points: np.ndarray, grid: Grid) -> np.ndarray:
     """Return each point's level. The squares are fixed to the map, not to the grid's corner."""
+    level, widest = np.zeros(len(points), np.int8), _LEVEL_SIDES[-1]
+    if len(pieces(len(points))) == 1:
+        return _levels(points, grid)
+    # No square crosses from one band of rows to the next.
+    band = by_pieces(lambda piece: squares(grid, points[piece], widest)[:, 0] // _BAND, len(points))
+    order = stable_order(band - band.min())
+
+    def fill(here: np.ndarray) -> None:
+        level[here] = _levels(points[here], grid)
+
+    side_by_side(fill, np.split(order, np.flatnonzero(np.diff(band[order])) + 1))
+    return level
+
+
+def _levels(points: np.ndarray, grid: Grid) -> np.ndarray:
     placed = points + map_origin(grid)
     level = np.zeros(len(points), np.int8)
     for number, side in enumerate(_LEVEL_SIDES):
@@ -229,14 +246,17 @@ def ordinary_system(
 
 def block_folds(
     grid: Grid, points: np.ndarray, side: int, count: int, most: int = 200_000
-) -> Iterator[tuple[np.ndarray, Neighbours]]:
-    """Spatial block cross-validation: yield hidden points and their neighbours among the rest.
+) -> list[tuple[np.ndarray, Neighbours]]:
+    """Spatial block cross-validation: return hidden points and their neighbours among the rest.
 
-    Each square is hidden once. Of more than `most` points, an even sample is yielded.
+    Each square is hidden once. Of more than `most` points, an even sample is hidden.
     """
     row, col = squares(grid, points, side).T
     colour = 2 * (row % 2) + col % 2
-    for hidden in (colour == one for one in range(4)):
-        if hidden.any() and not hidden.all():
-            targets = np.flatnonzero(hidden)[:: 1 + len(points) // most]
-            yield targets, PickTree(points, grid, ~hidden).query(points[targets], count)
+
+    def fold(hidden: np.ndarray) -> tuple[np.ndarray, Neighbours]:
+        targets = np.flatnonzero(hidden)[:: 1 + len(points) // most]
+        return targets, PickTree(points, grid, ~hidden).query(points[targets], count)
+
+    colours = (colour == one for one in range(4))
+    return side_by_side(fold, [hidden for hidden in colours if hidden.any() and not hidden.all()])

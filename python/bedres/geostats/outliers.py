@@ -28,6 +28,7 @@ from bedres.grids.grid import Grid
 from bedres.kernels.kdtree import KDTree
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Region
+from bedres.runtime.workers import by_pieces, pieces, side_by_side
 
 _LINKS = 4  # nearest picks that each is joined to
 _LONGEST_LINK = 12.0  # cells of the grid that the picks are averaged on
@@ -101,8 +102,14 @@ class _Links(NamedTuple):
     @classmethod
     def of(cls, points: np.ndarray) -> _Links:
         tree = KDTree(points)
-        distance, other = _nearest(tree, points, _LINKS + 1)
-        return cls(tree, distance[:, 1:].astype(np.float32), other[:, 1:].astype(np.int32))
+        distance, other = (np.empty((len(points), _LINKS), kind) for kind in ("f4", "i4"))
+
+        def link(piece: slice) -> None:
+            found = _nearest(tree, points[piece], _LINKS + 1)
+            distance[piece], other[piece] = (part[:, 1:] for part in found)
+
+        side_by_side(link, pieces(len(points)))
+        return cls(tree, distance, other)
 
 
 class _Tested(NamedTuple):
@@ -136,7 +143,7 @@ def outliers_and_surprises(
         both = zip(_test_runs(residuals, links, tree, flow), inland, strict=True)
         return _Tested(*(np.where(discount > 1, *pair) for pair in both))
 
-    found = [test(residuals) for residuals in all_residuals]
+    found = side_by_side(test, all_residuals)
     far = np.all([np.isfinite(one.departure) for one in found], axis=0)
     contradicted = np.all([one.contradicted for one in found], axis=0)
 
@@ -216,12 +223,13 @@ def _runs(residuals: Residuals, links: _Links) -> tuple[np.ndarray, np.ndarray]:
     """
     points, covariance, (tree, distance, other) = residuals.points, residuals.covariance, links
     values, noise = residuals.values.astype(np.float32), residuals.noise.astype(np.float32)
-    gamma = covariance.semivariance(
-        np.minimum(distance, _LONGEST_LINK) * max(covariance.stretch, 1)
-    )
-    sigmas = np.abs(values[:, None] - values[other]) / np.sqrt(
-        2 * gamma + noise[:, None] + noise[other]
-    )
+
+    def step_sigmas(piece: slice) -> np.ndarray:
+        lags = np.minimum(distance[piece], _LONGEST_LINK) * max(covariance.stretch, 1)
+        variance = 2 * covariance.semivariance(lags) + noise[piece, None] + noise[other[piece]]
+        return np.abs(values[piece, None] - values[other[piece]]) / np.sqrt(variance)
+
+    sigmas = by_pieces(step_sigmas, len(points))
     joined = distance <= _LONGEST_LINK
     first, link = np.nonzero(joined & (sigmas > _STEP_SIGMAS))
     # A step must also stand out from the usual difference between the picks around.

@@ -12,6 +12,7 @@ from bedres.grids.grid import Grid, Window
 from bedres.grids.tiling import map_origin, squares
 from bedres.kernels.filters import blur, smooth
 from bedres.kernels.kdtree import KDTree
+from bedres.runtime.workers import by_pieces
 
 _SIGMA = 1.0  # nodes, of the Gaussian over which picks are pooled
 _MARGIN = 3  # nodes, beyond which they no longer count
@@ -87,9 +88,13 @@ class SmoothField:
     def at(self, grid: Grid, points: np.ndarray) -> np.ndarray:
         if not self.values:
             return np.full(len(points), self.usual)
-        x, y = grid.coordinates(*points.T)
-        places = (self.north - y) / self.step, (x - self.west) / self.step
-        return scipy.ndimage.map_coordinates(self._nodes, places, order=1, mode="nearest")
+
+        def interpolate(piece: slice) -> np.ndarray:
+            x, y = grid.coordinates(*points[piece].T)
+            places = (self.north - y) / self.step, (x - self.west) / self.step
+            return scipy.ndimage.map_coordinates(self._nodes, places, order=1, mode="nearest")
+
+        return by_pieces(interpolate, len(points))
 
     def over(self, grid: Grid, window: Window) -> np.ndarray:
         if not self.values:

@@ -112,6 +112,11 @@ class Grid:
     def has_cells_of(self, other: Grid) -> bool:
         return replace(other, crs=self.crs) == self and self.shares_projection(other)
 
+    def cell_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the row-major numbers of the cells that hold some places, or lie nearest."""
+        rows, cols = self.locate(x, y)
+        return nearest_cell(rows, self.rows) * self.cols + nearest_cell(cols, self.cols)
+
     def locate(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the fractional (row, col) of map coordinates."""
         return (self.north - y) / self.spacing - 0.5, (x - self.west) / self.spacing - 0.5

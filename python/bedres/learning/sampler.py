@@ -27,7 +27,7 @@ from bedres.region.region import Region
 from bedres.region.splits import Split
 from bedres.runtime.ranks import Ranks
 from bedres.runtime.threads import confine, granted
-from bedres.runtime.workers import worker_count
+from bedres.runtime.workers import side_by_side, worker_count
 from bedres.settings import TrainSettings
 
 Batch = TypeVar("Batch")
@@ -108,7 +108,9 @@ class TileSampler(ABC, Generic[Batch]):
         self.augment = settings.augment
         self.batch = ranks.whole_batch(settings.batch)
         side = max(PATCH // settings.stride, 1) * settings.stride
-        found = map(self._positions, align(region.grid, region.grid.window).blocks(side))
+        found = side_by_side(
+            self._positions, list(align(region.grid, region.grid.window).blocks(side))
+        )
         self.positions = [positions for positions in found if len(positions.corners)]
         if not self.positions:
             raise BedresError(f"{region.path}: no grounded ice to train on. Check its mask.")
@@ -153,6 +155,8 @@ class TileSampler(ABC, Generic[Batch]):
         real = reach.clip(self.region.grid.window)
         ice, picked = np.zeros((2, *reach.shape), bool)
         ice[real.within(reach)] = (self.region.read("mask", real) > 0) & self.split.train_core(real)
+        if not ice.any():
+            return Positions(np.empty((0, 2), int), np.empty(0), np.empty(0, int))
         picked[real.within(reach)] = self.cells.picked(real)
         tops, lefts = (np.arange(0, size, stride) for size in patch.shape)
 

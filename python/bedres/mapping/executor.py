@@ -20,6 +20,7 @@ from bedres.region.region import Region
 from bedres.runtime.block_cache import BlockCache, Layers
 from bedres.runtime.ranks import Ranks
 from bedres.runtime.threads import Each, in_turn
+from bedres.runtime.workers import side_by_side
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,13 @@ class Executor:
             stencil = cells.stencil(window, cells.inside(block))
             return np.array([stencil(layer) for layer in cache.read(window)], np.float32)
 
+        def store(job: tuple[Window, np.ndarray]) -> None:
+            values[:, cells.inside(job[0])] = job[1]
+
         picked = [block for block in cache.blocks if len(cells.inside(block))]
         values = np.full((len(cache.layers._fields), len(cells)), np.nan, np.float32)
         found = self.each(sample, picked, "Reading at the picks")
-        for block, sampled in zip(picked, found, strict=True):
-            values[:, cells.inside(block)] = sampled
+        side_by_side(store, list(zip(picked, found, strict=True)))
         return cache.layers._make(values)
 
 

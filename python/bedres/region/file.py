@@ -32,6 +32,8 @@ from bedres.region.region import (
     Region,
     columns_of,
 )
+from bedres.runtime.threads import granted
+from bedres.runtime.workers import worker_count
 
 FORMAT_VERSION = 4
 
@@ -64,7 +66,8 @@ class RegionFile(Region):
         try:
             with ExitStack() as opened:
                 # First, since two libraries cannot always hold one file open.
-                self._chunks = opened.enter_context(closing(ChunkReader(self.path, _is_field)))
+                reader = ChunkReader(self.path, _is_field, max(worker_count(granted()), 2))
+                self._chunks = opened.enter_context(closing(reader))
                 self._file = open_file(self.path)
                 opened.pop_all()
         except OSError as error:

@@ -10,6 +10,7 @@ import scipy
 from bedres.grids.grid import Window
 from bedres.region.inventory import GLACIER
 from bedres.region.region import Region
+from bedres.runtime.workers import side_by_side
 
 _BLOCK = 1024  # cells a side
 _KEPT = 16  # numbered blocks that stay in memory
@@ -37,7 +38,12 @@ class Glaciers:
             )
         found = np.zeros(window.shape, np.int32)
         for block, numbers in self._numbers.items():
-            if not (part := block.clip(window)).empty:
+            if (part := block.clip(window)).empty:
+                continue
+            if len(numbers) == 2:
+                # A block with one body needs no labels.
+                found[part.within(window)] = numbers[1] * (self.region.read("mask", part) > 0)
+            else:
                 found[part.within(window)] = numbers.take(self._bodies(block)[part.within(block)])
         return found
 
@@ -53,11 +59,14 @@ class Glaciers:
         """Return the glaciers that hold some cells, given by their rising row-major indices."""
         rows, cols = np.divmod(cells, self.region.grid.cols)
         found = np.zeros(len(cells), np.int32)
-        for block in self.blocks:
+
+        def look_up(block: Window) -> None:
             first, last = np.searchsorted(rows, [block.top, block.bottom])
             beside = cols[first:last]
             if len(here := first + np.flatnonzero((beside >= block.left) & (beside < block.right))):
                 found[here] = self.read(block)[rows[here] - block.top, cols[here] - block.left]
+
+        side_by_side(look_up, self.blocks)
         return found
 
     def _label(self, block: Window) -> np.ndarray:
@@ -69,18 +78,23 @@ class Glaciers:
         last_rows: dict[tuple[int, int], np.ndarray] = {}
         last_cols: dict[tuple[int, int], np.ndarray] = {}
         pairs = [np.empty((2, 0), np.int64)]
-        for block in self.blocks:
-            bodies, corner = self._bodies(block), block[:2]
-            top, bottom, left, right = (
-                np.where(edge > 0, edge + total - 1, -1)
-                for edge in (bodies[0], bodies[-1], bodies[:, 0], bodies[:, -1])
-            )
+
+        def outline(block: Window) -> tuple[int, list[np.ndarray]]:
+            bodies = self._bodies(block)
+            edges = bodies[0], bodies[-1], bodies[:, 0], bodies[:, -1]
+            return int(bodies.max()), [edge.copy() for edge in edges]
+
+        for block, (count, edges) in zip(
+            self.blocks, side_by_side(outline, self.blocks), strict=True
+        ):
+            corner = block[:2]
+            top, bottom, left, right = (np.where(edge > 0, edge + total - 1, -1) for edge in edges)
             for own, earlier in ((top, last_rows), (left, last_cols)):
                 if corner in earlier:
                     both = np.array([own, earlier.pop(corner)])
                     pairs.append(both[:, (both >= 0).all(axis=0)])
             last_rows[block.bottom, block.left], last_cols[block.top, block.right] = bottom, right
-            spans[block] = slice(total, total := total + int(bodies.max()))
+            spans[block] = slice(total, total := total + count)
         first, second = np.hstack(pairs)
         graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (total, total))
         count, body = scipy.sparse.csgraph.connected_components(graph, directed=False)

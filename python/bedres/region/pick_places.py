@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bedres.grids.grid import Grid
+from bedres.grids.tiling import distinct
 
 _PARTS = 4  # along each side of a cell
 
@@ -17,8 +18,8 @@ def pack(numbers: np.ndarray) -> str:
     """Return a set of whole numbers as text: the steps from each to the next, as little-endian
     64-bit integers, in zlib and Base64.
     """
-    steps = np.diff(np.unique(numbers), prepend=0).astype("<i8")
-    return base64.b64encode(zlib.compress(steps.tobytes())).decode()
+    steps = np.diff(distinct(numbers), prepend=0).astype("<i8")
+    return base64.b64encode(zlib.compress(steps.tobytes(), 3)).decode()
 
 
 def unpack(packed: str) -> np.ndarray:

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bedres.grids.grid import Grid, Stencil, Window, nearest_cell
+from bedres.grids.grid import Grid, Stencil, Window
+from bedres.grids.tiling import stable_order
 from bedres.region.region import Picks, Region
 from bedres.runtime.threads import Each, in_turn
+from bedres.runtime.workers import by_pieces, pieces, side_by_side
 
 _BLOCK = 1024  # cells a side
 _AVERAGED = (
@@ -51,22 +53,33 @@ class LocatedPicks:
 
     @classmethod
     def _in_order(cls, grid: Grid, picks: Picks) -> tuple[LocatedPicks, np.ndarray]:
-        rows, cols = grid.locate(picks.x, picks.y)
-        cell = nearest_cell(rows, grid.rows) * grid.cols + nearest_cell(cols, grid.cols)
-        order = np.argsort(cell, kind="stable")
-        residual, prior, bed = np.full((3, len(picks)), np.nan, np.float32)
-        error = np.nan_to_num(picks.error[order]).astype(np.float32)
-        second_hand = picks.second_hand[order]
+        order = stable_order(
+            by_pieces(lambda rows: grid.cell_at(picks.x[rows], picks.y[rows]), len(picks))
+        )
+        cell, (rows, cols) = np.empty(len(picks), np.int64), np.empty((2, len(picks)))
+        thickness, error, shared, residual, prior, bed = np.empty((6, len(picks)), np.float32)
+
+        def fill(piece: slice) -> None:
+            own = picks[order[piece]]
+            cell[piece], (rows[piece], cols[piece]) = (
+                grid.cell_at(own.x, own.y),
+                grid.locate(own.x, own.y),
+            )
+            thickness[piece], stated = own.thickness, np.nan_to_num(own.error)
+            error[piece], shared[piece] = stated * ~own.second_hand, stated * own.second_hand
+            residual[piece] = prior[piece] = bed[piece] = np.nan
+
+        side_by_side(fill, pieces(len(picks)))
         placed = cls(
-            cell=cell[order],
-            rows=rows[order],
-            cols=cols[order],
-            thickness=picks.thickness[order].astype(np.float32),
-            error=error * ~second_hand,
+            cell=cell,
+            rows=rows,
+            cols=cols,
+            thickness=thickness,
+            error=error,
             residual=residual,
             prior_thickness=prior,
             bed=bed,
-            shared_error=error * second_hand,
+            shared_error=shared,
             width=grid.cols,
         )
         return placed, order
@@ -86,13 +99,15 @@ class LocatedPicks:
             thickness = [surface - region.read("prior", window)] if region.has_prior else []
             return [at_picks(layer) for layer in (surface, *thickness)]
 
-        for block, found in zip(picked, each(read, picked, "Locating picks"), strict=True):
-            here = held[block]
+        def compare(job: tuple[Window, list[np.ndarray]]) -> None:
+            here, found = held[job[0]], job[1]
             measured = picks.thickness[order[here]]
             located.bed[here] = found[0] - measured
             if region.has_prior:
                 located.prior_thickness[here] = found[1]
                 located.residual[here] = measured - located.prior_thickness[here]
+
+        side_by_side(compare, list(zip(picked, each(read, picked, "Locating picks"), strict=True)))
         return located[np.isfinite(located.residual if region.has_prior else located.bed)]
 
     def __len__(self) -> int:
@@ -100,6 +115,8 @@ class LocatedPicks:
 
     def __getitem__(self, which: np.ndarray) -> LocatedPicks:
         """Select by mask or by rising indices."""
+        if which.dtype == bool and which.all():
+            return self
         chosen = {name: getattr(self, name)[which] for name in ("cell", *_AVERAGED)}
         return replace(self, **chosen)
 
@@ -122,10 +139,13 @@ class LocatedPicks:
 
     def per_cell(self) -> LocatedPicks:
         """Average the picks of each cell, so that dense sampling does not outvote sparse."""
-        cell, index, count = np.unique(self.cell, return_inverse=True, return_counts=True)
-        means: dict[str, Any] = {
-            name: np.bincount(index, getattr(self, name), len(cell)) / count for name in _AVERAGED
-        }
+        is_first = np.diff(self.cell, prepend=-1) > 0
+        cell, index = self.cell[is_first], np.cumsum(is_first) - 1
+        count = np.bincount(index)
+        found = side_by_side(
+            lambda name: np.bincount(index, getattr(self, name)) / count, _AVERAGED
+        )
+        means: dict[str, Any] = dict(zip(_AVERAGED, found, strict=True))
         return replace(self, cell=cell, **means)
 
     def inside(self, window: Window) -> np.ndarray:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from bedres.grids.grid import Grid, Window
 from bedres.region import fingerprint, resaved
 from bedres.region.inventory import Inventory
 from bedres.region.provenance import Provenance
+from bedres.runtime.workers import side_by_side
 
 REQUIRED_FIELDS = ("surface", "prior", "mask", "cover")
 OPTIONAL_FIELDS = ("prior_error", "vx", "vy", "smb", "dhdt", "geoid", "firn")
@@ -64,7 +66,9 @@ class Picks:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, which: np.ndarray) -> Picks:
+    def __getitem__(self, which: np.ndarray | slice) -> Picks:
+        if isinstance(which, np.ndarray) and which.dtype == bool and which.all():
+            return self
         return Picks(**{name: column[which] for name, column in vars(self).items()})
 
     def first_hand_if_any(self) -> Picks:
@@ -127,7 +131,9 @@ class Region(ABC):
 
     def with_ice(self, windows: Iterable[Window]) -> list[Window]:
         """Return those of the windows that hold grounded ice."""
-        return [window for window in windows if self.read("mask", window).any()]
+        windows = list(windows)
+        has_ice = side_by_side(lambda window: self.read("mask", window).any(), windows)
+        return list(compress(windows, has_ice))
 
     @cached_property
     def fingerprint(self) -> str:

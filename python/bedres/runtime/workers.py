@@ -7,12 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import numpy as np
+
 from bedres.runtime.console import progress
 from bedres.runtime.memory import spare_memory
 from bedres.runtime.threads import Item, Result, confine, granted
 
 # What a job on one block takes at its peak, with some to spare.
 JOB_BYTES = 10**9
+_BRIEF_JOB_BYTES = JOB_BYTES / 2
+_PIECE = 2**16  # rows
 
 
 def worker_count(jobs: int, job_bytes: float = JOB_BYTES) -> int:
@@ -42,11 +46,12 @@ def workers(
 @contextmanager
 def torch_threads(most: int) -> Iterator[None]:
     """Limit PyTorch's threads, if it is in use."""
-    if (torch := sys.modules.get("torch")) is None:
+    torch = sys.modules.get("torch")
+    if torch is None or torch.get_num_threads() <= most:
         yield
         return
     before = torch.get_num_threads()
-    torch.set_num_threads(min(most, before))
+    torch.set_num_threads(most)
     try:
         yield
     finally:
@@ -62,3 +67,22 @@ def in_parallel(
             results.append(result)
             advance()
     return results
+
+
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """As `in_parallel`, for work that is brief, and so shows no progress."""
+    if worker_count(len(items), _BRIEF_JOB_BYTES) == 1:
+        return [work(item) for item in items]
+    with workers(len(items), job_bytes=_BRIEF_JOB_BYTES) as pool:
+        return list(pool.map(work, items))
+
+
+def pieces(rows: int) -> list[slice]:
+    """Cut a long table into jobs. An empty one makes one job."""
+    return [slice(start, start + _PIECE) for start in range(0, max(rows, 1), _PIECE)]
+
+
+def by_pieces(work: Callable[[slice], np.ndarray], rows: int) -> np.ndarray:
+    """Return `work(slice(rows))`, where each row is worked out alone, from pieces side by side."""
+    found = side_by_side(work, pieces(rows))
+    return np.concatenate(found) if len(found) > 1 else found[0]

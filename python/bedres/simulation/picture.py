@@ -55,7 +55,7 @@ class Picture:
         for number, profile in enumerate(self.profiles[:_SHOWN]):
             axes.plot(km, profile, linewidth=0.8, label=f"Member {number}")
         axes.plot(
-            km, self.cells.bed[self.line], "k.", markersize=3, label="Radar, which they honour"
+            km, self.cells.bed[self.line], "k.", markersize=3, label="Radar, as means by cell"
         )
         axes.set(title="The longest flight line", xlabel="Distance (km)", ylabel="Bed (m)")
         axes.legend(fontsize=8, frameon=False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from bedres.stages.calibration import DefaultModel, WholeSurvey
 from bedres.stages.conditioning.picks import Conditioning, take_picks
 from bedres.stages.conditioning.stage import Conditioned, conditioned, weighing_halo
 from bedres.stages.doubts import warn_of_doubts
-from bedres.stages.edges import Edges
+from bedres.stages.edges import EDGES_REACH, Edges
 from bedres.stages.learned import Learned, Networks, adapted
 from bedres.stages.least_thickness import bounded, deepest, take_bounds
 from bedres.stages.lengths import BLOCK
@@ -129,15 +130,21 @@ def after_the_trend(
         "continuity", Finished, partial(conserved, continuity, kriged), blocks()
     )
     least = deepest(working.source.grid, at_least)
-    edges = Edges(working.source, _honoured(conditioning))
+    edges = Edges(working.source, _honoured(conditioning, wanted), executor.each)
     return WorkingMap(conditioning, found, kriged, continuity, finished, least, edges)
 
 
-def _honoured(conditioning: Conditioning) -> Picks:
-    """Return the picks, as they were given, of the cells that the map honours: no outliers."""
-    working, picks = conditioning.learned.region, conditioning.picks
-    cells = np.setdiff1d(picks.cells.cell, picks.outliers.cells.cell)
-    return working.given[np.isin(working.cell_at(working.given.x, working.given.y), cells)]
+def _honoured(conditioning: Conditioning, wanted: Sequence[Window] | None) -> Picks:
+    """Return the picks, as they were given, of the cells that the map honours: no outliers.
+
+    Those too far from the `wanted` windows to hold off a limit of `Edges` are left out.
+    """
+    working, cells = conditioning.learned.region, conditioning.picks.cells
+    kept = np.full(len(cells), wanted is None)
+    for window in wanted or ():
+        kept[cells.inside(window.grow(ceil(EDGES_REACH / working.grid.spacing) + 2))] = True
+    kept[np.searchsorted(cells.cell, conditioning.picks.outliers.cells.cell)] = False
+    return working.given[working.given_in(cells.cell[kept])]
 
 
 def trend_blocks(

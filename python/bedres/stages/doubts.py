@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from bedres.grids.grid import Window
 from bedres.runtime.console import warn
+from bedres.runtime.workers import side_by_side
 from bedres.stages.learned import Learned
 from bedres.stages.refinement import WorkingMap
 
@@ -68,11 +70,11 @@ def _warn_of_no_picks(learned: Learned) -> None:
 
 
 def _warn_if_unlike(mapped: WorkingMap) -> None:
-    unlike = ice = 0
-    for block in mapped.trend.blocks:
+    def count(block: Window) -> tuple[int, int]:
         extrapolation = mapped.conditioning.sounded.by_surface(mapped.trend.stored(block))
-        unlike += int((extrapolation > 1).sum())
-        ice += int(np.isfinite(extrapolation).sum())
+        return int((extrapolation > 1).sum()), int(np.isfinite(extrapolation).sum())
+
+    unlike, ice = np.reshape(side_by_side(count, mapped.trend.blocks), (-1, 2)).sum(axis=0)
     if unlike > _MUCH * ice:
         warn(
             "On %.0f%% of the ice the inputs are unlike those at any training pick. There "

@@ -14,6 +14,7 @@ from bedres.kernels.kdtree import KDTree
 from bedres.mapping.bed import FLOTATION, thickest_grounded
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Picks, Region
+from bedres.runtime.threads import Each, in_turn
 
 _STEEPEST = 1.2  # m of thickness a metre, from bare land: 50 degrees
 _WIDEST_RAMP = 1500.0  # m
@@ -22,15 +23,16 @@ _WIDEST_HALO = 512  # cells
 # Between these distances from a pick, in thicknesses, each limit comes to hold in full.
 _RAMP_FROM_RADAR = 2.0, 6.0
 _GROUNDED_FROM_RADAR = 0.5, 1.5
+EDGES_REACH = _RAMP_FROM_RADAR[1] * 5000.0  # m from a pick, in the thickest ice
 GROUNDED_BY = 0.998  # of the thickness at which ice floats
 
 
 class Edges:
     """No limit overrules the `picks`. `afloat` are their cells that say that the ice floats."""
 
-    def __init__(self, region: Region, picks: Picks) -> None:
+    def __init__(self, region: Region, picks: Picks, each: Each = in_turn) -> None:
         self.region = region
-        cells = LocatedPicks.locate(region, picks[~picks.second_hand]).per_cell()
+        cells = LocatedPicks.locate(region, picks[~picks.second_hand], each).per_cell()
         self.afloat = cells[
             cells.thickness > thickest_grounded(region, cells.bed + cells.thickness)
         ]

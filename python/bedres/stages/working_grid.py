@@ -8,28 +8,28 @@ much finer than that are merged. The map is then brought back to the user's grid
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import ceil, floor
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from bedres.constants import GROUNDED
-from bedres.grids.grid import Grid, Window, nearest_cell, sample
+from bedres.grids.grid import Grid, Window, sample
 from bedres.grids.physics import smoothstep
-from bedres.grids.tiling import map_origin, square_keys
+from bedres.grids.tiling import map_origin, stable_order
 from bedres.kernels.filters import blur, smooth
 from bedres.learning.features import Definition
 from bedres.region.inventory import GLACIER
 from bedres.region.region import Picks, Region, RegionView
 from bedres.region.splits import Split
-from bedres.runtime.threads import Each
-from bedres.runtime.workers import in_parallel
+from bedres.runtime.threads import Each, granted
+from bedres.runtime.workers import by_pieces, in_parallel, side_by_side, worker_count
 from bedres.stages.trend import glacier_flux
 from bedres.stages.trend.features import FINEST
 
 _TILE = 512  # cells a side of the user's grid that are merged at once
-_KEPT = 2**25  # merged values that stay in memory
+_KEPT = 2**24  # merged values that stay in memory, for each worker
 
 
 def merged_cells(finest: float, spacing: float) -> int:
@@ -73,7 +73,9 @@ class WorkingRegion(RegionView):
             cols=ceil((fine.cols + left) / merged),
         )
         self._side = ceil(_TILE / merged)
-        self._tile = lru_cache(_KEPT // self._side**2)(self._merge)
+        self._tile = lru_cache(_KEPT * max(worker_count(granted()), 2) // self._side**2)(
+            self._merge
+        )
         self._picks = self.under_smooth_surface(given)
         self.flux = glacier_flux.GlacierFlux(self, length / self.grid.spacing, each)
 
@@ -144,25 +146,37 @@ class WorkingRegion(RegionView):
         return square / (square + self.length**2)
 
     def under_smooth_surface(self, picks: Picks) -> Picks:
-        fine = self.source.grid
-        rows, cols = fine.locate(picks.x, picks.y)
-        thickness = picks.thickness.astype(float)
-        corners = np.column_stack([nearest_cell(rows, fine.rows), nearest_cell(cols, fine.cols)])
-        corners -= corners % _TILE
-        tile = square_keys(corners)
-        order = np.argsort(tile)
-        for here in np.split(order, np.flatnonzero(np.diff(tile[order])) + 1) if len(picks) else ():
-            top, left = corners[here[0]].tolist()
+        fine, thickness = self.source.grid, picks.thickness.astype(float)
+
+        def tile_of(piece: slice) -> np.ndarray:
+            rows, cols = np.divmod(fine.cell_at(picks.x[piece], picks.y[piece]), fine.cols)
+            return (rows // _TILE * fine.cols + cols // _TILE) * _TILE
+
+        def lower(here: np.ndarray) -> None:
+            top, left = divmod(int(tile[here[0]]), fine.cols)
             window = Window(top, left, top + _TILE, left + _TILE).grow(1).clip(fine.window)
-            detail = sample(self.detail(window), rows[here] - window.top, cols[here] - window.left)
+            rows, cols = fine.locate(picks.x[here], picks.y[here])
+            detail = sample(self.detail(window), rows - window.top, cols - window.left)
             thickness[here] -= self.hidden_share(thickness[here]) * detail
+
+        if len(picks):
+            tile = by_pieces(tile_of, len(picks))
+            order = stable_order(tile)
+            side_by_side(lower, np.split(order, np.flatnonzero(np.diff(tile[order])) + 1))
         return replace(picks, thickness=np.maximum(thickness, 0))
 
-    def cell_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the row-major numbers of the working cells that hold some places."""
-        grid = self.grid
-        rows, cols = grid.locate(x, y)
-        return nearest_cell(rows, grid.rows) * grid.cols + nearest_cell(cols, grid.cols)
+    @cached_property
+    def given_cells(self) -> np.ndarray:
+        """The working cell that holds each of the `given` picks."""
+        x, y = self.given.x, self.given.y
+        return by_pieces(lambda piece: self.grid.cell_at(x[piece], y[piece]), len(x))
+
+    def given_in(self, cells: np.ndarray) -> np.ndarray:
+        """Tell which of the `given` picks lie in any of these working cells, which rise."""
+        own, ends = self.given_cells, np.append(cells, -1)
+        return by_pieces(
+            lambda piece: ends[np.searchsorted(cells, own[piece])] == own[piece], len(own)
+        )
 
     def covering(self, window: Window) -> Window:
         """Return the working cells that `refine` needs for a window of the user's grid."""

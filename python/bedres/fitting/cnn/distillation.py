@@ -1,7 +1,7 @@
 """Makes one CNN out of the fold models, which is stored and maps in a fifth of their time.
 
 It is no wider than each of them, and learns (Hinton et al. 2015) to give the mean of their outputs
-on the ice of the patches that validate them.
+on the ice of the patches that validate them. That adds up to 1% to the error at withheld radar.
 """
 
 from __future__ import annotations
@@ -21,12 +21,15 @@ from bedres.model.record import Weights
 from bedres.runtime.devices import CPU
 from bedres.runtime.workers import in_parallel, workers
 
-_STEPS = 200
+# On less ice, distilling would take longer than it saves.
+LEAST_ICE = 2**21  # cells
+
+_STEPS = 600
 _BATCH = 2  # tiles
 _CORE = 32  # cells a side, which count
 _BORDER = 8  # cells
-_RATE = 0.01  # of AdamW
-_MOST_TILES = 24  # of a patch
+_RATE = 0.004  # of AdamW
+_TILES = 300
 
 
 class _Tile(NamedTuple):
@@ -42,7 +45,10 @@ def distilled_cnn(weights: Weights, picks: TrainingData) -> Weights:
     folds = KernelCnn.of(weights, picks.features, picks.settings.model)
     if folds is None or folds.fold_models == 1:
         return weights
-    patches = in_parallel(lambda patch: _tiles(folds, picks, patch), picks.studied, "Distilling")
+    most = _TILES // len(picks.studied)
+    patches = in_parallel(
+        lambda patch: _tiles(folds, picks, patch, most), picks.studied, "Distilling"
+    )
     # The linear terms can be averaged. The rest starts from one fold model.
     start = {
         name: values.mean(axis=0, keepdims=True) if ".linear." in name else values[:1]
@@ -57,8 +63,8 @@ def distilled_cnn(weights: Weights, picks: TrainingData) -> Weights:
     return weights_of(one)
 
 
-def _tiles(folds: KernelCnn, picks: TrainingData, patch: Window) -> list[_Tile]:
-    """Return those tiles of a patch that hold most of its ice."""
+def _tiles(folds: KernelCnn, picks: TrainingData, patch: Window, most: int) -> list[_Tile]:
+    """Return at `most` so many tiles of a patch, which hold ice."""
     region, features = picks.region, picks.features
     ice = region.read("mask", patch) > 0
     values, stack, span = folds.run(features, region, patch, np.ones_like(ice), picks.settings)
@@ -68,14 +74,13 @@ def _tiles(folds: KernelCnn, picks: TrainingData, patch: Window) -> list[_Tile]:
     cores = [
         Window(top, left, top + _CORE, left + _CORE) for top, left, _, _ in inner.blocks(_CORE)
     ]
-    cores.sort(key=lambda core: -counted[core.within(inner)].sum())
-    tiles = []
-    for core in cores[:_MOST_TILES]:
+    cores, tiles = [core for core in cores if counted[core.within(inner)].any()], []
+    for index in np.random.default_rng(picks.settings.train.seed).permutation(len(cores))[:most]:
+        core = cores[index]
         tile, here = core.grow(_BORDER), core.within(inner)
         inputs, known = np.zeros((len(features.for_cnn), *tile.shape), np.float32), tile.clip(span)
         inputs[:, *known.within(tile)] = stack[features.for_cnn, *known.within(span)]
-        if counted[here].any():
-            tiles.append(_Tile(inputs, output[here], counted[here]))
+        tiles.append(_Tile(inputs, output[here], counted[here]))
     return tiles
 
 

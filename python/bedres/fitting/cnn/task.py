@@ -23,6 +23,7 @@ from bedres.fitting.training_data import TrainingData, in_pieces
 from bedres.geostats.kriging import AnisotropicCovariance, Neighbours
 from bedres.grids.grid import Window
 from bedres.learning.arrays import Values
+from bedres.runtime.workers import side_by_side
 from bedres.stages.lengths import FEW_SOUNDINGS
 from bedres.stages.trend.local_terms import Lattice
 from bedres.stages.trend.trend_model import TrendModel
@@ -94,12 +95,9 @@ class CnnTask:
         table, every = picks.table, np.arange(len(picks.points))
         trend = in_pieces(lambda rows: self._trend(table[rows], picks.points[rows]), every)
         random = np.random.default_rng(picks.settings.train.seed)
-        solved = [
-            self._solve(*one, random)
-            for one in zip(
-                pools, covariances, picks.root - trend.root, trend.amplitude, strict=True
-            )
-        ]
+        alone = [random.random(len(pool.picks)) < ALONE for pool in pools]
+        jobs = zip(pools, covariances, picks.root - trend.root, trend.amplitude, alone, strict=True)
+        solved = side_by_side(lambda job: self._solve(*job), list(jobs))
         # Here `cell` numbers the picks. The gaps lie by fold model, and then by hidden pick.
         self._gaps = HiddenPicks(*(np.concatenate(part) for part in zip(*solved, strict=True)))
         self._count = np.array(
@@ -123,12 +121,14 @@ class CnnTask:
         covariance: AnisotropicCovariance,
         left: np.ndarray,
         amplitude: np.ndarray,
-        random: np.random.Generator,
+        alone: np.ndarray,
     ) -> HiddenPicks[np.ndarray]:
-        """Krige what the trend has `left` across each gap. Gaps are weighed as in `in_gaps`."""
+        """Krige what the trend has `left` across each gap, but those that are to be `alone`. Gaps
+        are weighed as in `in_gaps`.
+        """
         picks, order = self.picks, np.argsort(pool.picks.numpy()[:, -1], kind="stable")
         index, fade = pool.picks.numpy()[order], pool.fade.numpy()[order]
-        fade[random.random(len(fade)) < ALONE] = 1e9
+        fade[alone] = 1e9
         hidden, noise = index[:, -1], np.square(picks.root_error / amplitude)
         near = Neighbours(index[:, :-1], fade, np.empty(0))
         kriged = covariance.weights(

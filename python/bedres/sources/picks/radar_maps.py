@@ -8,6 +8,7 @@ import numpy as np
 
 from bedres.geometry import distance_to, splat
 from bedres.grids.grid import Grid, Window
+from bedres.grids.tiling import distinct
 from bedres.kernels.kdtree import KDTree
 from bedres.region.region import Picks
 from bedres.sources.rasters.layouts import nearest_cell
@@ -27,8 +28,7 @@ class RadarMaps:
         rows, cols = grid.locate(picks.x, picks.y)
         order = np.argsort(rows, kind="stable")
         self._picks = rows[order], cols[order], picks.thickness[order]
-        cells = np.sort(np.ravel_multi_index(nearest_cell(rows, cols, grid.shape), grid.shape))
-        cells = cells[np.diff(cells, prepend=-1) > 0]
+        cells = distinct(np.ravel_multi_index(nearest_cell(rows, cols, grid.shape), grid.shape))
         self._cells = np.divmod(cells, grid.cols)
         self._tree = KDTree(np.column_stack(self._cells))
 

@@ -25,6 +25,7 @@ from bedres.kernels.filters import blur
 from bedres.kernels.kdtree import KDTree
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Picks
+from bedres.runtime.workers import pieces, side_by_side
 
 _USUAL_SIGMAS = 3.0  # by which a pick may be missed, and be no surprise
 _STEEPEST = 1.0  # m of thickness a metre, between two picks that agree
@@ -81,13 +82,17 @@ def surprises(
 
 
 def contradictions(grid: Grid, picks: Picks, cells: LocatedPicks, sigma: np.ndarray) -> Disputes:
-    """Find them among those `picks` that lie in the `cells`, where each should err by `sigma`."""
-    placed = LocatedPicks.placed(grid, picks)
-    placed = placed[np.isin(placed.cell, cells.cell)]
-    variance = np.zeros(len(cells))
-    if len(placed):
-        cell, difference = _greatest_differences(placed, grid.spacing)
-        variance[np.searchsorted(cells.cell, cell)] = np.square(difference / 2)
+    """Find them among the `picks`, which lie in the `cells`, where each should err by `sigma`."""
+    placed, variance = LocatedPicks.placed(grid, picks), np.zeros(len(cells))
+
+    def compare(piece: slice) -> None:
+        own = cells.cell[piece]
+        near = placed[np.arange(*np.searchsorted(placed.cell, [own[0], own[-1] + 1]))]
+        if len(near):
+            cell, difference = _greatest_differences(near, grid.spacing)
+            variance[piece][np.searchsorted(own, cell)] = np.square(difference / 2)
+
+    side_by_side(compare, pieces(len(cells)) if len(cells) else [])
     variance -= 4 * np.square(sigma)
     return Disputes(cells[variance > 0], variance[variance > 0], _CONTRADICTION_WIDTH)
 

@@ -140,7 +140,9 @@ def _disputes(learned: Learned, picks: Screened, trend: Trend) -> tuple[Disputes
     sigma = metres * np.sqrt(surface.covariance.nugget + surface.noise)
     return (
         disputes.surprises(surprising.cells, surprising.expected, picks.sigmas, width),
-        disputes.contradictions(region.grid, region.picks(), picks.cells, sigma),
+        disputes.contradictions(
+            region.grid, region.picks()[region.given_in(picks.cells.cell)], picks.cells, sigma
+        ),
     )
 
 
@@ -188,7 +190,7 @@ def _inflation(learned: Learned, picks: Screened) -> dict[str, float]:
     calibration, cells_a_length = learned.calibration, learned.cells_a_length
     side, points = whole_cells(calibration.reach.side, cells_a_length), picks.cells.points
     neighbours = learned.settings.predict.neighbours
-    folds = list(block_folds(learned.region.grid, points, side, neighbours, SAMPLES))
+    folds = block_folds(learned.region.grid, points, side, neighbours, SAMPLES)
     inflation = dict.fromkeys(picks.residuals, 1.0)
     if sum(len(hidden) for hidden, _ in folds) < _FEWEST_TO_CHECK:
         return inflation

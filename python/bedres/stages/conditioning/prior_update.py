@@ -92,8 +92,8 @@ def informed(gap: Gap, known: PriorAtPicks, ice: np.ndarray, cells_a_length: flo
     weight = 1 / (1 + np.square(gap.distance / GAP))
     if_so, if_not = (gap.d - share * known.slope * gap.g for share in (1, _BY_CHANCE))
     moments = 1, np.square(if_not), np.square(if_so), if_so
-    layers = [spread(weight * values, ice) for values in moments]
-    total, *sums = blur(layers, SQUARE * cells_a_length, halo(cells_a_length))[:, ice]
+    sigma, radius = SQUARE * cells_a_length, halo(cells_a_length)
+    total, *sums = (blur(spread(weight * one, ice), sigma, radius)[ice] for one in moments)
     m0, m1, offset = (part / total for part in sums)
     # An offset may be the error of a single pick, which kriging has spread over the gap.
     m0, m1 = m0 + 1e-3 * known.scatter, m1 - np.square(offset)

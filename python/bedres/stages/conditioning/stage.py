@@ -257,5 +257,5 @@ def _on_sounded_glacier(conditioning: Conditioning, window: Window) -> np.ndarra
 def _smoothed(ice: np.ndarray, sigma: float, stack: np.ndarray) -> np.ndarray:
     """Return the Gaussian means of a stack of values at the cells of `ice`."""
     layers = [ice, *(spread(values, ice) for values in stack)]
-    total, *sums = blur(layers, sigma, ceil(3 * sigma))[:, ice]
+    total, *sums = (blur(layer, sigma, ceil(3 * sigma))[ice] for layer in layers)
     return np.array(sums) / total

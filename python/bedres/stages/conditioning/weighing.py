@@ -146,7 +146,7 @@ def _informed(
 
     q' = 1 - (1 - q) / (1 + (E V rate)^2),      rate = 0.1 + 0.9 (1 - unproven)^8
     """
-    rate = _SEEN_PRIOR_RATE + (1 - _SEEN_PRIOR_RATE) * (1 - prior.unproven) ** 8
+    rate = _SEEN_PRIOR_RATE + (1 - _SEEN_PRIOR_RATE) * (((1 - prior.unproven) ** 2) ** 2) ** 2
     return 1 - (1 - prior.informed) / (1 + np.square(rate * extrapolation * share_open))
 
 

@@ -375,7 +375,7 @@ def _speed(
         yield f"speed.across.{sigma}", on.bend_along(on.gradient(logs[sigma]), across)
     yield from ((f"speed.log.{sigma}", logs[sigma]) for sigma in (1, 16))
     # Shallow ice under Glen's law with n = 3 has h ~ speed^(1/4) slope^(-3/4) (Hutter 1983).
-    yield "speed.shallow_ice", np.exp(logs[2] / 4) * (magnitude(*slope) + 0.005) ** -0.75
+    yield "speed.shallow_ice", np.exp(logs[2] / 4 - 0.75 * np.log(magnitude(*slope) + 0.005))
     spreading = on.gradient(vx)[0] + on.gradient(vy)[1]
     spreading /= on.smooth(speed, 2) + 5
     yield from ((f"spreading.{sigma}", on.mean(spreading, sigma)) for sigma in (1, 3, 8))

@@ -75,7 +75,8 @@ def flow_thickness(log_flux: np.ndarray, slope: np.ndarray, speed: np.ndarray | 
         return thickness
     speed = np.nan_to_num(speed)
     weight = _SPEED_WEIGHT * speed * speed / (speed * speed + _SLOW**2)
-    return thickness * np.clip(thickness_for_speed(speed, slope) / thickness, 0.1, 2) ** weight
+    ratio = np.clip(thickness_for_speed(speed, slope) / thickness, 0.1, 2)
+    return thickness * np.exp(weight * np.log(ratio))
 
 
 def inland_thickness(flow: np.ndarray, convexity: np.ndarray) -> np.ndarray:
