@@ -1,10 +1,10 @@
 """Print the error of bedres at withheld radar, beside the prior's and the simple methods'.
 
     python benchmarks/accuracy.py REGIONS
-    python benchmarks/accuracy.py data-manifests/helheim.toml --protocols reused --one-fold
+    python benchmarks/accuracy.py data-manifests/helheim.toml --protocols rebuilt --one-fold
 
 Each argument is a manifest, a folder that holds a manifest.toml, or a folder of such folders.
-docs/evaluation.md describes the protocols. `hybrid` and `drift` need scikit-learn.
+docs/accuracy.md describes the protocols. `hybrid` and `drift` need scikit-learn.
 """
 
 from __future__ import annotations
@@ -41,10 +41,10 @@ from bedres.workflows.compare_runs import run_plan
 
 # The splits of `bedres compare` that each protocol starts from.
 PROTOCOLS = {
-    "reused": ["rebuilt"],
+    "rebuilt": ["rebuilt"],
     "update": ["rebuilt"],
     "none": ["rebuilt"],
-    "gaps": ["blocks"],
+    "blocks": ["blocks"],
     "halves": list(MEDIAN_SPLITS),
 }
 METHODS = "kriging,hybrid,drift,bedres"

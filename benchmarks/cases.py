@@ -71,7 +71,8 @@ class Radar(NamedTuple):
 @dataclass(frozen=True)
 class Case:
     """bedres gets the `fields` and `picks`, and maps on cells of `spacing` if that is given. The
-    `start` has not seen the region.
+    `start` has not seen the region. Given a depth `at_least`, the withheld picks are known to be
+    so thick.
     """
 
     grid: Grid
@@ -80,6 +81,7 @@ class Case:
     withheld: Radar
     spacing: float | None = None
     start: str = "all"
+    at_least: float | None = None
 
     @classmethod
     def whole(cls, manifest: Path) -> Case:
@@ -149,6 +151,11 @@ class Case:
         """Withhold the picks of the thickest quarter, as if the radar had not reached that bed."""
         return self.keeping(self.picks.thickness < np.percentile(self.picks.thickness, 75))
 
+    def with_lost_echoes(self) -> Case:
+        """As `without_deep_echoes`, but give those picks as least thicknesses."""
+        case = self.without_deep_echoes()
+        return replace(case, at_least=float(case.picks.thickness.max()))
+
     def without_prior(self) -> Case:
         fields = {name: one for name, one in self.fields.items() if not name.startswith("prior")}
         return replace(self, fields=fields)
@@ -162,8 +169,8 @@ class Case:
     def kriged(self) -> Case:
         """Make the prior from the kept picks, so that it has surely not seen the others."""
         with scratch() as folder, RegionFile(self.prepare(folder)) as region:
-            rebuilt = RebuiltPrior(region, LocatedPicks.locate(region, region.picks()).per_cell())
-            return self.with_prior(self.fields["surface"] - rebuilt.read("prior"))
+            kriged = RebuiltPrior(region, LocatedPicks.locate(region, region.picks()).per_cell())
+            return self.with_prior(self.fields["surface"] - kriged.read("prior"))
 
     def splined(self) -> Case:
         """Make the prior a thin-plate spline through at most 2,000 of the kept picks."""
@@ -228,6 +235,12 @@ class Case:
             sections.append(
                 "\n".join(["[[picks]]", *(f"{k} = {json.dumps(v)}" for k, v in keys.items())])
             )
+        if self.at_least:
+            places = self.withheld.x, self.withheld.y
+            table = np.column_stack([*places, np.full(len(places[0]), self.at_least)])
+            np.savetxt(folder / "lost.csv", table, "%.2f", ",", header="x,y,thickness", comments="")
+            crs = json.dumps(self.grid.crs)
+            sections.append(f'[[picks]]\npath = "lost.csv"\ncrs = {crs}\nat_least = true')
         (folder / "manifest.toml").write_text("\n\n".join(sections))
         return bedres.prepare(folder / "manifest.toml", folder / "region.nc")
 
@@ -256,8 +269,8 @@ class Case:
             )
 
 
-def reused(manifest: Path) -> Case:
-    """Return the first fold of the `reused` protocol of accuracy.py."""
+def rebuilt(manifest: Path) -> Case:
+    """Return the first fold of the `rebuilt` protocol of accuracy.py."""
     return Case.whole(manifest).in_blocks(32).kriged()
 
 

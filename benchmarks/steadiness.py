@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import SIDES, Case, Score, each, manifest_in, print_head, print_row, reused
+from benchmarks.cases import SIDES, Case, Score, each, manifest_in, print_head, print_row, rebuilt
 
 # Each takes a case and the one to join it with.
 CHANGES: dict[str, Callable[[Case, Case], Case]] = {
@@ -33,7 +33,7 @@ def figure(score: Score, against: float) -> str:
 
 
 def print_changes(manifests: list[Path], jobs: int) -> None:
-    cases = [reused(manifest) for manifest in manifests]
+    cases = [rebuilt(manifest) for manifest in manifests]
     print_head("Change", *(manifest.parent.name for manifest in manifests))
     plain = list(each(Case.run, cases, jobs))
     print_row("None: the prior's RMSE", *(f"{case.prior_rmse:.1f} m" for case in cases))
@@ -51,6 +51,7 @@ def print_little_radar(manifests: list[Path], jobs: int) -> None:
     rows = {f"4%, in the {side}": [one.on_one_side(side) for one in regions] for side in SIDES}
     rows["On the slowest quarter"] = [one.on_slow_ice() for one in regions]
     rows["All but the deepest quarter"] = [one.without_deep_echoes() for one in regions]
+    rows["The same, with that as least thicknesses"] = [one.with_lost_echoes() for one in regions]
     rows["None"] = [one.keeping(np.zeros(len(one.picks), bool)) for one in regions]
     print_head("Picks kept", *(manifest.parent.name for manifest in manifests))
     for name, cases in rows.items():

@@ -24,7 +24,7 @@ from bedres.methods import model_folder
 from bedres.paper.terms import TERMS
 from bedres.settings import parse_assignment
 from bedres.stages.trend.trend_model import SURFACE
-from benchmarks.cases import Case, Score, each, manifest_in, print_head, print_row, reused, scratch
+from benchmarks.cases import Case, Score, each, manifest_in, print_head, print_row, rebuilt, scratch
 
 
 class Part(NamedTuple):
@@ -49,29 +49,29 @@ def _trained_without(part: str) -> dict[str, object]:
 
 _NO_PHYSICS = {f"loss.{term}": 0 for term in TERMS if term != "radar"}
 PARTS = [
-    Part("The MLP, with its local terms", "reused", _mapped_without("mlp")),
-    Part("The analogues", "reused thin", _mapped_without("analogues")),
-    Part("The CNN", "reused", _mapped_without("cnn")),
-    Part("The CNN's five physics losses", "reused", _NO_PHYSICS),
-    Part("Local regression and stretch", "reused joined", _mapped_without("local terms")),
+    Part("The MLP, with its local terms", "rebuilt", _mapped_without("mlp")),
+    Part("The analogues", "rebuilt thin", _mapped_without("analogues")),
+    Part("The CNN", "rebuilt", _mapped_without("cnn")),
+    Part("The CNN's five physics losses", "rebuilt", _NO_PHYSICS),
+    Part("Local regression and stretch", "rebuilt joined", _mapped_without("local terms")),
     Part("Regimes", "joined", _trained_without("regimes")),
     Part("A local mean thickness", "joined", _trained_without("local mean")),
     Part("Physical lengths", "fine", _trained_without("physical lengths")),
-    Part("Mass conservation", "reused", {"predict.balance": 0}),
-    Part("The test of the prior", "reused", _mapped_without("test of the prior")),
+    Part("Mass conservation", "rebuilt", {"predict.balance": 0}),
+    Part("The test of the prior", "rebuilt", _mapped_without("test of the prior")),
     Part("An informed prior", "published", _mapped_without("informed prior")),
     Part("The prior's marks of radar", "published", _mapped_without("marks of radar")),
     Part("Extrapolation by distance", "corner alone", _mapped_without("extrapolation by distance")),
     Part("Extrapolation by speed and novelty", "slow", _mapped_without("extrapolation by surface")),
     Part("Extrapolation by depth", "slow deep", _mapped_without("extrapolation by depth")),
-    Part("Discounting outliers", "reused", _mapped_without("outliers")),
+    Part("Discounting outliers", "rebuilt", _mapped_without("outliers")),
 ]
 
 
 def cases_of(manifests: list[Path]) -> Iterator[tuple[str, str, Case]]:
     """Yield each case with its kind and its region. Some kinds need only the first regions."""
-    names, cases = [path.parent.name for path in manifests], [reused(path) for path in manifests]
-    yield from (("reused", name, case) for name, case in zip(names, cases, strict=True))
+    names, cases = [path.parent.name for path in manifests], [rebuilt(path) for path in manifests]
+    yield from (("rebuilt", name, case) for name, case in zip(names, cases, strict=True))
     yield "joined", names[0], cases[0].beside(cases[1])
     yield "fine", names[0], cases[0].finer(3)
     wholes = [Case.whole(manifest) for manifest in manifests]

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 import bedres
 from bedres.grids.physics import MASS_FIELDS, mass_residual
-from benchmarks.cases import Case, manifest_in, print_head, print_row, read, reused, scratch
+from benchmarks.cases import Case, manifest_in, print_head, print_row, read, rebuilt, scratch
 
 MEMBERS = 100
 _NEAR = 3  # cells between the picks whose difference measures roughness
@@ -68,7 +68,7 @@ def main() -> None:
         "Members",
     )
     for manifest in manifests:
-        print_row(manifest.parent.name, *measure(reused(manifest)))
+        print_row(manifest.parent.name, *measure(rebuilt(manifest)))
 
 
 if __name__ == "__main__":

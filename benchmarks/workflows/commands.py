@@ -62,6 +62,6 @@ def switch_cnn_on(model: Path) -> None:
     """Give a model's CNN a weight, whatever it has earned, so that `predict` has to run it."""
     path = model / "model.json"
     record = json.loads(path.read_text())
-    del record["record_sha256"]
+    record.pop("record_sha256", None)
     record["calibration"]["trend_models"]["surface"]["cnn"] = 0.5
     path.write_text(json.dumps(record))

@@ -23,13 +23,13 @@ def prior_given(protocol, path):
         return fold.region.read("prior")[ICE]
 
 
-@pytest.mark.parametrize(("changed", "unmoved"), [(0, "reused update"), (1, ""), (2, "update")])
+@pytest.mark.parametrize(("changed", "unmoved"), [(0, "rebuilt update"), (1, ""), (2, "update")])
 def test_a_rebuilt_prior_knows_only_the_blocks_of_its_protocol(region, tmp_path, changed, unmoved):
     picks = GLACIER.picks.copy()
     picks[changed == SET_OF_BLOCKS, 2] *= 1.2
     fields = GLACIER.fields | {"prior": GLACIER.fields["prior"] - 30 * ICE.astype("f4")}
     other = write_region(tmp_path, picks=picks, fields=fields)
-    for protocol in ("reused", "update"):
+    for protocol in ("rebuilt", "update"):
         same = np.array_equal(prior_given(protocol, region), prior_given(protocol, other))
         assert same == (protocol in unmoved)
 
@@ -43,14 +43,14 @@ def test_with_none_bedres_is_given_no_prior(region):
 
 
 def test_the_table_has_the_figures_of_compare(region, tmp_path, capsys, no_page):
-    SCRIPT["main"]([str(region.parent), "--methods", "idw", "--protocols", "reused,halves"])
+    SCRIPT["main"]([str(region.parent), "--methods", "idw", "--protocols", "rebuilt,halves"])
     rows = [line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()]
     splits = ["rebuilt,vertical-median,horizontal-median"]
     rebuilt, *halves = compare(region, tmp_path / "r", methods=["idw"], split=splits)[
         "splits"
     ].values()
     errors = [f"{one['rmse']:.1f}" for one in rebuilt["radar"].values()]
-    assert [region.parent.name, "reused", "no", f"{rebuilt['test']['cells']:,}", *errors] in rows
+    assert [region.parent.name, "rebuilt", "no", f"{rebuilt['test']['cells']:,}", *errors] in rows
     cells = [half["test"]["cells"] for half in halves]
     pooled = (
         np.average([half["radar"]["idw"]["rmse"] ** 2 for half in halves], weights=cells) ** 0.5

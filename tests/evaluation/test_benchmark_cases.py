@@ -4,7 +4,7 @@ import pytest
 from bedres.grids.grid import sample
 from bedres.region.file import RegionFile
 from benchmarks import small_glaciers, steadiness
-from benchmarks.cases import Case, reused
+from benchmarks.cases import Case, rebuilt
 from glaciers import small_glacier
 
 TRUTH = small_glacier()
@@ -17,7 +17,7 @@ def manifest(tmp_path_factory):
 
 @pytest.mark.parametrize("change", steadiness.CHANGES)
 def test_a_changed_case_holds_the_kept_picks_and_none_of_the_withheld(manifest, tmp_path, change):
-    plain = reused(manifest)
+    plain = rebuilt(manifest)
     case = steadiness.CHANGES[change](plain, plain)
     with RegionFile(case.prepare(tmp_path)) as region:
         picks, grid, surface = region.picks(), region.grid, region.read("surface")

@@ -242,7 +242,7 @@ def test_mixed_precision_keeps_losses_in_float32(small_region, monkeypatch):
 def test_epochs_that_are_set_are_run_even_if_they_are_the_default(small_region, tmp_path):
     usual = {key: value for key, value in QUICK.items() if key != "train.epochs"}
     epochs = []
-    for name, settings in (("unset", usual), ("set", usual | {"train.epochs": 48})):
+    for name, settings in (("unset", usual), ("set", usual | {"train.epochs": 24})):
         model = bedres.train(small_region, tmp_path / name, settings=settings)
         epochs.append(len((model / "history.csv").read_text().splitlines()) - 1)
-    assert epochs == [1, 48]
+    assert epochs == [1, 24]

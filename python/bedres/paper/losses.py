@@ -9,6 +9,7 @@ confidence, which falls from 1 at a pick to 0 far from any. E is a mean over the
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -78,9 +79,10 @@ def mass_residual(
     stencil sees only valid ice. Away from them, this equals smoothing the fluxes.
     """
     valid = interior((pool(flow.valid, pooling) > 0.999).to(thickness.dtype))
-    east = gradient(pool(thickness * flow.vx, pooling))[0]
-    north = gradient(pool(thickness * flow.vy, pooling))[1]
-    imbalance = pool(flow.source, pooling) + (east + north) / (spacing * pooling)
+    east, west, _, _ = _neighbours(pool(thickness * flow.vx, pooling))
+    _, _, north, south = _neighbours(pool(thickness * flow.vy, pooling))
+    outflow = (east - west) + (north - south)
+    imbalance = pool(flow.source, pooling) + outflow / (2 * spacing * pooling)
     return smooth(imbalance, valid, kernel), valid
 
 
@@ -111,15 +113,18 @@ def pool(field: Tensor, factor: int) -> Tensor:
 
 def smooth(field: Tensor, valid: Tensor, kernel: tuple[int, float]) -> Tensor:
     """Gaussian mean over the valid cells, as products with two banded matrices."""
-    size, sigma = kernel
-
-    def band(cells: int) -> Tensor:
-        index = torch.arange(cells, device=field.device, dtype=field.dtype)
-        lag = (index[:, None] - index).abs()
-        return torch.exp(-0.5 * (lag.clamp(max=size) / sigma) ** 2) * (lag <= size // 2)
-
-    down, across = band(field.shape[-2]), band(field.shape[-1])
+    down, across = (_band(cells, kernel, field.device, field.dtype) for cells in field.shape[-2:])
     return (down @ (field * valid) @ across) / (down @ valid @ across).clamp(min=1e-6)
+
+
+@lru_cache(16)
+def _band(
+    cells: int, kernel: tuple[int, float], device: torch.device, dtype: torch.dtype
+) -> Tensor:
+    size, sigma = kernel
+    index = torch.arange(cells, device=device, dtype=dtype)
+    lag = (index[:, None] - index).abs()
+    return torch.exp(-0.5 * (lag.clamp(max=size) / sigma) ** 2) * (lag <= size // 2)
 
 
 def _neighbours(field: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
