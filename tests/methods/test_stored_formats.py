@@ -10,12 +10,13 @@ was learned kept. correction.npz holds the same of a blend's networks, in metres
 A case that lacks a model or a region takes that of the folder above.
 
     .             the default preset, with the CNN's shrinkage weight raised so that it counts.
-                  In v4 its cells are merged, and its prior states an error and marks its radar
+                  In v4 its cells are merged, its CNN is distilled, and its prior states an error
+                  and marks its radar
     paper         the paper's DeepLabV3+. Its large tensors repeat 61 values, so that they compress
     seen-prior    the prior is a spline through the picks, and through one line that the user lacks.
                   In v2 the picks state errors, and ten of them are on a wrong reflector
     no-prior      a valley glacier with a DEM and an outline alone
-    no-picks      four glaciers of an inventory, with no radar
+    no-picks      four glaciers of an inventory, with no radar. In v4 its model has no CNN
     regimes       two surveys of unlike ice, on one grid
     bandpass      release 0.1's default, in a model of version 2
     last-year     the prior and its error are a bed of bedres
@@ -59,7 +60,7 @@ CASES = [
     *("v1", "v1/paper", "v1/seen-prior"),
     *("v2", "v2/paper", "v2/seen-prior", "v2/no-prior", "v2/bandpass", "v2/other-region"),
     *("v3", "v3/no-picks", "v3/regimes"),
-    *("v4", "v4/last-year"),
+    *("v4", "v4/last-year", "v4/no-picks"),
 ]
 # In metres. Release 0.1 hardly changes a prior that has seen the picks.
 SMALL_CORRECTIONS = {STORED / "v1" / "seen-prior": 2, STORED / "v1" / "paper": 9}
@@ -240,6 +241,11 @@ def test_files_of_version_4_hold_what_is_new_in_it():
         assert not region.prior_error_is_calibrated
     with RegionFile(STORED / "v4" / "last-year" / "region.nc") as region:
         assert region.prior_error_is_calibrated
+    distilled, bare = (
+        model_folder.read_network(folder, model_folder.read(folder), CPU).cnn
+        for folder in (STORED / "v4" / "model", STORED / "v4" / "no-picks" / "model")
+    )
+    assert (model.fold_models, distilled.fold_models, bare) == (2, 1, None)
 
 
 @pytest.mark.parametrize("case", ["v1/paper", "v2/paper"])

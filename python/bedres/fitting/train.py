@@ -23,6 +23,7 @@ def train_default(
     working, has_enough = working_region(region, settings, split)
     if not has_enough:
         return untested_model(working, settings, working.split(split)) if ranks.leads else None
+    # It imports PyTorch.
     from bedres.fitting.validated import validated_model
 
     return validated_model(working, settings, working.split(split), ranks, saved)

@@ -38,6 +38,7 @@ def untested_model(view: WorkingRegion, settings: DefaultSettings, split: Split)
         Lattice(PROVINCE * view.length),
     )
     if len(cells):
+        # It imports PyTorch.
         from bedres.fitting.in_gaps import fit_trend_models, gap_pools, lattice_around
 
         picks = _one_fold(build_training_data(view, settings, split, view.length))

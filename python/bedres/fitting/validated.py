@@ -62,6 +62,7 @@ def validated_model(
     )
     with TemporaryDirectory(dir=saved.checkpoint.parent) as scratch:
         calibration = validated(cross, learned, cnn, Path(scratch))
+    release_memory()
     survey, suspects = whole_survey(picks, replace(learned, trend_models=cross.distilled), cnn)
     calibration = replace(calibration, whole_survey=survey)
     weights = weights_of(network)

@@ -53,7 +53,9 @@ class SteeredTiles:
         ends = np.cumsum([layer.size for layer in layers])
         found = np.empty((*self.output.shape[:2], ends[-1]), np.float32)
         _core.steered_gradients(self._networks, self._rates, self._kept, given, found)
-        parts = np.split(found.sum(axis=0), ends[:-1], axis=1)
+        # Training itself tells of a gradient that is not finite.
+        with np.errstate(over="ignore", invalid="ignore"):
+            parts = np.split(found.sum(axis=0), ends[:-1], axis=1)
         return [part.reshape(-1, *layer.shape) for part, layer in zip(parts, layers, strict=True)]
 
 

@@ -111,8 +111,7 @@ def train_model(
     if not active:
         raise BedresError(f"{region.path}: every loss term is off. Give one a weight.")
     split.check_fit(region.path, settings.train.core)
-    picks = in_train_core(region, split)
-    require_varied(region, picks)
+    places = _places_of_picks(region, split)
     identity = {
         "the region": region.fingerprint,
         "the split": asdict(split),
@@ -174,10 +173,16 @@ def train_model(
             terms_off=off,
             features=trained.features,
             calibration=trained.calibration,
-            picks=PickPlaces.of(region.grid, picks.x, picks.y),
+            picks=places,
             provenance=replace(given, warnings=[*given.warnings, *warnings]),
         )
         model_folder.write(space.staged, model, trained)
+
+
+def _places_of_picks(region: Region, split: Split) -> PickPlaces:
+    picks = in_train_core(region, split)
+    require_varied(region, picks)
+    return PickPlaces.of(region.grid, picks.x, picks.y)
 
 
 def _made_by(folder: Path) -> str | None:
