@@ -63,9 +63,10 @@ class GapTiles(TileSampler[GapBatch]):
         return with_radar * (np.maximum(picks, 1) * emphasis)
 
     def root_steps(self) -> int:
+        """Each regime is learned nearly on its own, and so gets as many."""
         surveyed = np.count_nonzero(self.every_position().picks)
         steps = sqrt(surveyed) * (self.settings.stride / self.batch) / 5
-        return int(np.clip(round(steps), *_ROOT_STEPS))
+        return int(np.clip(round(steps), *_ROOT_STEPS)) * (1 + len(self.data.features.regimes))
 
     def read(self, window: Window) -> Patch:
         data, region, settings = self.data, self.data.region, self.data.settings
