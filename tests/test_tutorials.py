@@ -18,6 +18,7 @@ from click.testing import CliRunner
 from nbclient import NotebookClient
 
 from bedres.cli import commands
+from benchmarks.cases import Case
 from benchmarks.mountain_range import generate
 from glaciers import QUICK, read_table, valley_glacier
 from sources.builders import MANIFESTS, write_csv
@@ -76,6 +77,15 @@ def test_the_outlet_tutorial(clone, data):
     assert "Validated RMSE" in printed and "outlet/model is already complete" in printed
     assert all(Path(name).exists() for name in ("report/report.html", "seam.png", "outlet/beds.nc"))
     assert abs(xr.load_dataset("new.nc").bed - xr.load_dataset(product).bed).max() > 10
+
+
+def test_twenty_picks_that_bedmachine_has_seen_do_not_spoil_it(clone):
+    """They are too few to test it by. Taken for interpolated, it would be 2.6 times as wrong."""
+    Path("BedMachineGreenland-v6.nc").symlink_to(real("bedmachine-greenland-v6.nc"))
+    whole = Case.whole(Path(shutil.copy(clone / "outlet.toml", ".")).resolve())
+    kept = np.random.default_rng(0).choice(len(whole.picks), 20, replace=False)
+    case = whole.keeping(np.isin(np.arange(len(whole.picks)), kept))
+    assert case.run().rmse < 1.2 * case.prior_rmse
 
 
 def test_the_valley_tutorial():

@@ -32,6 +32,7 @@ from bedres.stages.lengths import SQUARE
 _INDEPENDENT = 40.0  # pairs of d and g within the Gaussian that pools them
 _BY_CHANCE = 0.15  # share of b: a spline carries some of the relief at the picks into a gap
 _FEW_SEEN = 0.2  # share of the picks
+_TOO_FEW_TO_TEST = 50, 150  # soundings
 _LOG_ODDS = 4.0  # that a prior is informed if it saw none of the picks; the opposite if it saw all
 
 
@@ -101,6 +102,15 @@ def informed(gap: Gap, known: PriorAtPicks, ice: np.ndarray, cells_a_length: flo
     evidence = _INDEPENDENT * total * (np.log(m0 / variance) + 1 - m1 / variance)
     log_odds = evidence + _LOG_ODDS * (1 - 2 * gap.seen) + gap.distance / GAP
     return 1 - (1 - gap.radar) * scipy.special.expit(-log_odds - 2 * _LOG_ODDS * gap.radar)
+
+
+def untestable(soundings: float) -> float:
+    """Return the least q of a prior that states its error, from 1 under a tiny survey to 0.
+
+    The test goes by the surface model's relief, which a few dozen soundings hardly teach. And a
+    product with an error of its own was not made from so few alone.
+    """
+    return float(np.interp(soundings, _TOO_FEW_TO_TEST, (1, 0)))
 
 
 def only_extrapolated(gap: Gap) -> np.ndarray:

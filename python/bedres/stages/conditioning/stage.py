@@ -221,6 +221,9 @@ def _evidence(conditioning: Conditioning, kriged: _Kriged, surface: Thickness) -
         informed = np.full_like(seen, "informed prior" not in without)
     else:
         informed = prior_update.informed(gap, known, ice, learned.cells_a_length)
+        if "prior_error" in region.fields:
+            least = prior_update.untestable(learned.calibration.reach.soundings)
+            informed = np.maximum(informed, least)
     given = GivenPrior(prior, error, shown_error, is_calibrated)
     suspect = np.isnan(stated) * prior_update.only_extrapolated(gap)
     return PriorEvidence(given, corrected, informed, radar, seen, known.correlation, suspect)
