@@ -121,6 +121,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn narrow_registers_give_what_wide_ones_do() {
+        let groups =
+            [Group { centres: vec![[0.5, -0.5, 0.0, 1.0]], weights: [1.0, -2.0, 3.0, 4.0] }];
+        let cells: Vec<_> = (0..101).map(|i| (i as f32).sin()).collect();
+        let (mut narrow, mut wide) = ([0.0; 100], [0.0; 100]);
+        run_by::<false, 1>(&groups, &[2.0], &[&cells], 1, &mut narrow);
+        run_by::<false, 4>(&groups, &[2.0], &[&cells], 1, &mut wide);
+        assert!(narrow == wide && wide[99] != 0.0);
+    }
+
+    #[test]
     fn one_bump_has_its_weight_at_its_centre() {
         let bumps = Bumps { relevance: &[2.0], centres: &[2.0], weights: &[3.0] };
         let mut out = [0.0; 2];

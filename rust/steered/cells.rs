@@ -283,3 +283,23 @@ fn steering([ux, uy]: [f32; 2], rate: usize) -> [([isize; 2], [f32; 3]); 8] {
         ([r, r], [0.0, -xy, xy]),
     ]
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn narrow_registers_give_what_wide_ones_do() {
+        let wave =
+            |cell: usize| Singles::<false>(std::array::from_fn(|i| ((17 * cell + i) as f32).sin()));
+        let (cells, matrix): (Cells<false>, _) =
+            ((0..23).map(wave).collect(), std::array::from_fn(wave));
+        let ([mut narrow, mut wide], mut outer) = ([cells.clone(), cells.clone()], [matrix; 2]);
+        add_product::<false, false>(&mut narrow, &cells, &matrix);
+        add_product::<false, true>(&mut wide, &cells, &matrix);
+        add_outer::<false, false>(&mut outer[0], &cells, &narrow);
+        add_outer::<false, true>(&mut outer[1], &cells, &wide);
+        assert!(Singles::flatten(&narrow) == Singles::flatten(&wide) && wide[22].0 != cells[22].0);
+        assert_eq!(Singles::flatten(&outer[0]), Singles::flatten(&outer[1]));
+    }
+}
