@@ -1,5 +1,7 @@
+import json
 import logging
 import random
+import shutil
 import signal
 import tempfile
 import threading
@@ -11,6 +13,7 @@ import pytest
 import torch
 import xarray as xr
 from pyproj import CRS, Transformer
+from safetensors.numpy import load_file, save_file
 
 import bedres
 from bedres.errors import BedresError
@@ -197,3 +200,15 @@ def test_a_layer_of_the_users_own_is_read_and_any_other_is_named(caplog):
         grids.assign(covariate_gravity=grids.prior, albedo=grids.smb), picks, SYSTEM
     )
     assert "covariate_gravity" in repr(region) and "no use is made of albedo" in caplog.text
+
+
+def test_weights_that_do_not_fit_are_refused_on_loading(small_model, tmp_path):
+    folder = shutil.copytree(small_model, tmp_path / "model")
+    weights = load_file(folder / "weights.safetensors")
+    weights["trend_models.surface.hidden"] = weights["trend_models.surface.hidden"][:, 1:].copy()
+    save_file(weights, folder / "weights.safetensors")
+    record = json.loads((folder / "model.json").read_text())
+    del record["record_sha256"], record["weights_sha256"]
+    (folder / "model.json").write_text(json.dumps(record))
+    with pytest.raises(BedresError, match="do not fit the model's trend models"):
+        bedres.Model.load(folder)

@@ -1,3 +1,5 @@
+import zlib
+
 import h5py
 import netCDF4
 import numpy as np
@@ -31,6 +33,15 @@ def test_the_library_reads_packed_chunks_which_are_no_larger_than_its_own(tmp_pa
             np.testing.assert_array_equal(np.asarray(file[name][:]), values, strict=True)
             ours, own = (raw[one].id.get_storage_size() for one in (name, f"own_{name}"))
             assert ours < 1.1 * own + 500
+
+
+def test_bytes_of_noise_are_left_as_they_are_and_the_rest_is_compressed():
+    grid = Grid("EPSG:3413", 100.0, 0.0, 0.0, 256, 256)
+    values = np.random.default_rng(0).uniform(1024, 1030, grid.shape).astype("<f4")
+    planes, packed = values.view(np.uint8).reshape(-1, 4).T, chunks.pack(values, grid)
+    assert zlib.decompress(packed) == planes.tobytes()
+    assert planes[0, :1000].tobytes() in packed
+    assert len(packed) < 0.51 * values.nbytes
 
 
 @pytest.mark.parametrize(

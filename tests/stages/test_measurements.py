@@ -111,7 +111,7 @@ def test_a_contradiction_is_what_no_slope_explains(apart, variance):
     x, y = grid.coordinates(np.array(5.0), np.array(7.0))
     picks = Picks(x + np.array([-0.5, 0.5]) * apart, np.full(2, y), np.array([300.0, 400]))
     cells = LocatedPicks.placed(grid, picks).per_cell()
-    found = contradictions(grid, picks, cells, np.array([5.0])).over(grid.window)
+    found = contradictions(grid, lambda _: picks, cells, np.array([5.0])).over(grid.window)
     assert found[5, 7] == pytest.approx(variance, rel=0.01)
     assert found[5, 9] == pytest.approx(variance / np.e, rel=0.01)
 

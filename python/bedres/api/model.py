@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -13,11 +13,15 @@ from bedres.api.scratch import scratch
 from bedres.methods import model_folder
 from bedres.model.record import SUSPECTS
 from bedres.runtime import outputs
+from bedres.runtime.ranks import Ranks
 from bedres.stages.account import account
 from bedres.stages.settings import DefaultSettings
 from bedres.workflows.predict import predict
 from bedres.workflows.simulate import simulate
 from bedres.workflows.train import train
+
+if TYPE_CHECKING:
+    import torch
 
 _FILES = model_folder.RECORD, model_folder.WEIGHTS, model_folder.HISTORY, SUSPECTS
 
@@ -27,7 +31,7 @@ class Model:
 
     def __init__(self, folder: Path) -> None:
         self._record = model_folder.read(folder)
-        model_folder.read_weights(folder, self._record)
+        model_folder.read_network(folder, self._record, Ranks(_cpu))
         self._files = {n: (folder / n).read_bytes() for n in _FILES if (folder / n).is_file()}
 
     @classmethod
@@ -121,6 +125,13 @@ def fit(
         options: dict[str, Any] = {"preset": preset, "split": split, "config": config}
         options |= {"settings": settings, "seed": seed, "device": device}
         return Model(train(file_of(region, folder), folder / "model", **options))
+
+
+def _cpu() -> torch.device:
+    """Only a model that needs PyTorch asks for it."""
+    from bedres.runtime.devices import CPU
+
+    return CPU
 
 
 def _loaded(path: Path) -> xr.Dataset:

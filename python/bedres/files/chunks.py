@@ -6,6 +6,7 @@ reader understands them.
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Self
@@ -22,6 +23,9 @@ Key = tuple[str, int, int]
 Chunks = Mapping[Key, bytes]
 
 _CHUNKS_A_BLOCK = 4
+_NOISE = 0.97  # of its size: bytes that shrink no further than this are not worth unpacking
+# A zlib stream's header, and its last, empty block (RFC 1950 and 1951).
+_HEADER, _END = b"\x78\x01", b"\x03\x00"
 
 
 def windows(grid: Grid) -> list[Window]:
@@ -40,7 +44,21 @@ def pack(values: np.ndarray, grid: Grid) -> bytes:
     whole = np.zeros(netcdf.chunk_shape(grid.shape), values.dtype)
     whole[: values.shape[0], : values.shape[1]] = values
     planes = np.ascontiguousarray(whole.view(np.uint8).reshape(-1, whole.itemsize).T)
-    return isal_zlib.compress(planes.data, 1)
+    checksum = isal_zlib.adler32(planes.data).to_bytes(4)
+    return b"".join([_HEADER, *(_deflated(plane.data) for plane in planes), _END, checksum])
+
+
+def _deflated(plane: memoryview) -> bytes:
+    """Return blocks that hold one byte of each value.
+
+    The last bytes of measured values are noise. Left as they are, they are read many times faster.
+    """
+    tight = isal_zlib.compressobj(1, wbits=-15)
+    blocks = tight.compress(plane) + tight.flush(isal_zlib.Z_FULL_FLUSH)
+    if len(blocks) < _NOISE * len(plane):
+        return blocks
+    plain = zlib.compressobj(0, wbits=-15)
+    return plain.compress(plane) + plain.flush(zlib.Z_FULL_FLUSH)
 
 
 def pack_block(grid: Grid, window: Window, fields: Mapping[str, np.ndarray]) -> dict[Key, bytes]:

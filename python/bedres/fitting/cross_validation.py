@@ -171,7 +171,7 @@ class CrossValidation:
         return KrigingResiduals(*np.hstack(side_by_side(krige, range(len(ends)))))
 
     def _parts(self, trend_model: TrendModel, cnn: np.ndarray, rows: np.ndarray) -> Parts:
-        picks, reading = self.picks, Reading(self.picks.table[rows], cnn[:, rows])
+        picks, reading = self.picks, Reading(self.picks.rows(rows), cnn[:, rows])
         tents = self.lattice.tents(picks.grid, picks.points[rows])
         return parts_of(trend_model, reading, tents, picks.mean[rows])
 

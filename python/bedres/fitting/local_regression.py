@@ -19,6 +19,7 @@ from bedres.stages.trend.trend_model import PIECE, TrendModel
 # Degrees of freedom of the errors' Student distribution, whose long tails discount wild picks.
 FREEDOM = 4.0
 _PENALTY = 100.0  # 1 / the variance of a coefficient, on the root scale, before any pick is seen
+_NODES_AT_ONCE = 8
 
 
 def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Lattice) -> np.ndarray:
@@ -63,12 +64,17 @@ def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Latti
     nodes, runs, tents = lattice.tents(picks.grid, picks.points[hidden])
     places = nodes.T.repeat(runs, axis=1).ravel(), np.tile(np.arange(len(hidden)), 4)
     by_node = csr_array(((tents * weight).ravel(), places), (len(lattice.nodes), len(hidden)))
-    coefficients = np.zeros((len(lattice.nodes), model.inputs + 1), np.float32)
     ridge = torch.diag(torch.tensor([*[_PENALTY] * model.inputs, FIRMNESS["stretch"]])).double()
+    roots, spans = np.sqrt(by_node.data[:, None]).astype(np.float32), list(pairwise(by_node.indptr))
+    coefficients = np.zeros((len(spans), len(ridge)), np.float32)
     # PyTorch keeps to this thread's share of the CPUs, and NumPy's linear algebra does not.
-    for node, (first, last) in enumerate(pairwise(by_node.indptr)):
-        roots = np.sqrt(by_node.data[first:last, None]).astype(np.float32)
-        rows = torch.from_numpy(terms[by_node.indices[first:last]] * roots)
-        moments = (rows.T @ rows).double()[:-1]
-        coefficients[node] = torch.linalg.solve(moments[:, :-1] + ridge, moments[:, -1]).numpy()
+    for node in range(0, len(spans), _NODES_AT_ONCE):
+        some = spans[node : node + _NODES_AT_ONCE]
+        moments = torch.empty(len(some), len(ridge) + 1, len(ridge) + 1)
+        for own, (first, last) in zip(moments, some, strict=True):
+            rows = torch.from_numpy(terms[by_node.indices[first:last]] * roots[first:last])
+            torch.mm(rows.T, rows, out=own)
+        factor = torch.linalg.cholesky(moments[:, :-1, :-1] + ridge)
+        solved = torch.cholesky_solve(moments[:, :-1, -1:].double(), factor)
+        coefficients[node : node + len(some)] = solved[..., 0].numpy()
     return coefficients

@@ -139,7 +139,8 @@ def _trend_of_table(
     picks: TrainingData, learned: Learned, cnn: np.ndarray, which: np.ndarray
 ) -> Trend:
     def of_rows(rows: np.ndarray) -> Trend:
-        return trend_at(learned, Reading(picks.table[rows], cnn[:, rows]), picks.points[rows])
+        reading, mean = Reading(picks.rows(rows), cnn[:, rows]), picks.mean[rows].astype(np.float32)
+        return trend_at(learned, reading, picks.points[rows], mean)
 
     return in_pieces(of_rows, which)
 

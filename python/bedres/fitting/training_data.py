@@ -42,6 +42,7 @@ from bedres.stages.trend.trend_model import PIECE
 
 # Beyond this many cells of picks, some squares keep all theirs and the rest only a thin spread.
 MOST_CELLS = 300_000
+_TURNED_AT_ONCE = 256  # rows, which stay in the cache
 _STUDIED = 12  # patches on which the CNN and the finished map are validated
 
 
@@ -98,6 +99,14 @@ class TrainingData:
     @cached_property
     def cells(self) -> LocatedPicks:
         return self.every_cell[self.sampled]
+
+    def rows(self, which: np.ndarray) -> np.ndarray:
+        """Return some rows of the `table`, laid out by channel as the kernels read them."""
+        found = np.empty((self.table.shape[1], len(which)), np.float32)
+        for start in range(0, len(which), _TURNED_AT_ONCE):
+            piece = slice(start, start + _TURNED_AT_ONCE)
+            found[:, piece] = self.table[which[piece]].T
+        return found.T
 
     @cached_property
     def points(self) -> np.ndarray:

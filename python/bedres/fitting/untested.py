@@ -28,7 +28,7 @@ from bedres.stages.settings import DefaultSettings
 from bedres.stages.trend.features import unfitted_features
 from bedres.stages.trend.local_terms import Lattice
 from bedres.stages.trend.transform import SqrtTransform
-from bedres.stages.trend.trend_model import SURFACE, build_trend_models
+from bedres.stages.trend.trend_model import SURFACE, build_trend_models, stored_weights
 from bedres.stages.working_grid import WorkingRegion
 
 
@@ -72,10 +72,7 @@ def untested_model(view: WorkingRegion, settings: DefaultSettings, split: Split)
         without_prior=0.0,
     )
     describe(features, calibration, suspects=[])
-    weights = {
-        name: values for one in trend_models.values() for name, values in one.weights().items()
-    }
-    return Trained(features, weights, 1, [], calibration, [])
+    return Trained(features, stored_weights(trend_models), 1, [], calibration, [])
 
 
 def _one_fold(picks: TrainingData) -> TrainingData:

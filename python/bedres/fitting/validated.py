@@ -25,7 +25,7 @@ from bedres.runtime.memory import release_memory
 from bedres.runtime.ranks import Ranks
 from bedres.stages.learned import Learned
 from bedres.stages.settings import DefaultSettings
-from bedres.stages.trend.trend_model import SURFACE
+from bedres.stages.trend.trend_model import SURFACE, stored_weights
 from bedres.stages.working_grid import WorkingRegion
 
 
@@ -68,8 +68,7 @@ def validated_model(
     weights = weights_of(network)
     if learned.uses_cnn and working.flux.cells.sum() >= LEAST_ICE:
         weights = distilled_cnn(weights, picks)
-    for one in cross.distilled.values():
-        weights |= one.weights()
+    weights |= stored_weights(cross.distilled)
     describe(features, calibration, suspects)
     return Trained(features, weights, network.fold_models, history, calibration, suspects)
 

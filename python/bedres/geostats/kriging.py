@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bedres.grids.grid import Grid
-from bedres.grids.tiling import map_origin, square_keys, squares, stable_order
+from bedres.grids.tiling import groups, map_origin, square_keys, squares
 from bedres.kernels.kdtree import KDTree
 from bedres.kernels.kriging import KrigingSystem, Level, krige_levels, kriging_weights, with_stretch
 from bedres.runtime.workers import by_pieces, pieces, side_by_side
@@ -47,25 +47,25 @@ def levels(points: np.ndarray, grid: Grid) -> np.ndarray:
         return _levels(points, grid)
     # No square crosses from one band of rows to the next.
     band = by_pieces(lambda piece: squares(grid, points[piece], widest)[:, 0] // _BAND, len(points))
-    order = stable_order(band - band.min())
 
     def fill(here: np.ndarray) -> None:
         level[here] = _levels(points[here], grid)
 
-    side_by_side(fill, np.split(order, np.flatnonzero(np.diff(band[order])) + 1))
+    side_by_side(fill, groups(band - band.min()))
     return level
 
 
 def _levels(points: np.ndarray, grid: Grid) -> np.ndarray:
-    placed = points + map_origin(grid)
+    placed = [axis + origin + 0.5 for axis, origin in zip(points.T, map_origin(grid), strict=True)]
     level = np.zeros(len(points), np.int8)
     for number, side in enumerate(_LEVEL_SIDES):
         index = np.flatnonzero(level == number)
-        square = squares(grid, points[index], side)
-        off_centre = np.square(placed[index] + 0.5 - (square + 0.5) * side).sum(axis=1)
+        own = np.array([axis[index] for axis in placed])
+        square = np.floor(own / side)
+        off_centre = np.square(own - (square + 0.5) * side).sum(axis=0)
         # Of equally central points, the first wins.
         rank = np.rint(off_centre * 1e6).astype(np.int64) << 32 | index
-        key = square_keys(square)
+        key = square_keys(square.T.astype(np.int64))
         order = np.argsort(key)
         starts = np.flatnonzero(np.diff(key[order], prepend=key[order[:1]] - 1))
         level[np.minimum.reduceat(rank[order], starts) & (2**32 - 1)] = number + 1
@@ -78,9 +78,9 @@ class PickTree:
     def __init__(self, points: np.ndarray, grid: Grid, visible: np.ndarray | None = None) -> None:
         chosen = np.arange(len(points)) if visible is None else np.flatnonzero(visible)
         level = levels(points[chosen], grid)
-        groups = [chosen[level == number] for number in range(_LEVELS)]
+        members = [chosen[level == number] for number in range(_LEVELS)]
         self._points = points
-        self._levels = [Level(KDTree(points[group]), group) for group in groups]
+        self._levels = [Level(KDTree(points[own]), own) for own in members]
 
     def query(self, targets: np.ndarray, count: int) -> Neighbours:
         """Return `count` neighbours, of which the thinner levels give the larger shares."""

@@ -38,7 +38,11 @@ class RadarDistance:
 
     def at(self, targets: np.ndarray, nearest: np.ndarray) -> np.ndarray:
         """Return d in cells, given the distance to the `nearest` pick of any kind."""
-        if not len(self._noisy):
+        if not len(self._noisy) or not len(targets):
+            return nearest
+        low, high = np.array([(axis.min(), axis.max()) for axis in targets.T]).T
+        reach = np.hypot(*(high - low)) / 2 + 1.001 * nearest.max() + 0.001
+        if self._noisy.query([(low + high) / 2], 1)[0].item() > reach:
             return nearest
         # `nearest` may be in single precision.
         further = self._noisy.query(targets, 1)[0][:, 0] <= 1.001 * nearest + 0.001

@@ -64,7 +64,7 @@ def square_keys(found: np.ndarray) -> np.ndarray:
 
 
 def distinct(numbers: np.ndarray) -> np.ndarray:
-    """As `np.unique`, which hashes whole numbers, and so takes ten times as long over millions."""
+    """As `np.unique`, which hashes whole numbers, and so is slow if millions of them differ."""
     ordered = np.sort(numbers, axis=None)
     return ordered[np.diff(ordered, prepend=ordered[:1] - 1) > 0]
 
@@ -74,3 +74,23 @@ def stable_order(numbers: np.ndarray) -> np.ndarray:
     if numbers.max(initial=0) >= 2**31:
         return np.argsort(numbers, kind="stable")
     return np.sort(numbers.astype(np.int64) << 32 | np.arange(len(numbers))) & (2**32 - 1)
+
+
+def groups(numbers: np.ndarray) -> list[np.ndarray]:
+    """Return the indices at which each of these whole numbers, from 0 up, occurs.
+
+    >>> [group.tolist() for group in groups(np.array([7, 2, 7]))]
+    [[1], [0, 2]]
+    """
+    order = stable_order(numbers)
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else []
+
+
+def ranges(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Return the whole numbers from each `first` up to its `last`, which is left out.
+
+    >>> ranges(np.array([1, 5, 8]), np.array([3, 5, 9])).tolist()
+    [1, 2, 8]
+    """
+    counts = last - first
+    return np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())

@@ -91,7 +91,8 @@ class Positions(NamedTuple):
 class TileSampler(ABC, Generic[Batch]):
     """Draws from the tile positions whose core holds ice in the split's train core.
 
-    `vectors` gives, for each stack of a patch, the channels at which a vector starts.
+    `vectors` gives, for each stack of a patch, the channels at which a vector starts. The share
+    `augment` of the tiles is turned or mirrored.
     """
 
     def __init__(
@@ -102,10 +103,11 @@ class TileSampler(ABC, Generic[Batch]):
         settings: TrainSettings,
         vectors: Sequence[Sequence[int]],
         ranks: Ranks,
+        augment: float,
     ) -> None:
         self.region, self.split, self.cells = region, split, cells
         self.settings, self.vectors, self.ranks = settings, vectors, ranks
-        self.augment = settings.augment
+        self.augment = augment
         self.batch = ranks.whole_batch(settings.batch)
         side = max(PATCH // settings.stride, 1) * settings.stride
         found = side_by_side(
@@ -161,8 +163,10 @@ class TileSampler(ABC, Generic[Batch]):
         tops, lefts = (np.arange(0, size, stride) for size in patch.shape)
 
         def count(cells: np.ndarray) -> np.ndarray:
-            strips = np.array([cells[top : top + core].sum(axis=0) for top in tops])
-            return np.column_stack([strips[:, left : left + core].sum(axis=1) for left in lefts])
+            for starts in (tops, lefts):
+                sums = np.cumsum(np.pad(cells, ((1, 0), (0, 0))), axis=0, dtype=np.int32)
+                cells = (sums[starts + core] - sums[starts]).T
+            return cells
 
         trainable = count(ice) > 0
         corners, picks = np.argwhere(trainable) * stride + patch[:2], count(picked)[trainable]

@@ -57,13 +57,14 @@ class Executor:
 
         def sample(block: Window) -> np.ndarray:
             window = block.grow(1)
-            stencil = cells.stencil(window, cells.inside(block))
+            stencil = cells.stencil(window, held[block])
             return np.array([stencil(layer) for layer in cache.read(window)], np.float32)
 
         def store(job: tuple[Window, np.ndarray]) -> None:
-            values[:, cells.inside(job[0])] = job[1]
+            values[:, held[job[0]]] = job[1]
 
-        picked = [block for block in cache.blocks if len(cells.inside(block))]
+        held = {block: cells.inside(block) for block in cache.blocks}
+        picked = [block for block, here in held.items() if len(here)]
         values = np.full((len(cache.layers._fields), len(cells)), np.nan, np.float32)
         found = self.each(sample, picked, "Reading at the picks")
         side_by_side(store, list(zip(picked, found, strict=True)))

@@ -96,4 +96,4 @@ class PriorMisfit:
         blind = np.maximum((BLIND_SHARE * thickness) ** 2, misfit)
         measured = misfit + seen**2 * (blind - misfit) + (LEAST_PRIOR_SHARE * thickness) ** 2
         told = self.soundings / (self.soundings + guess_worth)
-        return measured**told * blind ** (1 - told)
+        return blind * (measured / (blind + 1e-9)) ** told

@@ -106,7 +106,8 @@ class Tiles(TileSampler[Batch]):
         self.data = data
         # The first two layers of `Ice` are a vector.
         vectors = [data.features.vectors, [0], []]
-        super().__init__(data.region, data.split, data.cells, data.settings.train, vectors, ranks)
+        train = data.settings.train
+        super().__init__(data.region, data.split, data.cells, train, vectors, ranks, train.augment)
 
     def likelihood(self, corners: np.ndarray, picks: np.ndarray) -> np.ndarray:
         """A tile with radar in its core comes up more often."""

@@ -32,8 +32,7 @@ from bedres.region.region import (
     Region,
     columns_of,
 )
-from bedres.runtime.threads import granted
-from bedres.runtime.workers import worker_count
+from bedres.runtime.workers import readers
 
 FORMAT_VERSION = 4
 
@@ -66,7 +65,7 @@ class RegionFile(Region):
         try:
             with ExitStack() as opened:
                 # First, since two libraries cannot always hold one file open.
-                reader = ChunkReader(self.path, _is_field, max(worker_count(granted()), 2))
+                reader = ChunkReader(self.path, _is_field, readers())
                 self._chunks = opened.enter_context(closing(reader))
                 self._file = open_file(self.path)
                 opened.pop_all()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bedres.grids.grid import Grid, Stencil, Window
-from bedres.grids.tiling import stable_order
+from bedres.grids.tiling import ranges, stable_order
 from bedres.region.region import Picks, Region
 from bedres.runtime.threads import Each, in_turn
 from bedres.runtime.workers import by_pieces, pieces, side_by_side
@@ -24,6 +24,13 @@ _AVERAGED = (
     "bed",
     "shared_error",
 )
+
+
+def in_cell_order(grid: Grid, picks: Picks) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rising numbers of the cells that hold the picks, and the picks' order in that."""
+    cell = by_pieces(lambda piece: grid.cell_at(picks.x[piece], picks.y[piece]), len(picks))
+    order = stable_order(cell)
+    return cell[order], order
 
 
 @dataclass(frozen=True)
@@ -53,18 +60,13 @@ class LocatedPicks:
 
     @classmethod
     def _in_order(cls, grid: Grid, picks: Picks) -> tuple[LocatedPicks, np.ndarray]:
-        order = stable_order(
-            by_pieces(lambda rows: grid.cell_at(picks.x[rows], picks.y[rows]), len(picks))
-        )
-        cell, (rows, cols) = np.empty(len(picks), np.int64), np.empty((2, len(picks)))
+        cell, order = in_cell_order(grid, picks)
+        rows, cols = np.empty((2, len(picks)))
         thickness, error, shared, residual, prior, bed = np.empty((6, len(picks)), np.float32)
 
         def fill(piece: slice) -> None:
             own = picks[order[piece]]
-            cell[piece], (rows[piece], cols[piece]) = (
-                grid.cell_at(own.x, own.y),
-                grid.locate(own.x, own.y),
-            )
+            rows[piece], cols[piece] = grid.locate(own.x, own.y)
             thickness[piece], stated = own.thickness, np.nan_to_num(own.error)
             error[piece], shared[piece] = stated * ~own.second_hand, stated * own.second_hand
             residual[piece] = prior[piece] = bed[piece] = np.nan
@@ -153,8 +155,7 @@ class LocatedPicks:
         starts = np.arange(window.top, window.bottom) * self.width
         edges = np.clip([window.left, max(window.left, window.right)], 0, self.width)
         first, last = np.searchsorted(self.cell, starts + edges[:, None])
-        counts = last - first
-        return np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())
+        return ranges(first, last)
 
     def around(self, which: np.ndarray) -> Window:
         """Return the smallest window that holds the cells of some of the picks."""

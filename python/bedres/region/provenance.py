@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import json
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 from bedres.errors import without_secrets
 from bedres.files.checksum import sha256_of
 from bedres.files.signatures import read_tags
-from bedres.runtime.threads import granted
+from bedres.runtime.workers import side_by_side
 
 _WARNING = "Warning: "
 # What files call their product, in the order in which these are given. GDAL keeps them prefixed.
@@ -32,19 +31,28 @@ class Input:
     product: str = ""
 
 
-def describe_inputs(files: Mapping[str, list[Path]]) -> list[Input]:
-    """List the files of each section."""
-    pairs = [
+def checksums(files: Mapping[str, list[Path]]) -> dict[Path, str]:
+    """Return that of each file of each section."""
+    paths = list(dict.fromkeys(path for _, path in _by_section(files)))
+    return dict(zip(paths, side_by_side(sha256_of, paths), strict=True))
+
+
+def describe_inputs(files: Mapping[str, list[Path]], sums: Mapping[Path, str]) -> list[Input]:
+    """List the files of each section, given their `checksums`."""
+    products = {path: _product(path) for path in sums}
+    return [
+        Input(section, path.name, sums[path], products[path])
+        for section, path in _by_section(files)
+    ]
+
+
+def _by_section(files: Mapping[str, list[Path]]) -> list[tuple[str, Path]]:
+    return [
         (section, path)
         for section, paths in files.items()
         for first in paths
         for path in _with_parts(first)
     ]
-    paths = list(dict.fromkeys(path for _, path in pairs))
-    with ThreadPoolExecutor(granted()) as pool:
-        sums = dict(zip(paths, pool.map(sha256_of, paths), strict=True))
-    products = {path: _product(path) for path in paths}
-    return [Input(section, path.name, sums[path], products[path]) for section, path in pairs]
 
 
 def _with_parts(path: Path) -> list[Path]:

@@ -66,8 +66,8 @@ class Picks:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, which: np.ndarray | slice) -> Picks:
-        if isinstance(which, np.ndarray) and which.dtype == bool and which.all():
+    def __getitem__(self, which: np.ndarray) -> Picks:
+        if which.dtype == bool and which.all():
             return self
         return Picks(**{name: column[which] for name, column in vars(self).items()})
 

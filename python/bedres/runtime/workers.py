@@ -25,6 +25,11 @@ def worker_count(jobs: int, job_bytes: float = JOB_BYTES) -> int:
     return max(min(most, int(spare_memory() / job_bytes)), 1) if most > 1 else 1
 
 
+def readers() -> int:
+    """Return for how many threads to keep what they have read: the workers, and at least two."""
+    return max(worker_count(granted()), 2)
+
+
 @contextmanager
 def workers(
     jobs: int, *, small_steps: bool = False, job_bytes: float = JOB_BYTES

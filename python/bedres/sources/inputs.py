@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bedres import __version__
 from bedres.files.netcdf import check_spelling
-from bedres.region.provenance import Input, describe_inputs
+from bedres.region.provenance import Input, checksums, describe_inputs
 from bedres.sources.fields.sections import find_files
 from bedres.sources.manifest.schema import Manifest
 from bedres.sources.picks.groups import Group, find_picks
@@ -46,8 +46,12 @@ class Inputs:
         return [self.manifest, *chain(*self._files.values())]
 
     @cached_property
+    def checksums(self) -> dict[Path, str]:
+        return checksums(self._files)
+
+    @cached_property
     def described(self) -> list[Input]:
-        return describe_inputs(self._files)
+        return describe_inputs(self._files, self.checksums)
 
     @property
     def sources(self) -> str:

@@ -107,18 +107,18 @@ class RegionWriter:
             self.declare(name)
             own = values.astype(self._file.fields[name].dtype)
             self._pending.append((name, self._pool.submit(_pack, name, window, own, self.grid)))
-            while len(self._pending) > _MOST_PENDING:
-                self._store_next()
+            self._store(but=_MOST_PENDING)
 
-    def _store_next(self) -> None:
-        packed, digests = self._pending.popleft()[1].result()
-        self._file.store(packed)
-        self._digests |= digests
+    def _store(self, but: int = 0) -> None:
+        """Store all that is pending, `but` so many of the latest."""
+        while len(self._pending) > but:
+            packed, digests = self._pending.popleft()[1].result()
+            self._file.store(packed)
+            self._digests |= digests
 
     def settle(self) -> None:
-        """Say that the fields so far are whole. They are then quicker to read."""
-        while self._pending:
-            self._store_next()
+        """Say that the fields so far are whole. They are then quicker to read, on any thread."""
+        self._store()
         self._file.close()
         self._settled = ChunkReader(self.path, self._file.fields.__contains__)
         self._file = chunks.ChunkFile(self.path)
@@ -126,8 +126,8 @@ class RegionWriter:
     def read(self, name: str, window: Window) -> np.ndarray:
         if self._settled and name in self._settled.fields:
             return self._settled.read(name, window)
-        while any(name == waiting for waiting, _ in self._pending):
-            self._store_next()
+        if any(name == waiting for waiting, _ in self._pending):
+            self._store()
         return np.asarray(self._file.fields[name][window.slices], np.float32)
 
     def finish(
@@ -138,8 +138,7 @@ class RegionWriter:
         attributes: dict[str, Any],
     ) -> None:
         """The `attributes` hold `vertical_datum` and `prior_error_is_calibrated`, among others."""
-        while self._pending:
-            self._store_next()
+        self._store()
         self._file.close()
         with netcdf.open_file(self.path, "a") as file:
             columns = columns_of(picks, at_least)

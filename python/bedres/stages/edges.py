@@ -11,6 +11,7 @@ from bedres.geometry import distance_to
 from bedres.grids.grid import Window
 from bedres.grids.physics import smoothstep, soft_minimum
 from bedres.kernels.kdtree import KDTree
+from bedres.learning.features import magnitude
 from bedres.mapping.bed import FLOTATION, thickest_grounded
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Picks, Region
@@ -52,7 +53,7 @@ class Edges:
         )
         # Up to here, denser ice than PISM's would still rest on its bed.
         doubtful = np.minimum(ramped, FLOTATION * surface) - grounded
-        return grounded, np.hypot(thickness - ramped, np.maximum(doubtful, 0))
+        return grounded, magnitude(thickness - ramped, np.maximum(doubtful, 0))
 
     def _ramped(self, thickness: np.ndarray, window: Window) -> np.ndarray:
         """Where an outline cuts through thick ice, the bed would end in a cliff, since it is the

@@ -23,7 +23,13 @@ from bedres.stages.settings import DefaultSettings
 from bedres.stages.trend.analogues import Analogues
 from bedres.stages.trend.local_terms import Lattice
 from bedres.stages.trend.transform import SqrtTransform
-from bedres.stages.trend.trend_model import PRIOR, SURFACE, TrendModel, build_trend_models
+from bedres.stages.trend.trend_model import (
+    PRIOR,
+    SURFACE,
+    TrendModel,
+    build_trend_models,
+    stored_weights,
+)
 from bedres.stages.working_grid import WorkingRegion
 
 
@@ -72,9 +78,7 @@ def networks(model: DefaultModel, weights: Weights, ranks: Ranks) -> Networks:
     analogues = Analogues.zeros(count, features.shared, calibration.analogues)
     empty[SURFACE] = replace(empty[SURFACE], analogues=analogues)
     of_cnn = {name: values for name, values in weights.items() if name.startswith("cnn.")}
-    shapes = {
-        name: values.shape for one in empty.values() for name, values in one.weights().items()
-    }
+    shapes = {name: values.shape for name, values in stored_weights(empty).items()}
     if shapes != {name: weights[name].shape for name in weights.keys() - of_cnn.keys()}:
         raise ValueError("they do not fit the model's trend models")
     trend_models = {name: one.with_weights(weights) for name, one in empty.items()}

@@ -16,6 +16,7 @@ import numpy as np
 
 from bedres.grids.grid import Window
 from bedres.grids.physics import smoothstep
+from bedres.learning.features import magnitude
 from bedres.mapping.bed import LEAST_SIGMA, base_thickness, with_error_off_ice
 from bedres.mapping.continuity import Continuity, Finished
 from bedres.region.picks import LocatedPicks
@@ -83,8 +84,8 @@ def refined(mapped: WorkingMap, window: Window) -> Refined:
     thickness, added = mapped.edges.limited(unlimited, weight, window)
     spread = np.maximum(sigma * (thickness + 1) / (unlimited + 1), LEAST_SIGMA)
     if SURFACE_ERROR in region.fields:
-        added = np.hypot(added, np.nan_to_num(region.read(SURFACE_ERROR, window)))
-    sigma = np.where(region.read("mask", window) > 0, np.hypot(sigma, added), np.float32(np.nan))
+        added = magnitude(added, np.nan_to_num(region.read(SURFACE_ERROR, window)))
+    sigma = np.where(region.read("mask", window) > 0, magnitude(sigma, added), np.float32(np.nan))
     sigma = with_error_off_ice(sigma, region, window, mapped.conditioning.misfit.rmse)
     least = floor(mapped.least, window)
     thickness = np.where(least > 0, np.maximum(thickness, least + spread / WIDEST), thickness)

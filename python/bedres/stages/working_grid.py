@@ -8,7 +8,7 @@ much finer than that are merged. The map is then brought back to the user's grid
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from math import ceil, floor
 
 import numpy as np
@@ -17,18 +17,20 @@ from scipy.sparse import csr_array
 from bedres.constants import GROUNDED
 from bedres.grids.grid import Grid, Window, sample
 from bedres.grids.physics import smoothstep
-from bedres.grids.tiling import map_origin, stable_order
+from bedres.grids.tiling import groups, map_origin, ranges
 from bedres.kernels.filters import blur, smooth
 from bedres.learning.features import Definition
 from bedres.region.inventory import GLACIER
+from bedres.region.picks import in_cell_order
 from bedres.region.region import Picks, Region, RegionView
 from bedres.region.splits import Split
-from bedres.runtime.threads import Each, granted
-from bedres.runtime.workers import by_pieces, in_parallel, side_by_side, worker_count
+from bedres.runtime.threads import Each
+from bedres.runtime.workers import by_pieces, in_parallel, readers, side_by_side
 from bedres.stages.trend import glacier_flux
 from bedres.stages.trend.features import FINEST
 
 _TILE = 512  # cells a side of the user's grid that are merged at once
+_ALL_ICE = 0.99999  # of the Gaussian, but for rounding
 _KEPT = 2**24  # merged values that stay in memory, for each worker
 
 
@@ -73,10 +75,9 @@ class WorkingRegion(RegionView):
             cols=ceil((fine.cols + left) / merged),
         )
         self._side = ceil(_TILE / merged)
-        self._tile = lru_cache(_KEPT * max(worker_count(granted()), 2) // self._side**2)(
-            self._merge
-        )
+        self._tile = lru_cache(_KEPT * readers() // self._side**2)(self._merge)
         self._picks = self.under_smooth_surface(given)
+        self._cell, self._order = in_cell_order(self.grid, given)
         self.flux = glacier_flux.GlacierFlux(self, length / self.grid.spacing, each)
 
     def read(self, name: str, window: Window | None = None) -> np.ndarray:
@@ -136,9 +137,14 @@ class WorkingRegion(RegionView):
         wide = window.grow(radius).clip(self.source.grid.window)
         surface = self.source.read("surface", wide)
         ice = (self.source.read("cover", wide) == GROUNDED) & np.isfinite(surface)
-        surface = np.where(ice, surface, np.float32(np.nan))
-        detail = np.nan_to_num(surface - smooth(surface, sigma, radius))
-        return (detail * smoothstep(blur(ice, sigma, radius), 0.9, 1))[window.within(wide)]
+        surface[~ice], inner = np.nan, window.counted_from(wide)
+        detail = surface[inner.slices] - smooth(surface, sigma, radius, inner)
+        if wide != window.grow(radius) or not ice.all():
+            share = blur(ice, sigma, radius)[inner.slices]
+            edge = share < _ALL_ICE
+            detail[edge] *= smoothstep(share[edge], 0.9, 1)
+            detail[~ice[inner.slices]] = 0
+        return detail
 
     def hidden_share(self, thickness: np.ndarray) -> np.ndarray:
         """Return the share of the `detail` that is no relief of the bed: h^2 / (h^2 + l^2)."""
@@ -159,24 +165,18 @@ class WorkingRegion(RegionView):
             detail = sample(self.detail(window), rows - window.top, cols - window.left)
             thickness[here] -= self.hidden_share(thickness[here]) * detail
 
-        if len(picks):
-            tile = by_pieces(tile_of, len(picks))
-            order = stable_order(tile)
-            side_by_side(lower, np.split(order, np.flatnonzero(np.diff(tile[order])) + 1))
+        tile = by_pieces(tile_of, len(picks))
+        side_by_side(lower, groups(tile))
         return replace(picks, thickness=np.maximum(thickness, 0))
 
-    @cached_property
-    def given_cells(self) -> np.ndarray:
-        """The working cell that holds each of the `given` picks."""
-        x, y = self.given.x, self.given.y
-        return by_pieces(lambda piece: self.grid.cell_at(x[piece], y[piece]), len(x))
-
     def given_in(self, cells: np.ndarray) -> np.ndarray:
-        """Tell which of the `given` picks lie in any of these working cells, which rise."""
-        own, ends = self.given_cells, np.append(cells, -1)
-        return by_pieces(
-            lambda piece: ends[np.searchsorted(cells, own[piece])] == own[piece], len(own)
+        """Return the indices of the `given` picks in these working cells, which rise."""
+        # Only the part of the list that can hold them is searched.
+        start, stop = (
+            np.searchsorted(self._cell, [cells[0], cells[-1] + 1]) if len(cells) else (0, 0)
         )
+        first, last = (np.searchsorted(self._cell[start:stop], cells + end) for end in (0, 1))
+        return self._order[start:stop][ranges(first, last)]
 
     def covering(self, window: Window) -> Window:
         """Return the working cells that `refine` needs for a window of the user's grid."""

@@ -15,6 +15,7 @@ from bedres.region.provenance import inputs_as_text
 from bedres.region.region import OPTIONAL_FIELDS, Picks
 from bedres.runtime import outputs
 from bedres.runtime.console import progress
+from bedres.runtime.workers import workers
 from bedres.sources.fields import checks, grid_fit
 from bedres.sources.fields.grid_choice import check_refinement, choose_grid
 from bedres.sources.fields.heights import Heights
@@ -100,7 +101,9 @@ def write_region(inputs: Inputs, output: Path, *, overwrite: bool) -> None:
                 picks = with_second_hand(
                     picks, taken, heights.radar, grid, writer.read, sections, notes
                 )
-            _write_radar_maps(picks, writer, summary)
+            with workers(1) as aside:
+                aside.submit(lambda: inputs.checksums)
+                _write_radar_maps(picks, writer, summary)
             attributes = {
                 "has_prior": int(heights.has_prior),
                 "prior_error_is_calibrated": int(optional.prior_error_is_calibrated),

@@ -1,7 +1,7 @@
 """Makes one CNN out of the fold models, which is stored and maps in a fifth of their time.
 
 It is no wider than each of them, and learns (Hinton et al. 2015) to give the mean of their outputs
-on the ice of the patches that validate them. That adds up to 1% to the error at withheld radar.
+on the ice of the patches that validate them. That costs a little accuracy: see docs/performance.md.
 """
 
 from __future__ import annotations

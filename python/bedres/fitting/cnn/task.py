@@ -22,6 +22,7 @@ from bedres.fitting.kriging_gradients import Gaps
 from bedres.fitting.training_data import TrainingData, in_pieces
 from bedres.geostats.kriging import AnisotropicCovariance, Neighbours
 from bedres.grids.grid import Window
+from bedres.grids.tiling import stable_order
 from bedres.learning.arrays import Values
 from bedres.runtime.workers import side_by_side
 from bedres.stages.lengths import FEW_SOUNDINGS
@@ -92,8 +93,8 @@ class CnnTask:
             model.only(fold).covariance(picks.cells_a_length) for fold in range(len(pools))
         ]
         self._sigma = np.sqrt([[covariance.total] for covariance in covariances])
-        table, every = picks.table, np.arange(len(picks.points))
-        trend = in_pieces(lambda rows: self._trend(table[rows], picks.points[rows]), every)
+        every = np.arange(len(picks.points))
+        trend = in_pieces(lambda rows: self._trend(picks.rows(rows), picks.points[rows]), every)
         random = np.random.default_rng(picks.settings.train.seed)
         alone = [random.random(len(pool.picks)) < ALONE for pool in pools]
         jobs = zip(pools, covariances, picks.root - trend.root, trend.amplitude, alone, strict=True)
@@ -126,7 +127,7 @@ class CnnTask:
         """Krige what the trend has `left` across each gap, but those that are to be `alone`. Gaps
         are weighed as in `in_gaps`.
         """
-        picks, order = self.picks, np.argsort(pool.picks.numpy()[:, -1], kind="stable")
+        picks, order = self.picks, stable_order(pool.picks.numpy()[:, -1])
         index, fade = pool.picks.numpy()[order], pool.fade.numpy()[order]
         fade[alone] = 1e9
         hidden, noise = index[:, -1], np.square(picks.root_error / amplitude)

@@ -46,10 +46,9 @@ class GapTiles(TileSampler[GapBatch]):
         self.task, settings = task, data.settings.train
         cells = data.every_cell if data.fold_models > 1 else data.every_cell[data.every_fold != 0]
         vectors = [data.features.cnn_vectors, [0], [], []]
-        super().__init__(data.region, data.split, cells, settings, vectors, ranks)
-        if data.settings.model.architecture == "compact":
-            # This network and the losses turn with a tile, so turning one would teach nothing.
-            self.augment = 0.0
+        # The compact network and the losses turn with a tile, so turning one would teach nothing.
+        augment = 0.0 if data.settings.model.architecture == "compact" else settings.augment
+        super().__init__(data.region, data.split, cells, settings, vectors, ranks, augment)
         # Tiles take pieces of one field of noise. Fresh noise would cost half a step.
         side, random = settings.tile + _NOISE_PLAY, np.random.default_rng([settings.seed, _NOISE])
         noise = random.standard_normal((len(data.features.for_cnn), side, side), np.float32)

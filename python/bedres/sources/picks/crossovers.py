@@ -14,6 +14,7 @@ from bedres.grids.tiling import square_keys
 from bedres.kernels.kdtree import KDTree
 from bedres.region.flight_lines import longest_lines
 from bedres.region.region import Picks
+from bedres.runtime.workers import by_pieces
 from bedres.sources.notes import Notes
 
 _WIDEST_GAP = 5.0  # usual steps of a file
@@ -23,7 +24,6 @@ _SHORTEST_SEGMENT = 10.0  # m, which leaves out the jitter of positions
 _LEAST_SINE = 0.3  # of the angle between two lines that cross
 _PAIRED = 8  # nearest segments that each is tried against
 _MEETING = 1.0  # spacings of the points, within which two traced lines meet
-_AT_ONCE = 2**17  # segments
 
 
 class Crossovers(NamedTuple):
@@ -120,15 +120,17 @@ def _usual_steps(
 def _intersections(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the (2, crossing) segments that cross, and how far along each they do, from 0 to 1."""
     middle, span = (start + end) / 2, end - start
-    tree, size, found = KDTree(middle), np.linalg.norm(span, axis=1), []
-    for some in np.array_split(np.arange(len(middle)), 1 + len(middle) // _AT_ONCE):
-        near = tree.query(middle[some], _PAIRED)[1]
-        one, other = np.repeat(some, _PAIRED), near.ravel()
+    tree, size = KDTree(middle), np.linalg.norm(span, axis=1)
+
+    def candidates(piece: slice) -> np.ndarray:
+        some = np.arange(*piece.indices(len(middle)))
+        one, other = np.repeat(some, _PAIRED), tree.query(middle[piece], _PAIRED)[1].ravel()
         apart = other > one + 1
         one, other = one[apart], other[apart]
         steep = np.abs(_cross(span[one], span[other])) > _LEAST_SINE * size[one] * size[other]
-        found.append([one[steep], other[steep]])
-    one, other = pairs = np.hstack(found)
+        return np.column_stack([one[steep], other[steep]])
+
+    one, other = pairs = by_pieces(candidates, len(middle)).T
     offset = start[other] - start[one]
     shares = np.array([_cross(offset, span[other]), _cross(offset, span[one])])
     # Rounded, so that lines which cross at the very end of a segment count once.

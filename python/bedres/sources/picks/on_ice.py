@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bedres.constants import FLOATING, GROUNDED
 from bedres.geometry import erode
-from bedres.grids.grid import Grid, Window, sample
+from bedres.grids import tiling
+from bedres.grids.grid import Grid, Stencil, Window, sample
 from bedres.region.region import Picks
+from bedres.runtime.workers import side_by_side
 from bedres.sources.datum import Datums
 from bedres.sources.fields.cover import LEAST_THICKNESS
 from bedres.sources.notes import Notes
@@ -28,6 +32,12 @@ _THICKEST = QUANTITIES["thickness"].possible[1]
 Reader = Callable[[str, Window], np.ndarray]
 
 
+class _Ground(NamedTuple):
+    grid: Grid
+    read: Reader
+    fields: Collection[str]
+
+
 def keep_on_ice(
     groups: list[Group],
     grid: Grid,
@@ -41,45 +51,17 @@ def keep_on_ice(
     """Return the accepted picks in the order of their files, and then the least thicknesses.
     Report on each group.
 
-    `fields` are those that `read` can give, with "prior" only if the region has one.
+    `fields` are those that `read` can give on any thread, with "prior" only if the region has one.
     """
     parts, bounds = [np.empty(0, ROW)], [np.empty(0, ROW)]
     for group in groups:
         rows = np.concatenate([np.empty(0, ROW), *group.rows])
         group.rows.clear()
         kept, compared = np.zeros(len(rows), bool), np.zeros(len(rows), COMPARISON)
-        bare, nodata = 0, group.spec.nodata
-        for window, members in by_block(rows["x"], rows["y"], grid):
-            block = rows[members]
-            down, across = grid.locate(block["x"], block["y"])
-            at = down - window.top, across - window.left
-            cell = nearest_cell(*at, window.shape)
-            under = {
-                name: sample(read(name, window), *at)
-                for name in ("surface", "prior", "geoid", "firn")
-                if name in fields and not (name == "firn" and group.spec.ice_equivalent)
-            }
-            zero = block["thickness"] == 0
-            compared["surface_gap"][members] = _settle_thickness(block, under)
-            compared["prior"][members] = under["surface"] - under.get("prior", np.nan)
-            if "prior" not in fields:
-                compared["slope"][members] = _slope(read("surface", window), *at, grid.spacing)
-            compared["geoid"][members] = under.get("geoid", np.nan)
-            thickness, cover = block["thickness"], read("cover", window)[cell]
-            ice = read("mask", window) == 1
-            # Along the margin no ice is what anyone would expect.
-            is_bare = (zero | (thickness <= 0)) & erode(ice, _MARGIN)[cell]
-            bare += int(np.count_nonzero(is_bare))
-            if nodata is not None and np.isnan(nodata):
-                thickness[is_bare], zero = LEAST_THICKNESS, zero & ~is_bare
-            failures = {
-                "on floating ice": cover == FLOATING,
-                "off the ice": cover != GROUNDED,
-                "in a hole of the grids": ~ice[cell] | np.isnan(thickness),
-                NOT_POSITIVE: zero | (thickness <= 0),
-                f"over {_THICKEST:g} m thick": thickness > _THICKEST,
-            }
-            kept[members], rows[members] = group.passing(failures), block
+        blocks, bare = list(by_block(rows["x"], rows["y"], grid)), 0
+        tie = partial(_tie, _Ground(grid, read, fields), group, rows, compared)
+        for (_, members), (failures, count) in zip(blocks, side_by_side(tie, blocks), strict=True):
+            kept[members], bare = group.passing(failures), bare + count
         rows = rows[kept]
         if "firn" in fields and not group.spec.ice_equivalent and np.isnan(rows["bed"]).any():
             notes.say(f"{group.section} thickness to ice equivalent: [firn] subtracted")
@@ -98,6 +80,50 @@ def keep_on_ice(
     return picks, at_least
 
 
+def _tie(
+    ground: _Ground,
+    group: Group,
+    rows: np.ndarray,
+    compared: np.ndarray,
+    part: tuple[Window, np.ndarray],
+) -> tuple[dict[str, np.ndarray], int]:
+    """Settle the `rows` of one `part` that `by_block` gives, and fill in their rows of `compared`.
+
+    Return which of them fail each test, and how many find no ice well inside the margin.
+    """
+    (grid, read, fields), (window, members) = ground, part
+    block, nodata = rows[members], group.spec.nodata
+    down, across = grid.locate(block["x"], block["y"])
+    at = down - window.top, across - window.left
+    cell, at_picks = nearest_cell(*at, window.shape), Stencil(window.shape, *at)
+    under = {
+        name: at_picks(read(name, window))
+        for name in ("surface", "prior", "geoid", "firn")
+        if name in fields and not (name == "firn" and group.spec.ice_equivalent)
+    }
+    zero = block["thickness"] == 0
+    compared["surface_gap"][members] = _settle_thickness(block, under)
+    compared["prior"][members] = under["surface"] - under.get("prior", np.nan)
+    if "prior" not in fields:
+        compared["slope"][members] = _slope(read("surface", window), *at, grid.spacing)
+    compared["geoid"][members] = under.get("geoid", np.nan)
+    thickness, cover = block["thickness"], read("cover", window)[cell]
+    ice = read("mask", window) == 1
+    # Along the margin no ice is what anyone would expect.
+    is_bare = (zero | (thickness <= 0)) & erode(ice, _MARGIN)[cell]
+    if nodata is not None and np.isnan(nodata):
+        thickness[is_bare], zero = LEAST_THICKNESS, zero & ~is_bare
+    rows[members] = block
+    failures = {
+        "on floating ice": cover == FLOATING,
+        "off the ice": cover != GROUNDED,
+        "in a hole of the grids": ~ice[cell] | np.isnan(thickness),
+        NOT_POSITIVE: zero | (thickness <= 0),
+        f"over {_THICKEST:g} m thick": thickness > _THICKEST,
+    }
+    return failures, int(np.count_nonzero(is_bare))
+
+
 def _as_picks(parts: list[np.ndarray]) -> Picks:
     x, y, thickness, error = (
         np.concatenate([rows[name] for rows in parts]) for name in ("x", "y", "thickness", "error")
@@ -109,8 +135,7 @@ def by_block(x: np.ndarray, y: np.ndarray, grid: Grid) -> Iterator[tuple[Window,
     """Yield each block that has picks, with a margin to interpolate in, and their indices."""
     row, col = nearest_cell(*grid.locate(x, y), grid.shape)
     blocks = row // BLOCK * grid.cols + col // BLOCK
-    order = np.argsort(blocks, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(x) else ():
+    for members in tiling.groups(blocks):
         top, left = (BLOCK * int(index) for index in divmod(blocks[members[0]], grid.cols))
         yield Window(top, left, top + BLOCK, left + BLOCK).grow(2).clip(grid.window), members
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bedres.region.region import Picks
+from bedres.runtime.workers import by_pieces
 from bedres.sources.notes import Notes, listing
 
 # Two copies of a sounding differ by rounding, in metres. The offset keeps round coordinates off the
@@ -40,7 +41,10 @@ def sharing_a_place(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """
     key = x + np.pi * y
     ordered = np.sort(key)
-    return np.flatnonzero(np.isin(key, ordered[1:][np.diff(ordered) == 0]))
+    shared = np.append(ordered[1:][np.diff(ordered) == 0], np.inf)
+    return np.flatnonzero(
+        by_pieces(lambda piece: shared[np.searchsorted(shared, key[piece])] == key[piece], len(key))
+    )
 
 
 def _exact_repeats(picks: Picks) -> np.ndarray:

@@ -15,6 +15,7 @@ drawn to that pick, whose stated error is e, by the share t^2 / (t^2 + e^2) exp(
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil, pi
 
@@ -23,6 +24,7 @@ import numpy as np
 from bedres.grids.grid import Grid, Window
 from bedres.kernels.filters import blur
 from bedres.kernels.kdtree import KDTree
+from bedres.learning.features import magnitude
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Picks
 from bedres.runtime.workers import pieces, side_by_side
@@ -81,16 +83,17 @@ def surprises(
     return Disputes(cells, unusual * np.square(cells.thickness - expected), width)
 
 
-def contradictions(grid: Grid, picks: Picks, cells: LocatedPicks, sigma: np.ndarray) -> Disputes:
-    """Find them among the `picks`, which lie in the `cells`, where each should err by `sigma`."""
-    placed, variance = LocatedPicks.placed(grid, picks), np.zeros(len(cells))
+def contradictions(
+    grid: Grid, picks_in: Callable[[np.ndarray], Picks], cells: LocatedPicks, sigma: np.ndarray
+) -> Disputes:
+    """Find them among the `picks_in` the `cells`, where each pick should err by `sigma`."""
+    variance = np.zeros(len(cells))
 
     def compare(piece: slice) -> None:
         own = cells.cell[piece]
-        near = placed[np.arange(*np.searchsorted(placed.cell, [own[0], own[-1] + 1]))]
-        if len(near):
-            cell, difference = _greatest_differences(near, grid.spacing)
-            variance[piece][np.searchsorted(own, cell)] = np.square(difference / 2)
+        placed = LocatedPicks.placed(grid, picks_in(own))
+        cell, difference = _greatest_differences(placed, grid.spacing)
+        variance[piece][np.searchsorted(own, cell)] = np.square(difference / 2)
 
     side_by_side(compare, pieces(len(cells)) if len(cells) else [])
     variance -= 4 * np.square(sigma)
@@ -105,9 +108,11 @@ def _greatest_differences(picks: LocatedPicks, spacing: float) -> tuple[np.ndarr
     for extreme in (np.minimum, np.maximum):
         tied = np.flatnonzero(picks.thickness == extreme.reduceat(picks.thickness, starts)[number])
         # Of equal picks the northernmost stands, so that the order of a file does not matter.
-        tied = tied[np.lexsort((picks.cols[tied], picks.rows[tied], number[tied]))]
+        for place in (picks.rows, picks.cols):
+            first = np.flatnonzero(np.diff(number[tied], prepend=-1))
+            tied = tied[place[tied] == np.minimum.reduceat(place[tied], first)[number[tied]]]
         other = tied[np.diff(number[tied], prepend=-1) > 0][number]
-        apart = spacing * np.hypot(picks.rows - picks.rows[other], picks.cols - picks.cols[other])
+        apart = spacing * magnitude(picks.rows - picks.rows[other], picks.cols - picks.cols[other])
         excess = np.abs(picks.thickness - picks.thickness[other]) - _STEEPEST * apart
         greatest = np.maximum(greatest, np.maximum.reduceat(excess, starts))
     return picks.cell[starts], greatest

@@ -141,7 +141,7 @@ def _disputes(learned: Learned, picks: Screened, trend: Trend) -> tuple[Disputes
     return (
         disputes.surprises(surprising.cells, surprising.expected, picks.sigmas, width),
         disputes.contradictions(
-            region.grid, region.picks()[region.given_in(picks.cells.cell)], picks.cells, sigma
+            region.grid, lambda cells: region.picks()[region.given_in(cells)], picks.cells, sigma
         ),
     )
 

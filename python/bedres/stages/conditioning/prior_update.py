@@ -78,7 +78,9 @@ def halo(cells_a_length: float) -> int:
     return ceil(2 * SQUARE * cells_a_length)
 
 
-def informed(gap: Gap, known: PriorAtPicks, ice: np.ndarray, cells_a_length: float) -> np.ndarray:
+def informed(
+    gap: Gap, known: PriorAtPicks, ice: np.ndarray, cells_a_length: float, least: float
+) -> np.ndarray:
     """Return the probability q that the prior is as good at a place as it is at the picks.
 
         log odds = n (log(m0 / v) + 1 - m1 / v) + 4 (1 - 2 seen) + distance / 8 l + 8 radar
@@ -88,7 +90,7 @@ def informed(gap: Gap, known: PriorAtPicks, ice: np.ndarray, cells_a_length: flo
     half as deep as those of validation. The means are Gaussian ones, of 24
     lengths, and 2 n counts their independent samples, which are fewer where a gap is wide. The
     further from the picks, the less likely it is that they alone made the prior. q is never less
-    than the probability of `radar`.
+    than the probability of `radar`, or than `least`.
     """
     weight = 1 / (1 + np.square(gap.distance / GAP))
     if_so, if_not = (gap.d - share * known.slope * gap.g for share in (1, _BY_CHANCE))
@@ -101,7 +103,8 @@ def informed(gap: Gap, known: PriorAtPicks, ice: np.ndarray, cells_a_length: flo
     variance = np.maximum(m1, known.scatter / 4)
     evidence = _INDEPENDENT * total * (np.log(m0 / variance) + 1 - m1 / variance)
     log_odds = evidence + _LOG_ODDS * (1 - 2 * gap.seen) + gap.distance / GAP
-    return 1 - (1 - gap.radar) * scipy.special.expit(-log_odds - 2 * _LOG_ODDS * gap.radar)
+    doubt = (1 - gap.radar) * scipy.special.expit(-log_odds - 2 * _LOG_ODDS * gap.radar)
+    return np.maximum(1 - doubt, least)
 
 
 def untestable(soundings: float) -> float:

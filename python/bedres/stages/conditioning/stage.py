@@ -220,10 +220,9 @@ def _evidence(conditioning: Conditioning, kriged: _Kriged, surface: Thickness) -
     if "test of the prior" in without or "informed prior" in without:
         informed = np.full_like(seen, "informed prior" not in without)
     else:
-        informed = prior_update.informed(gap, known, ice, learned.cells_a_length)
-        if "prior_error" in region.fields:
-            least = prior_update.untestable(learned.calibration.reach.soundings)
-            informed = np.maximum(informed, least)
+        soundings = learned.calibration.reach.soundings
+        least = prior_update.untestable(soundings) if "prior_error" in region.fields else 0.0
+        informed = prior_update.informed(gap, known, ice, learned.cells_a_length, least)
     given = GivenPrior(prior, error, shown_error, is_calibrated)
     suspect = np.isnan(stated) * prior_update.only_extrapolated(gap)
     return PriorEvidence(given, corrected, informed, radar, seen, known.correlation, suspect)

@@ -279,7 +279,7 @@ def _first_guess(fields: Fields, on: _Calculus) -> list[np.ndarray]:
     slope = magnitude(np.nan_to_num(on.mean(steepness, 1.5)), FLAT)
     inland = shallow_ice.inland_thickness(
         shallow_ice.flow_thickness(log_flux, slope, speed),
-        np.arcsinh(np.nan_to_num(-20 * laplacian)),
+        _arcsinh(np.nan_to_num(-20 * laplacian)),
     )
     mean = np.exp(log_mean)
     return [log_mean, inland / mean, shallow_ice.margin_width(mean), whole]
@@ -362,7 +362,7 @@ def _speed(
 ) -> Channels:
     vx, vy = (on.smooth(fields[name], on.finest) for name in ("vx", "vy"))
     speed = magnitude(vx, vy)
-    log_speed = np.log1p(speed)
+    log_speed = np.log(1 + speed)
     rise = on.smooth(on.slope_along(log_speed, flow), on.finest)
     flow = on.crop(flow[0]), on.crop(flow[1])
     logs, rises, across = {0: on.crop(log_speed)}, {0: on.crop(rise)}, _across(flow)
@@ -449,6 +449,11 @@ def _imbalance(fields: Fields, on: _Calculus, flow: Vector) -> Channels:
     speed, flow = magnitude(own["vx"], own["vy"]), (near.crop(flow[0]), near.crop(flow[1]))
     for name, values in continuity(own, thickness, speed, on.spacing, flow, on.cells_a_length):
         yield name, on.crop(values)
+
+
+def _arcsinh(values: np.ndarray) -> np.ndarray:
+    """As NumPy's, which is several times slower without AVX-512."""
+    return np.copysign(np.log(np.abs(values) + magnitude(values, 1)), values)
 
 
 def _dot(first: Vector, second: Vector) -> np.ndarray:

@@ -101,9 +101,10 @@ class GlacierFlux:
         ice, values = numbers > 0, np.full(window.shape, np.nan, np.float32)
         glacier = numbers[ice]
         place = self._band(glacier, self.region.read("surface", window)[ice]) - 0.5
-        # The glaciers' bands lie end to end, and a place stays among its own.
-        place = np.clip(place, 0, _BANDS - 1) + _BANDS * glacier
-        values[ice] = np.interp(place, np.arange(self._log_flux.size), self._log_flux.ravel())
+        place = np.clip(place, 0, _BANDS - 1)
+        below = np.minimum(place.astype(np.int32), _BANDS - 2)
+        first, second = (self._log_flux.take(_BANDS * glacier + below + up) for up in (0, 1))
+        values[ice] = first + (place - below) * (second - first)
         return values
 
     def _band(self, glacier: np.ndarray, surface: np.ndarray) -> np.ndarray:

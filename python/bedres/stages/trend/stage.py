@@ -93,11 +93,15 @@ def trend_of_reading(
     region = learned.region
     cells = np.flatnonzero((region.read("mask", block) > 0) & needed)
     layers = np.full((len(Trend._fields), *block.shape), np.nan, np.float32)
+    mean = learned.transform.mean_of(
+        reading.table, lambda field: field.over(region.grid, block).take(cells)
+    )
     for start in range(0, len(cells), PIECE):
         piece = slice(start, start + PIECE)
         rows, cols = np.divmod(cells[piece], block.shape[1])
         points = np.array([rows + block.top, cols + block.left], float).T
-        values = trend_at(learned, Reading(reading.table[piece], reading.cnn[:, piece]), points)
+        own_reading = Reading(reading.table[piece], reading.cnn[:, piece])
+        values = trend_at(learned, own_reading, points, mean[piece])
         for layer, own in zip(layers, values, strict=True):
             layer.reshape(-1)[cells[piece]] = own
     found = Trend(*layers)
@@ -108,12 +112,11 @@ def trend_of_reading(
     return found._replace(prior=root, prior_amplitude=found.surface_amplitude)
 
 
-def trend_at(learned: Learned, reading: Reading, points: np.ndarray) -> Trend:
-    """Return the trend at some (row, col) points, given their reading."""
+def trend_at(learned: Learned, reading: Reading, points: np.ndarray, mean: np.ndarray) -> Trend:
+    """Return the trend at some (row, col) points, given their reading and `mean` thickness."""
     grid, calibration, features = learned.region.grid, learned.calibration, learned.features
     table, raw = reading.table, raw_columns(reading.table)
     tents = calibration.lattice.tents(grid, points)
-    mean = learned.transform.mean_at(grid, points, table).astype(np.float32)
     roots = {PRIOR: (np.ones_like(mean), np.ones_like(mean))}
     for name, trend_model in learned.trend_models.items():
         weights = calibration.trend_models[name]

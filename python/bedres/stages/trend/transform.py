@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -41,11 +42,15 @@ class SqrtTransform:
 
     def mean_at(self, grid: Grid, points: np.ndarray, table: np.ndarray) -> np.ndarray:
         """Return H, given the points' rows of features."""
-        raw, picked = raw_columns(table), self.mean.at(grid, points)
+        return self.mean_of(table, lambda field: field.at(grid, points))
+
+    def mean_of(self, table: np.ndarray, read: Callable[[SmoothField], np.ndarray]) -> np.ndarray:
+        """Return H at the rows of a table, at whose places a field can be `read`."""
+        raw, picked = raw_columns(table), read(self.mean)
         share = self.guessed(raw["raw.whole"])
         if not share.any():
             return picked
-        guess = self.ratio.at(grid, points) * np.exp(raw["raw.log_mean"])
+        guess = read(self.ratio) * np.exp(raw["raw.log_mean"])
         return picked * (guess / picked) ** share
 
     @property

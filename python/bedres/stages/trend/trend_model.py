@@ -8,6 +8,7 @@ thickness, so that relief and error are smaller where the ice is thin.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import log
 from types import ModuleType
@@ -269,6 +270,10 @@ def covariance_terms(
         terms[name] = exp(2 * values[f"{name}_sigma"])
     terms["nugget"] = terms["nugget"] + 1e-3
     return terms
+
+
+def stored_weights(trend_models: Mapping[str, TrendModel]) -> Weights:
+    return {name: one for model in trend_models.values() for name, one in model.weights().items()}
 
 
 def build_trend_models(
