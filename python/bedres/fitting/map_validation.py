@@ -26,6 +26,7 @@ from bedres.mapping.bed import layers
 from bedres.mapping.executor import Executor
 from bedres.region.picks import LocatedPicks
 from bedres.runtime.block_cache import BlockCache
+from bedres.runtime.memory import release_memory
 from bedres.runtime.workers import in_parallel
 from bedres.stages.calibration import Calibration, WholeSurvey
 from bedres.stages.chain import DefaultMap, after_the_trend, trend_blocks
@@ -101,6 +102,7 @@ def validated(
         return _errors(cross, fold, trends[fold.number], cnn, Executor(folder, ranks=None))
 
     in_parallel(save_trends, blocks, "Trends of the folds")
+    release_memory()
     errors = Errors(*np.hstack(in_parallel(validate, folds, "Validating")))
     mapped = rms(errors.bed)
     found, with_prior = Validated(len(errors.bed), None, rms(errors.trend), mapped), None

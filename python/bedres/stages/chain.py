@@ -21,6 +21,7 @@ from bedres.mapping.mass_conservation import MassScheme
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import NO_PICKS, Picks, Region
 from bedres.runtime.block_cache import BlockCache
+from bedres.runtime.memory import release_memory
 from bedres.stages.calibration import DefaultModel, WholeSurvey
 from bedres.stages.conditioning.picks import Conditioning, take_picks
 from bedres.stages.conditioning.stage import Conditioned, conditioned, weighing_halo
@@ -73,6 +74,7 @@ def bed_map(
     conditioning = take_picks(learned, cells, executor.at_picks(found, cells))
     if model.settings.predict.condition and model.was_trained_around(region):
         conditioning = _as_in_the_whole(conditioning, model.calibration.whole_survey)
+    release_memory()
     mapped = after_the_trend(conditioning, found, executor, wanted, at_least)
     return DefaultMap(mapped, region.fingerprint == model.region)
 

@@ -77,7 +77,8 @@ class WorkingRegion(RegionView):
         self._side = ceil(_TILE / merged)
         self._tile = lru_cache(_KEPT * readers() // self._side**2)(self._merge)
         self._picks = self.under_smooth_surface(given)
-        self._cell, self._order = in_cell_order(self.grid, given)
+        self._cell, order = in_cell_order(self.grid, given)
+        self._order = order.astype(np.int32)
         self.flux = glacier_flux.GlacierFlux(self, length / self.grid.spacing, each)
 
     def read(self, name: str, window: Window | None = None) -> np.ndarray:

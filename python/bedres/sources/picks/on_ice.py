@@ -53,31 +53,41 @@ def keep_on_ice(
 
     `fields` are those that `read` can give on any thread, with "prior" only if the region has one.
     """
+    ground = _Ground(grid, read, fields)
     parts, bounds = [np.empty(0, ROW)], [np.empty(0, ROW)]
     for group in groups:
-        rows = np.concatenate([np.empty(0, ROW), *group.rows])
-        group.rows.clear()
-        kept, compared = np.zeros(len(rows), bool), np.zeros(len(rows), COMPARISON)
-        blocks, bare = list(by_block(rows["x"], rows["y"], grid)), 0
-        tie = partial(_tie, _Ground(grid, read, fields), group, rows, compared)
-        for (_, members), (failures, count) in zip(blocks, side_by_side(tie, blocks), strict=True):
-            kept[members], bare = group.passing(failures), bare + count
-        rows = rows[kept]
-        if "firn" in fields and not group.spec.ice_equivalent and np.isnan(rows["bed"]).any():
-            notes.say(f"{group.section} thickness to ice equivalent: [firn] subtracted")
-        report(group, rows, compared[kept], datums, prior_is_bed, notes)
-        if not group.spec.at_least:
-            report_bare(group, bare, len(rows), notes)
-        (bounds if group.spec.at_least else parts).append(rows)
+        accepted = bounds if group.spec.at_least else parts
+        accepted.append(_accepted(group, ground, notes, datums, prior_is_bed))
     picks, at_least = _as_picks(parts), _as_picks(bounds)
+    files = np.concatenate([rows["file"] for rows in parts])
+    parts.clear()  # The crossovers need their memory.
     if len(picks):
-        files = np.concatenate([rows["file"] for rows in parts])
         names = {number: name for group in groups for number, name in group.files.items()}
         report_repeats(picks, files, names, notes)
         report_crossovers(picks, files, notes)
     elif groups and not len(at_least):
         raise no_picks(groups, grid)
     return picks, at_least
+
+
+def _accepted(
+    group: Group, ground: _Ground, notes: Notes, datums: Datums, prior_is_bed: bool
+) -> np.ndarray:
+    """Take a group's rows from it, and return those that pass."""
+    rows = np.concatenate([np.empty(0, ROW), *group.rows])
+    group.rows.clear()
+    kept, compared = np.zeros(len(rows), bool), np.zeros(len(rows), COMPARISON)
+    blocks, bare = list(by_block(rows["x"], rows["y"], ground.grid)), 0
+    tied = side_by_side(partial(_tie, ground, group, rows, compared), blocks)
+    for (_, members), (failures, count) in zip(blocks, tied, strict=True):
+        kept[members], bare = group.passing(failures), bare + count
+    rows, compared = rows[kept], compared[kept]
+    if "firn" in ground.fields and not group.spec.ice_equivalent and np.isnan(rows["bed"]).any():
+        notes.say(f"{group.section} thickness to ice equivalent: [firn] subtracted")
+    report(group, rows, compared, datums, prior_is_bed, notes)
+    if not group.spec.at_least:
+        report_bare(group, bare, len(rows), notes)
+    return rows
 
 
 def _tie(
