@@ -116,6 +116,19 @@ def test_a_contradiction_is_what_no_slope_explains(apart, variance):
     assert found[5, 9] == pytest.approx(variance / np.e, rel=0.01)
 
 
+def test_contradictions_among_equal_picks_do_not_depend_on_their_order():
+    grid, random = TRUTH.grid, np.random.default_rng(0)
+    x, y = grid.coordinates(5 + random.choice([-0.3, 0.3], 60), random.uniform(3.5, 9.5, 60))
+    picks = Picks(x, y, random.choice([300.0, 600.0], 60))
+    cells = LocatedPicks.placed(grid, picks).per_cell()
+    found = [
+        contradictions(grid, lambda _, own=own: own, cells, np.ones(len(cells))).variance
+        for own in (picks, picks[np.arange(60)[::-1]])
+    ]
+    assert len(found[0]) == 6
+    np.testing.assert_array_equal(*found)
+
+
 def test_disputes_side_by_side_do_not_add_up_and_reach_into_the_next_block():
     x, y = TRUTH.grid.coordinates(np.full(20, 9.0), np.arange(20.0))
     cells = LocatedPicks.placed(TRUTH.grid, Picks(x, y, np.ones(20)))

@@ -70,3 +70,23 @@ def test_local_coefficients_are_interpolated_and_vanish_away_from_their_nodes(ch
     np.testing.assert_allclose(
         lattice.tents(grid, points).apply(coefficients[0], table), expected, atol=1e-4
     )
+
+
+def test_the_picks_of_some_merged_cells_are_found(small_region):
+    with RegionFile(small_region) as region:
+        picks = region.picks()
+        working = WorkingRegion(region, picks, 3 * region.grid.spacing)
+    own = working.grid.cell_at(picks.x, picks.y)
+    cells = np.arange(0, own.max() + 9, 3)
+    assert working.merged == 2 and 0 < np.isin(own, cells).mean() < 1
+    assert sorted(working.given_in(cells)) == list(np.flatnonzero(np.isin(own, cells)))
+    assert not len(working.given_in(cells[:0]))
+
+
+def test_the_detail_inside_the_ice_has_the_bits_that_a_window_over_its_edge_gives(small_region):
+    with RegionFile(small_region) as region:
+        working, inner = WorkingRegion(region, region.picks(), 200.0), Window(20, 20, 30, 30)
+        assert (region.read("cover", inner.grow(5)) == 2).all()
+        whole = working.detail(region.grid.window)
+        assert np.isfinite(whole).all() and whole[inner.slices].any()
+        np.testing.assert_array_equal(working.detail(inner), whole[inner.slices])

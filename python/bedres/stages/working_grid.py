@@ -172,12 +172,8 @@ class WorkingRegion(RegionView):
 
     def given_in(self, cells: np.ndarray) -> np.ndarray:
         """Return the indices of the `given` picks in these working cells, which rise."""
-        # Only the part of the list that can hold them is searched.
-        start, stop = (
-            np.searchsorted(self._cell, [cells[0], cells[-1] + 1]) if len(cells) else (0, 0)
-        )
-        first, last = (np.searchsorted(self._cell[start:stop], cells + end) for end in (0, 1))
-        return self._order[start:stop][ranges(first, last)]
+        first, last = (np.searchsorted(self._cell, cells + end) for end in (0, 1))
+        return self._order[ranges(first, last)]
 
     def covering(self, window: Window) -> Window:
         """Return the working cells that `refine` needs for a window of the user's grid."""

@@ -41,7 +41,7 @@ def sharing_a_place(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """
     key = x + np.pi * y
     ordered = np.sort(key)
-    shared = np.append(ordered[1:][np.diff(ordered) == 0], np.inf)
+    shared = np.append(ordered[1:][np.diff(ordered) == 0], np.nan)
     return np.flatnonzero(
         by_pieces(lambda piece: shared[np.searchsorted(shared, key[piece])] == key[piece], len(key))
     )
