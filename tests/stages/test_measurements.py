@@ -15,6 +15,7 @@ from bedres.grids.grid import Window
 from bedres.learning.calibration import coverage_factor
 from bedres.region.picks import LocatedPicks
 from bedres.region.region import Picks
+from bedres.stages import doubts
 from bedres.stages.conditioning.disputes import Disputes, contradictions
 from glaciers import (
     QUICK,
@@ -127,6 +128,16 @@ def test_contradictions_among_equal_picks_do_not_depend_on_their_order():
     ]
     assert len(found[0]) == 6
     np.testing.assert_array_equal(*found)
+
+
+def test_only_another_region_is_advised_to_train_again(
+    small_model, small_region, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(doubts, "_MUCH_INFLATION", 0.5)
+    other = make_region(tmp_path, replace(TRUTH, picks=TRUTH.picks[1:]))
+    for name, region, advised in (("own", small_region, False), ("other", other, True)):
+        warnings = predicted(small_model, region, tmp_path / f"{name}.nc").attrs.get("warnings", "")
+        assert ("Training on this region" in warnings) == advised
 
 
 def test_disputes_side_by_side_do_not_add_up_and_reach_into_the_next_block():

@@ -51,7 +51,7 @@ class DefaultMap:
         return Estimate(thickness - base_thickness(region, window), sigma)
 
     def report(self) -> None:
-        warn_of_doubts(self.working, suspects=not self.is_training_region)
+        warn_of_doubts(self.working, is_training_region=self.is_training_region)
 
 
 def bed_map(

@@ -15,14 +15,15 @@ _MUCH_INFLATION = 1.2
 _SUSPECT = "{thickness:.0f} m where {expected:.0f} m was expected, at x {x:.0f}, y {y:.0f}"
 
 
-def warn_of_doubts(mapped: WorkingMap, *, suspects: bool) -> None:
-    """`train` has listed the `suspects` of its own region, so they need be told only of another."""
+def warn_of_doubts(mapped: WorkingMap, *, is_training_region: bool) -> None:
+    """`train` has told of the errors and the suspect picks of its own region."""
     conditioning, learned = mapped.conditioning, mapped.conditioning.learned
     if not len(conditioning.picks.cells):
         _warn_of_no_picks(learned)
     _warn_if_cut(learned)
     _warn_if_unlike(mapped)
-    if (inflation := max(conditioning.inflation.values())) > _MUCH_INFLATION:
+    inflation = max(conditioning.inflation.values())
+    if inflation > _MUCH_INFLATION and not is_training_region:
         warn(
             "In gaps cut into this region's picks, the model errs %.1f times as much as where "
             "it was trained. errbed allows for that. Training on this region should do better.",
@@ -37,7 +38,7 @@ def warn_of_doubts(mapped: WorkingMap, *, suspects: bool) -> None:
             x,
             y,
         )
-    if suspects:
+    if not is_training_region:
         _warn_of(conditioning.picks.outliers.rows(learned.region), "outliers, and hardly count")
         surprises = conditioning.picks.surprises.rows(learned.region)
         _warn_of(surprises, "a great surprise, and the map follows them with a wider errbed")
