@@ -1,6 +1,6 @@
 """Print the CPU microseconds a cell of one field from GStatSim, and of one from gaussianfft.
 
-ensemble_speed.py runs this in an environment of its own, since GStatSim needs NumPy below 2.4.
+speed.py runs this in an environment of its own, since GStatSim needs NumPy below 2.4.
 """
 
 from __future__ import annotations

@@ -41,6 +41,14 @@ def test_every_method_and_ablation_runs(region, model, tmp_path, no_page):
     assert (radar["bedres"], radar["prior"]) == (alone["model"], alone["prior"])
 
 
+def test_the_page_of_the_default_methods_has_the_settings_of_both_presets(region, tmp_path):
+    metrics = compare(region, tmp_path / "report", split=["vertical"], settings=TINY)
+    paper, default = (metrics["settings"][name].keys() for name in ("deeplabv3plus", "bedres"))
+    page = (tmp_path / "report" / "report.html").read_text()
+    assert paper - default and default - paper
+    assert all(page.count(f">{key}</th>") == 1 for key in paper | default)
+
+
 def test_the_command_pools_block_folds_and_draws_each_split(region, tmp_path):
     command = ["compare", str(region), "-o", str(tmp_path / "r"), "--methods", "kriging"]
     command += ["--split", "horizontal,blocks"]
