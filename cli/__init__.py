@@ -27,7 +27,7 @@ from bedres.cli.simulate import simulate
 from bedres.cli.train import train
 from bedres.errors import BedresError
 from bedres.runtime.console import log
-from bedres.runtime.interrupts import Interrupted, signal_of
+from bedres.runtime.interrupts import Interrupted, exit_past_waits, signal_of
 from bedres.runtime.memory import memory_errors, reuse_memory
 from bedres.runtime.threads import granted
 
@@ -108,6 +108,11 @@ def main() -> None:
     atexit.register(_skip_last_collection)
     try:
         commands(prog_name="bedres")
+    except SystemExit as end:
+        if isinstance(end.code, int):
+            _flush_streams()
+            exit_past_waits(end.code)
+        raise
     except OSError as error:
         if error.filename or error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise

@@ -142,3 +142,23 @@ def test_a_command_that_has_loaded_triton_ends_quietly():
     code = "import triton; from bedres.cli import main; main()"
     done = subprocess.run([sys.executable, "-c", code, "--version"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+STOPPED_IN_PYTORCH = """
+import os, signal, torch
+from bedres import cli
+from bedres.runtime.interrupts import interruptibly
+
+def exchange():
+    os.kill(os.getpid(), signal.SIGTERM)
+    while True:
+        torch.ones(200, 200).square()
+
+cli.commands.command("wait")(lambda: interruptibly(exchange))
+cli.main()
+"""
+
+
+def test_a_rank_that_is_stopped_in_an_exchange_exits_as_one_to_requeue():
+    done = subprocess.run([sys.executable, "-c", STOPPED_IN_PYTORCH, "wait"], capture_output=True)
+    assert (done.returncode, done.stderr) == (128 + signal.SIGTERM, b"Stopped.\n")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -10,6 +11,8 @@ from contextlib import contextmanager
 
 from bedres.errors import LostContact
 from bedres.runtime.threads import Result
+
+_has_waited = threading.Event()
 
 
 class Interrupted(KeyboardInterrupt):
@@ -65,5 +68,16 @@ def interruptibly(call: Callable[[], Result], patience: float | None = None) -> 
         except Exception as error:
             future.set_exception(error)
 
+    _has_waited.set()
     threading.Thread(target=run, daemon=True).start()
     return future.result(patience)
+
+
+def exit_past_waits(status: int) -> None:
+    """End a process that has failed, at once, if a thread may still be waiting `interruptibly`.
+
+    If PyTorch returned to that thread while Python shuts down, it would abort the process. A batch
+    job would then take a clean stop for a crash.
+    """
+    if status and _has_waited.is_set():
+        os._exit(status)
