@@ -51,7 +51,7 @@ def pack(values: np.ndarray, grid: Grid) -> bytes:
 def _deflated(plane: memoryview) -> bytes:
     """Return blocks that hold one byte of each value.
 
-    The last bytes of measured values are noise. Left as they are, they are read many times faster.
+    The last bytes of measured values are noise. Left as they are, they are far quicker to read.
     """
     tight = isal_zlib.compressobj(1, wbits=-15)
     blocks = tight.compress(plane) + tight.flush(isal_zlib.Z_FULL_FLUSH)

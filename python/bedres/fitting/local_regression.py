@@ -20,6 +20,7 @@ from bedres.stages.trend.trend_model import PIECE, TrendModel
 FREEDOM = 4.0
 _PENALTY = 100.0  # 1 / the variance of a coefficient, on the root scale, before any pick is seen
 _NODES_AT_ONCE = 8
+_ROUNDING = 1e-5  # of the diagonal, which keeps sums in single precision positive definite
 
 
 def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Lattice) -> np.ndarray:
@@ -74,6 +75,7 @@ def fit_local(model: TrendModel, picks: TrainingData, gaps: Gaps, lattice: Latti
         for own, (first, last) in zip(moments, some, strict=True):
             rows = torch.from_numpy(terms[by_node.indices[first:last]] * roots[first:last])
             torch.mm(rows.T, rows, out=own)
+        moments.diagonal(dim1=1, dim2=2).mul_(1 + _ROUNDING)
         factor = torch.linalg.cholesky(moments[:, :-1, :-1] + ridge)
         solved = torch.cholesky_solve(moments[:, :-1, -1:].double(), factor)
         coefficients[node : node + len(some)] = solved[..., 0].numpy()

@@ -15,7 +15,8 @@ from bedres.region.picks import LocatedPicks
 
 # Between these distances from a pick, in cells, kriging at every cell gives way to kriging at every
 # fourth and smoothing. That is faster, and it hides the creases that a moving neighbourhood leaves
-# midway between flight lines.
+# midway between flight lines. A narrower band is faster still, but it lowers errbed between lines
+# that lie close together.
 _NEAR = 2  # cells
 _FAR = 5  # cells
 _STEP = 4  # cells between the nodes that are kriged
